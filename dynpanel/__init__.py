@@ -1,0 +1,1 @@
+"""Estimators for short dynamic panels."""

@@ -1,0 +1,110 @@
+"""Linear algebra whose decisions do not depend on the units of the variables."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dynpanel._typing import Array, Codes
+
+# A cross-product matrix with a unit diagonal is singular in a direction whose Rayleigh quotient
+# is below this. Rounding in sums over millions of rows stays a hundred times smaller.
+TOLERANCE = 1e-13
+
+
+def unit_diagonal(gram: Array) -> tuple[Array, Array]:
+    """Return ``s gram s`` with ones on its diagonal, and ``s``. An empty column stays zero."""
+    diagonal = np.diag(gram)
+    scale = np.zeros(len(diagonal))
+    scale[diagonal > 0] = diagonal[diagonal > 0] ** -0.5
+    return gram * scale[:, None] * scale, scale
+
+
+def _inverse_cholesky(unit: Array) -> Array | None:
+    """Return the inverse of the lower Cholesky factor, or None if the matrix is singular."""
+    if not len(unit):
+        return unit
+    factor, failed = linalg.lapack.dpotrf(unit.T, lower=True)
+    if failed:
+        return None
+    root, failed = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    regular = not failed and np.einsum("ij,ij->i", root, root).max() * TOLERANCE < 1
+    return root if regular else None
+
+
+def ordered_root(gram: Array) -> tuple[Codes, Array]:
+    """Find the columns that the ones before them do not determine, and whiten them.
+
+    Returns their positions ``keep`` and a lower-triangular ``R`` for which ``R'R`` is the
+    inverse of ``gram[keep][:, keep]``.
+    """
+    unit, scale = unit_diagonal(gram)
+    filled = np.flatnonzero(scale)
+    if len(filled) < len(unit):
+        unit, scale = unit[np.ix_(filled, filled)], scale[filled]
+    root = _inverse_cholesky(unit)
+    if root is not None:
+        return filled, root * scale
+    keep: list[int] = []
+    root = np.zeros_like(unit)
+    for column in range(len(unit)):
+        k = len(keep)
+        projection = root[:k, :k] @ unit[column, keep]
+        coefficients = projection @ root[:k, :k]
+        residual = 1 - projection @ projection
+        if residual > TOLERANCE * (1 + coefficients @ coefficients):
+            root[k, : k + 1] = np.append(-coefficients, 1) / np.sqrt(residual)
+            keep.append(column)
+    return filled[keep], root[: len(keep), : len(keep)] * scale[keep]
+
+
+def independent_columns(gram: Array) -> Codes:
+    """Return the positions of the columns that the ones before them do not determine."""
+    return ordered_root(gram)[0]
+
+
+def inverse_root(gram: Array) -> Array:
+    """Return ``R``, with as many rows as ``gram`` has rank, for which ``R'R`` inverts ``gram``.
+
+    A singular matrix gets the Moore-Penrose inverse of its unit-diagonal form.
+    """
+    unit, scale = unit_diagonal(gram)
+    root = _inverse_cholesky(unit)
+    if root is None:
+        values, vectors = linalg.eigh(unit, check_finite=False)
+        keep = values > TOLERANCE * max(values[-1] / 10, 1)
+        root = vectors[:, keep].T / np.sqrt(values[keep, None])
+    return root * scale
+
+
+def inverse(gram: Array) -> Array:
+    """Return the generalised inverse that `inverse_root` defines."""
+    root = inverse_root(gram)
+    return root.T @ root
+
+
+def left_inverse(matrix: Array) -> tuple[Array, int]:
+    """Return the least-squares map ``(A'A)^-1 A'`` and the rank of ``A``, without forming A'A."""
+    norms = np.linalg.norm(matrix, axis=0)
+    norms[norms == 0] = 1
+    u, values, vt = np.linalg.svd(matrix / norms, full_matrices=False)
+    keep = values > 1e-10
+    return (vt[keep].T / values[keep] / norms[:, None]) @ u[:, keep].T, int(keep.sum())
+
+
+def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:
+    """Return ``v' cov^-1 v`` and the rank of ``cov``."""
+    whitened = inverse_root(cov) @ vector
+    return float(whitened @ whitened), len(whitened)
+
+
+def cluster_sums(values: Array, clusters: Codes | None) -> Array:
+    """Add up the entities (the first axis) of each cluster. None leaves each on its own."""
+    if clusters is None:
+        return values
+    n = len(clusters)
+    return sparse.csc_array((np.ones(n), clusters, np.arange(n + 1))) @ values
+
+
+def outer_sum(values: Array, clusters: Codes | None = None) -> Array:
+    """Return the sum over clusters of ``v v'``, where ``v`` adds up a cluster's rows."""
+    sums = cluster_sums(values, clusters)
+    return sums.T @ sums

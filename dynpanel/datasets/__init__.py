@@ -1,0 +1,99 @@
+"""Three classic panels, with their columns described and their credit."""
+
+from importlib import resources
+
+import pandas as pd
+
+from dynpanel._options import choice
+
+__all__ = ["describe", "load"]
+
+_DESCRIPTIONS = {
+    "empluk": """\
+Employment of 140 UK companies, 1976-1984. Unbalanced, 1,031 rows.
+Source: Arellano and Bond (1991), as distributed with R's plm (GPL >= 2).
+
+firm     company number (the entity)
+year     year (the time)
+sector   industry, 1 to 9
+emp      employees, in thousands
+wage     real wage
+capital  gross capital stock
+output   output of the industry, an index
+n        log of emp
+w        log of wage
+k        log of capital
+ys       log of output""",
+    "snmesp": """\
+Employment and wages in 738 Spanish firms, 1983-1990. Balanced, 5,904 rows.
+Source: Alonso-Borrego and Arellano (1999), as distributed with R's plm (GPL >= 2).
+
+firm  firm number (the entity)
+year  year (the time)
+n     log of employment
+w     log of wages
+k     log of the real capital stock
+y     log of real output""",
+    "wages": """\
+Wages of 595 US heads of household, 1976-1982. Balanced, 4,165 rows.
+Source: Cornwell and Rupert (1988), from the Panel Study of Income Dynamics, as
+distributed with R's plm (GPL >= 2). Yes and no are coded 1 and 0.
+
+id       person number (the entity)
+year     year (the time)
+exp      years of full-time work
+wks      weeks worked
+bluecol  has a blue-collar job
+ind      works in manufacturing
+south    lives in the South
+smsa     lives in a metropolitan area
+married  is married
+union    has a wage set by a union contract
+ed       years of education (time-invariant)
+black    is black (time-invariant)
+lwage    log of the wage
+fem      is a woman (time-invariant)""",
+}
+
+
+def describe(name: str) -> str:
+    """Describe a bundled panel: its extent, its source and its columns.
+
+    Parameters
+    ----------
+    name : {"empluk", "snmesp", "wages"}
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> print(dp.datasets.describe("snmesp"))
+    Employment and wages in 738 Spanish firms, ...
+    """
+    return _DESCRIPTIONS[choice("name", name, list(_DESCRIPTIONS))]
+
+
+def load(name: str) -> pd.DataFrame:
+    """Load a bundled panel. `describe` gives its columns and its credit.
+
+    Parameters
+    ----------
+    name : {"empluk", "snmesp", "wages"}
+        UK employment (Arellano and Bond 1991), Spanish firms (Alonso-Borrego and Arellano
+        1999) or US wages (Cornwell and Rupert 1988), all by way of R's plm.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy, with the description in ``attrs["description"]``.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> dp.datasets.load("wages").shape
+    (4165, 14)
+    """
+    description = describe(name)
+    with (resources.files(__name__) / f"{name}.csv").open("rb") as file:
+        frame = pd.read_csv(file, float_precision="round_trip")
+    frame.attrs["description"] = description
+    return frame

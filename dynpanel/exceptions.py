@@ -1,0 +1,67 @@
+"""Errors and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class DynpanelError(ValueError):
+    """The root of every error that dynpanel raises for bad input.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> try:
+    ...     dp.datasets.load("wage")
+    ... except dp.DynpanelError as error:
+    ...     print(error)
+    name must be 'empluk', 'snmesp' or 'wages', not 'wage'.
+    """
+
+
+class FormulaError(DynpanelError):
+    """The formula is malformed, or asks for something that the estimator cannot do."""
+
+
+class PanelDataError(DynpanelError):
+    """The data do not form a panel on which the formula can be evaluated."""
+
+
+class IdentificationError(DynpanelError):
+    """The data and the instruments do not determine every coefficient."""
+
+
+class DynpanelWarning(UserWarning):
+    """The root of every warning that dynpanel gives.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import dynpanel as dp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", dp.DynpanelWarning)
+    """
+
+
+class CollinearityWarning(DynpanelWarning):
+    """A regressor was dropped, because the ones before it determine it."""
+
+
+class InstrumentWarning(DynpanelWarning):
+    """The instruments are too many for the sample, or a weight matrix is singular."""
+
+
+class ConvergenceWarning(DynpanelWarning):
+    """An iteration stopped before it reached an optimum."""
+
+
+def warn(message: str, category: type[DynpanelWarning] = DynpanelWarning) -> None:
+    """Warn at the first line of the call stack that lies outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,255 @@
+"""The GMM solver of every family: one step, two steps, iterated and continuously updated.
+
+Notation: ``g_i`` are entity i's moments, ``g`` their sum, ``J = dg/dtheta'``, and ``S`` the sum
+of ``g_i g_i'`` (over clusters, if there are any). A weight is held as its root ``R``, with
+``W = R'R``. Nothing is divided by the number of entities.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import optimize
+
+from dynpanel._linalg import inverse_root, left_inverse
+from dynpanel._typing import Array, Codes
+from dynpanel.exceptions import IdentificationError
+
+STEPS = (1, 2, "iterated", "cue")
+MAX_ITERATIONS = 1000
+STEP_TOLERANCE = 1e-8  # in standard errors, so that the units of a variable do not matter
+
+
+class Minimum(NamedTuple):
+    """Where a minimiser stopped."""
+
+    params: Array
+    converged: bool = True
+
+
+class Spread(Protocol):
+    """An estimate of the moments' covariance, as a function of the parameters."""
+
+    def covariance(self, params: Array, clusters: Codes | None) -> Array:
+        """Return ``S``."""
+
+    def covariance_slope(
+        self, params: Array, q: Array, clusters: Codes | None
+    ) -> tuple[Array, Array]:
+        """Return ``sum J_i (g_i'q)`` and ``sum g_i (q'J_i)``. They add up to ``d(Sq)/dtheta'``."""
+
+
+class Moments(Spread, Protocol):
+    """A set of moment conditions."""
+
+    def total(self, params: Array) -> Array:
+        """Return ``g``."""
+
+    def jacobian(self, params: Array) -> Array:
+        """Return ``J``, moments by parameters."""
+
+    def minimise(self, root: Array, start: Array | None) -> Minimum:
+        """Minimise ``|root g|^2``. ``start`` is the estimate of the step before, if any."""
+
+    def project(self, params: Array, matrix: Array) -> Array:
+        """Return ``matrix g_i`` for each entity, one row each."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """The estimate under one weight."""
+
+    params: Array
+    root: Array
+    gain: Array  # B = -(J'WJ)^-1 J'W, so that the estimation error is about B g
+    bread: Array  # (J'WJ)^-1
+    criterion: float  # g'Wg
+    rank: int  # of RJ: the number of parameters that this weight determines
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A GMM estimate, with what its covariances and tests need."""
+
+    first: Step
+    final: Step
+    efficient: Step | None  # weighted by the inverse of S; its criterion is Hansen's statistic
+    moment_cov: Array  # the S of that weight
+    cov_robust: Array
+    influence: Array  # B g_i at the final estimate, entities by parameters
+    iterations: int
+    converged: bool
+
+
+def evaluate(moments: Moments, root: Array, found: Minimum) -> Step:
+    """Describe the estimate ``found`` under the weight ``root'root``."""
+    solver, rank = left_inverse(root @ moments.jacobian(found.params))
+    whitened = root @ moments.total(found.params)
+    criterion = float(whitened @ whitened)
+    bread = solver @ solver.T
+    return Step(found.params, root, -solver @ root, bread, criterion, rank, found.converged)
+
+
+def take_step(moments: Moments, root: Array, start: Array | None = None) -> Step:
+    """Minimise the criterion under the weight ``root'root``."""
+    return evaluate(moments, root, moments.minimise(root, start))
+
+
+def solve(
+    moments: Moments,
+    root: Array,
+    steps: int | str = 2,
+    clusters: Codes | None = None,
+    spread: Spread | None = None,
+    correct: bool = True,
+) -> Solution:
+    """Estimate by GMM, from the first-step weight ``root'root``.
+
+    ``spread`` replaces ``S`` in the weight of the later steps, though not in the covariance.
+    Without ``correct``, the work of the finite-sample correction is skipped.
+    """
+    first = take_step(moments, root)
+    moment_cov = moments.covariance(first.params, clusters)
+    second = take_step(moments, inverse_root(moment_cov), first.params)
+    efficient = second if second.rank >= first.rank else None
+    final, iterations, converged = first, 1, first.converged
+    cov = first.gain @ moment_cov @ first.gain.T
+    if steps != 1:
+        weighting = spread or moments
+        if spread is not None:
+            second = take_step(
+                moments, inverse_root(spread.covariance(first.params, clusters)), first.params
+            )
+        if second.rank < first.rank:
+            raise IdentificationError(
+                f"The second-step weight has rank {len(second.root)}, too low for {first.rank} "
+                "coefficients: there are too few entities or clusters, or the model fits "
+                "exactly. Use steps=1."
+            )
+        if steps == 2:
+            final, iterations = second, 2
+        else:
+            search = _iterate if steps == "iterated" else _update_continuously
+            final, iterations = search(moments, weighting, second, clusters)
+            moment_cov = moments.covariance(final.params, clusters)
+            efficient = final if spread is None else efficient
+        converged = final.converged and (steps != 2 or first.converged)
+        if spread is not None and steps != 2:
+            efficient = take_step(moments, inverse_root(moment_cov), final.params)
+        if not correct:
+            cov = final.bread
+        elif steps == "cue":
+            cov = _newey_windmeijer(moments, final, clusters)
+        else:
+            origin = first if steps == 2 else None
+            cov = _windmeijer(moments, spread, origin, final, moment_cov, clusters)
+    influence = moments.project(final.params, final.gain)
+    return Solution(first, final, efficient, moment_cov, cov, influence, iterations, converged)
+
+
+def _windmeijer(
+    moments: Moments,
+    spread: Spread | None,
+    first: Step | None,
+    final: Step,
+    moment_cov: Array,
+    clusters: Codes | None,
+) -> Array:
+    """Return the covariance that allows for the estimate inside the weight.
+
+    With ``D = -B d(Sq)/dtheta'`` and ``q = Wg``, the two-step error is ``(B2 + D B1) g``
+    (Windmeijer 2005). At the fixed point of the iteration, where ``first`` is None, it is
+    ``(I - D)^-1 B g``.
+    """
+    q = final.root.T @ (final.root @ moments.total(final.params))
+    left, right = (spread or moments).covariance_slope((first or final).params, q, clusters)
+    d = -final.gain @ (left + right)
+    if first is None:
+        scale = np.sqrt(np.diag(final.bread))[:, None]
+        gain = scale * np.linalg.solve(np.eye(len(d)) - d / scale * scale.T, final.gain / scale)
+    elif spread is not None:
+        gain = final.gain + d @ first.gain
+    else:
+        v1, v2 = first.gain @ moment_cov @ first.gain.T, final.bread
+        return v2 + d @ v2 + v2 @ d.T + d @ v1 @ d.T
+    return gain @ moment_cov @ gain.T
+
+
+def _iterate(
+    moments: Moments, spread: Spread, step: Step, clusters: Codes | None
+) -> tuple[Step, int]:
+    """Update the weight until the estimate stops moving."""
+    for iteration in range(3, MAX_ITERATIONS + 1):
+        before = step.params
+        step = take_step(moments, inverse_root(spread.covariance(before, clusters)), before)
+        if np.all(np.abs(step.params - before) <= STEP_TOLERANCE * np.sqrt(np.diag(step.bread))):
+            return step, iteration
+    return evaluate(moments, step.root, Minimum(step.params, False)), MAX_ITERATIONS
+
+
+def _cue_terms(
+    moments: Moments, spread: Spread, params: Array, clusters: Codes | None
+) -> tuple[Array, Array, Array]:
+    """Return ``R``, ``Rg`` and ``R (J - sum J_i g_i'q)``, with the weight taken at ``params``.
+
+    The product of the last two is the gradient of half the continuously updated criterion.
+    """
+    root = inverse_root(spread.covariance(params, clusters))
+    whitened = root @ moments.total(params)
+    left, _ = spread.covariance_slope(params, root.T @ whitened, clusters)
+    return root, whitened, root @ (moments.jacobian(params) - left)
+
+
+def _standard_axes(cov: Array) -> Array:
+    """Return ``A`` with ``AA' = cov``: a unit step along a column is one standard error."""
+    scale = np.sqrt(np.diag(cov))
+    return scale[:, None] * np.linalg.cholesky(cov / np.outer(scale, scale))
+
+
+def _curvature(gradient: Callable[[Array], Array], at: Array) -> Array:
+    """Return the Hessian, by central differences of a gradient in standard-error units."""
+    h = 1e-4
+    rows = np.array([gradient(at + h * e) - gradient(at - h * e) for e in np.eye(len(at))])
+    return (rows + rows.T) / (4 * h)
+
+
+def _update_continuously(
+    moments: Moments, spread: Spread, start: Step, clusters: Codes | None
+) -> tuple[Step, int]:
+    """Minimise ``g' S(theta)^-1 g`` (Hansen, Heaton and Yaron 1996), from the two-step estimate."""
+    axes = _standard_axes(start.bread)
+
+    def criterion(z: Array) -> tuple[float, Array]:
+        _, whitened, slope = _cue_terms(moments, spread, start.params + axes @ z, clusters)
+        return whitened @ whitened / 2, whitened @ slope @ axes
+
+    options = {"gtol": 1e-7, "maxiter": MAX_ITERATIONS}
+    found = optimize.minimize(criterion, np.zeros(len(axes)), jac=True, options=options)
+    # The criterion flattens out far away, so a small gradient is not enough: the Newton step
+    # must be small too, and the curvature positive.
+    hessian = _curvature(lambda z: criterion(z)[1], found.x)
+    curved = bool(np.linalg.eigvalsh(hessian)[0] > 1e-8)
+    newton = np.linalg.solve(hessian, found.jac) if curved else np.inf * np.ones(len(axes))
+    converged = bool(np.abs(newton).max() < 1e-3)
+    params = start.params + axes @ (found.x - newton if converged else found.x)
+    root = inverse_root(spread.covariance(params, clusters))
+    return evaluate(moments, root, Minimum(params, converged)), int(found.nit)
+
+
+def _newey_windmeijer(moments: Moments, final: Step, clusters: Codes | None) -> Array:
+    """Return the continuously updated estimator's covariance ``H^-1 D'WD H^-1``.
+
+    ``H`` is the Hessian of half the criterion, and ``D`` the Jacobian less its regression on the
+    moments. It stays valid under many weak moments (Newey and Windmeijer 2009).
+    """
+    axes = _standard_axes(final.bread)
+
+    def gradient(z: Array) -> Array:
+        _, whitened, slope = _cue_terms(moments, moments, final.params + axes @ z, clusters)
+        return whitened @ slope @ axes
+
+    slope = _cue_terms(moments, moments, final.params, clusters)[2] @ axes
+    half = axes @ np.linalg.pinv(_curvature(gradient, np.zeros(len(axes)))) @ slope.T
+    return half @ half.T
