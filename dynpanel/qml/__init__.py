@@ -1,0 +1,1 @@
+"""Quasi-maximum likelihood estimators, and the Gaussian likelihood that they share."""
