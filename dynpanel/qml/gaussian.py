@@ -134,10 +134,14 @@ def _inner(left: Array, right: Array) -> Array:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The sum of the blocks' log-likelihoods. An entity may have a part in several blocks."""
+    """The sum of the blocks' log-likelihoods. An entity may have a part in several blocks.
+
+    ``constant`` is added to the value: the log Jacobian of any transformation of the data.
+    """
 
     blocks: Sequence[Block]
     n_entities: int
+    constant: float = 0.0
 
     def value(self, params: Array) -> float:
         """Return the log-likelihood, or minus infinity where a covariance is not positive."""
@@ -148,7 +152,7 @@ class Likelihood:
                 return -np.inf
             total += block.sample.count * (len(precision) * np.log(2 * np.pi) + logdet)
             total += np.vdot(precision, block.moments(params))
-        return float(-total / 2)
+        return float(self.constant - total / 2)
 
     def derivatives(self, params: Array) -> Derivatives:
         """Return the analytic derivatives at a point where the value is finite."""
