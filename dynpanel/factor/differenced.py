@@ -1,0 +1,200 @@
+"""Moments that remove the factors by subtracting other periods' residuals (3.1, 3.2 and 3.4).
+
+Row r is the residual of a *base* period plus multiples of those of its *anchor* periods:
+
+    e_r = u_base(r) + sum_l phi_rl u_anchor(r,l),        u_t = y_t - w_t' theta.
+
+Quasi-differences anchor each period on the one before it, and quasi-long-differences anchor all
+on the last L. A row takes the instruments of the earliest period in it.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.factor.equations import Equations
+from dynpanel.factor.search import concentrate
+from dynpanel.factor.stack import Stack, cancelled, contrast
+
+_EVERYONE = slice(None)
+
+
+def annihilator(observed: Array) -> tuple[Array, Codes]:
+    """Return ``D`` with ``D observed = 0``, and the first period in each of its rows (3.9.2).
+
+    A row takes from one period the shortest run of later periods that cancels its observed
+    factors. For entity effects, these are first differences.
+    """
+    length = len(observed)
+    matrix, kept = np.eye(length), []
+    for t in range(length):
+        for stop in range(t + 1, length + 1):
+            later = observed[t + 1 : stop].T
+            weights = np.linalg.pinv(later, 1e-10) @ observed[t] if later.size else later.sum(0)
+            if np.allclose(later @ weights, observed[t], rtol=0, atol=1e-10):
+                matrix[t, t + 1 : stop] = -weights
+                kept.append(t)
+                break
+    return matrix[kept], np.array(kept, int)
+
+
+def without_observed(stack: Stack) -> tuple[Array, Codes, Mask]:
+    """Return the `annihilator` and its first periods, and the entities that have each row."""
+    matrix, first = annihilator(stack.observed)
+    return matrix, first, (np.abs(matrix) > 1e-12).astype(float) @ ~stack.usable == 0
+
+
+class Differences(Equations):
+    """The quasi-differenced moments. The parameters are theta, then phi by row.
+
+    ``anchors`` are the periods that all rows share, among those left once the observed factors
+    are removed. None gives the quasi-differences of equation (5).
+    """
+
+    def __init__(self, stack: Stack, n_factors: int, anchors: Codes | None) -> None:
+        super().__init__(stack, n_factors)
+        self.removal, first, usable = without_observed(stack)
+        self.data = stack.data
+        if stack.observed.size:
+            flat = np.tensordot(self.removal, stack.data, 1) * usable[:, None]
+            self.data = cancelled(flat, stack.data[first])
+        periods = np.arange(len(first))
+        if anchors is None:
+            base = periods[n_factors:]
+            self.periods = np.column_stack([base, base - 1][: 1 + n_factors])
+        else:
+            base = np.setdiff1d(periods, anchors)
+            self.periods = np.column_stack([base, np.tile(anchors, (len(base), 1))])
+        self.usable = usable[self.periods].all(axis=1)
+        dates = first[base if anchors is not None else base - n_factors]
+        candidates = [np.flatnonzero(chosen) for chosen in stack.chosen[dates]]
+        self._centre()
+        self._select((series, self._z(r, series)) for r, series in enumerate(candidates))
+        self.accumulate()
+        self.linear = np.arange(self.k + len(base) * n_factors) >= self.k * bool(n_factors)
+
+    def _centre(self) -> None:
+        """Find each row's own means: with time effects, they go too if its sample is its own."""
+        self.recentred = self.stack.centred and not self.usable.all()
+        if self.recentred:
+            shares = self.usable / np.maximum(self.usable.sum(axis=1, keepdims=True), 1)
+            self.series_means = shares @ self.stack.series.T
+            self.data_means = [self.data[t] @ s for t, s in zip(self.periods, shares, strict=True)]
+
+    def _z(self, r: int, series: Codes, part: slice = _EVERYONE) -> Array:
+        """Return instruments of a row, zero for the entities that lack the row."""
+        z = self.stack.series[series, part]
+        if self.recentred:
+            z = cancelled(z - self.series_means[r, series, None], z)
+        return z * self.usable[r, part]
+
+    def _v(self, r: int, part: slice = _EVERYONE) -> Array:
+        """Return the data of a row: (base, anchors) by (response, regressors) by entities."""
+        v = self.data[self.periods[r], :, part]
+        return v - self.data_means[r][..., None] if self.recentred else v
+
+    def accumulate(self, weights: Array | None = None) -> None:
+        self.products = np.empty((len(self.row), 1 + self.n_factors, 1 + self.k))
+        for r, (series, span) in enumerate(zip(self.instruments, self.spans, strict=True)):
+            z = self._z(r, series)
+            z = z if weights is None else z * weights
+            self.products[span] = np.tensordot(z, self._v(r), (1, 2))
+
+    def _weights(self, params: Array) -> Array:
+        """Return ``(1, phi_r)`` for each row."""
+        phi = params[self.k :].reshape(len(self.periods), self.n_factors)
+        return np.column_stack([np.ones(len(phi)), phi])
+
+    def coefficients(self, params: Array) -> Array:
+        """Return what multiplies each row's data to give its residual."""
+        return self._weights(params)[:, :, None] * contrast(params[: self.k])
+
+    def _slopes(self, params: Array, rows: Codes, products: Array) -> tuple[Array, Array]:
+        """Differentiate products of a row's data by theta, and by the row's own parameters."""
+        by_theta = -np.einsum("ma,mak->mk", self._weights(params)[rows], products[:, :, 1:])
+        return by_theta, products[:, 1:] @ contrast(params[: self.k])
+
+    def total(self, params: Array) -> Array:
+        return np.einsum("mak,mak->m", self.products, self.coefficients(params)[self.row])
+
+    def jacobian(self, params: Array) -> Array:
+        by_theta, own = self._slopes(params, self.row, self.products)
+        by_rows = np.zeros((len(own), len(self.periods), own.shape[1]))
+        by_rows[np.arange(len(own)), self.row] = own
+        return np.hstack([by_theta, by_rows.reshape(len(own), len(params) - self.k)])
+
+    def curvature(self, params: Array, q: Array) -> Array:
+        cross = np.zeros((len(self.periods), self.n_factors, self.k))
+        np.add.at(cross, self.row, -q[:, None, None] * self.products[:, 1:, 1:])
+        half = np.zeros((len(params), len(params)))
+        half[self.k :, : self.k] = cross.reshape(-1, self.k)
+        return half + half.T
+
+    def each(self, params: Array, part: slice) -> Array:
+        pairs = enumerate(zip(self.instruments, self.coefficients(params), strict=True))
+        return np.vstack(
+            [self._z(r, z, part) * np.tensordot(c, self._v(r, part), 2) for r, (z, c) in pairs]
+        )
+
+    def each_slope(self, params: Array, q: Array, part: slice) -> Array:
+        by_theta, by_rows = 0.0, []
+        for r, (series, span) in enumerate(zip(self.instruments, self.spans, strict=True)):
+            products = self._v(r, part) * (q[span] @ self._z(r, series, part))
+            rows = np.full(products.shape[2], r)
+            shared, own = self._slopes(params, rows, products.transpose(2, 0, 1))
+            by_theta = by_theta + shared  # type: ignore[assignment]
+            by_rows.append(own)
+        return np.column_stack([by_theta, *by_rows]).T
+
+    def start(self, theta: Array, factors: Array) -> Array:
+        return np.concatenate([theta, np.zeros(len(self.linear) - self.k)])
+
+    def factors(self, params: Array) -> Array:
+        """Return what the transformation removes, apart from the observed factors."""
+        rows = np.einsum("ra,rat->rt", self._weights(params), self.removal[self.periods])
+        constraints = np.vstack([rows, self.stack.observed.T])
+        constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
+        return linalg.svd(constraints)[2][len(constraints) :].T
+
+    def anchor_strength(self, params: Array) -> Array:
+        """Return, by row, how well the instruments predict the anchors' residuals.
+
+        This is Cragg and Donald's statistic, ``n r^2 / (1 - r^2)`` for the least canonical
+        correlation. It stays bounded as n grows if the factors are singular in those periods.
+        """
+        strength = np.full(len(self.periods), np.nan)
+        c = contrast(params[: self.k])
+        for r, span in enumerate(self.spans):
+            if span.stop - span.start >= self.n_factors:
+                residuals = (c @ self._v(r)[1:]) * self.usable[r]
+                explained = self.root[span, span] @ (self.products[span, 1:] @ c)
+                shares = np.linalg.pinv(residuals @ residuals.T) @ explained.T @ explained
+                least = np.linalg.eigvals(shares).real.min()
+                strength[r] = self.usable[r].sum() * least / max(1 - least, 1e-12)
+        return strength
+
+
+class Linearised(Differences):
+    """Hayakawa's linear moments (3.4): each product ``phi_rl (1, -theta)`` is left free."""
+
+    def __init__(self, stack: Stack, n_factors: int, anchors: Codes) -> None:
+        super().__init__(stack, n_factors, anchors)
+        self.restricted = Differences.__new__(Differences)
+        vars(self.restricted).update(vars(self))
+        self.linear = np.ones(self.k + len(self.periods) * n_factors * (1 + self.k), bool)
+
+    def coefficients(self, params: Array) -> Array:
+        free = params[self.k :].reshape(len(self.periods), self.n_factors, 1 + self.k)
+        base = np.tile(contrast(params[: self.k]), (len(free), 1, 1))
+        return np.concatenate([base, free], axis=1)
+
+    def _slopes(self, params: Array, rows: Codes, products: Array) -> tuple[Array, Array]:
+        return -products[:, 0, 1:], products[:, 1:].reshape(len(products), -1)
+
+    def curvature(self, params: Array, q: Array) -> Array:
+        return np.zeros((len(params), len(params)))
+
+    def factors(self, params: Array) -> Array:
+        """Fit phi given theta: with several factors, the free products do not determine it."""
+        start = self.restricted.start(params[: self.k], np.empty(0))
+        return self.restricted.factors(concentrate(self.restricted, self.root, start).params)
