@@ -157,8 +157,9 @@ class Components:
         for samples, residual, effect in zip(
             self._between, self._residuals[1:], self.effects, strict=True
         ):
+            longest = _longest_supported(samples)
             for periods, sample in samples.items():
-                covariance = _BetweenCovariance(self.sigma, effect, periods)
+                covariance = _BetweenCovariance(self.sigma, effect, min(periods, longest))
                 blocks.append(Block(sample, residual, covariance))
         # The mean has to be multiplied by the root of T to make the split orthonormal.
         jacobian = -self.m * np.log(self.length[self.length > 0]).sum() / 2
@@ -195,8 +196,8 @@ class Components:
         found = list(concentrated.maxima(self._counts, self._grams))
         if exact:
             return found
-        within, between = concentrated.peaks(np.array([self._grams[0], self._grams[1:].sum(0)]))
-        return [*found, within, (within + between) / 2, between]
+        within, *between = concentrated.peaks(self._grams)
+        return [*found, *between, (within + np.mean(between, axis=0)) / 2, within]
 
     def complete(self, phi: Array) -> Array:
         """Fill in the other parameters, given Phi, by least squares and the residuals' moments."""
@@ -229,6 +230,21 @@ class Components:
         """Maximise over everything but Phi."""
         start = self.complete(phi)
         return self.likelihood.maximize(start, np.setdiff1d(np.arange(len(start)), self.phi_index))
+
+
+def _longest_supported(samples: dict[int, Sample]) -> int:
+    """Return the largest T that a stratum's covariances ``Delta + Sigma / T`` may use.
+
+    A negative Delta makes the longest runs' covariance singular first. If they are so few that
+    the projection can fit them exactly, the likelihood is unbounded there. So they take the
+    covariance of the next length down, until together they outnumber the variables.
+    """
+    entities = 0
+    for periods in sorted(samples, reverse=True):
+        entities += len(samples[periods].entities)
+        if entities > len(samples[periods].data):
+            break
+    return periods
 
 
 def _independent(gram: Array, leading: int) -> bool:

@@ -33,7 +33,7 @@ class Jet(NamedTuple):
     """
 
     value: Array
-    index: Codes
+    index: Codes  # type: ignore[assignment]
     slopes: Array
     curvature: Callable[[Array], Array] | None = None
 

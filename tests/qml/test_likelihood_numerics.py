@@ -1,0 +1,179 @@
+"""The likelihoods on arrays: derivatives, the search for maxima, and the sample."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+from statsmodels.tools.numdiff import approx_fprime
+
+from dynpanel.qml import concentrated
+from dynpanel.qml.gaussian import Block, Likelihood, Sample
+from dynpanel.qml.levels import fit_levels
+from dynpanel.qml.projection import Projection
+from dynpanel.qml.runs import Variables, longest_runs
+from dynpanel.qml.transformed import fit_stationary, fit_transformed
+
+PHI = np.array([[0.5, 0.2], [-0.1, 0.3]])
+
+
+def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
+    rng = np.random.default_rng(seed)
+    m = len(phi)
+    x = rng.normal(size=(k, waves + 20, n))
+    y = rng.normal(size=(waves + 20, m, n)) + rng.normal(size=(m, n)) + x.sum(0)[:, None] / 3
+    for t in range(1, len(y)):
+        y[t] += phi @ y[t - 1]
+    y, period = y[20:].swapaxes(0, 1), np.arange(waves)[:, None]
+    if ragged:
+        y[:, period >= rng.integers(3, waves + 1, n)] = np.nan
+    lags = np.concatenate([np.nan * y[:, :1], y[:, :-1]], axis=1)
+    usable = np.isfinite(y[0] + lags[0])
+    return Variables(list(y), list(lags), list(x[:, 20:]), usable, period)
+
+
+FITS = {
+    "one response": lambda: fit_transformed(simulate(0, np.array([[0.5]]), k=2, ragged=True)),
+    "pooled": lambda: fit_transformed(simulate(0, np.array([[0.5]]), 50, k=1, ragged=True)),
+    "two responses": lambda: fit_transformed(simulate(1, PHI, k=1, ragged=True)),
+    "stationary": lambda: fit_stationary(fit_transformed(simulate(2, PHI, ragged=True))),
+    "levels": lambda: fit_levels(
+        simulate(3, np.array([[0.5]]), k=1, ragged=True), [np.arange(150) % 3], intercept=False
+    ),
+}
+
+
+def one_entity(likelihood, entity):
+    blocks = []
+    for sample, residual, covariance in likelihood.blocks:
+        own = sample.entities == entity
+        alone = Sample(sample.data[:, :, own], sample.entities[own], sample.draws[own])
+        blocks.append(Block(alone, residual, covariance))
+    return Likelihood(blocks, likelihood.n_entities)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_derivatives_match_numerical_ones(name):
+    fit = FITS[name]()
+    likelihood = fit.components.likelihood
+    # Away from the maximum, where no term of the Hessian vanishes.
+    point = np.random.default_rng(0).uniform(0.1, 0.2, fit.n_params)
+    point[fit.components.sigma.index] += np.eye(fit.components.m)[np.tril_indices(fit.components.m)]
+    if name != "stationary":
+        size = len(fit.mode.effect)
+        triangles = np.tile(np.eye(size)[np.tril_indices(size)], len(fit.strata))
+        point[fit.components.n_shared :] += triangles
+    slope = likelihood.derivatives(point)
+
+    def numerical(function):
+        return approx_fprime(point, function, centered=True)
+
+    assert_allclose(slope.score, numerical(likelihood.value), rtol=1e-6, atol=1e-6)
+    hessian = numerical(lambda params: likelihood.derivatives(params).score)
+    assert_allclose(slope.hessian, hessian, rtol=1e-6, atol=1e-5)
+    scores = likelihood.scores(point)
+    assert_allclose(scores.sum(axis=0), slope.score, atol=1e-8)
+    assert_allclose(scores[7], numerical(one_entity(likelihood, 7).value), atol=1e-7)
+    triangle = np.tril_indices(len(fit.mode.effect))
+    by_effect = numerical(lambda params: fit.components.effect(params)[0][triangle])
+    assert_allclose(fit.components.effect(point)[1], np.atleast_2d(by_effect), atol=1e-8)
+
+
+def test_concentrated_derivatives_match_numerical_ones():
+    draws = np.random.default_rng(0).normal(size=(3, 4, 20))
+    counts, grams = np.array([5.0, 2.0, 1.0]), draws @ draws.swapaxes(1, 2)
+
+    def value(phi):
+        return concentrated.value(counts, grams, phi.reshape(1, 2, 2))[0]
+
+    def score(phi):
+        return concentrated.derivatives(counts, grams, phi.reshape(1, 2, 2))[0][0]
+
+    hessian = concentrated.derivatives(counts, grams, PHI[None])[1][0]
+    assert_allclose(score(PHI), approx_fprime(PHI.ravel(), value, centered=True), rtol=1e-6)
+    assert_allclose(hessian, approx_fprime(PHI.ravel(), score, centered=True), atol=1e-6)
+
+
+def differenced_llf(variables, phi, sigma, psi):
+    """Equation (4.1) of Juodis (2018), with its block-tridiagonal covariance."""
+    dy = np.diff(variables.responses, axis=1).swapaxes(0, 1)
+    errors = np.concatenate([dy[:1], dy[1:] - phi @ dy[:-1]])
+    cov = np.kron(linalg.toeplitz([2, -1, *[0] * (len(dy) - 2)]), sigma)
+    cov[:2, :2] = psi
+    errors = errors.reshape(len(cov), -1).T
+    # The intercept of the first period, by GLS.
+    first = np.eye(len(cov), 2)
+    weight = np.linalg.solve(cov, first).T
+    intercept = np.linalg.solve(weight @ first, weight @ errors.mean(axis=0))
+    return stats.multivariate_normal(first @ intercept, cov).logpdf(errors).sum()
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+def test_two_responses_against_the_likelihood_of_the_differences(stationary):
+    variables = simulate(4, PHI)
+    fit = fit_transformed(variables)
+    fit = fit_stationary(fit) if stationary else fit
+
+    def dense(params):
+        phi, sigma = params[:4].reshape(2, 2), params[[[4, 5], [5, 6]]]
+        if not stationary:
+            return differenced_llf(variables, phi, sigma, sigma + params[[[7, 8], [8, 9]]])
+        level = (np.eye(2) - phi) @ linalg.solve_discrete_lyapunov(phi, sigma) @ (np.eye(2) - phi).T
+        return differenced_llf(variables, phi, sigma, sigma + level)
+
+    params = fit.params[: 7 if stationary else 10]
+    assert fit.n_params == len(params) + 2
+    assert_allclose(fit.mode.llf, dense(params), rtol=1e-12)
+    assert_allclose(approx_fprime(params, dense, centered=True), 0, atol=1e-5)
+    hessian = approx_fprime(
+        params, lambda p: approx_fprime(p, dense, 1e-4, centered=True), 1e-4, centered=True
+    )
+    assert_allclose(fit.cov[:7, :7], np.linalg.inv(-hessian)[:7, :7], rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["balanced", "ragged", "narrow", "levels"])
+def test_every_peak_of_the_profile_is_found(seed, kind):
+    variables = simulate(seed, np.array([[0.5]]), 50, 4, k=1, ragged=kind == "ragged")
+    projection = Projection([]) if kind == "narrow" else None
+    fit = fit_levels(variables, []) if kind == "levels" else fit_transformed(variables, projection)
+    grid = np.arange(-0.2, 1.8, 0.04)
+    profile = np.array([fit.components.conditional(np.array([[value]])).llf for value in grid])
+    peaks = grid[1:-1][(profile[1:-1] > profile[2:]) & (profile[1:-1] > profile[:-2])]
+    assert_allclose([mode.phi[0, 0] for mode in fit.modes], peaks, atol=0.04)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_starts_find_no_further_maximum(seed):
+    variables = simulate(seed, PHI, 100, 4)
+    starts = 0.6 * np.eye(2) + 0.6 * np.random.default_rng(seed).normal(size=(20, 2, 2))
+    plain, helped = fit_transformed(variables), fit_transformed(variables, starts=starts)
+    assert_allclose([m.phi for m in plain.modes], [m.phi for m in helped.modes], atol=1e-6)
+
+
+@pytest.mark.parametrize("root", ["admissible", "global", "smallest"])
+def test_units_of_one_response_change_no_t_statistic(root):
+    plain, units = simulate(5, PHI, 100, 4), np.array([1e9, 1e-7])[:, None, None]
+    scaled = Variables(plain.responses * units, plain.lags * units, [], plain.usable, plain.period)
+    fits = [fit_transformed(variables, root=root) for variables in (plain, scaled)]
+    for pair in fits, [fit_stationary(fit, root) for fit in fits]:
+        one, other = (fit.params / np.linalg.norm(fit.influence, axis=0) for fit in pair)
+        assert_allclose(one, other, rtol=1e-6)
+
+
+@settings(max_examples=50, derandomize=True, deadline=None)
+@given(arrays(bool, (7, 3)), st.lists(st.sampled_from([1, 1, 1, 2]), min_size=7, max_size=7))
+def test_longest_runs_against_enumeration(usable, steps):
+    period = np.cumsum(steps)
+    expected = np.zeros_like(usable)
+    for entity, column in enumerate(usable.T):
+        runs = [
+            range(a, b + 1)
+            for a in range(7)
+            for b in range(a + 1, 7)
+            if column[a : b + 1].all() and period[b] - period[a] == b - a
+        ]
+        expected[list(max(runs, key=len, default=[])), entity] = True
+    assert (longest_runs(usable, period[:, None]) == expected).all()
