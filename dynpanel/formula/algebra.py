@@ -1,0 +1,75 @@
+"""Sums of terms, and patsy's operators on them. Unlike patsy's, these refuse to grow too large."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from dynpanel.formula.nodes import Term
+
+MAX_TERMS = 1000
+MAX_FACTORS = 12
+
+
+class Refusal(Exception):
+    """An operation has no meaning here. The parser adds the place."""
+
+
+class Sum(NamedTuple):
+    """Distinct terms in order. ``intercept`` is None where the text says nothing about it."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None
+
+
+def collect(terms: Iterable[Term], intercept: bool | None = None) -> Sum:
+    """Return the sum of the terms, stopping as soon as there are too many."""
+    found: dict[Term, None] = {}
+    for term in terms:
+        found[term] = None
+        if len(found) > MAX_TERMS or len(term.factors) > MAX_FACTORS:
+            raise Refusal(
+                f"This expands too far: the limits are {MAX_TERMS:,} terms and {MAX_FACTORS} "
+                "factors in a term. Use fewer lags or interactions."
+            )
+    return Sum(tuple(found), intercept)
+
+
+def add(left: Sum, right: Sum) -> Sum:
+    """``left + right``."""
+    intercept = left.intercept if right.intercept is None else right.intercept
+    return collect(left.terms + right.terms, intercept)
+
+
+def subtract(left: Sum, right: Sum) -> Sum:
+    """``left - right``."""
+    removed = set(right.terms)
+    intercept = left.intercept if right.intercept is None else not right.intercept
+    return Sum(tuple(term for term in left.terms if term not in removed), intercept)
+
+
+def interact(left: Sum, right: Sum) -> Sum:
+    """``left:right``."""
+    if left.intercept is not None or right.intercept is not None:
+        raise Refusal("0 and 1 stand for the intercept, which has no interactions. Use I().")
+    if len(left.terms) * len(right.terms) > 20 * MAX_TERMS:
+        raise Refusal(f"This expands too far: the limit is {MAX_TERMS:,} terms.")
+    pairs = (a.factors + b.factors for a in left.terms for b in right.terms)
+    return collect(Term(tuple(dict.fromkeys(factors))) for factors in pairs)
+
+
+def cross(left: Sum, right: Sum) -> Sum:
+    """``left * right``."""
+    return collect(left.terms + right.terms + interact(left, right).terms)
+
+
+def nest(left: Sum, right: Sum) -> Sum:
+    """``left / right``."""
+    factors = dict.fromkeys(factor for term in left.terms for factor in term.factors)
+    return collect(left.terms + interact(Sum((Term(tuple(factors)),), left.intercept), right).terms)
+
+
+def power(base: Sum, exponent: int) -> Sum:
+    """``base ** exponent``: the interactions up to that order."""
+    total = base
+    for _ in range(min(exponent, len(base.terms)) - 1):
+        total = cross(total, base)
+    return total

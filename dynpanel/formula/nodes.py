@@ -1,0 +1,179 @@
+"""The expressions that a formula is made of.
+
+A factor is a tree whose leaves are columns, and a term is a product of factors. All are
+immutable, and ``str`` gives the one spelling that parameter names use.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from dynpanel.formula.patsy_bridge import spell
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of the data. ``written`` is its spelling, if that is ``Q("...")``."""
+
+    name: str
+    written: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        return self.written or (self.name if self.name.isidentifier() else f"Q({self.name!r})")
+
+
+@dataclass(frozen=True)
+class Shift:
+    """``L``, ``F`` and ``D``: the difference of order ``diff``, taken ``lag`` periods back."""
+
+    child: Node
+    lag: int
+    diff: int
+
+    def __str__(self) -> str:
+        powers = (("L" if self.lag > 0 else "F", abs(self.lag)), ("D", self.diff))
+        prefix = "".join(f"{op}{n if n > 1 else ''}" for op, n in powers if n)
+        bare = not isinstance(self.child, Product) and getattr(self.child, "primary", True)
+        return f"{prefix}.{self.child}" if bare else f"{prefix}.({self.child})"
+
+
+@dataclass(frozen=True)
+class Across:
+    """``mean``, ``within`` or ``periods``: a function of an entity's whole sample."""
+
+    function: str
+    child: Node
+
+    def __str__(self) -> str:
+        return f"{self.function}({self.child})"
+
+
+@dataclass(frozen=True)
+class Product:
+    """An interaction under an operator that does not distribute over it, as in ``D.(a:b)``."""
+
+    factors: tuple[Node, ...]
+
+    def __str__(self) -> str:
+        return ":".join(map(str, self.factors))
+
+
+@dataclass(frozen=True)
+class Code:
+    """Python code: its tokens, with a node wherever it reads the data.
+
+    ``primary`` says that an operator can stand before it without brackets.
+    """
+
+    parts: tuple[str | Node, ...]
+    primary: bool = True
+
+    def __str__(self) -> str:
+        return spell(tuple(map(str, self.parts)))
+
+    @property
+    def source(self) -> str:
+        """Valid Python, in which the distinct children are called ``_0``, ``_1`` and so on."""
+        number = {child: i for i, child in enumerate(children(self))}
+        return " ".join(p if isinstance(p, str) else f"_{number[p]}" for p in self.parts)
+
+
+Node = Variable | Shift | Across | Product | Code
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A product of factors. Their order shows in names, but not in comparisons."""
+
+    factors: tuple[Node, ...]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Term) and set(self.factors) == set(other.factors)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.factors))
+
+    def __str__(self) -> str:
+        return ":".join(map(str, self.factors)) or "Intercept"
+
+    @property
+    def node(self) -> Node:
+        """The term as one factor."""
+        return self.factors[0] if len(self.factors) == 1 else Product(self.factors)
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """The columns of the data that the term reads."""
+        return frozenset(name for name, _ in leaves(self.node))
+
+    def shifted(self, lag: int, diff: int = 0) -> Term:
+        """Apply an operator. A lag distributes over the factors; a difference does not."""
+        if diff:
+            return Term((shift(self.node, lag, diff),))
+        return Term(tuple(shift(factor, lag) for factor in self.factors))
+
+    def split(self) -> tuple[Term, int, int]:
+        """Return the variable behind the term, its lag and its order of difference.
+
+        ``L.log(x)`` and ``log(L.x)`` are both ``log(x)`` at lag 1.
+        """
+        node, lag = _unlag(self.node)
+        node, diff = (node.child, node.diff) if isinstance(node, Shift) else (node, 0)
+        return Term(node.factors if isinstance(node, Product) else (node,)), lag, diff
+
+    @property
+    def variable(self) -> Term:
+        """The term without its lags, leads and differences."""
+        return self.split()[0]
+
+
+def shift(node: Node, lag: int, diff: int = 0) -> Node:
+    """Apply an operator to a factor, merging it with one that is already there."""
+    if isinstance(node, Shift):
+        node, lag, diff = node.child, lag + node.lag, diff + node.diff
+    return Shift(node, lag, diff) if lag or diff else node
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    """Return the distinct nodes directly below a node."""
+    if isinstance(node, Variable):
+        return ()
+    if isinstance(node, Code):
+        return tuple(dict.fromkeys(part for part in node.parts if not isinstance(part, str)))
+    return node.factors if isinstance(node, Product) else (node.child,)
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Yield a node and all below it."""
+    yield node
+    for child in children(node):
+        yield from walk(child)
+
+
+def leaves(node: Node, lag: float = 0) -> Iterator[tuple[str, float]]:
+    """Yield each column read, with the shortest lag it is read at. A mean reads the future."""
+    if isinstance(node, Variable):
+        yield node.name, lag
+    elif isinstance(node, Shift):
+        lag += node.lag
+    elif isinstance(node, Across):
+        lag = -float("inf")
+    for child in children(node):
+        yield from leaves(child, lag)
+
+
+def _unlag(node: Node) -> tuple[Node, int]:
+    """Take out the lag that all of a node's parts have in common."""
+    if isinstance(node, Shift):
+        child, lag = _unlag(node.child)
+        return shift(child, 0, node.diff), lag + node.lag
+    if isinstance(node, Variable | Across) or not children(node):
+        return node, 0
+    split = {child: _unlag(child) for child in children(node)}
+    common = min(lag for _, lag in split.values())
+    moved = {old: shift(new, lag - common) for old, (new, lag) in split.items()}
+    if isinstance(node, Product):
+        return Product(tuple(moved[factor] for factor in node.factors)), common
+    parts = tuple(part if isinstance(part, str) else moved[part] for part in node.parts)
+    return replace(node, parts=parts), common

@@ -1,0 +1,150 @@
+"""All that dynpanel asks of patsy: running code, coding categories, reading hypotheses."""
+
+import builtins
+import tokenize
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+import patsy.builtins
+from patsy.tokens import pretty_untokenize
+
+from dynpanel._typing import Array
+from dynpanel.exceptions import DynpanelError
+
+_PROVIDED = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt},
+}
+_BOX = type(patsy.builtins.C([]))
+
+
+@lru_cache(maxsize=1024)
+def spell(words: tuple[str, ...]) -> str:
+    """Join Python tokens with the spacing that patsy's names have."""
+    symbolic = (not (w[0].isalnum() or w[0] in "_'\"" or w[-1].isalnum()) for w in words)
+    kinds = (tokenize.OP if symbol else tokenize.NAME for symbol in symbolic)
+    return pretty_untokenize(zip(kinds, words, strict=True))
+
+
+def is_provided(name: str) -> bool:
+    """Say whether a name needs no import."""
+    return name in _PROVIDED
+
+
+def caller_scope(eval_env: Any) -> Any:
+    """Return the names seen ``eval_env`` frames above the caller of the function that asks."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+def run(
+    source: str, scope: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any]
+) -> Any:
+    """Evaluate Python code on data.
+
+    What ``center()``, splines and the like learn is kept in ``memory`` under ``"transforms"``,
+    as plain values. If it is already there, it is used and nothing is learnt.
+    """
+    factor, state = patsy.EvalFactor(source), dict[str, Any]()
+    passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope, _PROVIDED]))
+    if "transforms" in memory:
+        for name, transform in state["transforms"].items():
+            vars(transform).update(memory["transforms"][name])
+    elif passes:
+        for number in range(passes):
+            factor.memorize_chunk(state, number, data)
+            factor.memorize_finish(state, number)
+        memory["transforms"] = {name: dict(vars(t)) for name, t in state["transforms"].items()}
+    return factor.eval(state, data)
+
+
+def unbox(value: Any) -> tuple[Any, Any, Any] | None:
+    """Return the data, contrast and levels given to ``C()``, if that made the value."""
+    return (value.data, value.contrast, value.levels) if isinstance(value, _BOX) else None
+
+
+def reason(error: Exception) -> str:
+    """Return an error's own words, without patsy's display of generated code."""
+    cause = error.__cause__ if isinstance(error, patsy.PatsyError) and error.__cause__ else error
+    return f"{type(cause).__name__}: {getattr(cause, 'message', cause)}"
+
+
+class Levels(NamedTuple):
+    """A categorical factor's levels, and the contrast asked for."""
+
+    values: Sequence[Any]
+    contrast: Any
+
+
+class Coding(NamedTuple):
+    """A matrix with a row per level and a column per regressor, and the columns' suffixes."""
+
+    matrix: Array
+    suffixes: list[str]
+
+
+class _StandIn:
+    """A factor that shows patsy its levels and none of its data."""
+
+    origin = None
+
+    def __init__(self, number: int, levels: Levels | None) -> None:
+        self.number, self.levels = number, levels
+
+    def name(self) -> str:
+        return str(self.number)
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if self.levels is None:
+            return np.zeros(1)
+        values = list(self.levels.values)
+        return patsy.builtins.C(values[:1], self.levels.contrast, levels=values)
+
+
+def code_terms(
+    terms: Sequence[Sequence[int]], levels: Sequence[Levels | None], intercept: bool
+) -> list[list[dict[int, Coding | None]]]:
+    """Choose contrasts that leave the terms free of redundant columns.
+
+    A term lists the numbers of its factors, and ``levels`` is None for a numeric factor. Each
+    term comes back as groups of columns. A group maps its factors to their codings.
+    """
+    if not any(levels):
+        return [[dict.fromkeys(term)] for term in terms]
+    factors = [_StandIn(number, found) for number, found in enumerate(levels)]
+    wanted = [patsy.Term([factors[number] for number in term]) for term in terms]
+    (info,) = patsy.design_matrix_builders(
+        [[patsy.INTERCEPT] * intercept + wanted], lambda: iter([{}]), patsy.EvalEnvironment([])
+    )
+
+    def coding(subterm: Any, factor: _StandIn) -> Coding | None:
+        found = subterm.contrast_matrices.get(factor)
+        return found and Coding(found.matrix, found.column_suffixes)
+
+    return [
+        [
+            {f.number: coding(subterm, f) for f in subterm.factors}
+            for subterm in info.term_codings[term]
+        ]
+        for term in wanted
+    ]
+
+
+def linear_constraint(names: Iterable[str], hypothesis: Any) -> tuple[Array, Array]:
+    """Return ``R`` and ``q`` of the hypothesis ``R params = q``, given in any of patsy's forms."""
+    names = list(names)
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError) as error:
+        raise DynpanelError(
+            f"Cannot read the hypothesis: {error}\nThe parameters are {', '.join(names)}."
+        ) from None
+    return constraint.coefs, constraint.constants[:, 0]

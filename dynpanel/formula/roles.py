@@ -1,0 +1,167 @@
+"""Settle each regressor's role from the markers, the response and the part it stands in."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+from dynpanel._options import choice
+from dynpanel.exceptions import FormulaError
+from dynpanel.formula.nodes import Across, Code, Term, Variable, leaves
+from dynpanel.formula.parser import Parsed
+from dynpanel.formula.spec import Regressor, Role, Spec
+from dynpanel.formula.tokens import pointing
+
+# A role in part 1, by the first lag that is a valid instrument in the transformed equation.
+_ROLES = {0: Role.EXOGENOUS, 1: Role.PREDETERMINED, 2: Role.ENDOGENOUS}
+_FIRST_LAG = {"pred": 1, "endog": 2}
+
+
+@lru_cache(maxsize=256)
+def resolve(parsed: Parsed, time: str, time_effects: bool) -> Spec:
+    """Return the Spec of a parsed formula, for a panel whose time column is ``time``."""
+    marks = _Marks(parsed)
+    periods = [term for term in parsed.varying if _is_time_effect(term, time)][:1]
+    varying = [marks.varying(term) for term in parsed.varying if term not in periods]
+    if time_effects and not periods:
+        periods = [Term((Code(("C", "(", Variable(time), ")")),))]
+    regressors = (
+        *varying,
+        *(marks.invariant(term) for term in parsed.invariant),
+        *(Regressor(term, Role.TIME, uncorrelated=True) for term in periods),
+    )
+    if both := set(parsed.varying) & set(parsed.invariant):
+        raise FormulaError(
+            f"{both.pop()} stands in parts 1 and 2. Keep it in part 1 if it varies over time, "
+            "and in part 2 if it does not."
+        )
+    history = marks.history([regressor.term for regressor in varying])
+    return Spec(parsed.responses, parsed.intercept, regressors, parsed.instruments, history)
+
+
+def _is_time_effect(term: Term, time: str) -> bool:
+    node = term.node
+    return (
+        isinstance(node, Code)
+        and node.parts[:3] == ("C", "(", Variable(time))
+        and node.parts[3] in (",", ")")
+    )
+
+
+class _Marks:
+    """The markers of a formula, attached to variables so that all their lags share them."""
+
+    def __init__(self, parsed: Parsed) -> None:
+        self.responses = parsed.responses
+        self.first_lag: dict[Term, int] = {}
+        self.uncorrelated: set[Term] = set()
+        self.correlated: set[Term] = set()
+        self.part_two = parsed.invariant
+        for marker, term, part, span in parsed.marks:
+            variable = term.variable
+            if part == 2:
+                self.correlated.add(variable)
+            elif marker == "uncorr":
+                if self._response_lag(term) is not None:
+                    message = f"{term} holds the response, which always carries the entity effect."
+                    raise pointing(parsed.formula, *span, message)
+                self.uncorrelated.add(variable)
+            elif self.first_lag.setdefault(variable, _FIRST_LAG[marker]) != _FIRST_LAG[marker]:
+                message = f"{variable} is both pred() and endog(), but its lags share one role."
+                raise pointing(parsed.formula, *span, message)
+
+    def _response_lag(self, term: Term) -> float | None:
+        """Return the shortest lag at which a term reads a response, or None if it reads none.
+
+        With a response such as ``I(y / n)``, the current ``n`` alone is not the response.
+        """
+        lags = []
+        for response in self.responses:
+            own = min((lag for _, lag in leaves(response.node) if abs(lag) < 1e9), default=0)
+            found = [lag - own for name, lag in leaves(term.node) if name in response.columns]
+            if found and (response.columns <= term.columns or any(found)):
+                lags.append(min(found))
+        return min(lags, default=None)
+
+    def _first_valid_lag(self, term: Term) -> int:
+        """Return 0, 1 or 2 by the least exogenous of the term's parts."""
+        marked = [lag for v, lag in self.first_lag.items() if v.columns <= term.columns]
+        lag = self._response_lag(term)
+        return max([0 if lag is None else 1 if lag >= 1 else 2, *marked])
+
+    def _is_correlated(self, term: Term) -> bool:
+        return any(variable.columns <= term.columns for variable in self.correlated)
+
+    def varying(self, term: Term) -> Regressor:
+        """Return a term of part 1 with its role."""
+        if any(term.variable == response.variable for response in self.responses):
+            return Regressor(term, Role.RESPONSE, from_response=True)
+        from_response = self._response_lag(term) is not None
+        x1 = {name for v in self.uncorrelated if len(v.columns) == 1 for name in v.columns}
+        f1 = {name for f in self.part_two if not self._is_correlated(f) for name in f.columns}
+        f1 -= {name for r in self.part_two if _looks_ahead(r) for name in r.columns}
+        inherited = bool(term.columns & x1) and term.columns <= x1 | f1
+        uncorrelated = not from_response and (term.variable in self.uncorrelated or inherited)
+        return Regressor(term, _ROLES[self._first_valid_lag(term)], uncorrelated, from_response)
+
+    def invariant(self, term: Term) -> Regressor:
+        """Return a term of part 2. The mean of what is not exogenous cannot instrument itself."""
+        own_instrument = not self._is_correlated(term) and not self._first_valid_lag(term)
+        return Regressor(term, Role.INVARIANT, own_instrument, self._response_lag(term) is not None)
+
+    def history(self, terms: list[Term]) -> tuple[tuple[Term, int], ...]:
+        """Return the variables whose own past instruments them, each with its first valid lag."""
+        found: dict[Term, int] = {}
+        for term in (*self.responses, *filter(self._first_valid_lag, terms)):
+            variable, lag, diff = term.split()
+            if isinstance(variable.node, Across) and variable.node.function == "within":
+                variable, lag, diff = Term((variable.node.child,)).split()
+            if not _looks_ahead(variable):
+                # With the response F.y, the error of period t is first seen in y at t + 1.
+                base = variable.shifted(lag if term in self.responses else 0, diff)
+                found.setdefault(base, self._first_valid_lag(base))
+        # The lags of x already span those of D.x.
+        return tuple(
+            (v, lag) for v, lag in found.items() if not (v.split()[2] and v.variable in found)
+        )
+
+
+def _looks_ahead(term: Term) -> bool:
+    """Say whether a term holds a mean over time, so that no lag of it is in the past."""
+    return any(lag == -float("inf") for _, lag in leaves(term.node))
+
+
+def with_correlated_effects(spec: Spec, cre: str | None) -> Spec:
+    """Add the terms of Mundlak's or Chamberlain's projection to part 2 (the paper's Remark 3).
+
+    They come from the strictly exogenous regressors that may be correlated with the effect.
+    """
+    if choice("cre", cre, (None, "mundlak", "chamberlain")) is None:
+        return spec
+    only_past = _only_past(spec)
+    exogenous = spec.having(Role.EXOGENOUS)
+    terms = [r.term for r in exogenous if not r.uncorrelated and r.term.variable not in only_past]
+    if not terms:
+        raise FormulaError(
+            f"cre={cre!r} projects the effect on the strictly exogenous regressors of part 1 "
+            "that are not in uncorr(), and there are none. Leave cre out."
+        )
+    if cre == "mundlak":
+        # In an unbalanced panel the means of the period dummies differ between entities.
+        terms += [regressor.term for regressor in spec.having(Role.TIME)]
+        added = [Term((Across("mean", term.node),)) for term in terms]
+    else:
+        added = [Term((Across("periods", term.variable.node),)) for term in terms]
+    kept = [regressor for regressor in spec.invariant if regressor.term not in added]
+    new = [Regressor(term, Role.INVARIANT, True, added=True) for term in dict.fromkeys(added)]
+    return replace(spec, regressors=(*spec.varying, *kept, *new, *spec.having(Role.TIME)))
+
+
+def _only_past(spec: Spec) -> set[Term]:
+    """Return the variables that part 3 instruments by their past alone."""
+    past: set[Term] = set()
+    present: set[Term] = set()
+    for instrument in spec.instruments:
+        first = instrument.lags[0] if instrument.kind == "gmm" else 0
+        for term in instrument.terms if instrument.eq != "level" else ():
+            variable, lag, _ = term.split()
+            (past if first is not None and first + lag > 0 else present).add(variable)
+    return past - present

@@ -1,0 +1,52 @@
+"""Find the formula's names that are not columns in the caller's scope."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from dynpanel._options import listing
+from dynpanel.formula.parser import Parsed
+from dynpanel.formula.patsy_bridge import is_provided
+from dynpanel.formula.tokens import pointing
+
+
+def look_up(parsed: Parsed, scope: Mapping[str, Any], columns: Iterable[Any]) -> dict[str, Any]:
+    """Return the objects of the scope that the formula uses, and refuse unknown names."""
+    found = {}
+    bare = {str(term.variable) for term in (*parsed.responses, *parsed.varying, *parsed.invariant)}
+    for name, token, called in parsed.free:
+        if name not in bare and token.kind == "name":
+            if name in scope and (callable(scope[name]) or not called):
+                found[name] = scope[name]
+                continue
+            if is_provided(name):
+                continue
+        if re.fullmatch("L|F|D|lag|diff|[lfd][0-9]*", name) and (
+            called or parsed.formula.startswith(".", token.stop)
+        ):
+            message = "Lags, leads and differences are written L.x, L2.x, L(1/2).x, F.x and D.x."
+        elif called:
+            message = f"There is no function {name}. Import it where the model is made."
+        else:
+            message = no_column(name, columns)
+        raise pointing(parsed.formula, token.start, token.stop, message)
+    return found
+
+
+def no_column(name: Any, columns: Iterable[Any]) -> str:
+    """Say that the data have no such column, and suggest the one that was meant."""
+    columns = [str(column) for column in columns]
+    plain = {column.strip().strip("\ufeff").casefold(): column for column in columns}
+    message = f"The data have no column {name!r}."
+    for match in difflib.get_close_matches(str(name).strip().casefold(), plain, n=1):
+        stray = " Its name has stray characters: rename it." * (plain[match].casefold() != match)
+        return f"{message} Did you mean {plain[match]!r}?{stray}"
+    if len(columns) == 1 and re.search("[;,\t|]", columns[0]):
+        return f"{message} The only one is {columns[0]!r}: read the file with the right sep=."
+    if any(column.startswith("Unnamed: ") for column in columns[1:]) or len(columns) == 1:
+        return (
+            f"{message} They are {listing(map(repr, columns))}. If the file has a title above "
+            "its header, read it with skiprows=; check sep= and encoding= too."
+        )
+    return f"{message} They are {listing(map(repr, columns), most=15)}."

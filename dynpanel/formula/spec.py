@@ -1,0 +1,112 @@
+"""What a formula says, once it has been read."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+
+from dynpanel.formula.nodes import Term
+
+
+class Role(Enum):
+    """A regressor's place in the model, and its relation to the idiosyncratic error."""
+
+    INTERCEPT = "intercept"
+    TIME = "time effects"
+    RESPONSE = "lagged response"
+    EXOGENOUS = "strictly exogenous"
+    PREDETERMINED = "predetermined"
+    ENDOGENOUS = "endogenous"
+    INVARIANT = "time-invariant"
+
+
+@dataclass(frozen=True)
+class Regressor:
+    """A term on the right-hand side."""
+
+    term: Term
+    role: Role
+    uncorrelated: bool = False  # with the entity effect: the paper's x1 and f1
+    from_response: bool = False  # it reads the response, as L.y and L.y:x do
+    added: bool = False  # by the option cre
+
+    def __str__(self) -> str:
+        text = str(self.term)
+        if self.role is Role.INVARIANT:
+            return text if self.uncorrelated else f"corr({text})"
+        marker = {Role.PREDETERMINED: "pred", Role.ENDOGENOUS: "endog"}.get(self.role)
+        if marker and not self.from_response:
+            text = f"{marker}({text})"
+        return f"uncorr({text})" if self.uncorrelated and self.role is not Role.TIME else text
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """One ``gmm()`` or ``iv()``. None stands for an option that was not given."""
+
+    kind: str
+    terms: tuple[Term, ...]
+    lags: tuple[int | None, int | None] = (2, None)
+    collapse: bool | None = None
+    eq: str | None = None
+    transform: bool = True
+    stage: int | None = None
+
+    def __str__(self) -> str:
+        words = [" + ".join(map(str, self.terms))]
+        words += [f"lags={self.lags}"] * (self.kind == "gmm")
+        words += [f"collapse={self.collapse}"] * (self.collapse is not None)
+        words += [f'eq="{self.eq}"'] * (self.eq is not None)
+        words += ["transform=False"] * (not self.transform)
+        words += [f"stage={self.stage}"] * (self.stage is not None)
+        return f"{self.kind}({', '.join(words)})"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A formula with every role settled. ``str`` gives a formula that means the same."""
+
+    responses: tuple[Term, ...]
+    intercept: bool
+    regressors: tuple[Regressor, ...]  # part 1, part 2, then the time effects
+    instruments: tuple[Instrument, ...]  # part 3
+    # Each variable that is not strictly exogenous, and its first lag that is a valid instrument.
+    history: tuple[tuple[Term, int], ...]
+    # Terms that are no regressors here, but that the contrasts of categorical terms allow for.
+    absorbed: tuple[Term, ...] = ()
+
+    def having(self, *roles: Role) -> tuple[Regressor, ...]:
+        """Return the regressors that have one of these roles."""
+        return tuple(regressor for regressor in self.regressors if regressor.role in roles)
+
+    @property
+    def varying(self) -> tuple[Regressor, ...]:
+        """Part 1, without the time effects."""
+        return self.having(Role.RESPONSE, Role.EXOGENOUS, Role.PREDETERMINED, Role.ENDOGENOUS)
+
+    @property
+    def invariant(self) -> tuple[Regressor, ...]:
+        """Part 2."""
+        return self.having(Role.INVARIANT)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Every term, wherever it stands."""
+        named = (term for instrument in self.instruments for term in instrument.terms)
+        return (*self.responses, *(regressor.term for regressor in self.regressors), *named)
+
+    def first_stage(self, instruments: tuple[Instrument, ...]) -> "Spec":
+        """Return part 1 alone, without ``uncorr()``: x1 may be correlated with the omitted f."""
+        varying = tuple(replace(regressor, uncorrelated=False) for regressor in self.varying)
+        absorbed = tuple(regressor.term for regressor in self.invariant if not regressor.added)
+        regressors = varying + self.having(Role.TIME)
+        return Spec(self.responses, True, regressors, instruments, self.history, absorbed)
+
+    def __str__(self) -> str:
+        first = ["0"] * (not self.intercept) + [
+            str(r) for r in self.varying + self.having(Role.TIME)
+        ]
+        groups = (first or ["1"], self.invariant, self.instruments)
+        parts = [" + ".join(map(str, group)) for group in groups]
+        while not parts[-1]:
+            parts.pop()
+        right = " ".join(f"| {part}".strip() for part in parts[1:])
+        return f"{' + '.join(map(str, self.responses))} ~ {parts[0]} {right}".strip()

@@ -1,0 +1,109 @@
+"""Cut a formula into tokens that remember where they stand."""
+
+import ast
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from dynpanel.exceptions import FormulaError
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 30
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+    (?P<string>[rR]?(?:"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'))
+    |(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    |(?P<name>(?:[^\W\d]|[^\x00-\x7f\s])(?:\w|[^\x00-\x7f\s])*)
+    |(?P<symbol>\*\*|//|[<>=!]=|[-+*/:|~,.()\[\]{}<>=%&^@])
+    |(?P<other>\S))""",
+    re.VERBOSE,
+)
+CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+class Token(NamedTuple):
+    """A word of the formula, at ``start:stop``. An opening bracket knows its ``partner``."""
+
+    kind: str
+    text: str
+    start: int
+    stop: int
+    partner: int = -1
+
+
+def pointing(formula: str, start: int, stop: int, message: str) -> FormulaError:
+    """Return an error that shows the formula, with the offending text underlined."""
+    first, last = max(start - 60, 0), min(stop, start + 80)
+    line = re.sub(r"\s", " ", formula[first : last + 40])
+    return FormulaError(
+        f"{message}\n    {line}\n    {' ' * (start - first)}{'^' * max(last - start, 1)}"
+    )
+
+
+@lru_cache(maxsize=256)
+def tokenize(formula: str) -> tuple[Token, ...]:
+    """Return the tokens, closed by one of kind ``end``. Brackets are checked and paired."""
+    if len(formula) > MAX_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}. "
+            "Shorten it with lag ranges and categorical terms."
+        )
+    tokens: list[Token] = []
+    unclosed: list[int] = []
+    for match in _TOKEN.finditer(formula.rstrip()):
+        kind = str(match.lastgroup)
+        token = Token(kind, match[kind], *match.span(kind))
+        problem = _problem(token, [tokens[i].text for i in unclosed])
+        if problem:
+            raise pointing(formula, token.start, token.stop, problem)
+        if token.text in CLOSERS:
+            unclosed.append(len(tokens))
+        elif token.text in CLOSERS.values():
+            opener = unclosed.pop()
+            tokens[opener] = tokens[opener]._replace(partner=len(tokens))
+        tokens.append(token)
+    if unclosed:
+        token = tokens[unclosed[-1]]
+        raise pointing(formula, token.start, token.stop, "This bracket is never closed.")
+    return (*tokens, Token("end", "", len(formula), len(formula)))
+
+
+def _problem(token: Token, unclosed: list[str]) -> str:
+    """Say what is wrong with a token, if anything."""
+    if token.text in ("'", '"'):
+        return "This quotation mark is never closed."
+    if token.kind == "other" or (token.kind == "name" and not token.text.isidentifier()):
+        return 'This cannot stand in a formula. Write an unusual column name as Q("name").'
+    if token.text == "^":
+        return "A power is written with **, as in I(x ** 2)."
+    if token.text in CLOSERS and len(unclosed) >= MAX_DEPTH:
+        return f"Brackets may be nested {MAX_DEPTH} deep at most. Compute this as a column."
+    if token.text in CLOSERS.values() and (not unclosed or CLOSERS[unclosed[-1]] != token.text):
+        return "This bracket closes nothing."
+    return ""
+
+
+def quoted_name(tokens: tuple[Token, ...], at: int) -> str | None:
+    """Return the name inside a ``Q("name")`` that starts at this token, if one does."""
+    words = tokens[at : at + 4]
+    if [t.text if t.kind != "string" else "'" for t in words] != ["Q", "(", "'", ")"]:
+        return None
+    try:
+        return ast.literal_eval(words[2].text)
+    except (SyntaxError, ValueError):
+        return None
+
+
+def is_variable(tokens: tuple[Token, ...], at: int) -> bool:
+    """Say whether this token is a name that is neither called nor a keyword argument."""
+    return tokens[at].kind == "name" and tokens[at + 1].text not in ("(", "=")
+
+
+@lru_cache(maxsize=256)
+def candidate_names(formula: str) -> frozenset[str]:
+    """Return every name in the formula that could be a column."""
+    tokens = tokenize(formula)
+    plain = {token.text for at, token in enumerate(tokens) if is_variable(tokens, at)}
+    quoted = (quoted_name(tokens, at) for at in range(len(tokens)))
+    return frozenset(plain.union(name for name in quoted if name is not None))
