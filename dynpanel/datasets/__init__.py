@@ -94,6 +94,6 @@ def load(name: str) -> pd.DataFrame:
     """
     description = describe(name)
     with (resources.files(__name__) / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file, float_precision="round_trip")
+        frame = pd.read_csv(file)
     frame.attrs["description"] = description
     return frame

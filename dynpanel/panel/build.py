@@ -1,0 +1,212 @@
+"""Evaluate a Spec on a panel: find the sample, code the terms, check their parts."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dynpanel._typing import Array, Mask
+from dynpanel.exceptions import FormulaError, PanelDataError
+from dynpanel.formula.nodes import Term
+from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
+from dynpanel.panel import coding
+from dynpanel.panel.design import CHUNK, INTERCEPT, Block, Column, Design, too_few_periods
+from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.source import Source
+
+Stages = list[tuple[str, Mask]]
+# Given the usable rows, an estimator's further reasons to leave rows out, each with those it keeps.
+Narrow = Callable[[Mask], Iterable[tuple[str, Mask]]]
+
+
+def build_design(
+    source: Source,
+    spec: Spec,
+    instruments: Sequence[Instrument] = (),
+    *,
+    absorbs_levels: bool = False,
+    narrow: Narrow | None = None,
+    needs: tuple[int, str] = (1, "the model"),
+) -> Design:
+    """Return the design of ``spec``, with a block for each term of ``instruments``.
+
+    An estimator that ``absorbs_levels`` gets no intercept, though categories are coded as if it
+    had one. ``needs`` is the number of usable periods that some entity must have, and what for.
+    """
+    evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
+    standard = [term for i in instruments if i.kind == "iv" for term in i.terms]
+    terms = [regressor.term for regressor in spec.regressors]
+    usable, stages = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow)
+    if not usable.any() or (needs[0] > 1 and not _any_entity_has(usable, needs[0])):
+        raise too_few_periods(source.panel, stages, *needs)
+    intercept = spec.intercept or absorbs_levels
+    coding.learn(evaluator, [*terms, *spec.absorbed], usable, intercept)
+    responses = tuple(_response(evaluator, term) for term in spec.responses)
+    made = {r.term: term_columns(evaluator, r) for r in spec.regressors}
+    columns = [Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept")]
+    columns *= spec.intercept and not absorbs_levels
+    for regressor in spec.regressors:
+        columns += _checked(made[regressor.term], regressor, source, usable)
+    if not columns:
+        raise FormulaError(
+            "The model has no coefficient to estimate. Add a regressor, such as L.y."
+        )
+    names = [column.name for column in columns]
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two regressors are called {repeated}. Rename the column or the level.")
+    blocks = tuple(
+        _block(evaluator, replace(i, terms=(term,)), made, usable, intercept)
+        for i in instruments
+        for term in i.terms
+    )
+    return Design(
+        source.panel,
+        spec,
+        responses,
+        tuple(columns),
+        blocks,
+        usable,
+        tuple(stages),
+        evaluator.memory,
+        source.panel.notes,
+    )
+
+
+def find_sample(
+    evaluator: Evaluator, terms: Sequence[Term], narrow: Narrow | None
+) -> tuple[Mask, Stages]:
+    """Return the rows in which every term is present, and the reasons that removed the rest.
+
+    A mean depends on the sample and can be missing on it, so the two are settled in turn.
+    """
+    nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    kept: dict[str, Mask] = {}
+    usable = evaluator.panel.selected
+    while True:
+        before = usable
+        stages = [("outside the subset", evaluator.panel.selected)]
+        stages += [(f"{node} is missing", ~evaluator.missing(node)) for node in nodes]
+        for term in terms:
+            pairs = coding.unseen(evaluator, term)
+            stages += [
+                (f"{node} has a level that the fit did not see", ~new) for node, new in pairs
+            ]
+        usable = before.copy()
+        for _, mask in stages:
+            usable &= mask
+        for reason, mask in narrow(usable) if narrow else ():
+            stages.append((reason, mask))
+            usable &= mask
+        # A later round must not blame a mean for rows that an earlier one had left out.
+        again = bool(kept)
+        for reason, mask in stages:
+            kept[reason] = kept.get(reason, True) & (mask | ~before) if again else mask
+        if (again and np.array_equal(usable, before)) or not evaluator.set_sample(usable):
+            return usable, list(kept.items())
+
+
+def _any_entity_has(usable: Mask, periods: int) -> bool:
+    return any(rows.sum(axis=0).max() >= periods for rows in _head_then_all(usable))
+
+
+def _head_then_all(array: Array) -> tuple[Array, Array]:
+    """Return the first entities, which settle most questions quickly, and then all of them."""
+    return array[:, :CHUNK], array
+
+
+def term_columns(evaluator: Evaluator, regressor: Regressor) -> list[Column]:
+    """Return the columns of a term that has been learnt."""
+    term = regressor.term
+    variable = term.variable
+    return [
+        Column(coded.name(term), coded.values, regressor, coded.name(variable))
+        for coded in coding.columns(evaluator, term)
+    ]
+
+
+def _response(evaluator: Evaluator, term: Term) -> Column:
+    factor = evaluator(term.node)
+    values = factor.columns[0].array
+    if factor.levels is not None and set(factor.levels) <= {False, True} and not factor.pending:
+        values = np.array([*factor.levels, np.nan], float)[values]
+    elif factor.levels is not None or len(factor.columns) > 1:
+        raise FormulaError(
+            f"The response {term} must be one numeric column. Convert it to numbers."
+        )
+    return Column(str(term), values, Regressor(term, Role.RESPONSE), str(term.variable))
+
+
+def variation(values: Array, usable: Mask) -> tuple[Array, Mask]:
+    """Return each entity's first usable value, and the usable cells that differ from it."""
+    values = np.broadcast_to(values, usable.shape)
+    first = values[usable.argmax(axis=0), np.arange(usable.shape[1])][None]
+    differs = (values != first) & usable
+    if differs.any():
+        differs &= np.abs(values - first) > 1e-12 * np.abs(first)
+    return first, differs
+
+
+def varies(values: Array, usable: Mask) -> bool:
+    """Say whether a column varies within any entity."""
+    pairs = zip(_head_then_all(values), _head_then_all(usable), strict=True)
+    return len(values) > 1 and any(variation(*pair)[1].any() for pair in pairs)
+
+
+def _checked(
+    columns: list[Column], regressor: Regressor, source: Source, usable: Mask
+) -> list[Column]:
+    """Check that a term varies as its part says. Part 2 comes back with one row per column."""
+    term, index = regressor.term, source.panel.index
+    if regressor.role is Role.TIME:
+        return columns
+    if not columns:
+        raise PanelDataError(
+            f"{term} has only one level in the sample. Take it out of the formula."
+        )
+    if regressor.role is not Role.INVARIANT:
+        if not any(varies(column.values, usable) for column in columns) and _any_entity_has(
+            usable, 2
+        ):
+            raise PanelDataError(
+                f"{term} never varies within an entity, so it cannot stand in part 1. Move it to "
+                f"part 2, as in y ~ L.y + x | {term}, and use TwoStage or SystemGMM."
+            )
+        return columns
+    reduced = []
+    for column in columns:
+        first, differs = variation(column.values, usable)
+        if differs.any():
+            entity = differs.any(axis=0).argmax()
+            value = np.broadcast_to(column.values, usable.shape)[
+                differs[:, entity].argmax(), entity
+            ]
+            raise PanelDataError(
+                f"{term} stands in part 2 but varies within entities: {column.name} moves from "
+                f"{first[0, entity]:.10g} to {value:.10g} at {index.describe(differs)}. Part 2 holds "
+                "time-invariant regressors; it is neither instruments nor fixed effects. Move it to "
+                "part 1, put an instrument in iv() or gmm(), or use time_effects=True."
+            )
+        reduced.append(replace(column, values=first))
+    return reduced
+
+
+def _block(
+    evaluator: Evaluator,
+    instrument: Instrument,
+    made: dict[Term, list[Column]],
+    usable: Mask,
+    intercept: bool,
+) -> Block:
+    """Evaluate an instrument. A term that is a regressor too keeps the regressor's contrasts."""
+    (term,), (first, last) = instrument.terms, instrument.lags
+    sample = usable
+    if instrument.kind == "gmm":
+        variable, lag, diff = term.split()
+        first, last = (None if end is None else end + lag for end in (first, last))
+        term = variable.shifted(0, diff)
+        sample, intercept = usable.any(axis=0) & evaluator.panel.index.present, True
+    if term not in made:
+        coding.learn(evaluator, [term], sample, intercept)
+        made[term] = term_columns(evaluator, Regressor(term, Role.EXOGENOUS))
+    return Block(instrument, tuple(made[term]), (first, last))

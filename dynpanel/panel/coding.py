@@ -1,0 +1,138 @@
+"""Turn terms into columns of numbers: contrasts, interactions and names."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from dynpanel._typing import Array, Mask
+from dynpanel.exceptions import FormulaError, PanelDataError
+from dynpanel.formula.nodes import Node, Term
+from dynpanel.formula.patsy_bridge import Coding, Levels, code_terms, reason
+from dynpanel.panel.evaluate import Evaluator, Factor
+
+MAX_COLUMNS = 2000
+
+
+class Coded(NamedTuple):
+    """One column of a term, and what each of the term's factors adds to its name."""
+
+    suffixes: tuple[str, ...]
+    values: Array
+
+    def name(self, term: Term) -> str:
+        """Return the column's name under this spelling of the term."""
+        if len(term.factors) != len(self.suffixes):
+            return f"{term}{''.join(self.suffixes)}"
+        pairs = zip(term.factors, self.suffixes, strict=True)
+        return ":".join(f"{factor}{suffix}" for factor, suffix in pairs if suffix != _ABSENT)
+
+
+# patsy codes a:b without a margin as a alone plus a:b, so a group of columns may lack a factor.
+_ABSENT = "\0"
+
+
+def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: bool) -> None:
+    """Choose the levels and contrasts of the terms that the evaluator's memory lacks.
+
+    Only the levels that occur in the sample count, so that no dummy is empty.
+    """
+    terms = [term for term in terms if _key(term) not in evaluator.memory]
+    nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    levels = [_levels(evaluator(node), sample) for node in nodes]
+    sizes = {
+        node: len(found.values if found else evaluator(node).columns)
+        for node, found in zip(nodes, levels, strict=True)
+    }
+    widths = {term: math.prod(sizes[factor] for factor in term.factors) for term in terms}
+    if sum(widths.values()) > MAX_COLUMNS:
+        term = max(widths, key=widths.__getitem__)
+        raise FormulaError(
+            f"The terms make {sum(widths.values()):,} columns, {widths[term]:,} of them from {term}; "
+            f"the limit is {MAX_COLUMNS:,}. Entity effects need no dummies. Merge rare categories."
+        )
+    try:
+        codings = code_terms(
+            [[nodes.index(f) for f in t.factors] for t in terms], levels, intercept
+        )
+    except Exception as error:
+        coded = ", ".join(str(node) for node, found in zip(nodes, levels, strict=True) if found)
+        message = f"Cannot code {coded} with the levels that occur in the sample. {reason(error)}"
+        raise FormulaError(message) from error
+    for term, groups in zip(terms, codings, strict=True):
+        numbers = [nodes.index(factor) for factor in term.factors]
+        evaluator.memory[_key(term)] = {
+            "levels": [found and list(found.values) for found in (levels[n] for n in numbers)],
+            "groups": [[_plain(group, n) for n in numbers] for group in groups],
+        }
+
+
+def _key(term: Term) -> str:
+    return f"term {term}"
+
+
+def _plain(group: dict[int, Coding | None], number: int) -> list[object] | str | None:
+    """Return a factor's coding as plain data: None if it is numeric."""
+    if number not in group:
+        return _ABSENT
+    coding = group[number]
+    return coding and [coding.matrix, list(coding.suffixes)]
+
+
+def _levels(factor: Factor, sample: Mask) -> Levels | None:
+    if factor.levels is None:
+        return None
+    codes = factor.columns[0].array
+    if factor.pending:  # a difference or a mean reads other rows too
+        sample = sample.any(axis=0, keepdims=True) & (codes >= 0)
+    elif codes.shape[1] == 1:
+        sample = sample.any(axis=1, keepdims=True)
+    counts = np.bincount(np.broadcast_to(codes, sample.shape)[sample] + 1)[1:]
+    found = [factor.levels[code] for code in np.flatnonzero(counts)]
+    return Levels(found or [None], factor.contrast)
+
+
+def unseen(evaluator: Evaluator, term: Term) -> Iterator[tuple[Node, Mask]]:
+    """Yield each factor of a remembered term, with the cells whose level the memory lacks."""
+    known = evaluator.memory.get(_key(term), {}).get("levels", ())
+    for node, levels in zip(term.factors, known, strict=False):
+        factor = evaluator(node)
+        if (levels is None) != (factor.levels is None) and not factor.columns[0].missing.all():
+            kind = "numeric" if levels is None else "categorical"
+            raise PanelDataError(f"{node} was {kind} in the fit, but is not so in these data.")
+        if levels is not None and factor.levels is not None and not factor.pending:
+            new = np.array([level not in levels for level in factor.levels] + [False])
+            yield node, new[factor.columns[0].array]
+
+
+def columns(evaluator: Evaluator, term: Term) -> list[Coded]:
+    """Return the columns of a term that has been learnt. The leftmost factor varies fastest."""
+    memory = evaluator.memory[_key(term)]
+    found = []
+    for group in memory["groups"]:
+        triples = zip(term.factors, memory["levels"], group, strict=True)
+        options = [list(_factor_columns(evaluator, *triple)) for triple in triples]
+        for combination in itertools.product(*options[::-1]):
+            suffixes, arrays = zip(*combination[::-1], strict=True)
+            found.append(Coded(suffixes, reduce(np.multiply, arrays)))
+    return found
+
+
+def _factor_columns(
+    evaluator: Evaluator, node: Node, levels: list[object] | None, coding: list | str | None
+) -> Iterator[tuple[str, Array]]:
+    factor = evaluator(node)
+    if isinstance(coding, str):
+        yield _ABSENT, np.ones((1, 1))
+    elif coding is None or levels is None:
+        yield from zip(factor.suffixes, (values.array for values in factor.columns), strict=False)
+    else:
+        matrix, suffixes = coding
+        position = {level: row for row, level in enumerate(levels)}
+        rows = np.array([position.get(level, -1) for level in factor.levels or ()] + [-1])
+        codes = rows[factor.columns[0].array] if factor.levels else np.full((1, 1), -1)
+        for suffix, contrast in zip(suffixes, matrix.T, strict=True):
+            yield suffix, evaluator.finish(factor, np.append(contrast, np.nan)[codes])

@@ -1,0 +1,191 @@
+"""The entity-by-period grid, and the place of each row of the data in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.exceptions import PanelDataError
+from dynpanel.panel.calendar import Calendar, place
+from dynpanel.panel.values import look_alikes
+
+SMALL_GRID = 500_000  # cells; below this, empty ones are not worth saving
+LARGE_GRID = 50_000_000
+MAX_CELLS_PER_ROW = 30
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    """The layout of every periods-by-entities array.
+
+    Row t of entity i's column is the calendar's period ``offsets[i] + t``. The offsets are zero,
+    except in a large rotating panel. There the entities are ordered into cohorts that share an
+    offset, so that the grid is about as tall as the longest run, however long the span.
+    """
+
+    entities: pd.Index
+    time: str
+    calendar: Calendar
+    offsets: Codes
+    present: Mask  # the cells that are rows of the data
+    times: pd.Series  # by period: the time as the data write it, where it occurs
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Periods and entities."""
+        return self.present.shape
+
+    @cached_property
+    def period(self) -> Codes:
+        """The period of each cell. It has one column if all entities share it."""
+        offsets = self.offsets if self.offsets.any() else 0
+        return np.arange(self.shape[0])[:, None] + offsets
+
+    @cached_property
+    def cohorts(self) -> list[tuple[int, slice]]:
+        """Each offset, with the entities that have it."""
+        starts = [0, *np.flatnonzero(np.diff(self.offsets)) + 1, len(self.offsets)]
+        pairs = zip(starts, starts[1:], strict=False)
+        return [(int(self.offsets[a]), slice(int(a), int(b))) for a, b in pairs]
+
+    def periods_in(self, cells: Mask) -> Codes:
+        """Return the periods in which some cell is true."""
+        found = [offset + np.flatnonzero(cells[:, s].any(axis=1)) for offset, s in self.cohorts]
+        return np.unique(np.concatenate(found))
+
+    def describe(self, cells: Mask) -> str:
+        """Name the first of these cells, as in "firm 7, year 1980"."""
+        entity = int(cells.any(axis=0).argmax())
+        period = int(cells[:, entity].argmax() + self.offsets[entity])
+        return f"{self.name(entity)}, {self.time} {self.calendar.label(period)}"
+
+    def name(self, entity: int) -> str:
+        """Name an entity, as in "firm 7"."""
+        label = self.entities[entity : entity + 1].tolist()[0]
+        return f"{'/'.join(map(str, self.entities.names))} {label!r}"
+
+    def order(self, entities: Mask) -> Codes:
+        """Return the positions of these entities, in the order of their labels."""
+        chosen = np.flatnonzero(entities)
+        if self.offsets.any():
+            chosen = chosen[_entity_codes(self.entities[chosen].to_frame())[0].argsort()]
+        return chosen
+
+    def rows(self, cells: Mask) -> tuple[tuple[Codes, Codes], pd.MultiIndex]:
+        """Return the places of cells that are present, by entity and period, and their labels."""
+        order = self.order(cells.any(axis=0))
+        rank, t = np.nonzero(cells[:, order].T)
+        entity = order[rank]
+        labels = self.entities
+        if isinstance(labels, pd.MultiIndex):
+            levels, codes = list(labels.levels), [code[entity] for code in labels.codes]
+        else:
+            levels, codes = [labels[order]], [rank]
+        levels.append(pd.Index(self.times))
+        codes.append(self.times.index.get_indexer(t + self.offsets[entity]))
+        names = [*labels.names, self.time]
+        return (t, entity), pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+
+    def series(self, values: Array, cells: Mask, name: str | None = None) -> pd.Series:
+        """Return these cells of a grid, labelled by entity and period."""
+        places, labels = self.rows(cells)
+        return pd.Series(np.broadcast_to(values, self.shape)[places], labels, name=name)
+
+    def take(self, entities: Codes, labels: Codes | None) -> PanelIndex:
+        """Return the index of these entities under new labels, by default 0, 1, 2 and so on."""
+        renamed = pd.Index(range(len(entities)) if labels is None else labels, name="entity")
+        offsets, present = self.offsets[entities], self.present[:, entities]
+        return replace(self, entities=renamed, offsets=offsets, present=present)
+
+
+def build_index(entity: pd.DataFrame, time: pd.Series, time_step: Any) -> tuple[PanelIndex, Codes]:
+    """Return the index of these rows, and each row's place in the flattened grid."""
+    name = str(time.name)
+    who, entities = _entity_codes(entity)
+    when, distinct = _codes(time)
+    calendar, periods = place(distinct, name, time_step)
+    when = periods[when]
+    offsets, height = _layout(who, when, len(entities), len(calendar.ordinals), name)
+    if offsets.any():
+        order = np.argsort(offsets, kind="stable")
+        when, who = when - offsets[who], np.argsort(order)[who]
+        entities, offsets = entities[order], offsets[order]
+    cells = when * len(entities)
+    cells += who
+    present = np.zeros((height, len(entities)), bool)
+    present.ravel()[cells] = True
+    if len(set(periods)) == len(periods):
+        times = pd.Series(distinct, periods).sort_index()
+    else:
+        times = pd.Series({period: calendar.label(period) for period in np.unique(periods)})
+    index = PanelIndex(entities, name, calendar, offsets, present, times)
+    if np.count_nonzero(present) < len(cells):
+        repeated = np.bincount(cells, minlength=present.size).reshape(present.shape) > 1
+        raise PanelDataError(
+            f"There is more than one row for {index.describe(repeated)} (repeated pairs in all: "
+            f"{repeated.sum():,}). Drop or combine duplicates. If it takes two columns to identify "
+            "an entity, give both: entity=['country', 'firm']."
+        )
+    return index, cells
+
+
+def _codes(column: pd.Series) -> tuple[Codes, pd.Index]:
+    """Number the distinct values of a key in their order, and refuse a missing one."""
+    try:
+        codes, distinct = pd.factorize(column, sort=True)
+    except TypeError:
+        raise PanelDataError(
+            f"The column {column.name!r} mixes types that cannot be ordered. Convert it to one."
+        ) from None
+    missing = codes < 0
+    if distinct.dtype.kind in "OU":
+        blank = [i for i, v in enumerate(distinct.tolist()) if isinstance(v, str) and not v.strip()]
+        missing = missing | np.isin(codes, blank) if blank else missing
+    if missing.any():
+        raise PanelDataError(
+            f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the first "
+            f"is row {column.index[missing.argmax()]} (counting from 0). Fill it in, or drop them."
+        )
+    return codes, distinct.rename(column.name)
+
+
+def _entity_codes(columns: pd.DataFrame) -> tuple[Codes, pd.Index]:
+    """Number the entities, which one or several columns identify, in the order of their labels."""
+    found = [_codes(columns.iloc[:, i]) for i in range(columns.shape[1])]
+    for _, labels in found:
+        if labels.dtype.kind in "OU" and (pair := look_alikes(labels.tolist())):
+            raise PanelDataError(
+                f"The entity column {labels.name!r} has both {pair}, which would be two entities. "
+                "Clean it with .astype(str).str.strip()."
+            )
+    if len(found) == 1:
+        return found[0]
+    codes, levels = zip(*found, strict=True)
+    sizes = [len(level) for level in levels]
+    who, combined = pd.factorize(np.ravel_multi_index(codes, sizes), sort=True)
+    return who, pd.MultiIndex(levels, np.unravel_index(combined, sizes), names=list(columns))
+
+
+def _layout(who: Codes, when: Codes, n: int, span: int, name: str) -> tuple[Codes, int]:
+    """Return each entity's offset, and the height of the grid."""
+    offsets, height = np.zeros(n, int), span
+    if span * n > max(SMALL_GRID, 2 * len(who)):
+        first, last = np.full(n, span), np.zeros(n, int)
+        np.minimum.at(first, who, when)
+        np.maximum.at(last, who, when)
+        longest = int((last - first).max()) + 1
+        if span > 2 * longest:
+            # Rounding the starts down keeps the cohorts few and large.
+            offsets = first - first % max(longest // 2, 1)
+            height = int((last - offsets).max()) + 1
+    if height * n > max(LARGE_GRID, MAX_CELLS_PER_ROW * len(who)):
+        raise PanelDataError(
+            f"One entity spans {height:,} periods of {name!r}, while the average one has "
+            f"{len(who) / n:.1f} rows. Correct a mistyped time, or leave that entity out."
+        )
+    return offsets, height

@@ -1,0 +1,103 @@
+"""A Source: a formula together with the panel it reads. Every model starts from one."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import flag
+from dynpanel._typing import Codes
+from dynpanel.exceptions import FormulaError, PanelDataError
+from dynpanel.formula.parser import Parsed, parse
+from dynpanel.formula.roles import resolve
+from dynpanel.formula.scope import look_up
+from dynpanel.formula.spec import Spec
+from dynpanel.formula.tokens import candidate_names
+from dynpanel.panel import frame as frames
+from dynpanel.panel.data import Panel, Placement, load_panel
+from dynpanel.panel.values import Values, categories
+
+
+@dataclass(frozen=True)
+class Source:
+    """What `from_formula` reads before an estimator has any say."""
+
+    formula: str
+    time_effects: bool
+    spec: Spec
+    panel: Panel
+    scope: dict[str, Any]  # the caller's functions and constants that the formula uses
+    # The table and the place of its rows, for columns that the formula does not read.
+    frame: pd.DataFrame | None = None
+    placement: Placement | None = None
+    memory: dict[str, Any] = field(default_factory=dict)  # levels and contrasts to keep to
+
+    def take(self, entities: Codes, labels: Codes | None = None) -> Source:
+        """Return the source of these entities, given in rising order, as for a bootstrap draw."""
+        return replace(self, panel=self.panel.take(entities, labels), frame=None, placement=None)
+
+    def groups(self, groups: Any) -> Values:
+        """Return the grid of a grouping: a column's name, or a value for each row."""
+        if isinstance(groups, Values):
+            return groups
+        name = groups if isinstance(groups, str) else "groups"
+        if self.frame is None or self.placement is None:
+            raise PanelDataError(f"This model has no table in which to look up {name!r}.")
+        if isinstance(groups, str):
+            series = frames.column(self.frame, groups)
+        else:
+            series = frames.aligned(groups, self.frame, name)
+        found = categories(series, name)
+        return found.holding(self.placement.scatter(found.array, -1))
+
+
+def read_source(
+    formula: str,
+    data: Any,
+    subset: Any,
+    entity: Any,
+    time: Any,
+    time_effects: bool,
+    time_step: Any,
+    scope: Mapping[str, Any],
+) -> Source:
+    """Parse the formula against the data, and lay out the columns that it reads."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
+    frame = frames.as_frame(data).copy(deep=False)
+    entity, time = frames.key_names(frame, entity, time)
+    for name in (*entity, time):
+        frames.column(frame, name)
+    parsed, outside = _parse(formula, frame, time, scope)
+    used = look_up(parsed, scope, [*frame.columns, *frames.index_names(frame)])
+    spec = resolve(parsed, str(time), flag("time_effects", time_effects))
+    columns = {
+        name: frames.aligned(scope[name], frame, name)
+        if name in outside
+        else frames.column(frame, name)
+        for name in sorted({name for term in spec.terms for name in term.columns} - {str(time)})
+    }
+    responses = {name for term in spec.responses for name in term.columns}
+    mask = frames.subset_mask(frame, subset)
+    panel, placement = load_panel(frame, columns, entity, time, time_step, mask, responses)
+    return Source(formula, bool(time_effects), spec, panel, used, frame, placement)
+
+
+def _parse(
+    formula: str, frame: pd.DataFrame, time: Hashable, scope: Mapping[str, Any]
+) -> tuple[Parsed, set[str]]:
+    """Parse, taking as columns those of the data and then the scope's arrays of their length."""
+    names = candidate_names(formula)
+    inside = {name for name in names if name in frame.columns} | {*frames.index_names(frame), time}
+    outside = {
+        name
+        for name in names - inside
+        if name in scope
+        and isinstance(scope[name], np.ndarray | pd.Series | pd.Categorical)
+        and scope[name].shape == (len(frame),)
+    }
+    return parse(formula, frozenset(map(str, inside | outside))), outside

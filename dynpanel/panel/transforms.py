@@ -1,0 +1,129 @@
+"""Transformations over time. The last two axes of every array are periods and entities."""
+
+import numpy as np
+
+from dynpanel._typing import Array, Mask
+
+
+def lagged(values: Array, lag: int, fill: float = np.nan) -> Array:
+    """Return the values ``lag`` periods back; a negative lag is a lead."""
+    if lag == 0:
+        return values
+    result = np.empty_like(values)
+    if lag > 0:
+        result[..., :lag, :], result[..., lag:, :] = fill, values[..., :-lag, :]
+    else:
+        result[..., lag:, :], result[..., :lag, :] = fill, values[..., -lag:, :]
+    return result
+
+
+def differenced(values: Array) -> Array:
+    """Return first differences, which are missing in the first period."""
+    result = np.empty_like(values)
+    result[..., 0, :] = np.nan
+    np.subtract(values[..., 1:, :], values[..., :-1, :], out=result[..., 1:, :])
+    return result
+
+
+def entity_means(values: Array, usable: Mask) -> Array:
+    """Return each entity's mean over its usable rows, on a period axis of length 1.
+
+    It is NaN for an entity without any, and exact for a variable that does not vary.
+    """
+    values = np.broadcast_to(values, np.broadcast_shapes(values.shape, usable.shape))
+    first = values[..., usable.argmax(axis=0), np.arange(usable.shape[1])][..., None, :]
+    counts = usable.sum(axis=0)
+    deviations = np.where(usable, values - first, 0).sum(axis=-2, keepdims=True)
+    return first + deviations / np.where(counts > 0, counts, np.nan)
+
+
+def demeaned(values: Array, usable: Mask) -> Array:
+    """Return deviations from the entity means, with zeros outside the usable rows."""
+    return np.where(usable, values - entity_means(values, usable), 0)
+
+
+class FirstDifferences:
+    """The transformation ``"fd"``. Like `ForwardDeviations`, it dates its rows from period 1."""
+
+    name = "first differences"
+    variance = 2.0  # of a transformed error, if the errors have variance 1
+
+    @staticmethod
+    def rows(usable: Mask) -> Mask:
+        """Return which transformed rows exist."""
+        return usable[1:] & usable[:-1]
+
+    @classmethod
+    def apply(cls, values: Array, usable: Mask) -> Array:
+        """Transform finite values. A row that does not exist is zero."""
+        result = values[..., 1:, :] - values[..., :-1, :]
+        result *= cls.rows(usable)
+        return result
+
+    @staticmethod
+    def reach(periods: Mask) -> Mask:
+        """Return the transformed rows that read any of these periods."""
+        return periods[1:] | periods[:-1]
+
+    @staticmethod
+    def covariance(periods: int) -> Array:
+        """Return DD'."""
+        return 2 * np.eye(periods - 1) - np.eye(periods - 1, k=1) - np.eye(periods - 1, k=-1)
+
+    @staticmethod
+    def matrix(periods: int, run: int) -> Array:
+        """Return D, the transformation of a complete run of periods."""
+        return np.diff(np.eye(periods), axis=0)
+
+
+class ForwardDeviations:
+    """The transformation ``"fod"`` of Arellano and Bover (1995).
+
+    Period t's deviation from the mean of the entity's later usable rows is dated t + 1.
+    """
+
+    name = "forward deviations"
+    variance = 1.0
+
+    @staticmethod
+    def rows(usable: Mask) -> Mask:
+        """Return which transformed rows exist."""
+        return usable[:-1] & np.logical_or.accumulate(usable[:0:-1], axis=0)[::-1]
+
+    @staticmethod
+    def apply(values: Array, usable: Mask) -> Array:
+        """Transform finite values. A row that does not exist is zero."""
+        result = np.empty_like(values[..., 1:, :])
+        later = usable[-1].astype(float)
+        mean = values[..., -1, :] * later
+        for t in range(len(usable) - 2, -1, -1):
+            deviation = values[..., t, :] - mean
+            share = usable[t] / (later + 1)
+            np.multiply(deviation, np.sqrt(later * share), out=result[..., t, :])
+            # Updating the mean, not a sum, leaves exact zeros for what does not vary.
+            deviation *= share
+            mean += deviation
+            later += usable[t]
+        return result
+
+    @staticmethod
+    def reach(periods: Mask) -> Mask:
+        """Return the transformed rows that read any of these periods."""
+        return np.logical_or.accumulate(periods[::-1])[:0:-1]
+
+    @staticmethod
+    def covariance(periods: int) -> Array:
+        """Return DD'."""
+        return np.eye(periods - 1)
+
+    @staticmethod
+    def matrix(periods: int, run: int) -> Array:
+        """Return the first rows and columns of D, for a complete run of ``run`` periods."""
+        later = np.maximum(run - 1 - np.arange(periods - 1), 0)[:, None]
+        ahead = np.triu(np.ones((periods - 1, periods)), 1) * (np.arange(periods) < run)
+        deviation = np.eye(periods - 1, periods) - ahead / np.maximum(later, 1)
+        return np.sqrt(later / (later + 1)) * deviation
+
+
+Transform = type[FirstDifferences] | type[ForwardDeviations]
+TRANSFORMS: dict[str, Transform] = {"fd": FirstDifferences, "fod": ForwardDeviations}

@@ -1,0 +1,127 @@
+"""Turn a column, of whatever type, into numbers or categories."""
+
+import re
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from dynpanel._options import listing
+from dynpanel._typing import Array, Mask
+from dynpanel.exceptions import PanelDataError
+
+MAX_IMPLICIT_LEVELS = 200
+_NUMBER = re.compile(r"\W{0,3}\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%)$€£*]?")
+_PLACEHOLDER = re.compile(r"\W*|#?n[./]?a\.?|nan|null|none|missing|\.[a-z]", re.I)
+
+
+@dataclass(frozen=True)
+class Values:
+    """A variable. With ``levels``, ``array`` holds their codes and -1 for missing; else floats."""
+
+    array: Array
+    levels: tuple[Any, ...] | None = None
+    boolean: bool = False  # the floats were True and False
+    ordered: bool = False  # the levels have a declared order
+    problem: str = ""  # why it must not become dummies, unless C() asks for that
+
+    @property
+    def fill(self) -> float:
+        """What stands for a missing value."""
+        return np.nan if self.levels is None else -1
+
+    @property
+    def missing(self) -> Mask:
+        """Where it is missing."""
+        return np.isnan(self.array) if self.levels is None else self.array < 0
+
+    def holding(self, array: Array) -> "Values":
+        """Return the same kind of variable with other values."""
+        return replace(self, array=array)
+
+    def series(self) -> pd.Series:
+        """Return one-dimensional values as pandas holds them."""
+        if self.levels is None:
+            return pd.Series(self.array)
+        categories = pd.Index(list(self.levels), tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(self.array, categories, self.ordered))
+
+
+def convert(column: pd.Series, name: str) -> Values:
+    """Read a column as float64 if it holds numbers or booleans, and as categories otherwise."""
+    if types.is_complex_dtype(column.dtype):
+        raise PanelDataError(f"{name} holds complex numbers. Use its real part or its modulus.")
+    boolean = types.is_bool_dtype(column.dtype)
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if not declared and (boolean or types.is_numeric_dtype(column.dtype)):
+        if isinstance(column.dtype, np.dtype):
+            return Values(column.to_numpy(dtype=float), boolean=boolean)
+        return Values(column.to_numpy(dtype=float, na_value=np.nan), boolean=boolean)
+    found = categories(column, name)
+    levels = found.levels or ()
+    if not declared and all(isinstance(v, Real | Decimal | np.bool_) for v in levels):
+        return Values(np.array([*levels, np.nan], dtype=float)[found.array])
+    return replace(found, problem=_problem(levels, name, declared))
+
+
+def categories(column: pd.Series, name: str) -> Values:
+    """Read a column as categories: sorted, or in their declared order. Blank text is missing."""
+    try:
+        codes, distinct = pd.factorize(column, sort=True)
+    except TypeError:
+        try:
+            codes, distinct = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+        except TypeError:
+            raise PanelDataError(
+                f"{name} holds objects that are neither numbers nor text."
+            ) from None
+    levels = [plain(level) for level in distinct]
+    filled = np.array([not (isinstance(v, str) and not v.strip()) for v in levels] + [False])
+    codes = np.where(filled, np.cumsum(filled) - 1, -1)[codes]
+    kept = tuple(level for level, keep in zip(levels, filled, strict=False) if keep)
+    return Values(codes, kept, ordered=bool(getattr(column.dtype, "ordered", False)))
+
+
+def plain(value: Any) -> Any:
+    """Return a Python scalar. A whole float is an int, so a missing value renames no level."""
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def look_alikes(labels: Any) -> str:
+    """Name two labels that differ only in type or in surrounding spaces, if there are such."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        if seen.setdefault(str(label).strip(), label) is not label:
+            return f"{seen[str(label).strip()]!r} and {label!r}"
+    return ""
+
+
+def _problem(levels: tuple[Any, ...], name: str, declared: bool) -> str:
+    """Say why these levels are unlikely to be meant as categories."""
+    if any(isinstance(level, pd.Timestamp | pd.Timedelta) for level in levels[:1]):
+        return f"{name} holds dates or durations. Convert it to a number, or write C({name})."
+    texts = [str(level).strip() for level in levels[:2000]]
+    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
+    words = [text for text in others if not _PLACEHOLDER.fullmatch(text)]
+    codes = declared and all(text.lstrip("-").isdigit() for text in numbers)
+    if numbers and len(numbers) >= len(words) and not codes:
+        odd = others + [text for text in numbers if not re.fullmatch(r"-?[\d.]+", text)]
+        return (
+            f"{name} holds numbers stored as text or as categories, such as "
+            f"{listing(map(repr, (odd or numbers)[:3]))}. Read the file with decimal=, thousands= "
+            f"or na_values=, or use pd.to_numeric. If they are categories, write C({name})."
+        )
+    if len(levels) > MAX_IMPLICIT_LEVELS:
+        return (
+            f"{name} is text with {len(levels):,} distinct values, such as {texts[0]!r}. Convert it "
+            f"to numbers or, for a dummy each, write C({name})."
+        )
+    if pair := look_alikes(levels):
+        return f"{name} has both {pair}. Clean it with .str.strip(), or write C({name})."
+    return ""
