@@ -1,1 +1,42 @@
-"""Estimators for short dynamic panels."""
+"""Estimators for short dynamic panels, in the style of statsmodels."""
+
+from dynpanel import datasets
+from dynpanel._version import __version__
+from dynpanel.base.results import PanelResults
+from dynpanel.base.saving import from_saved
+from dynpanel.exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    DynpanelError,
+    DynpanelWarning,
+    FormulaError,
+    IdentificationError,
+    InstrumentWarning,
+    PanelDataError,
+)
+from dynpanel.gmm.model import DifferenceGMM, SystemGMM
+from dynpanel.gmm.results import GMMResults
+from dynpanel.inference import HypothesisTest
+from dynpanel.two_stage.model import TwoStage
+from dynpanel.two_stage.results import TwoStageResults
+
+__all__ = [
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "DifferenceGMM",
+    "DynpanelError",
+    "DynpanelWarning",
+    "FormulaError",
+    "GMMResults",
+    "HypothesisTest",
+    "IdentificationError",
+    "InstrumentWarning",
+    "PanelDataError",
+    "PanelResults",
+    "SystemGMM",
+    "TwoStage",
+    "TwoStageResults",
+    "__version__",
+    "datasets",
+    "from_saved",
+]

@@ -1,0 +1,1 @@
+"""What all estimators share: the statsmodels classes, covariances, summaries and saving."""

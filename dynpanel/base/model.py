@@ -1,0 +1,219 @@
+"""The statsmodels Model that every estimator subclasses."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import Model
+
+from dynpanel._options import listing
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.base.estimate import Inference, read_inference
+from dynpanel.exceptions import DynpanelError, FormulaError
+from dynpanel.formula.nodes import Term
+from dynpanel.formula.patsy_bridge import caller_scope
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.panel.design import Design
+from dynpanel.panel.source import Source, read_source
+
+M = TypeVar("M", bound="PanelModel")
+MODELS: dict[str, type[PanelModel]] = {}  # by name, for reopening saved results
+
+
+class PanelModel(Model):
+    """A panel model. A subclass's ``__init__`` takes its options and sets ``_design``.
+
+    statsmodels' own ``__init__`` is not called, since it would stack and scan the data. The
+    ``endog``, ``exog`` and ``data`` that it sets are made when they are first read.
+    """
+
+    _title: ClassVar[str]
+    _design: Design
+
+    def __init_subclass__(cls) -> None:
+        MODELS.setdefault(cls.__name__, cls)
+
+    def __init__(self, source: Source, **options: Any) -> None:
+        if not isinstance(source, Source):
+            raise DynpanelError(
+                f"Make the model with {type(self).__name__}.from_formula(formula, data)."
+            )
+        self._source, self._options = source, options
+        self.formula = source.formula
+
+    @classmethod
+    def from_formula(
+        cls: type[M],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        time_effects: bool = False,
+        time_step: int | str | None = None,
+        eval_env: int | Mapping[str, Any] = 0,
+        **options: Any,
+    ) -> M:
+        """Make the model from a formula and a table with a row for each entity and period.
+
+        Parameters
+        ----------
+        formula : str
+            ``response ~ time-varying terms | time-invariant terms | instruments``. It is run
+            as code, so it must come from someone you trust.
+        data : DataFrame
+            Or anything with a ``to_pandas`` method. It is not changed.
+        subset : array_like or str, optional
+            The rows to use: a boolean for each, their labels, or a query. Lags are taken first.
+        entity : str or list of str, optional
+        time : str, optional
+            The columns that identify a row. Without them, a two-level index does.
+        time_effects : bool, default False
+            Add a dummy for each period but the first.
+        time_step : int or str, optional
+            The distance between consecutive periods: a number, a frequency such as ``"Y"``,
+            ``"5Y"``, ``"Q"``, ``"M"``, ``"W"`` or ``"D"``, or ``"observed"`` to treat the times
+            that occur as consecutive. Inferred by default.
+        eval_env : int or mapping, default 0
+            Where to look up the formula's functions: that many frames above the caller, or in
+            this mapping.
+        **options
+            The estimator's own, which its class describes.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> model = dp.DifferenceGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year")
+        >>> model.exog_names
+        ['L.n', 'w']
+        """
+        cls._check_options(options)
+        scope = caller_scope(eval_env)
+        source = read_source(formula, data, subset, entity, time, time_effects, time_step, scope)
+        return cls(source, **options)
+
+    @classmethod
+    def _check_options(cls, options: Mapping[str, Any]) -> None:
+        """Refuse an option that the class does not take, and list those it does."""
+        parameters = list(inspect.signature(cls.__init__).parameters.values())[2:]
+        known = [parameter.name for parameter in parameters]
+        passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+        if not passes_on and (unknown := [name for name in options if name not in known]):
+            in_fit = " It is an option of fit()." * (
+                unknown[0] in inspect.signature(cls.fit).parameters
+            )
+            raise TypeError(
+                f"{cls.__name__}.from_formula has no option {unknown[0]!r}.{in_fit} "
+                f"Its own options are: {listing(known, most=20) or 'none'}."
+            )
+
+    @property
+    def explicit_formula(self) -> str:
+        """The formula with its ranges expanded and every role and instrument written out."""
+        return str(self._design.spec)
+
+    @property
+    def endog_names(self) -> str | list[str]:
+        """The name of the response, or a list if there are several."""
+        names = [column.name for column in self._design.responses]
+        return names[0] if len(names) == 1 else names
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the regressors."""
+        return self._design.names
+
+    @property
+    def _param_names(self) -> list[str]:
+        """The names of the parameters: ``response:regressor`` if there are several responses."""
+        if isinstance(self.endog_names, str):
+            return self.exog_names
+        return [f"{y}:{x}" for y in self.endog_names for x in self.exog_names]
+
+    @property
+    def _sampled(self) -> Mask:
+        """The entities of the grid that have a say in the estimate."""
+        return self._design.sampled
+
+    @property
+    def _given(self) -> set[Term]:
+        """The variables whose instruments part 3 gives, in place of those of their roles."""
+        return set()
+
+    @cached_property
+    def data(self) -> PandasData:
+        """The usable level rows, as statsmodels holds them."""
+        design = self._design
+        (t, entity), labels = design.index.rows(design.usable)
+        endog = pd.DataFrame(
+            design.stack(design.responses)[:, t, entity].T, labels, np.atleast_1d(self.endog_names)
+        )
+        exog = pd.DataFrame(design.stack(design.columns)[:, t, entity].T, labels, design.names)
+        data = PandasData(endog.squeeze(axis=1), exog, hasconst=bool(design.having(Role.INTERCEPT)))
+        data.param_names = self._param_names
+        return data
+
+    @property
+    def endog(self) -> Array:
+        """The response in the usable level rows."""
+        return self.data.endog
+
+    @property
+    def exog(self) -> Array:
+        """The regressors in the usable level rows."""
+        return self.data.exog
+
+    def predict(self, params: Array, exog: Array | None = None) -> Array:
+        """Return ``exog @ params``. To predict from a table of data, use the results' method."""
+        exog = self.exog if exog is None else np.asarray(exog)
+        fitted = exog @ np.asarray(params).reshape(-1, exog.shape[-1]).T
+        return fitted[..., 0] if fitted.shape[-1] == 1 else fitted
+
+    def _inference(
+        self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
+    ) -> Inference:
+        """Read the covariance options that every ``fit`` takes."""
+        return read_inference(self._source, self._design.usable, cov_type, cov_kwds, use_t)
+
+    def _resampled(self: M, entities: Codes, labels: Codes | None = None) -> M:
+        """Return the same model on these entities of the grid, given in rising order."""
+        return type(self)(self._source.take(entities, labels), **self._options)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}>"
+
+
+def one_response(spec: Spec, estimator: str) -> None:
+    """Refuse a formula with several responses."""
+    if len(spec.responses) > 1:
+        raise FormulaError(
+            f"{estimator} takes one response, not {listing(spec.responses)}. For their sum write "
+            "I(a + b); for a system of equations use PanelVAR."
+        )
+
+
+def no_invariant_part(spec: Spec, estimator: str) -> None:
+    """Refuse part 2, for an estimator that removes everything time-invariant."""
+    if spec.invariant:
+        raise FormulaError(
+            f"{estimator} removes all that is time-invariant, so it cannot identify part 2 "
+            f"({listing(r.term for r in spec.invariant)}). Use TwoStage, SystemGMM or HausmanTaylor. "
+            "If these are instruments, wrap them in iv() or gmm()."
+        )
+
+
+def no_instruments(spec: Spec, estimator: str) -> None:
+    """Refuse part 3, for an estimator that takes no instruments."""
+    if spec.instruments:
+        raise FormulaError(
+            f"{estimator} takes no instruments, so it cannot use {spec.instruments[0]}. "
+            "Use DifferenceGMM, SystemGMM or TwoStage."
+        )

@@ -1,0 +1,131 @@
+"""The saved format: nested lists, dicts, numbers, text and bytes.
+
+NumPy's and pandas' own pickles do not open in all their versions, so their objects are written
+out here. Anything that is not a list or a scalar is a dict with one key, which names its kind.
+"""
+
+import datetime
+from collections.abc import Callable
+from dataclasses import asdict
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel.inference import HypothesisTest
+
+_SCALARS = (type(None), bool, int, float, str, bytes)
+
+
+class NotPlain(TypeError):
+    """A value has no plain form."""
+
+
+def encode(value: Any) -> Any:
+    """Return the plain form of a value."""
+    if type(value) in _SCALARS:
+        return value
+    if isinstance(value, np.floating):
+        return float(value)
+    if isinstance(value, np.integer | np.bool_ | np.str_):
+        return value.item()
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    if value is pd.NA or value is pd.NaT:
+        return None
+    for kind, (types, write, _) in _KINDS.items():
+        if isinstance(value, types):
+            return {kind: encode(write(value))}
+    raise NotPlain(f"A {type(value).__name__} has no plain form.")
+
+
+def decode(plain: Any) -> Any:
+    """Return the value of a plain form."""
+    if isinstance(plain, list):
+        return [decode(item) for item in plain]
+    if isinstance(plain, dict):
+        ((kind, parts),) = plain.items()
+        return _KINDS[kind][2](*decode(parts))
+    return plain
+
+
+def _write_array(array: np.ndarray) -> list[Any]:
+    if array.dtype.kind in "OUS":
+        return ["object", list(array.shape), array.ravel().tolist()]
+    array = array.astype(float) if array.dtype.kind == "f" else array
+    return [array.dtype.str, list(array.shape), array.tobytes()]
+
+
+def _read_array(dtype: str, shape: list[int], content: Any) -> np.ndarray:
+    if dtype == "object":
+        return np.fromiter(content, object, len(content)).reshape(shape)
+    return np.frombuffer(content, dtype).reshape(shape).copy()
+
+
+def _values(values: pd.Index | pd.Series) -> Any:
+    """Return what an index or a column holds, in one of the kinds below."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return values.to_numpy()
+    return values.tolist()
+
+
+def _frequency(period: pd.Period) -> str:
+    """Return a Period's frequency. pandas 2.2 renamed the years, and reads "Y" in any version."""
+    return period.freqstr.replace("A-", "Y-")
+
+
+def _read_frame(index: pd.Index, columns: pd.Index, *values: Any) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(values)), pd.RangeIndex(len(index)))
+    return frame.set_axis(index, axis=0).set_axis(columns, axis=1)
+
+
+# By kind: its types, how to take one apart, and how to put the parts together. Subclasses first.
+_KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+    "tuple": (tuple, list, lambda *items: items),
+    "dict": (
+        dict,
+        lambda d: [[key, value] for key, value in d.items()],
+        lambda *pairs: dict(pairs),
+    ),
+    "array": (np.ndarray, _write_array, _read_array),
+    "categorical": (
+        pd.Categorical,
+        lambda c: [c.codes, c.categories, c.ordered],
+        pd.Categorical.from_codes,
+    ),
+    "multiindex": (
+        pd.MultiIndex,
+        lambda i: [list(i.levels), [np.asarray(codes) for codes in i.codes], list(i.names)],
+        lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    ),
+    "index": (
+        pd.Index,
+        lambda i: [_values(i), i.name],
+        lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
+    ),
+    "series": (
+        pd.Series,
+        lambda s: [_values(s), s.index, s.name],
+        lambda values, index, name: pd.Series(values, index, name=name),
+    ),
+    "frame": (
+        pd.DataFrame,
+        lambda f: [f.index, f.columns, *(_values(column) for _, column in f.items())],
+        _read_frame,
+    ),
+    "period": (
+        pd.Period,
+        lambda p: [p.ordinal, _frequency(p)],
+        lambda n, freq: pd.Period(ordinal=n, freq=freq),
+    ),
+    "timestamp": (datetime.datetime, lambda t: [t.isoformat()], pd.Timestamp),
+    "date": (datetime.date, lambda d: [d.isoformat()], datetime.date.fromisoformat),
+    "timedelta": (datetime.timedelta, lambda t: [str(t)], pd.Timedelta),
+    "interval": (pd.Interval, lambda i: [i.left, i.right, i.closed], pd.Interval),
+    "decimal": (Decimal, lambda d: [str(d)], Decimal),
+    "range": (range, lambda r: [r.start, r.stop, r.step], range),
+    "test": (HypothesisTest, lambda t: [asdict(t)], lambda fields: HypothesisTest(**fields)),
+}

@@ -1,0 +1,72 @@
+"""The outcome of a specification test."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from scipy import special
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A test statistic, with its null hypothesis.
+
+    Attributes
+    ----------
+    name : str
+    null : str
+        The null hypothesis, in words.
+    statistic, pvalue : float
+        NaN if the test cannot be computed. An exactly identified model has the statistic 0.
+    df : int or None
+        The degrees of freedom. None for a standard normal statistic.
+    reason : str
+        Why the test cannot be computed. Empty if it can.
+    caveat : str
+        Why its result should be read with care, if it should.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+    >>> print(res.hansen_test())
+    Hansen test
+    H0: all instruments are valid
+    chi2(27) = 64.28, p = 0.000
+    """
+
+    name: str
+    null: str
+    statistic: float = math.nan
+    pvalue: float = math.nan
+    df: int | None = None
+    reason: str = ""
+    caveat: str = ""
+
+    @property
+    def _distribution(self) -> str:
+        return "z" if self.df is None else f"chi2({self.df})"
+
+    @property
+    def _outcome(self) -> str:
+        if self.reason:
+            return f"not available: {self.reason}"
+        return f"{self._distribution} = {self.statistic:.2f}, p = {self.pvalue:.3f}"
+
+    def __repr__(self) -> str:
+        return "\n".join(filter(None, (self.name, f"H0: {self.null}", self._outcome, self.caveat)))
+
+
+def chi2_test(name: str, null: str, statistic: float, df: int, caveat: str = "") -> HypothesisTest:
+    """Return a chi-squared test. With no degrees of freedom there is nothing to test."""
+    if df < 1:
+        return HypothesisTest(name, null, 0.0, df=0, reason="the model is exactly identified")
+    pvalue = float(special.chdtrc(df, max(statistic, 0)))
+    return HypothesisTest(name, null, float(statistic), pvalue, int(df), caveat=caveat)
+
+
+def normal_test(name: str, null: str, statistic: float) -> HypothesisTest:
+    """Return a two-sided test of a standard normal statistic."""
+    return HypothesisTest(name, null, float(statistic), float(2 * special.ndtr(-abs(statistic))))

@@ -1,0 +1,1 @@
+"""What is done with any results: long-run effects, forecasts, comparisons, plots, the bootstrap."""
