@@ -104,11 +104,13 @@ def solve(
     clusters: Codes | None = None,
     spread: Spread | None = None,
     correct: bool = True,
+    linear: bool = True,
 ) -> Solution:
     """Estimate by GMM, from the first-step weight ``root'root``.
 
     ``spread`` replaces ``S`` in the weight of the later steps, though not in the covariance.
-    Without ``correct``, the work of the finite-sample correction is skipped.
+    Without ``correct``, the work of the finite-sample correction is skipped. Without
+    ``linear``, the correction does not rely on both steps having the same Jacobian.
     """
     first = take_step(moments, root)
     moment_cov = moments.covariance(first.params, clusters)
@@ -141,35 +143,37 @@ def solve(
         if not correct:
             cov = final.bread
         elif steps == "cue":
-            cov = _newey_windmeijer(moments, final, clusters)
+            cov = _newey_windmeijer(moments, weighting, final, moment_cov, clusters)
         else:
             origin = first if steps == 2 else None
-            cov = _windmeijer(moments, spread, origin, final, moment_cov, clusters)
+            textbook = linear and spread is None
+            cov = _windmeijer(moments, weighting, origin, final, moment_cov, clusters, textbook)
     influence = moments.project(final.params, final.gain)
     return Solution(first, final, efficient, moment_cov, cov, influence, iterations, converged)
 
 
 def _windmeijer(
     moments: Moments,
-    spread: Spread | None,
+    spread: Spread,
     first: Step | None,
     final: Step,
     moment_cov: Array,
     clusters: Codes | None,
+    textbook: bool,
 ) -> Array:
     """Return the covariance that allows for the estimate inside the weight.
 
     With ``D = -B d(Sq)/dtheta'`` and ``q = Wg``, the two-step error is ``(B2 + D B1) g``
     (Windmeijer 2005). At the fixed point of the iteration, where ``first`` is None, it is
-    ``(I - D)^-1 B g``.
+    ``(I - D)^-1 B g``. The ``textbook`` form uses ``B2 S B1' = V2``, as other programs do.
     """
     q = final.root.T @ (final.root @ moments.total(final.params))
-    left, right = (spread or moments).covariance_slope((first or final).params, q, clusters)
+    left, right = spread.covariance_slope((first or final).params, q, clusters)
     d = -final.gain @ (left + right)
     if first is None:
         scale = np.sqrt(np.diag(final.bread))[:, None]
         gain = scale * np.linalg.solve(np.eye(len(d)) - d / scale * scale.T, final.gain / scale)
-    elif spread is not None:
+    elif not textbook:
         gain = final.gain + d @ first.gain
     else:
         v1, v2 = first.gain @ moment_cov @ first.gain.T, final.bread
@@ -238,8 +242,10 @@ def _update_continuously(
     return evaluate(moments, root, Minimum(params, converged)), int(found.nit)
 
 
-def _newey_windmeijer(moments: Moments, final: Step, clusters: Codes | None) -> Array:
-    """Return the continuously updated estimator's covariance ``H^-1 D'WD H^-1``.
+def _newey_windmeijer(
+    moments: Moments, spread: Spread, final: Step, moment_cov: Array, clusters: Codes | None
+) -> Array:
+    """Return the continuously updated estimator's covariance ``H^-1 D'WSWD H^-1``.
 
     ``H`` is the Hessian of half the criterion, and ``D`` the Jacobian less its regression on the
     moments. It stays valid under many weak moments (Newey and Windmeijer 2009).
@@ -247,9 +253,9 @@ def _newey_windmeijer(moments: Moments, final: Step, clusters: Codes | None) -> 
     axes = _standard_axes(final.bread)
 
     def gradient(z: Array) -> Array:
-        _, whitened, slope = _cue_terms(moments, moments, final.params + axes @ z, clusters)
+        _, whitened, slope = _cue_terms(moments, spread, final.params + axes @ z, clusters)
         return whitened @ slope @ axes
 
-    slope = _cue_terms(moments, moments, final.params, clusters)[2] @ axes
-    half = axes @ np.linalg.pinv(_curvature(gradient, np.zeros(len(axes)))) @ slope.T
-    return half @ half.T
+    slope = _cue_terms(moments, spread, final.params, clusters)[2] @ axes
+    half = axes @ np.linalg.pinv(_curvature(gradient, np.zeros(len(axes)))) @ slope.T @ final.root
+    return half @ moment_cov @ half.T

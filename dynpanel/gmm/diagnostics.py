@@ -1,0 +1,66 @@
+"""The statistics of the GMM specification tests."""
+
+import numpy as np
+
+from dynpanel._linalg import cluster_sums, inverse_root, quadratic_form
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.exceptions import IdentificationError
+from dynpanel.gmm.solver import Moments, Step, solve, take_step
+from dynpanel.panel.transforms import FirstDifferences
+
+
+def serial_terms(data: Array, usable: Mask, params: Array, order: int) -> tuple[Array, Array]:
+    """Return each entity's ``De_lag' De``, and the sum over them of ``De_lag' DX``.
+
+    ``data`` holds the response and the regressors in levels.
+    """
+    flat = data.reshape(len(data), -1)
+    change = FirstDifferences.apply((np.append(1, -params) @ flat).reshape(usable.shape), usable)
+    lag = change[:-order] * FirstDifferences.rows(usable)[order:]
+    # De_lag' DX = (D' De_lag)' X, which spares differencing every regressor.
+    undone = np.zeros(usable.shape)
+    undone[order + 1 :] = lag
+    undone[order:-1] -= lag
+    return np.einsum("tn,tn->n", lag, change[order:]), flat[1:] @ undone.ravel()
+
+
+def serial_variance(
+    products: Array, slope: Array, influence: Array, cov: Array, clusters: Codes | None
+) -> float:
+    """Return the three-term variance of ``sum De_lag' De`` (Arellano and Bond 1991, equation 9)."""
+    products, influence = cluster_sums(products, clusters), cluster_sums(influence, clusters)
+    return float(products @ products - 2 * slope @ (products @ influence) + slope @ cov @ slope)
+
+
+def restricted_fit(moments: Moments, moment_cov: Array, keep: Codes, start: Array) -> Step:
+    """Estimate from some moments alone, weighted by the inverse of their part of ``moment_cov``."""
+    part = inverse_root(moment_cov[np.ix_(keep, keep)])
+    root = np.zeros((len(part), len(moment_cov)))
+    root[:, keep] = part
+    return take_step(moments, root, start)
+
+
+def rank_statistic(auxiliary: list[Moments], k: int, root: Array, clusters: Codes | None) -> float:
+    """Return the robust Cragg-Donald statistic for the null that ``Z'X`` has rank ``k - 1``.
+
+    It is the continuously updated criterion of a regression of one regressor on the others, with
+    the model's instruments. The choice of regressor only normalises, so the search starts from
+    the one whose two-step criterion is lowest.
+    """
+    if k == 1:
+        (moments,), none = auxiliary, np.zeros(0)
+        return quadratic_form(moments.total(none), moments.covariance(none, clusters))[0]
+    criteria = []
+    for moments in auxiliary:
+        try:
+            criteria.append(solve(moments, root, 2, clusters, correct=False).final.criterion)
+        except IdentificationError:
+            criteria.append(np.inf)
+    best = auxiliary[int(np.argmin(criteria))]
+    return solve(best, root, "cue", clusters, correct=False).final.criterion
+
+
+def andrews_lu(statistic: float, df: int, n: int) -> dict[str, float]:
+    """Return the model and moment selection criteria of Andrews and Lu (2001)."""
+    penalties = {"aic": 2.0, "bic": np.log(n), "hqic": 2.01 * np.log(np.log(n))}
+    return {name: float(statistic - penalty * df) for name, penalty in penalties.items()}

@@ -1,0 +1,144 @@
+"""A model's instrument set: its blocks, their columns, and which of those count."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dynpanel._linalg import ordered_root, unit_diagonal
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.formula.nodes import Term
+from dynpanel.formula.spec import Role
+from dynpanel.gmm.layout import Sheet
+from dynpanel.gmm.moments import selection
+from dynpanel.panel.design import Block, Design
+
+_EQUATIONS = {"diff": ("diff",), "level": ("level",), None: ("diff", "level")}
+
+
+@dataclass(frozen=True)
+class Group:
+    """A block of instruments, as tables and tests name it."""
+
+    name: str
+    kind: str  # "gmm", "iv", "constant" or "nonlinear"
+    equation: str  # "diff", "level" or "both"
+    term: Term | None = None
+
+
+def sheets_of(
+    design: Design, blocks: Sequence[Block], time_equation: str | None
+) -> tuple[list[Sheet], list[Group], Codes]:
+    """Return the sheets, the groups, and the group of each sheet.
+
+    The intercept and the time effects come first, so that they are never the redundant ones.
+    """
+    found: list[tuple[Group, list[Sheet]]] = []
+    for role, equation in ((Role.INTERCEPT, "level"), (Role.TIME, time_equation)):
+        if equation and (columns := design.having(role)):
+            sheets = [Sheet(column.values, (equation,)) for column in columns]
+            found.append((Group(role.value, "constant", equation), sheets))
+    for block in {block.instrument: block for block in blocks}.values():
+        given = block.instrument
+        lags = block.lags if given.kind == "gmm" else None if given.transform else (0, 0)
+        collapse = given.kind == "iv" or bool(given.collapse)
+        sheets = [Sheet(c.values, _EQUATIONS[given.eq], lags, collapse) for c in block.columns]
+        name = str(replace(given, stage=None))
+        found.append((Group(name, given.kind, given.eq or "both", given.terms[0]), sheets))
+    numbers = np.array([number for number, (_, sheets) in enumerate(found) for _ in sheets], int)
+    return (
+        [sheet for _, sheets in found for sheet in sheets],
+        [group for group, _ in found],
+        numbers,
+    )
+
+
+@dataclass(frozen=True)
+class InstrumentSet:
+    """Candidate moments, each in a group. Those that the ones before them determine do not count.
+
+    ``gram`` is singular exactly where the linear candidates are redundant. Nonlinear ones follow
+    the linear ones, and all count.
+    """
+
+    groups: tuple[Group, ...]
+    group: Codes  # of each candidate
+    gram: Array
+    matrix: sparse.csr_array  # candidates by the layout's moments
+
+    @cached_property
+    def whitening(self) -> tuple[Codes, Array]:
+        """The linear candidates that count, and the inverse root of their gram."""
+        return ordered_root(self.gram)
+
+    @property
+    def counted(self) -> Codes:
+        """The candidates that count."""
+        return np.append(self.whitening[0], np.arange(len(self.gram), len(self.group)))
+
+    def among(self, allowed: Mask) -> Codes:
+        """Return the candidates that count if only the ``allowed`` groups are used."""
+        chosen = np.flatnonzero(allowed[self.group])
+        linear = chosen[chosen < len(self.gram)]
+        keep = linear[ordered_root(self.gram[np.ix_(linear, linear)])[0]]
+        return np.append(keep, chosen[len(linear) :])
+
+    def table(self) -> pd.DataFrame:
+        """Return the blocks, with the columns of each and how many of those count."""
+        counts = (
+            np.bincount(g, minlength=len(self.groups))
+            for g in (self.group, self.group[self.counted])
+        )
+        table = {
+            "equation": [g.equation for g in self.groups],
+            **dict(zip(("columns", "count"), counts, strict=True)),
+        }
+        return pd.DataFrame(table, pd.Index([group.name for group in self.groups], name="block"))
+
+    def with_nonlinear(self, name: str, columns: Codes, size: int) -> "InstrumentSet":
+        """Return the set with these of the ``size`` moments added as one group."""
+        wide = sparse.hstack(
+            [self.matrix, sparse.csr_array((self.matrix.shape[0], size - self.matrix.shape[1]))]
+        )
+        matrix = sparse.csr_array(sparse.vstack([wide, selection(columns, size)]))
+        group = np.append(self.group, np.full(len(columns), len(self.groups)))
+        return InstrumentSet(
+            (*self.groups, Group(name, "nonlinear", "both")), group, self.gram, matrix
+        )
+
+
+def principal_components(
+    found: InstrumentSet, zz: Array, wanted: bool | int | float, k: int
+) -> InstrumentSet:
+    """Replace the GMM-style instruments by the principal components of their scaled ``Z'Z``.
+
+    ``wanted`` is a number of components, a share of the variance, or True for those with an
+    eigenvalue of at least 1. Ties are kept together, and True keeps enough for ``k`` coefficients.
+    """
+    counted = found.counted
+    is_gmm = np.array([group.kind == "gmm" for group in found.groups])[found.group[counted]]
+    pooled, others = counted[is_gmm], counted[~is_gmm]
+    if not pooled.size:
+        return found
+    unit, scale = unit_diagonal(zz[np.ix_(pooled, pooled)])
+    values, vectors = (a[..., ::-1] for a in np.linalg.eigh(unit))
+    if wanted is True:
+        n = max(np.count_nonzero(values > 1 - 1e-9), k - len(others))
+    elif isinstance(wanted, float):
+        n = np.count_nonzero(np.cumsum(values) < wanted * len(values)) + 1
+    else:
+        n = wanted
+    n = np.count_nonzero(values >= values[min(n, len(values)) - 1] * (1 - 1e-9))
+    loadings = np.zeros((n, len(zz)))
+    loadings[:, pooled] = vectors[:, :n].T * scale
+    matrix = sparse.csr_array(
+        sparse.vstack([selection(others, len(zz)), sparse.csr_array(loadings)])
+    )
+    kept = [number for number, group in enumerate(found.groups) if group.kind != "gmm"]
+    name = f"principal components ({values[:n].sum() / len(values):.0%} of the variance)"
+    groups = (*(found.groups[number] for number in kept), Group(name, "gmm", "both"))
+    group = np.append(np.searchsorted(kept, found.group[others]), np.full(n, len(kept)))
+    return InstrumentSet(groups, group, matrix @ (matrix @ found.gram).T, matrix)

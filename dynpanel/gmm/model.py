@@ -1,0 +1,382 @@
+"""Difference and system GMM."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dynpanel._options import choice, count, flag, listing
+from dynpanel._typing import Array, Mask
+from dynpanel.base.model import PanelModel, no_invariant_part, one_response
+from dynpanel.exceptions import DynpanelError, IdentificationError
+from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables
+from dynpanel.formula.nodes import Term
+from dynpanel.formula.roles import with_correlated_effects
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.gmm.estimation import FitOptions, cautions, run_solver, to_details, to_estimate
+from dynpanel.gmm.nonlinear import AHN_SCHMIDT
+from dynpanel.gmm.problem import Problem, check_rank, set_up
+from dynpanel.gmm.results import GMMResults
+from dynpanel.gmm.weights import variance_components
+from dynpanel.panel.build import build_design
+from dynpanel.panel.source import Source
+from dynpanel.panel.transforms import TRANSFORMS
+
+WAYS_TO_IDENTIFY = (
+    "Each corr() column needs an instrument of its own. Mark time-varying regressors that are "
+    "uncorrelated with the effect with uncorr(), add an outside instrument with iv(), or take the "
+    "term out of corr(), perhaps with cre='mundlak'."
+)
+
+
+class GMMModel(PanelModel):
+    """What difference and system GMM share. It takes any number of responses."""
+
+    _system: ClassVar[bool]
+
+    def _prepare(self, spec: Spec) -> None:
+        """Check the options, write out the instruments and build the design."""
+        options = self._options
+        self._transform = TRANSFORMS[choice("transform", options["transform"], list(TRANSFORMS))]
+        self._ahn_schmidt = choice("ahn_schmidt", options["ahn_schmidt"], AHN_SCHMIDT)
+        self._pca = _read_pca(options["pca"])
+        instruments = gmm_instruments(
+            spec,
+            levels=self._system,
+            auto=flag("auto_instruments", options["auto_instruments"]),
+            collapse=flag("collapse", options["collapse"]),
+            max_lag=None if options["max_lag"] is None else count("max_lag", options["max_lag"], 0),
+        )
+        self._explicit = replace(spec, instruments=instruments)
+        # The nonlinear moments read residuals in levels, and so need an intercept.
+        self._has_levels = self._system or bool(self._ahn_schmidt and spec.intercept)
+        design = build_design(
+            self._source,
+            spec,
+            [
+                block
+                for instrument in instruments
+                for block in by_equation(instrument, self._system)
+            ],
+            absorbs_levels=not self._has_levels,
+            narrow=None if self._system else self._with_transformed_rows,
+        )
+        if not self._transform.rows(design.usable).any():
+            raise design.too_few_periods(2, f"taking {self._transform.name}")
+        if self._system:
+            self._design = design.without_collinear()
+        else:
+            varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
+            self._design = design.without_collinear(self._transform.apply, varying)
+
+    def _with_transformed_rows(self, usable: Mask) -> list[tuple[str, Mask]]:
+        return [
+            (
+                f"too few periods for {self._transform.name}",
+                self._transform.rows(usable).any(axis=0),
+            )
+        ]
+
+    @property
+    def explicit_formula(self) -> str:
+        """The formula with every instrument written out.
+
+        With ``auto_instruments=False`` it gives the same fit.
+        """
+        return str(self._explicit)
+
+    @property
+    def _given(self) -> set[Term]:
+        spec = self._design.spec
+        auto = self._options["auto_instruments"]
+        return named_variables(spec) if auto else {r.term.variable for r in spec.varying}
+
+    def _problem(self, weight: str, variance_ratio: float) -> Problem:
+        """Return the moments and the first-step weight, having checked that they identify."""
+        design = self._design
+        named = any(
+            r.term.variable in named_variables(design.spec) for r in design.spec.having(Role.TIME)
+        )
+        time_equation = None if named else "level" if self._system else "diff"
+        problem = set_up(
+            design,
+            design.blocks,
+            self._transform,
+            self._has_levels,
+            time_equation,
+            weight,
+            variance_ratio,
+            self._pca,
+        )
+        self._check_identified(problem)
+        if self._ahn_schmidt:
+            return problem.with_ahn_schmidt(design, self._ahn_schmidt, self._options["collapse"])
+        return problem
+
+    def _check_identified(self, problem: Problem) -> None:
+        zx = problem.raw.sums[:, problem.raw.regressors]
+        whitened = (
+            problem.linear_root @ (problem.instruments.matrix @ zx)[problem.instruments.counted]
+        )
+        advice = "Add instruments in part 3, allow deeper lags, or drop terms; model.explicit_formula lists the instruments."
+        check_rank(whitened, self._design.names, advice)
+
+    def fit(
+        self,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        *,
+        steps: int | str = 2,
+        weight: str = "full",
+        variance_ratio: float | str | None = None,
+        homoskedastic: str | None = None,
+        small: bool = False,
+    ) -> GMMResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "cluster", "nonrobust"}
+            ``"robust"`` clusters by entity and corrects for the estimated weight. ``"cluster"``
+            does the same by ``cov_kwds={"groups": "column"}``, which the weight then follows.
+        cov_kwds : dict, optional
+        use_t : bool, default False
+            Use t and F, not the normal and chi-squared distributions.
+        steps : {2, 1, "iterated", "cue"}
+        weight : {"full", "block", "identity"}
+            The H of the first-step weight ``(sum Z'HZ)^-1``: ``[[DD', D], [D', I]]``, the same
+            without its cross blocks, or I.
+        variance_ratio : float or "estimate", optional
+            The variance of the effect over that of the error, for the first-step weight. It is
+            0 by default, and matters only with a level equation.
+        homoskedastic : {None, "unrestricted", "components"}
+            Build the later weights from one error covariance for all entities, of this form.
+        small : bool, default False
+            Scale the covariance by ``(n - 1)/(n - k) G/(G - 1)``, and use t and F.
+
+        Returns
+        -------
+        GMMResults
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> model = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year")
+        >>> round(float(model.fit(steps=1).params["L.n"]), 4)
+        1.0233
+        """
+        options = FitOptions(steps, weight, variance_ratio, homoskedastic, small)
+        inference = self._inference(cov_type, cov_kwds, use_t)
+        if self._ahn_schmidt and (steps == 1 or homoskedastic):
+            raise DynpanelError(
+                "The nonlinear moments of ahn_schmidt enter through the unrestricted second-step "
+                "weight, so it goes with neither steps=1 nor homoskedastic."
+            )
+        ratio, notes = self._variance_ratio(options)
+        problem = self._problem(weight, ratio)
+        solution = run_solver(problem, options, inference)
+        cov_model = solution.final.bread
+        if steps == 1 and cov_type == "nonrobust":
+            sigma = self._error_variance(solution.first.params)
+            cov_model = np.kron(sigma, cov_model[: len(self.exog_names), : len(self.exog_names)])
+        notes += cautions(solution, options, inference, int(self._sampled.sum()))
+        details = to_details(problem, solution, options, ratio, notes)
+        estimate = to_estimate(solution, options, self._nobs, cov_model)
+        return self._results_class(
+            self, estimate, inference, asdict(options), details, problem.instruments
+        )
+
+    _results_class: ClassVar[type[GMMResults]] = GMMResults
+
+    @property
+    def _nobs(self) -> int:
+        usable = self._design.usable
+        return int(np.count_nonzero(usable if self._system else self._transform.rows(usable)))
+
+    def _error_variance(self, params: Array) -> Array:
+        """Return the errors' covariance across responses, from the transformed residuals."""
+        design, transform = self._design, self._transform
+        flat = transform.apply(design.residuals(params), design.usable).reshape(
+            len(design.responses), -1
+        )
+        return flat @ flat.T / transform.rows(design.usable).sum() / transform.variance
+
+    def _variance_ratio(self, options: FitOptions) -> tuple[float, list[str]]:
+        """Return tau of equation (48). An estimate comes from a first step with tau = 0."""
+        if not self._system or options.variance_ratio != "estimate":
+            return float(options.variance_ratio or 0) if self._system else 0.0, []
+        problem, design = self._problem(options.weight, 0.0), self._design
+        residuals = design.residuals(problem.moments.minimise(problem.root, None).params)[0]
+        effect, error = variance_components(
+            residuals, design.usable.sum(axis=0), len(design.columns)
+        )
+        if error <= 0:
+            raise IdentificationError(
+                "The estimated variance of the idiosyncratic error is not positive, so there is "
+                "no estimate of variance_ratio. Give it as a number."
+            )
+        if effect < 0:
+            return 0.0, [
+                "The estimated variance of the effect is negative, so the variance ratio is 0."
+            ]
+        return effect / error, []
+
+
+def _read_pca(pca: Any) -> bool | int | float:
+    if isinstance(pca, bool | np.bool_):
+        return bool(pca)
+    if isinstance(pca, float) and 0 < pca < 1:
+        return pca
+    if isinstance(pca, int | np.integer) and pca >= 1:
+        return int(pca)
+    raise DynpanelError(
+        f"pca must be True, a number of components, or a share between 0 and 1, not {pca!r}."
+    )
+
+
+class DifferenceGMM(GMMModel):
+    r"""GMM on the transformed equation (Arellano and Bond 1991; Anderson and Hsiao 1981).
+
+    Make it with `from_formula`, which also takes these options.
+
+    Parameters
+    ----------
+    transform : {"fd", "fod"}
+        First differences or forward orthogonal deviations.
+    collapse : bool, default False
+        One GMM-style column per lag, not per period and lag.
+    max_lag : int, optional
+        The deepest lag of a GMM-style instrument whose range is open.
+    auto_instruments : bool, default True
+        If False, use only part 3 and the time effects.
+    ahn_schmidt : {None, "noserial", "iid"}
+        Add the nonlinear moments of Ahn and Schmidt (1995). The model then has an intercept.
+    pca : bool, int or float, default False
+        Replace the GMM-style instruments by principal components: those with an eigenvalue of
+        at least 1, this many, or enough for this share of the variance.
+
+    Notes
+    -----
+    The moments are :math:`E[Z_i' D (y_i - X_i \theta)] = 0`, where D removes the entity effect.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.DifferenceGMM.from_formula(
+    ...     "n ~ L(1/2).n + L(0/1).w + k + L(0/1).ys", dp.datasets.load("empluk"),
+    ...     entity="firm", time="year", time_effects=True,
+    ... ).fit()
+    >>> round(float(res.params["L.n"]), 3), res.n_instruments
+    (0.474, 38)
+    """
+
+    _title = "Difference GMM"
+    _system = False
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        transform: str = "fd",
+        collapse: bool = False,
+        max_lag: int | None = None,
+        auto_instruments: bool = True,
+        ahn_schmidt: str | None = None,
+        pca: bool | int | float = False,
+    ) -> None:
+        super().__init__(
+            source,
+            transform=transform,
+            collapse=collapse,
+            max_lag=max_lag,
+            auto_instruments=auto_instruments,
+            ahn_schmidt=ahn_schmidt,
+            pca=pca,
+        )
+        one_response(source.spec, "DifferenceGMM")
+        no_invariant_part(source.spec, "DifferenceGMM")
+        self._prepare(source.spec)
+
+
+class SystemGMM(GMMModel):
+    r"""GMM on the transformed and the level equation (Blundell and Bond 1998).
+
+    With a time-invariant part it is the one-stage estimator of Kripfganz and Schwarz (2015).
+    Make it with `from_formula`, which takes the options of `DifferenceGMM` and one more.
+
+    Parameters
+    ----------
+    cre : {None, "mundlak", "chamberlain"}
+        Add to part 2 the strictly exogenous regressors' means, or their values in each period.
+
+    Notes
+    -----
+    The level equation adds moments such as :math:`E[\Delta y_{i,t-1} (\alpha_i + u_{it})] = 0`.
+    They hold if the initial deviations from the long-run means are unrelated to the effect.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.SystemGMM.from_formula(
+    ...     "n ~ L.n + endog(L(0/1).w + L(0/1).k)", dp.datasets.load("empluk"),
+    ...     entity="firm", time="year", time_effects=True,
+    ... ).fit()
+    >>> res.n_instruments, res.hansen_test().df
+    (113, 100)
+    """
+
+    _title = "System GMM"
+    _system = True
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        transform: str = "fd",
+        collapse: bool = False,
+        max_lag: int | None = None,
+        auto_instruments: bool = True,
+        ahn_schmidt: str | None = None,
+        pca: bool | int | float = False,
+        cre: str | None = None,
+    ) -> None:
+        super().__init__(
+            source,
+            transform=transform,
+            collapse=collapse,
+            max_lag=max_lag,
+            auto_instruments=auto_instruments,
+            ahn_schmidt=ahn_schmidt,
+            pca=pca,
+            cre=cre,
+        )
+        one_response(source.spec, "SystemGMM")
+        self._prepare(with_correlated_effects(source.spec, cre))
+
+    def _check_identified(self, problem: Problem) -> None:
+        """Refuse a part 2 that only differences instrument.
+
+        A difference that is unrelated to the effect is unrelated to f too, so it would identify
+        the coefficient by sampling noise alone.
+        """
+        invariant = self._design.having(Role.INVARIANT)
+        lacking = [c.name for c in invariant if not c.regressor.uncorrelated]
+        if lacking:
+            instruments = problem.instruments
+            informative = np.array(
+                [
+                    g.equation != "diff" and not (g.term and g.term.split()[2])
+                    for g in instruments.groups
+                ]
+            )
+            needed = len(invariant) + len(self._design.having(Role.INTERCEPT, Role.TIME))
+            if len(instruments.among(informative)) < needed:
+                raise IdentificationError(
+                    f"Too few instruments for {listing(lacking)}. {WAYS_TO_IDENTIFY}"
+                )
+        super()._check_identified(problem)

@@ -1,0 +1,131 @@
+"""A Design as a GMM problem: its moments, its instrument set and its first-step weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dynpanel._linalg import independent_columns, inverse_root, left_inverse
+from dynpanel._options import listing
+from dynpanel._typing import Array, Codes
+from dynpanel.exceptions import IdentificationError
+from dynpanel.gmm.instruments import InstrumentSet, principal_components, sheets_of
+from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.moments import LinearMoments, Mapped, selection
+from dynpanel.gmm.nonlinear import AhnSchmidtMoments
+from dynpanel.gmm.solver import Moments
+from dynpanel.gmm.weights import cross_products, error_covariance
+from dynpanel.panel.design import Block, Design
+from dynpanel.panel.transforms import Transform
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the solver needs. With several responses, each has the whole instrument set."""
+
+    raw: LinearMoments  # one for each column of the layout, then any nonlinear ones
+    instruments: InstrumentSet
+    linear_root: Array  # the first-step weight of one response's linear moments
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The map from the raw moments to those that count."""
+        return self.matrix_of(self.instruments.counted)
+
+    def matrix_of(self, candidates: Codes) -> sparse.csr_array:
+        """Return the map from the raw moments to these candidates, for each response."""
+        rows, m = self.instruments.matrix[candidates], len(self.raw.responses)
+        return rows if m == 1 else sparse.csr_array(sparse.block_diag([rows] * m))
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The moments that count."""
+        matrix = self.matrix
+        identity = np.array_equal(matrix.indices, np.arange(self.raw.size)) and all(
+            matrix.data == 1
+        )
+        return self.raw if identity else Mapped(self.raw, matrix)
+
+    @property
+    def root(self) -> Array:
+        """The first-step weight, which ignores the nonlinear moments."""
+        extra = len(self.instruments.counted) - self.linear_root.shape[1]
+        root = np.pad(self.linear_root, ((0, 0), (0, extra))) if extra else self.linear_root
+        m = len(self.raw.responses)
+        return root if m == 1 else linalg.block_diag(*[root] * m)
+
+    def with_ahn_schmidt(self, design: Design, kind: str, collapse: bool) -> "Problem":
+        """Add the nonlinear moments, but for those that the others imply at the first step."""
+        linear = self.raw
+        raw = AhnSchmidtMoments(linear.layout, linear.sums, _data(design), kind, collapse)
+        name = f'ahn_schmidt="{kind}"'
+        added = linear.size + np.flatnonzero(raw.forms.any(axis=(1, 2)))
+        trial = Problem(
+            raw, self.instruments.with_nonlinear(name, added, raw.size), self.linear_root
+        )
+        n_linear = len(self.instruments.counted)
+        if design.sampled.sum() > n_linear + len(added):
+            first = self.moments.minimise(self.root, None).params
+            keep = independent_columns(trial.moments.covariance(first, None))
+            added = added[keep[keep >= n_linear] - n_linear]
+        return Problem(
+            raw, self.instruments.with_nonlinear(name, added, raw.size), self.linear_root
+        )
+
+
+def _data(design: Design) -> list[Array]:
+    return [column.values for column in (*design.responses, *design.columns)]
+
+
+def set_up(
+    design: Design,
+    blocks: Sequence[Block],
+    transform: Transform | None,
+    levels: bool,
+    time_equation: str | None,
+    weight: str = "full",
+    variance_ratio: float = 0.0,
+    pca: bool | int | float = False,
+) -> Problem:
+    """Lay out the instruments and make their cross-products, in one pass over the entities.
+
+    Redundancy is always judged under the full H. Its ``sum Z'HZ`` is singular exactly when some
+    combination of the moments vanishes whatever the errors, so counts do not depend on the weight.
+    """
+    sheets, groups, group_of_sheet = sheets_of(design, blocks, time_equation)
+    layout = Layout(_data(design), sheets, design.usable, design.index.cohorts, transform, levels)
+    kinds = list(
+        dict.fromkeys([("full", 0.0), (weight, variance_ratio), *[("identity", 0.0)] * bool(pca)])
+    )
+    sums, grams = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])
+    m, size = len(design.responses), layout.n_columns
+    found = InstrumentSet(
+        tuple(groups), group_of_sheet[layout.sheet], grams[0], selection(np.arange(size), size)
+    )
+    if pca:
+        found = principal_components(
+            found, grams[kinds.index(("identity", 0.0))], pca, len(design.columns)
+        )
+    keep, root = found.whitening
+    if (weight, variance_ratio) != kinds[0]:
+        rows = found.matrix[keep]
+        root = inverse_root(rows @ (rows @ grams[1]).T)
+    return Problem(LinearMoments(layout, sums, range(m), range(m, layout.n_data)), found, root)
+
+
+def check_rank(whitened: Array, names: Sequence[str], advice: str) -> None:
+    """Refuse coefficients that the instruments do not determine. ``whitened`` is ``R Z'X``."""
+    n, k = whitened.shape
+    if n and left_inverse(whitened)[1] == k:
+        return
+    norms = np.linalg.norm(whitened, axis=0)
+    _, values, vt = np.linalg.svd(
+        np.vstack([whitened / np.where(norms > 0, norms, 1), np.zeros((k, k))]), False
+    )
+    lost = np.abs(vt[values <= 1e-10]).max(axis=0) > 1e-6
+    count = (
+        f"There are {n} instruments for {k} coefficients, so they" if n < k else "The instruments"
+    )
+    raise IdentificationError(f"{count} do not identify {listing(np.array(names)[lost])}. {advice}")

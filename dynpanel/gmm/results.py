@@ -1,0 +1,257 @@
+"""The results of difference and system GMM."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import count
+from dynpanel._tables import Facts, Table
+from dynpanel._typing import Codes
+from dynpanel.base.estimate import Estimate, Inference
+from dynpanel.base.results import PanelResults
+from dynpanel.gmm import checks, diagnostics
+from dynpanel.gmm.estimation import GMMDetails
+from dynpanel.gmm.instruments import InstrumentSet
+from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.transforms import TRANSFORMS
+
+if TYPE_CHECKING:
+    from dynpanel.gmm.model import GMMModel
+
+_STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
+
+
+class GMMResults(PanelResults):
+    """The results of `DifferenceGMM` and `SystemGMM`.
+
+    Beyond `PanelResults`, they have the instruments and the specification tests.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res.instruments["count"].to_dict()
+    {'gmm(n, lags=(2, None), eq="diff")': 28, 'iv(w, eq="diff")': 1}
+    """
+
+    _details: GMMDetails
+    _KEPT = (*PanelResults._KEPT, "_further_tests")
+
+    def __init__(
+        self,
+        model: GMMModel,
+        estimate: Estimate,
+        inference: Inference,
+        fit_options: dict[str, object],
+        details: GMMDetails,
+        instruments: InstrumentSet,
+    ) -> None:
+        super().__init__(model, estimate, inference, fit_options, details)
+        self._kept["instruments"] = instruments.table()
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of instruments, not counting redundant ones."""
+        return self._details["n_instruments"]
+
+    @property
+    def instruments(self) -> pd.DataFrame:
+        """Each block of instruments: its equation, its ``columns``, and how many of them ``count``."""
+        return self._kept["instruments"].copy()
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps, or of iterations of the continuously updated estimator."""
+        return self._details["iterations"]
+
+    @property
+    def variance_ratio(self) -> float:
+        """The variance ratio in the first-step weight."""
+        return self._details["variance_ratio"]
+
+    @property
+    def _grid_clusters(self) -> Codes | None:
+        self._live_model()
+        return None if self._state["clusters"] is None else self._on_grid(self._state["clusters"])
+
+    def hansen_test(self) -> HypothesisTest:
+        """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).
+
+        It is robust to heteroskedasticity, but many instruments weaken it.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+        >>> res.hansen_test().df
+        27
+        """
+        details, name, null = self._details, "Hansen test", "all instruments are valid"
+        df = self.n_instruments - len(self._state["params"])
+        if df and np.isnan(details["hansen"]):
+            return HypothesisTest(
+                name, null, df=df, reason="there are too few clusters for a two-step estimate"
+            )
+        caveat = "its weight is singular, so its p-value is unreliable." * (
+            details["weight_rank"] < self.n_instruments
+        )
+        return chi2_test(name, null, details["hansen"], df, caveat)
+
+    def sargan_test(self) -> HypothesisTest:
+        """Test the linear overidentifying restrictions by the one-step criterion (Sargan 1958).
+
+        It needs homoskedastic errors whose covariance is that of the first-step weight.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+        >>> res.sargan_test().df
+        27
+        """
+        return self._keep("sargan", lambda: checks.sargan(self))
+
+    def ar_test(self, order: int = 2) -> HypothesisTest:
+        """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
+
+        Differencing causes it at order 1. At order 2 it makes the second lag an invalid instrument.
+
+        Parameters
+        ----------
+        order : int, default 2
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+        >>> round(res.ar_test(2).statistic, 2)
+        -1.12
+        """
+        order = count("order", order)
+        return self._keep(f"ar{order}", lambda: checks.serial_correlation(self, order))
+
+    def diff_hansen_test(self, terms: str | list[str] | None = None) -> pd.DataFrame:
+        """Test each block of instruments, given that the others are valid.
+
+        The model is estimated again without the block, weighted by the matching part of the full
+        model's moment covariance.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Test instead, in one row, all the instruments made from these variables. A block's
+            name in `instruments` picks that block.
+
+        Returns
+        -------
+        DataFrame
+            A row for each block, and in a system one for all GMM-style level instruments. It has
+            the difference (``statistic``, ``df``, ``pvalue``), Hansen's test without the block
+            (``hansen_without``, ``df_without``, ``pvalue_without``), and a ``note`` where there
+            is no test.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.SystemGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> int(res.diff_hansen_test().loc["all level instruments", "df"])
+        7
+        """
+        if terms is None:
+            return self._keep("diff_hansen", lambda: checks.difference_in_hansen(self, None))
+        return checks.difference_in_hansen(self, [terms] if isinstance(terms, str) else list(terms))
+
+    def underidentification_test(self) -> HypothesisTest:
+        """Test whether the instruments fail to identify some combination of the coefficients.
+
+        It is the robust Cragg-Donald test that ``E[Z'X]`` has less than full rank. A rejection
+        is the good outcome, though it does not show that the instruments are strong.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+        >>> res.underidentification_test().df
+        28
+        """
+        return self._keep("underidentification", lambda: checks.underidentification(self))
+
+    def andrews_lu(self) -> pd.Series:
+        """Return the selection criteria of Andrews and Lu (2001). Lower is better.
+
+        Each is Hansen's statistic less a bonus for its degrees of freedom: 2 each for ``aic``,
+        ``log G`` for ``bic`` and ``2.01 log log G`` for ``hqic``, with G clusters.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+        >>> list(res.andrews_lu().index)
+        ['aic', 'bic', 'hqic']
+        """
+        df = self.n_instruments - len(self._state["params"])
+        return pd.Series(
+            diagnostics.andrews_lu(self._details["hansen"], df, self._state["n_clusters"])
+        )
+
+    @property
+    def _further_tests(self) -> list[object]:
+        """The tests that the summary does not show, so that they too outlive the data."""
+        return [self.diff_hansen_test(), self.underidentification_test(), self.ar_test(3)]
+
+    def _facts(self) -> Facts:
+        options, fit = self._state["options"], self._state["fit_options"]
+        facts = [
+            ("Instruments", self.n_instruments),
+            ("Transformation", TRANSFORMS[options["transform"]].name),
+            ("Estimator", _STEPS[fit["steps"]]),
+            ("First-step weight", fit["weight"]),
+        ]
+        facts += [("Variance ratio", self.variance_ratio)] * (fit["variance_ratio"] is not None)
+        facts += [("Error covariance", fit["homoskedastic"])] * bool(fit["homoskedastic"])
+        if fit["steps"] not in (1, 2) or options["ahn_schmidt"]:
+            facts += [("Iterations", self.iterations)] * (fit["steps"] != 2)
+            facts += [("Converged", "yes" if self.converged else "no")]
+        return facts
+
+    def _tables(self, alpha: float) -> list[Table]:
+        return [*super()._tables(alpha), instruments_table(self.instruments, "Instruments")]
+
+    def _tests(self) -> list[HypothesisTest]:
+        own = [self.ar_test(1), self.ar_test(2), self.hansen_test(), self.sargan_test()]
+        return own + super()._tests()
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + self._details["notes"]
+
+
+def instruments_table(instruments: pd.DataFrame, heading: str) -> Table:
+    """Return the summary's table of instrument blocks. Standard ones share a row where they fit."""
+    rows: list[tuple[str, int]] = []
+    for name, n in instruments["count"].items():
+        term, comma, options = str(name).rpartition(", eq=")
+        last = rows[-1][0] if rows else ""
+        fits = len(last) + len(term) < 70
+        if (
+            term.startswith("iv(")
+            and last.startswith("iv(")
+            and last.endswith(comma + options)
+            and fits
+        ):
+            merged = (
+                f"{last.removesuffix(comma + options)} + {term.removeprefix('iv(')}{comma}{options}"
+            )
+            rows[-1] = (merged, rows[-1][1] + n)
+        else:
+            rows.append((str(name), n))
+    return Table("", (heading, "count"), [(name, str(n)) for name, n in rows], "lr")
