@@ -1,0 +1,1 @@
+"""The two-stage estimator of Kripfganz and Schwarz (2015)."""

@@ -1,0 +1,153 @@
+"""The results of the two-stage estimator."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._tables import Facts, Table
+from dynpanel._typing import Array, Mask
+from dynpanel.base.results import PanelResults
+from dynpanel.base.summary import coefficient_table
+from dynpanel.gmm.results import GMMResults, instruments_table
+from dynpanel.inference import HypothesisTest, chi2_test
+
+WEAK = 10.0  # the usual rule of thumb for a first-stage F
+
+
+class TwoStageDetails(TypedDict):
+    """What two-stage results hold beyond the common state."""
+
+    first_stage: Any
+    second: Mask  # which parameters the second stage estimates
+    cov_uncorrected: Array
+    hansen: float
+    n_instruments: int
+    instruments: pd.DataFrame
+    partial_f: dict[str, tuple[float, int]]
+    notes: list[str]
+
+
+class TwoStageResults(PanelResults):
+    """The results of `TwoStage`. ``params`` and the covariance span both stages.
+
+    The instruments and Hansen's test are the second stage's. `first_stage` has its own.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.TwoStage.from_formula(
+    ...     "lwage ~ L.lwage + wks | ed", dp.datasets.load("wages"), entity="id", time="year"
+    ... ).fit()
+    >>> bool(res.bse["ed"] > res.bse_uncorrected["ed"])
+    True
+    """
+
+    _details: TwoStageDetails
+
+    @property
+    def first_stage(self) -> Any:
+        """The first stage's own results."""
+        return self._details["first_stage"]
+
+    @property
+    def bse_uncorrected(self) -> pd.Series:
+        """The second stage's standard errors if the first had no error. For comparison only."""
+        names = self.params.index[self._details["second"]]
+        return pd.Series(np.sqrt(np.diag(self._details["cov_uncorrected"])), names)
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of the second stage's instruments, not counting redundant ones."""
+        return self._details["n_instruments"]
+
+    @property
+    def instruments(self) -> pd.DataFrame:
+        """The second stage's blocks of instruments."""
+        return self._details["instruments"].copy()
+
+    @property
+    def partial_f(self) -> pd.DataFrame:
+        """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
+        table = pd.DataFrame.from_dict(
+            self._details["partial_f"], orient="index", columns=["statistic", "df"]
+        )
+        return table.assign(weak=table["statistic"] < WEAK)
+
+    def hansen_test(self) -> HypothesisTest:
+        """Test the second stage's overidentifying restrictions, the paper's equation (27).
+
+        Given a sound first stage, it tests the split of the regressors by ``uncorr()`` and ``corr()``.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.TwoStage.from_formula(
+        ...     "lwage ~ L.lwage + uncorr(bluecol + south) | corr(ed)", dp.datasets.load("wages"),
+        ...     entity="id", time="year",
+        ... ).fit()
+        >>> res.hansen_test().df
+        1
+        """
+        name, null = "Hansen test, stage 2", "the second stage's instruments are valid"
+        df = self.n_instruments - int(self._details["second"].sum())
+        if df and np.isnan(self._details["hansen"]):
+            return HypothesisTest(
+                name, null, df=df, reason="the moments' covariance has too low a rank"
+            )
+        return chi2_test(name, null, self._details["hansen"], df)
+
+    @property
+    def _own_first_stage(self) -> list[PanelResults]:
+        """The first stage in a list, which is empty if it comes from another package."""
+        return [self.first_stage] if isinstance(self.first_stage, PanelResults) else []
+
+    def _facts(self) -> Facts:
+        facts: Facts = []
+        for first in self._own_first_stage:
+            facts += [("Stage 1 observations", first.nobs)] * (first.nobs != self.nobs)
+            facts += [("Stage 1 entities", first.n_entities)] * (
+                first.n_entities != self.n_entities
+            )
+            own = {"Instruments": "Stage 1 instruments", "Estimator": "Stage 1 estimator"}
+            facts += [(own.get(label, label), value) for label, value in first._facts()]
+        return [*facts, ("Stage 2 instruments", self.n_instruments)]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        second = self._details["second"]
+        first = next(
+            (f._state["title"] for f in self._own_first_stage), type(self.first_stage).__name__
+        )
+        method = "2SLS" if self._state["fit_options"]["second_steps"] == 1 else "two-step GMM"
+        tables = [
+            coefficient_table(
+                self, alpha, np.flatnonzero(~second).tolist(), f"First stage: {first}"
+            ),
+            coefficient_table(
+                self, alpha, np.flatnonzero(second).tolist(), f"Second stage: {method}"
+            ),
+        ]
+        if isinstance(self.first_stage, GMMResults):
+            tables.append(instruments_table(self.first_stage.instruments, "Instruments, stage 1"))
+        return [*tables, instruments_table(self.instruments, "Instruments, stage 2")]
+
+    def _tests(self) -> list[HypothesisTest]:
+        first = [
+            replace(t, name=f"{t.name}, stage 1") for f in self._own_first_stage for t in f._tests()
+        ]
+        return [*first, self.hansen_test(), *super()._tests()]
+
+    def _notes(self) -> list[str]:
+        notes = ["The second stage's standard errors allow for the first stage's estimation error."]
+        for first in self._own_first_stage:
+            notes += first._notes()
+        notes += [
+            f"The instruments of {name} are weak: their robust partial F is {f:.2f}, below {WEAK:g}. "
+            "Its coefficient may be biased, and its interval too short."
+            for name, (f, _) in self._details["partial_f"].items()
+            if f < WEAK
+        ]
+        return notes + super()._notes() + self._details["notes"]
