@@ -16,6 +16,25 @@ from dynpanel.qml.runs import Runs, Variables
 from dynpanel.qml.search import LikelihoodFit, estimate
 
 
+def levels_components(
+    variables: Variables, invariant: Sequence[Array], intercept: bool, projection: Projection
+) -> tuple[Components, Array]:
+    """Set up the likelihood of centred data, and return the centre too.
+
+    Means far from zero would swamp the cross-products, so the intercepts take them.
+    """
+    runs = Runs(variables.usable, variables.period)
+    kept = runs.length > 0
+    within, means = runs.split([*variables.responses, *variables.lags, *variables.regressors])
+    between = np.vstack([means, *invariant])
+    centre = between[:, kept].mean(axis=1) * intercept
+    between = np.vstack([between - centre[:, None], *[np.ones(len(kept))] * intercept])
+    initial = runs.at(variables.lags[0], 1)[None]
+    initial = initial - initial[:, kept].mean()
+    strata = stratify(variables, runs, projection, means[2:], invariant)
+    return Components(within, between, 1, runs.length, strata, initial), centre
+
+
 def fit_levels(
     variables: Variables,
     invariant: Sequence[Array],
@@ -28,28 +47,17 @@ def fit_levels(
     ``invariant`` holds a value per entity for each time-invariant regressor. The coefficients are
     those of the lag, the regressors, ``invariant``, and last the intercept.
     """
-    runs = Runs(variables.usable, variables.period)
-    kept = runs.length > 0
-    within, means = runs.split([*variables.responses, *variables.lags, *variables.regressors])
-    between = np.vstack([means, *invariant, *[np.ones(len(kept))] * intercept])
     projection = Projection.full(variables) if projection is None else projection
-    strata = stratify(variables, runs, projection, means[2:], invariant)
-
-    # Means far from zero would swamp the cross-products, so the intercepts take them.
-    centre = between[:, kept].mean(axis=1) * intercept
-    centre[-1] = 0
-    initial = runs.at(variables.lags[0], 1)[None]
-    initial = initial - initial[:, kept].mean()
-    components = Components(within, between - centre[:, None], 1, runs.length, strata, initial)
+    components, centre = levels_components(variables, invariant, intercept, projection)
     fit = estimate(components, map(components.complete, components.candidates(exact=False)), root)
     return _uncentre(fit, centre) if intercept else fit
 
 
 def _uncentre(fit: LikelihoodFit, centre: Array) -> LikelihoodFit:
     """Add ``mean(y) - mean(w)' theta`` to the intercept, which is the last coefficient."""
-    k = len(centre) - 1
+    k = len(centre)
     jacobian, shift = np.eye(len(fit.params)), np.zeros(len(fit.params))
-    jacobian[k - 1, :k] -= centre[1:]
+    jacobian[k - 1, : k - 1] -= centre[1:]
     shift[k - 1] = centre[0]
     return replace(
         fit,

@@ -1,8 +1,12 @@
 """What a user must be told about a likelihood fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from dynpanel._options import listing
+from dynpanel._typing import Codes
 from dynpanel.exceptions import ConvergenceWarning, warn
 from dynpanel.qml.search import LikelihoodFit, Mode
 
@@ -59,6 +63,24 @@ def notes(fit: LikelihoodFit, root: str) -> list[str]:
         subject = "Runs share one" if len(groups) == 1 else "Each group of runs has its own"
         lines.append(f"{subject} first-period projection. Lengths in periods: {listing(groups)}.")
     return lines
+
+
+def maxima_table(fit: LikelihoodFit, order: Codes, names: Sequence[str]) -> pd.DataFrame:
+    """Tabulate the maxima, numbered from 1. ``order`` sorts the coefficients as ``names`` are."""
+    numbers = pd.RangeIndex(1, len(fit.modes) + 1, name="maximum")
+    coefs = pd.DataFrame([mode.coefs.ravel()[order] for mode in fit.modes], numbers, list(names))
+    facts = {
+        "llf": [mode.llf for mode in fit.modes],
+        "admissible": [mode.admissible for mode in fit.modes],
+        "chosen": numbers == fit.chosen + 1,
+    }
+    return pd.concat([coefs, pd.DataFrame(facts, numbers)], axis=1)
+
+
+def projections_table(fit: LikelihoodFit) -> pd.DataFrame:
+    """Tabulate the strata."""
+    rows = [(lengths[0], lengths[-1], *sizes) for lengths, *sizes in fit.strata]
+    return pd.DataFrame(rows, columns=["shortest", "longest", "entities", "columns"])
 
 
 def _place(mode: Mode) -> str:

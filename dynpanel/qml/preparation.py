@@ -1,0 +1,165 @@
+"""From a formula to the arrays of a likelihood: what it refuses, its sample, its projection."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dynpanel._options import listing
+from dynpanel._typing import Codes, Mask
+from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError
+from dynpanel.formula.nodes import Across, Term
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.panel.build import build_design
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.source import Source
+from dynpanel.panel.transforms import demeaned
+from dynpanel.qml.projection import Projection
+from dynpanel.qml.runs import Variables, longest_runs
+
+_GMM = "Use DifferenceGMM, SystemGMM or TwoStage with a GMM first stage."
+
+
+def _is_first_lag(term: Term, response: Term) -> bool:
+    return term.split() == response.shifted(1).split()
+
+
+def check_dynamics(spec: Spec, estimator: str, instead: str = _GMM) -> None:
+    """Refuse all but the first lag of each response, beside strictly exogenous regressors."""
+    for regressor in spec.varying:
+        term, role = regressor.term, regressor.role
+        if regressor.from_response and not any(_is_first_lag(term, y) for y in spec.responses):
+            raise FormulaError(
+                f"{estimator} takes the first lag of the response and nothing else that is built "
+                f"from it, so it cannot use {term}. {instead}"
+            )
+        if role in (Role.PREDETERMINED, Role.ENDOGENOUS):
+            raise FormulaError(
+                f"{estimator} needs strictly exogenous regressors, but {regressor} is "
+                f"{role.value}. {instead}"
+            )
+    for response in spec.responses:
+        if not any(_is_first_lag(regressor.term, response) for regressor in spec.varying):
+            raise FormulaError(
+                f"{estimator} is for a dynamic model: add {response.shifted(1)} to part 1. For a "
+                "static one use FixedEffects or HausmanTaylor."
+            )
+
+
+def check_random_effects(spec: Spec) -> None:
+    """Refuse a regressor that may be correlated with the effect, unless part 2 allows for it."""
+    if correlated := [r.term for r in spec.invariant if not r.uncorrelated]:
+        raise FormulaError(
+            f"RandomEffectsQML has no instruments for {listing(correlated)}, which may be "
+            "correlated with the effect. Use TwoStage with first_stage='qml', or SystemGMM."
+        )
+    invariant = {regressor.term for regressor in spec.invariant}
+    exposed = [
+        r.term
+        for r in spec.having(Role.EXOGENOUS)
+        if not r.uncorrelated
+        and Term((Across("mean", r.term.node),)) not in invariant
+        and Term((Across("periods", r.term.variable.node),)) not in invariant
+    ]
+    if exposed:
+        raise FormulaError(
+            "RandomEffectsQML needs regressors that are uncorrelated with the effect, but without "
+            f"a marker {listing(exposed)} may be correlated with it. To assume otherwise, write "
+            f"uncorr({' + '.join(map(str, exposed))}). To allow for it, pass cre='mundlak' or "
+            "cre='chamberlain', or use FixedEffectsQML."
+        )
+
+
+def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
+    """Return the design on each entity's longest run, without its collinear columns."""
+
+    def narrow(usable: Mask) -> list[tuple[str, Mask]]:
+        kept = longest_runs(usable, source.panel.index.period)
+        return [
+            ("no two consecutive usable periods", kept.any(axis=0)),
+            ("outside the entity's longest run", kept),
+        ]
+
+    design = build_design(
+        source, spec, absorbs_levels=not levels, narrow=narrow, needs=(2, "the likelihood")
+    ).without_collinear(None if levels else demeaned)
+    if len(design.having(Role.RESPONSE)) < len(design.responses):
+        raise IdentificationError(
+            f"The likelihood needs the lagged response. {design.notes[-1]} Take out the regressor "
+            "that repeats it."
+        )
+    return design
+
+
+def _lag_columns(design: Design) -> list[Column]:
+    """Return the first lag of each response."""
+    lags = design.having(Role.RESPONSE)
+    return [
+        next(lag for lag in lags if _is_first_lag(lag.regressor.term, response))
+        for response in design.spec.responses
+    ]
+
+
+def _regressor_columns(design: Design) -> tuple[Column, ...]:
+    """Return the columns that B multiplies."""
+    return design.having(Role.EXOGENOUS, Role.TIME)
+
+
+def to_variables(design: Design) -> Variables:
+    """Return the arrays of part 1. `design_order` sorts the coefficients that come back."""
+    regressors = _regressor_columns(design)
+    return Variables(
+        responses=[column.values for column in design.responses],
+        lags=[column.values for column in _lag_columns(design)],
+        regressors=[column.values for column in regressors],
+        usable=design.usable,
+        period=design.index.period,
+        time_effects=[k for k, column in enumerate(regressors) if column.role is Role.TIME],
+    )
+
+
+def design_order(design: Design) -> Codes:
+    """Return the positions in a fit's ``params`` of the design's columns, response by response."""
+    columns = [*_lag_columns(design), *_regressor_columns(design), *design.having(Role.INVARIANT)]
+    names = [column.name for column in (*columns, *design.having(Role.INTERCEPT))]
+    order = np.array([names.index(name) for name in design.names])
+    return (len(names) * np.arange(len(design.responses))[:, None] + order).ravel()
+
+
+def projection_option(projection: Any) -> str | list[str]:
+    """Return the option ``projection`` as "all", "mean" or a list of names."""
+    projection = "all" if projection is None else projection
+    if isinstance(projection, str):
+        return projection if projection in ("all", "mean") else [projection]
+    if isinstance(projection, Sequence) and all(isinstance(name, str) for name in projection):
+        return list(projection)
+    raise DynpanelError(
+        f"projection must be 'all', 'mean' or a list of terms such as ['x', 'mean(z)'], "
+        f"not {projection!r}."
+    )
+
+
+def read_projection(option: str | list[str], design: Design) -> Projection:
+    """Find the columns that the option names. What is always in, or dropped, may be named too."""
+    columns = _regressor_columns(design)
+    exogenous = [k for k, column in enumerate(columns) if column.role is Role.EXOGENOUS]
+    if isinstance(option, str):
+        return Projection(exogenous) if option == "all" else Projection([], exogenous)
+    terms = [str(r.term) for r in design.spec.regressors if not r.from_response and not r.added]
+    known = {_squeezed(form.format(term)) for term in terms for form in ("{}", "mean({})")}
+    if unknown := [name for name in option if _squeezed(name) not in known]:
+        raise FormulaError(
+            f"projection names {unknown[0]!r}, which is not a strictly exogenous term of the "
+            f"formula. Give 'all', 'mean', or a list of terms or of their mean(); the terms are: "
+            f"{listing(terms, most=20) or 'none'}."
+        )
+    named = set(map(_squeezed, option))
+    spelt = {k: _squeezed(str(columns[k].regressor.term)) for k in exogenous}
+    return Projection(
+        [k for k, term in spelt.items() if term in named],
+        [k for k, term in spelt.items() if f"mean({term})" in named],
+    )
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split())

@@ -1,0 +1,155 @@
+"""The results of the likelihood estimators."""
+
+from __future__ import annotations
+
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._tables import Facts, Table, number
+from dynpanel._typing import Array
+from dynpanel.base.results import PanelResults
+from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
+
+
+class QMLDetails(TypedDict):
+    """What likelihood results hold beyond the common state."""
+
+    llf: float
+    n_params: int
+    variances: pd.DataFrame
+    maxima: pd.DataFrame
+    projections: pd.DataFrame
+    notes: list[str]
+
+
+class LikelihoodResults(PanelResults):
+    """Results whose details hold ``llf`` and ``n_params``."""
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, constants included."""
+        return self._details["llf"]
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters, with the variances and the projection's coefficients."""
+        return self._details["n_params"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, ``-2 llf + 2 n_params``."""
+        return -2 * self.llf + 2 * self.n_params
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, ``-2 llf + log(nobs) n_params``."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self.n_params
+
+    def _facts(self) -> Facts:
+        criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        return [(name, f"{value:,.2f}") for name, value in criteria.items()]
+
+
+class QMLResults(LikelihoodResults):
+    """The results of `FixedEffectsQML` and `RandomEffectsQML`.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.FixedEffectsQML.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> list(res.variance_params.index)
+    ['sigma2_u', 'sigma2_initial', 'omega']
+    >>> list(res.maxima.columns)
+    ['L.n', 'w', 'llf', 'admissible', 'chosen']
+    """
+
+    _details: QMLDetails
+
+    @property
+    def variance_params(self) -> pd.DataFrame:
+        """The variance parameters and their standard errors.
+
+        ``sigma2_u`` is the idiosyncratic error's variance, and ``sigma2_initial`` that of the first
+        period's projection error. Fixed effects add their ratio ``omega``. Random effects add
+        ``sigma2_alpha``, and the effect's covariance with the projection error, ``cov_initial``.
+        Where these differ by length of run, they are averages over the entities.
+        """
+        return self._details["variances"].copy()
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """Each maximum found: its coefficients, ``llf``, and if ``admissible`` and ``chosen``."""
+        return self._details["maxima"].copy()
+
+    @property
+    def projections(self) -> pd.DataFrame:
+        """Each first-period projection: the lengths of run that share it, and its size."""
+        return self._details["projections"].copy()
+
+    @property
+    def _lag(self) -> str:
+        return next(c["name"] for c in self._state["columns"] if c["role"] == Role.RESPONSE.value)
+
+    def profile(self, grid: Any = None) -> pd.Series:
+        """Return the log-likelihood at values of the lag coefficient, maximised over all else.
+
+        Parameters
+        ----------
+        grid : array_like, optional
+            The values. By default they include the maxima, and reach beyond them on both sides.
+
+        Returns
+        -------
+        Series
+            Indexed by the lag coefficient. It is NaN where no maximum was reached.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> model = dp.FixedEffectsQML.from_formula("n ~ L.n + w + k", firms, entity="firm", time="year")
+        >>> model.fit().profile([0.7, 0.8, 0.9]).idxmax().item()
+        0.8
+        """
+        values = self._default_grid() if grid is None else _read_grid(grid)
+        components = self._live_model()._components()
+        tops = [components.conditional(np.array([[value]])) for value in values]
+        heights = [top.llf if top.converged else np.nan for top in tops]
+        return pd.Series(heights, pd.Index(values, name=self._lag), name="llf", dtype=float)
+
+    def _default_grid(self) -> Array:
+        peaks = self._details["maxima"][self._lag].to_numpy()
+        margin = max(np.ptp(peaks) / 3, 0.25)
+        return np.union1d(np.linspace(peaks.min() - margin, peaks.max() + margin, 80), peaks)
+
+    def _facts(self) -> Facts:
+        projection = self._state["options"]["projection"]
+        return [
+            *super()._facts(),
+            ("Projection", projection if isinstance(projection, str) else "named terms"),
+            ("Maxima found", len(self._details["maxima"]) * self.converged),
+        ]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        rows = [
+            (str(name), *map(number, row)) for name, row in self._details["variances"].iterrows()
+        ]
+        variances = Table("", ("Variance parameters", "estimate", "std err"), rows, "lrr")
+        return [*super()._tables(alpha), variances]
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + self._details["notes"]
+
+
+def _read_grid(grid: Any) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(grid, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not (np.abs(values) < 1e6).all():
+        raise DynpanelError(f"grid must list values of the lag coefficient, not {grid!r}.")
+    return values
