@@ -14,15 +14,18 @@ from dynpanel.exceptions import (
     InstrumentWarning,
     PanelDataError,
 )
+from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.model import DifferenceGMM, SystemGMM
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
+from dynpanel.postestimation.nested import difference_test
 from dynpanel.two_stage.model import TwoStage
 from dynpanel.two_stage.results import TwoStageResults
 
 __all__ = [
     "CollinearityWarning",
     "ConvergenceWarning",
+    "Diagnosis",
     "DifferenceGMM",
     "DynpanelError",
     "DynpanelWarning",
@@ -38,5 +41,6 @@ __all__ = [
     "TwoStageResults",
     "__version__",
     "datasets",
+    "difference_test",
     "from_saved",
 ]

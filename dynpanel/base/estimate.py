@@ -74,9 +74,7 @@ def read_inference(
         by = "/".join(map(str, index.entities.names))
         return _enough(Inference(cov_type, use_t, None, int(sampled.sum()), by))
     if cov_type != "cluster" or not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
-        raise DynpanelError(
-            "cov_type='cluster' and cov_kwds={'groups': 'column'} go together, and take nothing else."
-        )
+        raise DynpanelError("cov_type='cluster' and cov_kwds={'groups': 'column'} go together.")
     groups = cov_kwds["groups"]
     by = groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
     codes = source.groups(groups).array

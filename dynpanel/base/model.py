@@ -205,8 +205,8 @@ def no_invariant_part(spec: Spec, estimator: str) -> None:
     if spec.invariant:
         raise FormulaError(
             f"{estimator} removes all that is time-invariant, so it cannot identify part 2 "
-            f"({listing(r.term for r in spec.invariant)}). Use TwoStage, SystemGMM or HausmanTaylor. "
-            "If these are instruments, wrap them in iv() or gmm()."
+            f"({listing(r.term for r in spec.invariant)}). Use TwoStage, SystemGMM or "
+            "HausmanTaylor. If these are instruments, wrap them in iv() or gmm()."
         )
 
 

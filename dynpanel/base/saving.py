@@ -56,9 +56,7 @@ def _try(value: Any) -> list[Any]:
 
 
 def _split(values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    held = {
-        name: to_saved(v) for name, v in values.items() if isinstance(v, tuple(RESULTS.values()))
-    }
+    held = {name: to_saved(v) for name, v in values.items() if type(v) in RESULTS.values()}
     return {name: value for name, value in values.items() if name not in held}, held
 
 

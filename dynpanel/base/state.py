@@ -81,7 +81,7 @@ _LABELS = {
 
 
 def _role_label(column: Column, given: set[Term]) -> str:
-    """Return the short name of a column's role. Part 3 overrides that of the ``given`` variables."""
+    """Return the short name of a column's role. Part 3 instruments those in ``given``."""
     regressor = column.regressor
     if column.role is Role.INVARIANT:
         return "cre" if regressor.added else "inv" if regressor.uncorrelated else "corr"

@@ -12,7 +12,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import DynpanelError, IdentificationError
 from dynpanel.formula.spec import Role
-from dynpanel.gmm import diagnostics
+from dynpanel.gmm import statistics
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.moments import LinearMoments, Mapped
 from dynpanel.gmm.problem import Problem
@@ -60,7 +60,7 @@ def serial_correlation(results: GMMResults, order: int, response: int = 0) -> Hy
     products, slope = np.zeros(design.index.shape[1]), np.zeros(k)
     for entities in design.chunks() if order < len(design.usable) - 1 else ():
         data, usable = design.stack(columns, entities), design.usable[:, entities]
-        products[entities], part = diagnostics.serial_terms(
+        products[entities], part = statistics.serial_terms(
             data, usable, state["params"][own], order
         )
         slope += part
@@ -70,7 +70,7 @@ def serial_correlation(results: GMMResults, order: int, response: int = 0) -> Hy
         )
     products, influence = products[design.index.order(design.sampled)], state["influence"]
     assert influence is not None
-    variance = diagnostics.serial_variance(
+    variance = statistics.serial_variance(
         products, slope, influence[:, own], state["cov"][own, own], state["clusters"]
     )
     if not variance > 0:
@@ -119,9 +119,7 @@ def _difference(
         return [nan, 0, nan, nan, df_without, nan, "the other instruments imply this block"]
     if results._details["weight_rank"] < results.n_instruments:
         return [nan, df, nan, nan, df_without, nan, "the weight is singular: use fewer instruments"]
-    step = (
-        diagnostics.restricted_fit(moments, moment_cov, keep, params) if df_without >= 0 else None
-    )
+    step = statistics.restricted_fit(moments, moment_cov, keep, params) if df_without >= 0 else None
     if step is None or step.rank < len(params):
         return [
             nan,
@@ -170,7 +168,7 @@ def underidentification(results: GMMResults) -> HypothesisTest:
     ]
     k = len(raw.regressors)
     try:
-        statistic = diagnostics.rank_statistic(
+        statistic = statistics.rank_statistic(
             auxiliary, k, problem.linear_root, results._grid_clusters
         )
     except (IdentificationError, np.linalg.LinAlgError):

@@ -125,13 +125,12 @@ def principal_components(
         return found
     unit, scale = unit_diagonal(zz[np.ix_(pooled, pooled)])
     values, vectors = (a[..., ::-1] for a in np.linalg.eigh(unit))
+    n = int(wanted)
     if wanted is True:
-        n = max(np.count_nonzero(values > 1 - 1e-9), k - len(others))
+        n = max(int(np.sum(values > 1 - 1e-9)), k - len(others))
     elif isinstance(wanted, float):
-        n = np.count_nonzero(np.cumsum(values) < wanted * len(values)) + 1
-    else:
-        n = wanted
-    n = np.count_nonzero(values >= values[min(n, len(values)) - 1] * (1 - 1e-9))
+        n = int(np.sum(np.cumsum(values) < wanted * len(values))) + 1
+    n = int(np.sum(values >= values[min(n, len(values)) - 1] * (1 - 1e-9)))
     loadings = np.zeros((n, len(zz)))
     loadings[:, pooled] = vectors[:, :n].T * scale
     matrix = sparse.csr_array(

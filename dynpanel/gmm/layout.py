@@ -251,8 +251,8 @@ def _lags(
 def _check_size(columns: int, entries: int) -> None:
     if columns > MAX_INSTRUMENTS:
         raise DynpanelError(
-            f"The formula makes at least {columns:,} instruments; the limit is {MAX_INSTRUMENTS:,}. "
-            "Use collapse=True, max_lag, or gmm(..., lags=) with a last lag."
+            f"The formula makes {columns:,} or more instruments; the limit is "
+            f"{MAX_INSTRUMENTS:,}. Use collapse=True, max_lag, or gmm(..., lags=) with a last lag."
         )
     if entries > MAX_ENTRIES:
         raise DynpanelError(

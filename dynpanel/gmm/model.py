@@ -76,7 +76,7 @@ class GMMModel(PanelModel):
         return [
             (
                 f"too few periods for {self._transform.name}",
-                self._transform.rows(usable).any(axis=0),
+                np.any(self._transform.rows(usable), axis=0),
             )
         ]
 
@@ -121,7 +121,10 @@ class GMMModel(PanelModel):
         whitened = (
             problem.linear_root @ (problem.instruments.matrix @ zx)[problem.instruments.counted]
         )
-        advice = "Add instruments in part 3, allow deeper lags, or drop terms; model.explicit_formula lists the instruments."
+        advice = (
+            "Add instruments in part 3, allow deeper lags, or drop terms. "
+            "model.explicit_formula lists the instruments."
+        )
         check_rank(whitened, self._design.names, advice)
 
     def fit(

@@ -99,7 +99,7 @@ class AhnSchmidtMoments(LinearMoments):
             residual = root @ self.total(params)
             solver, _ = left_inverse(root @ self.jacobian(params))
             # In these coordinates J'WJ is a projection and a unit is one standard error.
-            axes = np.linalg.qr(solver.T, mode="r").T
+            axes = np.linalg.qr(solver.T)[1].T
             gradient = residual @ root @ self.jacobian(params) @ axes
             curved = 2 * np.tensordot((root.T @ residual)[self.layout.n_columns :], self.forms, 1)
             hessian = np.eye(len(params)) + axes.T @ curved[1:, 1:] @ axes

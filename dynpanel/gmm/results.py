@@ -12,7 +12,8 @@ from dynpanel._tables import Facts, Table
 from dynpanel._typing import Codes
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.results import PanelResults
-from dynpanel.gmm import checks, diagnostics
+from dynpanel.gmm import checks, statistics
+from dynpanel.gmm.diagnosis import Diagnosis, gmm_findings
 from dynpanel.gmm.estimation import GMMDetails
 from dynpanel.gmm.instruments import InstrumentSet
 from dynpanel.inference import HypothesisTest, chi2_test
@@ -60,7 +61,7 @@ class GMMResults(PanelResults):
 
     @property
     def instruments(self) -> pd.DataFrame:
-        """Each block of instruments: its equation, its ``columns``, and how many of them ``count``."""
+        """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
         return self._kept["instruments"].copy()
 
     @property
@@ -201,13 +202,31 @@ class GMMResults(PanelResults):
         """
         df = self.n_instruments - len(self._state["params"])
         return pd.Series(
-            diagnostics.andrews_lu(self._details["hansen"], df, self._state["n_clusters"])
+            statistics.andrews_lu(self._details["hansen"], df, self._state["n_clusters"])
         )
+
+    def diagnose(self) -> Diagnosis:
+        """Say in plain words whether to trust the fit, and what to change if not.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+        >>> res.diagnose().table.loc["Hansen test", "status"]
+        'warning'
+        """
+        return Diagnosis(self._keep("diagnosis", lambda: [tuple(f) for f in gmm_findings(self)]))
 
     @property
     def _further_tests(self) -> list[object]:
-        """The tests that the summary does not show, so that they too outlive the data."""
-        return [self.diff_hansen_test(), self.underidentification_test(), self.ar_test(3)]
+        """The quick tests that the summary does not show, so that they too outlive the data."""
+        return [self.diff_hansen_test(), self.ar_test(3)]
+
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        if self._scope and self._model is not None:  # its functions will not be there to rebuild it
+            self.diagnose()
 
     def _facts(self) -> Facts:
         options, fit = self._state["options"], self._state["fit_options"]

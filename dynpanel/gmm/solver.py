@@ -227,7 +227,7 @@ def _update_continuously(
 
     def criterion(z: Array) -> tuple[float, Array]:
         _, whitened, slope = _cue_terms(moments, spread, start.params + axes @ z, clusters)
-        return whitened @ whitened / 2, whitened @ slope @ axes
+        return float(whitened @ whitened) / 2, whitened @ slope @ axes
 
     options = {"gtol": 1e-7, "maxiter": MAX_ITERATIONS}
     found = optimize.minimize(criterion, np.zeros(len(axes)), jac=True, options=options)

@@ -67,7 +67,7 @@ def cross_products(
 
 
 def _pairs(cohort: Cohort, linked: Array) -> list[tuple[int, slice, slice]]:
-    """Return each row and its entries, with each run of entries at or after it that H links to it."""
+    """Return each row and its entries, with each later run of entries that H links to it."""
     pairs = []
     for number, (row, own) in enumerate(cohort.spans):
         runs: list[slice] = []
@@ -118,7 +118,9 @@ class Homoskedastic:
         sums = {key: (value + value.T) / 2 for key, value in sums.items()}
         if self.form == "unrestricted":
             return {key: value / np.maximum(self.counts[key], 1) for key, value in sums.items()}
-        effect, idiosyncratic = self._components(sum(sums.values()), sum(self.counts.values()))
+        effect, idiosyncratic = self._components(
+            *(np.sum([*d.values()], axis=0) for d in (sums, self.counts))
+        )
         pure, mixed = (error_covariance(self.layout, "full", ratio) for ratio in (0, 1))
         return {
             c.offset: idiosyncratic * pure(c) + effect * (mixed(c) - pure(c))

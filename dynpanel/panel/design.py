@@ -78,7 +78,7 @@ class Design:
     @cached_property
     def sampled(self) -> Mask:
         """The entities that have a usable row."""
-        return self.usable.any(axis=0)
+        return np.logical_or.reduce(self.usable, axis=0)
 
     def having(self, *roles: Role) -> tuple[Column, ...]:
         """Return the regressors that have one of these roles."""
@@ -102,7 +102,7 @@ class Design:
         return total
 
     def residuals(self, params: Array) -> Array:
-        """Return the level residuals as responses by periods by entities; zero outside the sample."""
+        """Return level residuals, responses by periods by entities; zero outside the sample."""
         pairs = zip(self.responses, params.reshape(len(self.responses), -1), strict=True)
         return np.array([self.combine((y, *self.columns), np.append(1, -b)) for y, b in pairs])
 
@@ -195,8 +195,8 @@ def too_few_periods(
             losses.append(f"{reason}: {lost:,}")
         kept = kept & mask
     return PanelDataError(
-        f"Too few periods: {purpose} needs an entity with {needed} usable period{'s' * (needed > 1)}. "
-        f"The longest has {index.present.sum(axis=0).max()} rows, and the step of {index.time!r} is "
+        f"Too few periods: {purpose} needs an entity with {needed} or more usable ones. The "
+        f"longest has {index.present.sum(axis=0).max()} rows, and the step of {index.time!r} is "
         f"{index.calendar.step_text}. Of {index.present.sum():,} rows, these are left out: "
         f"{'; '.join(losses) or 'none'}. Use fewer lags, or check time_step, entity and time."
     )

@@ -132,8 +132,9 @@ class TwoStageModel(PanelModel):
         if len(zf) < len(invariant):
             correlated = [c.name for c in invariant if not c.regressor.uncorrelated]
             raise IdentificationError(
-                f"Too few instruments for {listing(correlated or [c.name for c in invariant])}: the "
-                f"second stage has {len(zf)} for {len(invariant)} coefficients. {WAYS_TO_IDENTIFY}"
+                f"Too few instruments for {listing(correlated or [c.name for c in invariant])}: "
+                f"the second stage has {len(zf)} for {len(invariant)} coefficients. "
+                + WAYS_TO_IDENTIFY
             )
         check_rank(
             problem.linear_root @ zf, [column.name for column in invariant], WAYS_TO_IDENTIFY

@@ -12,6 +12,7 @@ from dynpanel._tables import Facts, Table
 from dynpanel._typing import Array, Mask
 from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
+from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.gmm.results import GMMResults, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 
@@ -80,7 +81,7 @@ class TwoStageResults(PanelResults):
     def hansen_test(self) -> HypothesisTest:
         """Test the second stage's overidentifying restrictions, the paper's equation (27).
 
-        Given a sound first stage, it tests the split of the regressors by ``uncorr()`` and ``corr()``.
+        Given a sound first stage, it tests the markers ``uncorr()`` and ``corr()``.
 
         Examples
         --------
@@ -99,6 +100,35 @@ class TwoStageResults(PanelResults):
                 name, null, df=df, reason="the moments' covariance has too low a rank"
             )
         return chi2_test(name, null, self._details["hansen"], df)
+
+    def diagnose(self) -> Diagnosis:
+        """Say in plain words whether to trust each stage, and what to change if not.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.TwoStage.from_formula(
+        ...     "lwage ~ L.lwage + uncorr(bluecol + south) | corr(ed)", dp.datasets.load("wages"),
+        ...     entity="id", time="year",
+        ... ).fit()
+        >>> res.diagnose().table.loc["Instruments of ed", "status"]
+        'ok'
+        """
+        first = self.first_stage
+        found = first.diagnose()._findings if isinstance(first, GMMResults) else [stability(self)]
+        found.append(
+            of_test(
+                self.hansen_test(),
+                "The data agree with the split of the regressors by uncorr() and corr().",
+                "Some second-stage instrument seems to be correlated with the entity effect.",
+                "Take a regressor out of uncorr(), put a term of part 2 in corr(), or drop an iv().",
+            )
+        )
+        for name, (f, df) in self._details["partial_f"].items():
+            text = f"The robust partial F is {f:.2f} on {df} df; below {WEAK:g} counts as weak."
+            remedy = f"Put a regressor that predicts {name} in uncorr(), or add an outside iv()."
+            found.append(finding(f"Instruments of {name}", not f >= WEAK, text, remedy))
+        return Diagnosis(found)
 
     @property
     def _own_first_stage(self) -> list[PanelResults]:
@@ -145,8 +175,8 @@ class TwoStageResults(PanelResults):
         for first in self._own_first_stage:
             notes += first._notes()
         notes += [
-            f"The instruments of {name} are weak: their robust partial F is {f:.2f}, below {WEAK:g}. "
-            "Its coefficient may be biased, and its interval too short."
+            f"The instruments of {name} are weak: their robust partial F is {f:.2f}, below "
+            f"{WEAK:g}. Its coefficient may be biased, and its interval too short."
             for name, (f, _) in self._details["partial_f"].items()
             if f < WEAK
         ]

@@ -95,7 +95,7 @@ def estimate_second_stage(
 def partial_f(
     problem: Problem, regressor: int, others: list[int], clusters: Codes | None
 ) -> tuple[float, int]:
-    """Return the robust F of the excluded instruments for one regressor, and its degrees of freedom.
+    """Return the robust F of one regressor's excluded instruments, and its degrees of freedom.
 
     The other instrumented regressors are partialled out first, as Sanderson and Windmeijer (2016)
     do, so that one strong instrument is not counted for two regressors. Positions are in the

@@ -55,7 +55,7 @@ def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Ins
 
 
 def part_one_memory(memory: dict[str, Any], terms: set[str]) -> dict[str, Any]:
-    """Return what a first stage learnt, without the contrasts of terms that were not its regressors."""
+    """Return what a first stage learnt, keeping the contrasts of these terms alone."""
     return {
         key: value
         for key, value in memory.items()
@@ -88,8 +88,8 @@ def first_stage_columns(
     if lacking or extra:
         cause = f"it lacks {listing(lacking)}" if lacking else f"the formula lacks {listing(extra)}"
         raise FormulaError(
-            f"The first stage does not match part 1: {cause}. Give both the same time-varying terms "
-            "and the same time_effects."
+            f"The first stage does not match part 1: {cause}. Give both the same time-varying "
+            "terms and the same time_effects."
         )
     return [column for column in columns if column.name in names]
 
@@ -108,8 +108,8 @@ def align(
             inference.by,
         ):
             raise DynpanelError(
-                f"The first stage's errors are {state['cov_description']}. Fit both stages with the "
-                "same cov_type and cov_kwds."
+                f"The first stage's errors are {state['cov_description']}. Fit both stages with "
+                "the same cov_type and cov_kwds."
             )
     if not influence.index.equals(entities):
         if outside := int((~influence.index.isin(entities)).sum()):
