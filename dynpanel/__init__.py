@@ -19,6 +19,8 @@ from dynpanel.gmm.model import DifferenceGMM, SystemGMM
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.nested import difference_test
+from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
+from dynpanel.qml.results import QMLResults
 from dynpanel.two_stage.model import TwoStage
 from dynpanel.two_stage.results import TwoStageResults
 
@@ -29,6 +31,7 @@ __all__ = [
     "DifferenceGMM",
     "DynpanelError",
     "DynpanelWarning",
+    "FixedEffectsQML",
     "FormulaError",
     "GMMResults",
     "HypothesisTest",
@@ -36,6 +39,8 @@ __all__ = [
     "InstrumentWarning",
     "PanelDataError",
     "PanelResults",
+    "QMLResults",
+    "RandomEffectsQML",
     "SystemGMM",
     "TwoStage",
     "TwoStageResults",

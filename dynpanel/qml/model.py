@@ -81,8 +81,9 @@ class QMLModel(PanelModel):
         Examples
         --------
         >>> import dynpanel as dp
-        >>> firms = dp.datasets.load("snmesp")
-        >>> model = dp.FixedEffectsQML.from_formula("n ~ L.n + w + k", firms, entity="firm", time="year")
+        >>> model = dp.FixedEffectsQML.from_formula(
+        ...     "n ~ L.n + w + k", dp.datasets.load("snmesp"), entity="firm", time="year"
+        ... )
         >>> round(model.fit(root="global").llf, 2)
         4245.53
         """
@@ -192,8 +193,7 @@ class RandomEffectsQML(QMLModel):
 
     Notes
     -----
-    The likelihood is the Gaussian one of :math:`(\xi_i, \alpha_i + u_{i1}, \dots, \alpha_i + u_{iT})`,
-    with
+    The likelihood is the Gaussian one of :math:`\xi_i` and the errors :math:`\alpha_i + u_{it}`, with
 
     .. math:: y_{i0} = b + \sum_s x_{is}'\pi_s + f_i'\pi_f + \xi_i
 

@@ -76,7 +76,7 @@ def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
     def narrow(usable: Mask) -> list[tuple[str, Mask]]:
         kept = longest_runs(usable, source.panel.index.period)
         return [
-            ("no two consecutive usable periods", kept.any(axis=0)),
+            ("no two consecutive usable periods", kept.any(axis=0, keepdims=True)),
             ("outside the entity's longest run", kept),
         ]
 

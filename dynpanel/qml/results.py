@@ -59,8 +59,9 @@ class QMLResults(LikelihoodResults):
     Examples
     --------
     >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.FixedEffectsQML.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res = dp.FixedEffectsQML.from_formula(
+    ...     "n ~ L.n + w", dp.datasets.load("empluk"), entity="firm", time="year"
+    ... ).fit()
     >>> list(res.variance_params.index)
     ['sigma2_u', 'sigma2_initial', 'omega']
     >>> list(res.maxima.columns)
@@ -110,8 +111,9 @@ class QMLResults(LikelihoodResults):
         Examples
         --------
         >>> import dynpanel as dp
-        >>> firms = dp.datasets.load("snmesp")
-        >>> model = dp.FixedEffectsQML.from_formula("n ~ L.n + w + k", firms, entity="firm", time="year")
+        >>> model = dp.FixedEffectsQML.from_formula(
+        ...     "n ~ L.n + w + k", dp.datasets.load("snmesp"), entity="firm", time="year"
+        ... )
         >>> model.fit().profile([0.7, 0.8, 0.9]).idxmax().item()
         0.8
         """
