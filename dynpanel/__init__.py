@@ -14,6 +14,8 @@ from dynpanel.exceptions import (
     InstrumentWarning,
     PanelDataError,
 )
+from dynpanel.factor.model import FactorGMM, FactorQML
+from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
 from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.model import DifferenceGMM, SystemGMM
 from dynpanel.gmm.results import GMMResults
@@ -31,6 +33,10 @@ __all__ = [
     "DifferenceGMM",
     "DynpanelError",
     "DynpanelWarning",
+    "FactorGMM",
+    "FactorGMMResults",
+    "FactorQML",
+    "FactorQMLResults",
     "FixedEffectsQML",
     "FormulaError",
     "GMMResults",

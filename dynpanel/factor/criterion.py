@@ -1,6 +1,6 @@
 """A method's equations as the GMM solver sees them, and what those equations identify."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -12,8 +12,6 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.search import End, search
 from dynpanel.gmm.solver import Minimum
-
-_CHUNK = 2048  # entities whose moments are held at a time
 
 
 class Count(NamedTuple):
@@ -62,12 +60,8 @@ class Criterion:
 
     def __init__(self, equations: Equations, starts: Sequence[Array], rank: int) -> None:
         self.equations, self.starts, self.rank = equations, starts, rank
-        self.total = equations.total
+        self.total, self.parts = equations.total, equations.stack.parts()
         self.searches: list[list[End]] = []
-
-    def _parts(self) -> Iterator[slice]:
-        n_entities = self.equations.stack.usable.shape[1]
-        return (slice(first, first + _CHUNK) for first in range(0, n_entities, _CHUNK))
 
     def _redundant(self, slope: Array) -> Mask:
         """Mark nuisance parameters whose removal leaves the Jacobian's span as it is."""
@@ -95,11 +89,11 @@ class Criterion:
 
     def project(self, params: Array, matrix: Array) -> Array:
         """Return ``matrix g_i`` for each entity."""
-        return np.vstack([self.equations.each(params, part).T @ matrix.T for part in self._parts()])
+        return np.vstack([self.equations.each(params, part).T @ matrix.T for part in self.parts])
 
     def _by_cluster(self, params: Array, clusters: Codes) -> Array:
         sums = np.zeros((clusters.max() + 1, len(self.equations.row)))
-        for part in self._parts():
+        for part in self.parts:
             found, codes = np.unique(clusters[part], return_inverse=True)
             sums[found] += cluster_sums(self.equations.each(params, part).T, codes)
         return sums
@@ -109,7 +103,7 @@ class Criterion:
         if clusters is not None:
             sums = self._by_cluster(params, clusters)
             return sums.T @ sums
-        blocks = (self.equations.each(params, part) for part in self._parts())
+        blocks = (self.equations.each(params, part) for part in self.parts)
         return np.asarray(sum(g @ g.T for g in blocks))
 
     def covariance_slope(
@@ -118,7 +112,7 @@ class Criterion:
         """Return ``sum J_i (g_i'q)`` and ``sum g_i (q'J_i)``, with ``g_i`` its cluster's sum."""
         sums = None if clusters is None else self._by_cluster(params, clusters)
         weights, right = [], np.zeros((len(q), len(params)))
-        for part in self._parts():
+        for part in self.parts:
             if sums is None or clusters is None:
                 g = self.equations.each(params, part)
             else:

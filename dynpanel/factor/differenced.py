@@ -11,12 +11,15 @@ on the last L. A row takes the instruments of the earliest period in it.
 import numpy as np
 from scipy import linalg
 
+from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.search import concentrate
-from dynpanel.factor.stack import Stack, cancelled, contrast
+from dynpanel.factor.stack import EVERYONE, Stack, cancelled, contrast
 
-_EVERYONE = slice(None)
+# Anchors are too weak if the least singular value of their factors, relative to a typical
+# period's, is below _SINGULAR; or below _SMALL while their F statistic is below _STRONG.
+_SINGULAR, _SMALL, _STRONG = 0.05, 0.3, 10
 
 
 def annihilator(observed: Array) -> tuple[Array, Codes]:
@@ -54,7 +57,7 @@ class Differences(Equations):
     def __init__(self, stack: Stack, n_factors: int, anchors: Codes | None) -> None:
         super().__init__(stack, n_factors)
         self.removal, first, usable = without_observed(stack)
-        self.data = stack.data
+        self.data, self.first = stack.data, first
         if stack.observed.size:
             flat = np.tensordot(self.removal, stack.data, 1) * usable[:, None]
             self.data = cancelled(flat, stack.data[first])
@@ -65,7 +68,7 @@ class Differences(Equations):
         else:
             base = np.setdiff1d(periods, anchors)
             self.periods = np.column_stack([base, np.tile(anchors, (len(base), 1))])
-        self.usable = usable[self.periods].all(axis=1)
+        self.usable = np.asarray(usable[self.periods].all(axis=1))
         dates = first[base if anchors is not None else base - n_factors]
         candidates = [np.flatnonzero(chosen) for chosen in stack.chosen[dates]]
         self._centre()
@@ -81,14 +84,14 @@ class Differences(Equations):
             self.series_means = shares @ self.stack.series.T
             self.data_means = [self.data[t] @ s for t, s in zip(self.periods, shares, strict=True)]
 
-    def _z(self, r: int, series: Codes, part: slice = _EVERYONE) -> Array:
+    def _z(self, r: int, series: Codes, part: slice = EVERYONE) -> Array:
         """Return instruments of a row, zero for the entities that lack the row."""
         z = self.stack.series[series, part]
         if self.recentred:
             z = cancelled(z - self.series_means[r, series, None], z)
         return z * self.usable[r, part]
 
-    def _v(self, r: int, part: slice = _EVERYONE) -> Array:
+    def _v(self, r: int, part: slice = EVERYONE) -> Array:
         """Return the data of a row: (base, anchors) by (response, regressors) by entities."""
         v = self.data[self.periods[r], :, part]
         return v - self.data_means[r][..., None] if self.recentred else v
@@ -149,29 +152,72 @@ class Differences(Equations):
     def start(self, theta: Array, factors: Array) -> Array:
         return np.concatenate([theta, np.zeros(len(self.linear) - self.k)])
 
+    def transformation(self, params: Array) -> Array:
+        """Return the paper's ``D``, which turns the periods' residuals into the rows'."""
+        return np.einsum("ra,rat->rt", self._weights(params), self.removal[self.periods])
+
     def factors(self, params: Array) -> Array:
         """Return what the transformation removes, apart from the observed factors."""
-        rows = np.einsum("ra,rat->rt", self._weights(params), self.removal[self.periods])
-        constraints = np.vstack([rows, self.stack.observed.T])
+        constraints = np.vstack([self.transformation(params), self.stack.observed.T])
         constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
         return linalg.svd(constraints)[2][len(constraints) :].T
 
-    def anchor_strength(self, params: Array) -> Array:
-        """Return, by row, how well the instruments predict the anchors' residuals.
+    def _relative(self, factors: Array) -> Array:
+        """Return each row's factors, (base, anchors) by factors, in units of a typical period's."""
+        basis = np.linalg.qr(self.removal @ factors)[0]
+        return basis[self.periods] * np.sqrt(len(basis))
 
-        This is Cragg and Donald's statistic, ``n r^2 / (1 - r^2)`` for the least canonical
-        correlation. It stays bounded as n grows if the factors are singular in those periods.
+    def removing(self, theta: Array, factors: Array) -> Array:
+        """Return the parameters whose transformation removes these factors."""
+        relative = self._relative(factors)
+        base, anchors = relative[:, 0, :, None], relative[:, 1:]
+        # The ridge keeps phi finite where the anchors' factors are singular.
+        gram = anchors @ anchors.transpose(0, 2, 1) + 1e-6 * np.eye(self.n_factors)
+        return np.concatenate([theta, -np.linalg.solve(gram, anchors @ base).ravel()])
+
+    def homoskedastic_root(self, params: Array) -> Array:
+        """Return the root of ``(sum Z'DD'Z)^-1``, the best weight for i.i.d. errors."""
+        gram = np.zeros((len(self.row),) * 2)
+        for part in self.stack.parts():
+            z = np.vstack([self._z(r, series, part) for r, series in enumerate(self.instruments)])
+            gram += z @ z.T
+        d = self.transformation(params)
+        return inverse_root(gram * (d @ d.T)[np.ix_(self.row, self.row)])
+
+    def error_variance(self, params: Array, weighted_at: Array) -> float:
+        """Return the multiple of ``DD'``, taken at ``weighted_at``, that matches the residuals."""
+        squares = sum(
+            np.tensordot(c, self._v(r), 2) ** 2 @ self.usable[r]
+            for r, c in enumerate(self.coefficients(params))
+        )
+        sizes = (self.transformation(weighted_at) ** 2).sum(axis=1)
+        return float(squares / (sizes @ self.usable.sum(axis=1)))
+
+    def _anchor_strength(self, r: int, theta: Array) -> float:
+        """Return Cragg and Donald's F statistic for a row's instruments and its anchors' errors."""
+        span, c = self.spans[r], contrast(theta)
+        residuals = (c @ self._v(r)[1:]) * self.usable[r]
+        explained = self.root[span, span] @ (self.products[span, 1:] @ c)
+        whitened = explained @ inverse_root(residuals @ residuals.T).T
+        least = min(np.linalg.svd(whitened, compute_uv=False) ** 2, default=0)
+        return float(self.usable[r].sum() * least / max(1 - least, 1e-12) / len(explained))
+
+    def weak_anchors(self, theta: Array, factors: Array) -> Codes:
+        """Return the anchors in which these factors are singular, or too nearly so for the sample.
+
+        The estimates must come from a method that needs no normalisation: a failed one hides its
+        own failure, by moving theta until the anchors' residuals can be predicted.
         """
-        strength = np.full(len(self.periods), np.nan)
-        c = contrast(params[: self.k])
-        for r, span in enumerate(self.spans):
-            if span.stop - span.start >= self.n_factors:
-                residuals = (c @ self._v(r)[1:]) * self.usable[r]
-                explained = self.root[span, span] @ (self.products[span, 1:] @ c)
-                shares = np.linalg.pinv(residuals @ residuals.T) @ explained.T @ explained
-                least = np.linalg.eigvals(shares).real.min()
-                strength[r] = self.usable[r].sum() * least / max(1 - least, 1e-12)
-        return strength
+        sizes = np.linalg.svd(self._relative(factors)[:, 1:], compute_uv=False)[:, -1]
+        best_row = {tuple(self.periods[r, 1:]): r for r in np.argsort(np.bincount(self.row))}
+        weak = [
+            anchor
+            for anchors, r in best_row.items()
+            for anchor in anchors
+            if len(self.instruments[r]) >= self.n_factors
+            and sizes[r] < (_SMALL if self._anchor_strength(r, theta) < _STRONG else _SINGULAR)
+        ]
+        return np.unique(self.first[weak])
 
 
 class Linearised(Differences):

@@ -30,15 +30,17 @@ class Equations(ABC):
         Sets the row and the series of each moment, and the root of the first-step weight, which
         is ``(Z_t'Z_t)^-1`` for each row.
         """
-        self.instruments, roots = [], []
+        self.instruments, offered, roots = [], [np.zeros(0, int)], []
         for series, values in candidates:
             keep, root = ordered_root(values @ values.T)
             self.instruments.append(series[keep])
+            offered.append(series)
             roots.append(root)
         sizes = [len(root) for root in roots]
         self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
         self.row = np.repeat(np.arange(len(sizes)), sizes)
         self.series = np.concatenate([np.zeros(0, int), *self.instruments])
+        self.offered = np.concatenate(offered)
         self.root = linalg.block_diag(np.zeros((0, 0)), *roots)
 
     @abstractmethod

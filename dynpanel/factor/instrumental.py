@@ -14,10 +14,8 @@ import numpy as np
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Mask
 from dynpanel.factor.equations import Equations
-from dynpanel.factor.stack import Stack, contrast
+from dynpanel.factor.stack import EVERYONE, Stack, contrast
 from dynpanel.qml.gaussian import symmetric_basis
-
-_EVERYONE = slice(None)
 
 
 class Unrestricted(Equations):
@@ -53,7 +51,7 @@ class Unrestricted(Equations):
         """Return ``G``, series by factors, and its derivative by each parameter."""
         return self.slopes @ params, self.slopes
 
-    def _available(self, t: int, part: slice = _EVERYONE) -> Mask:
+    def _available(self, t: int, part: slice = EVERYONE) -> Mask:
         return self.stack.present[self.instruments[t], part] & self.stack.usable[t, part]
 
     def accumulate(self, weights: Array | None = None) -> None:

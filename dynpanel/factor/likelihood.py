@@ -15,7 +15,7 @@ from scipy import linalg
 from dynpanel._linalg import independent_columns, inverse, inverse_root
 from dynpanel._typing import Array, Codes
 from dynpanel.factor.stack import Stack, contrast
-from dynpanel.factor.starts import Guess, guesses, linear_gmm, rotated
+from dynpanel.factor.starts import Guess, Starts, guesses, linear_gmm, rotated
 from dynpanel.qml.gaussian import Block, Jet, Likelihood, Maximum, Sample
 
 _ROUNDS, _ITERATIONS = 8, 25  # the rows of F that are held are chosen afresh in each round
@@ -50,7 +50,7 @@ class FactorLikelihood:
         self.length, _, n = stack.data.shape
         self.width = stack.observed.shape[1] + n_factors
         z = stack.series[stack.chosen.any(axis=0)]
-        z = inverse_root(z @ z.T / n) @ z
+        z = inverse_root(z @ z.T / n) @ z if len(z) else z
         self.sample = Sample(np.vstack([stack.data.reshape(-1, n), z]), np.arange(n))
         self.z_start = self.length * (1 + self.k)
         self.lower = np.tril_indices(self.width)
@@ -148,11 +148,11 @@ class FactorLikelihood:
                 break
         return found, free
 
-    def fit(self, n_starts: int, seed: int) -> LikelihoodFit:
+    def fit(self, starts: Starts) -> LikelihoodFit:
         """Maximise from several starts."""
         stack, n_factors = self.stack, self.n_factors
-        starts = guesses(stack, n_factors, n_starts, seed, linear_gmm(stack, n_factors))
-        best, free, n_reached = _highest([self.climb(guess) for guess in starts])
+        found = guesses(stack, n_factors, starts, linear_gmm(stack, n_factors))
+        best, free, n_reached = _highest([self.climb(guess) for guess in found])
         cov = np.zeros((self.size, self.k))
         cov[free] = inverse(-best.hessian[np.ix_(free, free)])[:, : self.k]
         theta, units = best.params[self.theta], stack.units
@@ -165,7 +165,7 @@ class FactorLikelihood:
             rotated(stack, theta, best.params[self.f], np.ones(self.length, bool)),
             np.ones(self.length) * (best.params[self.sigma] * stack.scale[0]) ** 2,
             best.converged,
-            len(starts),
+            len(found),
             n_reached,
         )
 

@@ -14,6 +14,8 @@ import numpy as np
 
 from dynpanel._typing import Array, Codes, Mask
 
+EVERYONE = slice(None)
+_CHUNK = 2048  # entities whose moments are held at a time
 _ROUNDING = 1e-12  # what is left of a series, relative to its size, once it has cancelled
 
 
@@ -36,6 +38,11 @@ class Problem:
     observed: Array  # h_t, periods by observed factors
     time_effects: bool = False
     constant: bool = False  # a constant is among the instruments
+
+    @property
+    def static(self) -> bool:
+        """Whether every instrument is valid in every period."""
+        return all(v.lags is None or v.lags[0] == -np.inf for v in self.variables)
 
     def lengthened(self, n_periods: int) -> "Problem":
         """Return the same model on balanced noise, to count what so many periods identify."""
@@ -76,6 +83,10 @@ class Stack:
     def units(self) -> Array:
         """What turns each coefficient back into the units of the data."""
         return self.scale[0] / self.scale[1:]
+
+    def parts(self) -> list[slice]:
+        """Return the entities a few thousand at a time."""
+        return [slice(first, first + _CHUNK) for first in range(0, self.data.shape[2], _CHUNK)]
 
     @cached_property
     def second_moments(self) -> Array:
@@ -134,6 +145,13 @@ def _chosen(variable: Variable, dates: Codes, periods: Codes) -> Mask:
     return valid & (lag <= variable.lags[1])
 
 
+def _orthonormal(observed: Array) -> Array:
+    """Return orthonormal columns of the same span. Rows that are zero, or equal, remain so."""
+    if not observed.size:
+        return observed
+    return observed @ np.linalg.inv(np.linalg.qr(observed, mode="r")) * np.sqrt(len(observed))
+
+
 def build_stack(problem: Problem) -> Stack:
     """Lay a problem out by period and by series."""
     periods = np.flatnonzero(problem.usable.any(axis=1))
@@ -157,12 +175,11 @@ def build_stack(problem: Problem) -> Stack:
         series.append(filled / unit)
         chosen.append(_chosen(variable, dates, periods))
         owner += [number] * len(dates)
-    observed = problem.observed[periods]
     return Stack(
         periods,
         data,
         usable,
-        observed / np.sqrt(np.mean(observed**2, axis=0)),
+        _orthonormal(problem.observed[periods]),
         np.vstack(series),
         np.vstack(present),
         np.hstack(chosen),

@@ -12,6 +12,15 @@ from dynpanel.factor.differenced import Linearised, annihilator
 from dynpanel.factor.search import concentrate
 from dynpanel.factor.stack import Stack
 
+STARTS_PER_FACTOR = 10
+
+
+class Starts(NamedTuple):
+    """How many starts to take, None for the default, and the seed of the random ones."""
+
+    number: int | None = None
+    seed: int = 0
+
 
 class Guess(NamedTuple):
     """A value of theta and of the unobserved factors, periods by factors."""
@@ -51,16 +60,15 @@ def principal_components(stack: Stack, theta: Array, n_factors: int) -> Array:
     return outside @ vectors[:, ::-1][:, :n_factors]
 
 
-def guesses(
-    stack: Stack, n_factors: int, n_starts: int, seed: int, known: Sequence[Array] = ()
-) -> list[Guess]:
-    """Return starts: from ``known`` estimates of theta, from least squares, then at random.
+def guesses(stack: Stack, n_factors: int, starts: Starts, known: Sequence[Array]) -> list[Guess]:
+    """Return starts: from least squares, from other ``known`` estimates of theta, then at random.
 
     An estimate comes with the principal components of its residuals. A random theta is uniform
     on [-1, 1] in standardised units. It takes such components and uniform factors in turn.
     """
-    rng = np.random.default_rng(seed)
-    thetas = [*known, least_squares(stack)][:n_starts]
+    rng = np.random.default_rng(starts.seed)
+    n_starts = starts.number or STARTS_PER_FACTOR * max(n_factors, 1)
+    thetas = [least_squares(stack), *known][:n_starts]
     found = [Guess(theta, principal_components(stack, theta, n_factors)) for theta in thetas]
     for number in range(n_starts - len(found)):
         theta = rng.uniform(-1, 1, stack.n_regressors)

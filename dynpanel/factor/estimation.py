@@ -1,0 +1,214 @@
+"""Fit a multi-factor model by GMM, and choose its number of factors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dynpanel._linalg import inverse_root
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.base.estimate import Estimate
+from dynpanel.exceptions import IdentificationError
+from dynpanel.factor.criterion import Count, Criterion, count
+from dynpanel.factor.differenced import Differences, Linearised, without_observed
+from dynpanel.factor.equations import Equations
+from dynpanel.factor.instrumental import Projected, Restricted, Unrestricted
+from dynpanel.factor.search import End, descend, search
+from dynpanel.factor.stack import Problem, Stack, build_stack
+from dynpanel.factor.starts import Guess, Starts, guesses, linear_gmm, rotated
+from dynpanel.gmm.solver import Solution, solve, take_step
+
+_KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}
+_ALWAYS_TRIED = 3  # the criterion goes on to more factors only while it is still falling
+_MOST_PERIODS = 16  # beyond the panel's own, in the search for a length that identifies a model
+
+
+def common_periods(stack: Stack, static: bool) -> Codes:
+    """Return the periods that can anchor quasi-long-differences (3.9.1).
+
+    Every entity must have them. Unless all instruments are always valid, they must be the last.
+    """
+    usable = without_observed(stack)[2]
+    complete = np.asarray(usable[:, usable.any(axis=0)].all(axis=1))
+    return np.flatnonzero(complete if static else np.cumprod(complete[::-1])[::-1])
+
+
+def set_up(method: str, stack: Stack, n_factors: int, static: bool) -> Equations | None:
+    """Return a method's equations if they identify theta, and None if not."""
+    equations: Equations
+    if len(stack.periods) <= stack.observed.shape[1] + n_factors:
+        return None
+    if method in _KEEPING:
+        equations = _KEEPING[method](stack, n_factors)
+    elif method == "qd":
+        equations = Differences(stack, n_factors, None)
+    else:
+        common = common_periods(stack, static)
+        if len(common) < n_factors:
+            return None
+        kind = Differences if method == "qld" else Linearised
+        equations = kind(stack, n_factors, common[len(common) - n_factors :])
+    return equations if count(equations).identified else None
+
+
+def periods_needed(problem: Problem, identifies: Callable[[Stack], bool]) -> int | None:
+    """Return the least length of a balanced panel that identifies a model, if there is one."""
+    first = problem.observed.shape[1] + 1
+    lengths = range(first, int(problem.usable.any(axis=1).sum()) + _MOST_PERIODS)
+    return next((n for n in lengths if identifies(build_stack(problem.lengthened(n)))), None)
+
+
+@dataclass
+class Plan:
+    """A method's equations with their starts and first-step weight."""
+
+    equations: Equations
+    starts: list[Array]
+    root: Array
+    weighted_at: Array | None = None  # the parameters in a first-step weight that has any
+    weak: Codes = field(default_factory=lambda: np.zeros(0, int))  # see Differences.weak_anchors
+
+    def criterion(self) -> Criterion:
+        """Return what the solver minimises."""
+        return Criterion(self.equations, self.starts, count(self.equations).parameters)
+
+
+def _pilot(stack: Stack, n_factors: int, starts: list[Guess]) -> Guess:
+    """Return one-step FIVU, which needs no normalisation and is the least prone to stall."""
+    fivu, k = Unrestricted(stack, n_factors), stack.n_regressors
+    params = search(fivu, fivu.root, [(fivu.start(*guess), 1) for guess in starts], k)[0].params
+    return Guess(params[:k], fivu.factors(params))
+
+
+def plan(equations: Equations, starts: Starts) -> Plan:
+    """Find starting values (Appendix A.1) and the first-step weight.
+
+    The differenced errors' covariance depends on the factors, so their weight takes these from
+    a pilot estimate.
+    """
+    stack, n_factors = equations.stack, equations.n_factors
+    found = guesses(stack, n_factors, starts, linear_gmm(stack, n_factors))
+    pilot = found[0]
+    if n_factors and isinstance(equations, Restricted | Differences):
+        pilot = _pilot(stack, n_factors, found[: 4 * n_factors])
+        found = [pilot, *found[:-1]]
+    params = [equations.start(*guess) for guess in found[: 1 if equations.linear.all() else None]]
+    if not isinstance(equations, Differences):
+        return Plan(equations, params, equations.root)
+    at = equations.removing(*pilot)
+    planned = Plan(equations, params, equations.homoskedastic_root(at), at)
+    if n_factors:
+        planned.weak = equations.weak_anchors(*pilot)
+    return planned
+
+
+class Candidate(NamedTuple):
+    """One number of factors in the search for the best."""
+
+    plan: Plan
+    hansen: float
+    df: int
+    bic: float
+    converged: bool
+
+
+def _candidate(planned: Plan, clusters: Codes | None, n_clusters: int) -> Candidate:
+    """Return ``J - 0.75 T^-0.3 log(N) df``, with J the two-step criterion."""
+    criterion, df = planned.criterion(), count(planned.equations).df
+    first = take_step(criterion, planned.root)
+    root = inverse_root(criterion.covariance(first.params, clusters))
+    if len(root) < len(planned.root):
+        raise IdentificationError(
+            f"n_factors='bic' needs Hansen's statistic, but the covariance of the "
+            f"{len(planned.root)} moments is singular, with {n_clusters} entities or clusters. "
+            "Use max_lag, or give the number of factors."
+        )
+    second = take_step(criterion, root, first.params)
+    bonus = 0.75 * len(planned.equations.stack.periods) ** -0.3 * np.log(n_clusters)
+    converged = first.converged and second.converged
+    return Candidate(planned, second.criterion, df, second.criterion - bonus * df, converged)
+
+
+def candidates(
+    method: str, stack: Stack, static: bool, starts: Starts, clusters: Codes | None, n_clusters: int
+) -> list[Candidate]:
+    """Fit 0, 1, 2 and more factors, as far as they are identified and might still be best."""
+    found: list[Candidate] = []
+    for n_factors in range(2 if method == "qd" else len(stack.periods)):
+        if n_factors > _ALWAYS_TRIED and found[-1].bic > min(c.bic for c in found):
+            break
+        equations = set_up(method, stack, n_factors, static)
+        if equations is None:
+            break
+        found.append(_candidate(plan(equations, starts), clusters, n_clusters))
+    return found
+
+
+@dataclass(frozen=True)
+class GMMFit:
+    """A solution, with the optima of its last step and the counts behind Hansen's test."""
+
+    plan: Plan
+    solution: Solution
+    steps: int
+    optima: list[End]
+    count: Count
+
+    def slopes(self, nobs: int) -> Estimate:
+        """Return the estimate of theta, in the units of the data."""
+        solution, units = self.solution, self.plan.equations.stack.units
+        k, squared = len(units), np.outer(units, units)
+        variance = self.error_variance if self.steps == 1 else 1
+        return Estimate(
+            solution.final.params[:k] * units,
+            variance * solution.final.bread[:k, :k] * squared,
+            solution.influence[:, :k] * units,
+            nobs,
+            cov_robust=solution.cov_robust[:k, :k] * squared,
+            correction="with Windmeijer's correction" * (self.steps == 2),
+            converged=solution.converged,
+        )
+
+    @property
+    def factors(self) -> Array:
+        """The factors, but for periods with fewer instruments than factors."""
+        equations, params = self.plan.equations, self.solution.final.params
+        known = equations.stack.chosen.sum(axis=1) >= equations.n_factors
+        return rotated(equations.stack, params[: equations.k], equations.factors(params), known)
+
+    @cached_property
+    def error_variance(self) -> float:
+        """What scales the first-step weight to the classical one. NaN for a weight that is not."""
+        equations, at = self.plan.equations, self.plan.weighted_at
+        if at is None or not isinstance(equations, Differences):
+            return np.nan
+        return equations.error_variance(self.solution.first.params, at)
+
+
+def fit_gmm(planned: Plan, steps: int, clusters: Codes | None, correct: bool) -> GMMFit:
+    """Estimate in one or two steps."""
+    criterion = planned.criterion()
+    try:
+        solution = solve(criterion, planned.root, steps, clusters, correct=correct, linear=False)
+    except IdentificationError:
+        weight = criterion.covariance(criterion.searches[0][0].params, clusters)
+        if len(inverse_root(weight)) < len(weight):
+            raise
+        raise IdentificationError(
+            "The two-step optimum lies where the factors are not identified. The data have fewer "
+            "factors than the model: lower n_factors, or use n_factors='bic'."
+        ) from None
+    return GMMFit(planned, solution, steps, criterion.searches[steps - 1], count(planned.equations))
+
+
+def fit_without(
+    equations: Equations, moment_cov: Array, keep: Mask, start: Array
+) -> tuple[Count, End | None]:
+    """Descend from the full model's estimate on some moments, weighted by their part of ``S``."""
+    if not keep.any():
+        return Count(0, 0, False), None
+    root = inverse_root(moment_cov[np.ix_(keep, keep)]) @ np.eye(len(keep))[keep]
+    counted = count(equations, root)
+    return counted, descend(equations, root, start) if counted.identified else None

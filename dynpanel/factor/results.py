@@ -1,0 +1,358 @@
+"""The results of the multi-factor estimators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import count, listing
+from dynpanel._tables import Facts, Table, number
+from dynpanel._typing import Mask
+from dynpanel.base.results import PanelResults
+from dynpanel.exceptions import DynpanelError
+from dynpanel.factor import report
+from dynpanel.factor.equations import Equations
+from dynpanel.factor.estimation import fit_without
+from dynpanel.gmm.results import instruments_table
+from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.qml.results import LikelihoodResults
+
+_DIFFERENCE = [
+    "statistic",
+    "df",
+    "pvalue",
+    "hansen_without",
+    "df_without",
+    "pvalue_without",
+    "note",
+]
+
+
+class FactorResults(PanelResults):
+    """What the results of `FactorGMM` and `FactorQML` share. Their residuals hold the factors."""
+
+    _details: report.FactorDetails
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The unobserved factors, by period.
+
+        Only their span is identified. They are shown orthogonal to each other and to the observed
+        factors, with a mean square of one, in the order of how much of the residuals they explain.
+        A period with fewer instruments than factors has NaN.
+        """
+        return self._details["factors"].copy()
+
+    @property
+    def n_factors(self) -> int:
+        """The number of unobserved factors."""
+        return self._details["factors"].shape[1]
+
+    @property
+    def n_starts(self) -> int:
+        """The number of starting values. It is 1 where the estimate has a closed form."""
+        return self._details["n_starts"]
+
+    @property
+    def n_starts_at_optimum(self) -> int:
+        """How many of the starts led to the reported optimum."""
+        return self._details["n_reached"]
+
+    def plot_factors(self, ax: Any = None) -> Any:
+        """Plot the factors over time.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> res = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.plot_factors().axes[0].get_xlabel()
+        'year'
+        """
+        from dynpanel.postestimation.plots import axes, literal
+
+        factors = self.factors
+        if not self.n_factors:
+            raise DynpanelError("The model has no unobserved factor to plot.")
+        ax = axes(ax)
+        periods = factors.index
+        if not (pd.api.types.is_numeric_dtype(periods) or isinstance(periods, pd.DatetimeIndex)):
+            periods = pd.Index([literal(str(period)) for period in periods])
+        for name, values in factors.items():
+            ax.plot(periods, values.to_numpy(), marker="o", label=name)
+        ax.axhline(0, color="grey", linewidth=0.8)
+        ax.set(xlabel=literal(str(factors.index.name)), ylabel="Factor")
+        ax.legend()
+        return ax.figure
+
+    def _facts(self) -> Facts:
+        options = self._state["options"]
+        table = options["observed_factors"]
+        observed = ["entity effects"] * bool(options["entity_effects"])
+        observed += [] if table is None else list(table.columns)
+        return [
+            *super()._facts(),
+            ("Unobserved factors", self.n_factors),
+            ("Observed factors", listing(observed, most=3) or "none"),
+            ("Converged", "yes" if self.converged else "no"),
+            ("Starts at the optimum", f"{self.n_starts_at_optimum} of {self.n_starts}"),
+        ]
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes() + self._details["notes"]
+        if self.n_starts_at_optimum == 1 < self.n_starts:
+            notes.append(
+                "Only one start reached this optimum. Raise n_starts to look for a better one."
+            )
+        return notes
+
+
+class FactorGMMResults(FactorResults):
+    """The results of `FactorGMM`.
+
+    Beyond `PanelResults`, they have the factors, the instruments and the specification tests.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("snmesp")
+    >>> res = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res.instruments["count"].to_dict()
+    {'gmm(n, lags=(1, None))': 28, 'gmm(w, lags=(None, None))': 49}
+    >>> res.n_params, res.factors.shape
+    (22, (7, 1))
+    """
+
+    _details: report.FactorGMMDetails
+    _KEPT = (*PanelResults._KEPT, "_further_tests")
+
+    @property
+    def instruments(self) -> pd.DataFrame:
+        """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
+        return self._details["instruments"].copy()
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of moments, not counting redundant ones."""
+        return len(self._details["moment_cov"])
+
+    @property
+    def n_params(self) -> int:
+        """The number of identifiable parameters, nuisance ones included but not time effects."""
+        return self._details["n_params"]
+
+    @property
+    def factor_selection(self) -> pd.DataFrame | None:
+        """Hansen's test and the ``bic`` for each number of factors. None if that was given."""
+        table = self._details["selection"]
+        return None if table is None else table.copy()
+
+    def hansen_test(self) -> HypothesisTest:
+        """Test the overidentifying restrictions by the two-step criterion.
+
+        Too few factors make it reject, as invalid instruments do.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> res = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.hansen_test().df
+        55
+        """
+        name, null = "Hansen test", "all instruments are valid, given the number of factors"
+        details, df = self._details, self.n_instruments - self.n_params
+        if df and np.isnan(details["hansen"]):
+            return HypothesisTest(name, null, df=df, reason="there is no two-step estimate")
+        caveat = ""
+        if details["weight_rank"] < self.n_instruments:
+            caveat = "its weight is singular, so its p-value is unreliable."
+        elif not details["hansen_converged"]:
+            caveat = "the two-step search did not converge, so it may be too large."
+        return chi2_test(name, null, details["hansen"], df, caveat)
+
+    def sargan_test(self) -> HypothesisTest:
+        """Test the same by the one-step criterion, for the methods that difference the factors out.
+
+        It needs errors with one variance.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> model = dp.FactorGMM.from_formula(
+        ...     "n ~ L.n + w", firms, entity="firm", time="year", method="qld"
+        ... )
+        >>> model.fit().sargan_test().df
+        55
+        """
+        name, null = "Sargan test", "all instruments are valid, and the errors are homoskedastic"
+        df, statistic = self.n_instruments - self.n_params, self._details["sargan"]
+        if np.isnan(statistic):
+            reason = "this method's first-step weight is never efficient; use hansen_test()"
+            return HypothesisTest(name, null, df=df, reason=reason)
+        return chi2_test(name, null, statistic, df)
+
+    def ar_test(self, order: int = 2) -> HypothesisTest:
+        """Return Arellano and Bond's test as unavailable, since factors are serially correlated.
+
+        Parameters
+        ----------
+        order : int, default 2
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> res = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.ar_test(2).pvalue
+        nan
+        """
+        return HypothesisTest(
+            f"Arellano-Bond AR({count('order', order)}) test",
+            f"the differenced errors have no serial correlation of order {order}",
+            reason="differencing leaves the factors in the residuals; test the response's "
+            "instruments with diff_hansen_test()",
+        )
+
+    def diff_hansen_test(self, terms: str | list[str] | None = None) -> pd.DataFrame:
+        """Test each block of instruments, given that the others are valid.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Test instead, in one row, the instruments of these variables or blocks.
+
+        Returns
+        -------
+        DataFrame
+            As for `GMMResults.diff_hansen_test`. The degrees of freedom allow for the nuisance
+            parameters that go with a block.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> res = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.diff_hansen_test("n")["df"].to_dict()
+        {'n': 21}
+        """
+        if terms is None:
+            return self._keep("diff_hansen", lambda: self._differences(None))
+        return self._differences([terms] if isinstance(terms, str) else list(terms))
+
+    def _differences(self, terms: list[str] | None) -> pd.DataFrame:
+        model = self._live_model()
+        equations, blocks = model._equations(self.n_factors), report.blocks(model._problem)
+        dropped = {name: [place] for place, name in blocks.items()}
+        if terms is not None:
+            names = {place: {name} for place, name in blocks.items()}
+            for place in set(blocks) - {-1}:
+                variable = model._problem.variables[place].name
+                names[place] |= {variable, variable.removeprefix("D.").partition("[")[0]}
+            if unknown := set(terms).difference(*names.values()):
+                raise DynpanelError(
+                    f"No instrument is made from {listing(sorted(unknown))}. The blocks are "
+                    f"{listing(blocks.values(), most=20)}."
+                )
+            dropped = {" + ".join(terms): [place for place in names if names[place] & set(terms)]}
+        owner = equations.stack.owner[equations.series]
+        rows = {k: self._difference(equations, ~np.isin(owner, v)) for k, v in dropped.items()}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=_DIFFERENCE).rename_axis(
+            "block"
+        )
+
+    def _difference(self, equations: Equations, keep: Mask) -> list[object]:
+        details, nan = self._details, np.nan
+        counted, end = fit_without(
+            equations, details["moment_cov"], keep, details["efficient_params"]
+        )
+        df = self.n_instruments - self.n_params - counted.df
+        if details["weight_rank"] < self.n_instruments:
+            note = "the weight is singular: use fewer instruments"
+        elif end is None:
+            note = "the model is not identified without this block"
+        elif df == 0:
+            note = "this block adds no restriction"
+        elif not end.converged:
+            note = "the fit without this block did not converge"
+        else:
+            test = chi2_test("", "", max(details["hansen"] - end.criterion, 0), df)
+            rest = chi2_test("", "", end.criterion, counted.df)
+            return [test.statistic, df, test.pvalue, rest.statistic, counted.df, rest.pvalue, ""]
+        return [nan, df, nan, nan, counted.df, nan, note]
+
+    @property
+    def _further_tests(self) -> pd.DataFrame:
+        """The test that the summary does not show, so that it too outlives the data."""
+        return self.diff_hansen_test()
+
+    def _facts(self) -> Facts:
+        return [
+            ("Method", report.METHODS[self._state["options"]["method"]]),
+            ("Estimator", "one step" if self._state["fit_options"]["steps"] == 1 else "two steps"),
+            ("Instruments", self.n_instruments),
+            ("Identified parameters", self.n_params),
+            *super()._facts(),
+        ]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        tables = [*super()._tables(alpha), instruments_table(self.instruments, "Instruments")]
+        if (selection := self.factor_selection) is not None:
+            rows = [
+                (
+                    f"{n}{' (chosen)' * (n == self.n_factors)}",
+                    f"{j:.2f}",
+                    str(df),
+                    f"{p:.3f}",
+                    f"{bic:.2f}",
+                )
+                for n, j, df, p, bic, _ in selection.itertuples()
+            ]
+            tables.append(Table("", ("Factors", "Hansen", "df", "p", "BIC"), rows, "lrrrr"))
+        return tables
+
+    def _tests(self) -> list[HypothesisTest]:
+        sargan = [] if np.isnan(self._details["sargan"]) else [self.sargan_test()]
+        return [self.hansen_test(), *sargan, *super()._tests()]
+
+
+class FactorQMLResults(FactorResults, LikelihoodResults):
+    """The results of `FactorQML`. Beyond `PanelResults`, they have the factors and the likelihood.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("snmesp")
+    >>> res = dp.FactorQML.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res.n_params, round(res.aic, 1)
+    (19, -8506.4)
+    """
+
+    _details: report.FactorQMLDetails
+
+    @property
+    def error_variances(self) -> pd.Series:
+        """The idiosyncratic error's variance in each period."""
+        return self._details["variances"].copy()
+
+    def _facts(self) -> Facts:
+        options = self._state["options"]
+        variance = (
+            "by period" if options["period_variances"] else number(self.error_variances.iloc[0])
+        )
+        return [
+            *super()._facts(),
+            ("Projection", options["projection"]),
+            ("Error variance", variance),
+        ]
