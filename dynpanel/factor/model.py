@@ -127,7 +127,7 @@ class FactorGMM(FactorModel):
         method: str = "fivu",
         n_factors: int | str = 1,
         entity_effects: bool = False,
-        observed_factors: Observed: TypeAlias = None,
+        observed_factors: Observed = None,
         max_lag: int | None = None,
     ) -> None:
         super().__init__(
@@ -272,7 +272,7 @@ class FactorQML(FactorModel):
         n_factors: int = 1,
         projection: str = "all",
         entity_effects: bool = False,
-        observed_factors: Observed: TypeAlias = None,
+        observed_factors: Observed = None,
         period_variances: bool = False,
     ) -> None:
         super().__init__(
