@@ -202,12 +202,12 @@ def _bounds(results: GMMResults, design: Design, y: str) -> Finding:
     value = results._state["params"][: len(lags)][lags].sum()
     place = "below" if value < min(low, high) else "above" if value > max(low, high) else "between"
     text = (
-        f"The lag coefficient{'s sum to' if lags.sum() > 1 else ' is'} {value:.3f}, {place} the within "
-        f"estimate ({low:.3f}, biased down) and pooled OLS ({high:.3f}, biased up)."
+        f"The lag coefficient{'s sum to' if lags.sum() > 1 else ' is'} {value:.3f}, {place} the "
+        f"within estimate ({low:.3f}, biased down) and pooled OLS ({high:.3f}, biased up)."
     )
     remedy = (
         f"This points to weak instruments: try SystemGMM, or near lags as in gmm({y}, lags=(2, 3))."
         if place == "below"
-        else f"This points to invalid or weak instruments: try gmm({y}, lags=(3, None)), or endog()."
+        else f"This points to invalid instruments: try gmm({y}, lags=(3, None)), or endog()."
     )
     return finding(topic, place != "between", text, remedy)

@@ -10,6 +10,7 @@ from dynpanel._options import choice, flag
 from dynpanel._typing import Array
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, InstrumentWarning, warn
+from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.moments import MappedSpread
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.solver import STEPS, Solution, solve
@@ -53,6 +54,7 @@ class GMMDetails(TypedDict):
     """What GMM results hold beyond the common state."""
 
     n_instruments: int
+    instruments: Blocks
     n_linear: int
     hansen: float  # NaN if the two-step weight does not identify the model
     weight_rank: int
@@ -96,6 +98,7 @@ def to_details(
     efficient = solution.efficient
     return {
         "n_instruments": len(solution.moment_cov),
+        "instruments": problem.instruments.blocks(),
         "n_linear": len(solution.first.root),
         "hansen": efficient.criterion if efficient else np.nan,
         "weight_rank": len(efficient.root) if efficient else 0,

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from dynpanel._linalg import ordered_root, unit_diagonal
@@ -16,6 +15,7 @@ from dynpanel.gmm.layout import Sheet
 from dynpanel.gmm.moments import selection
 from dynpanel.panel.design import Block, Design
 
+Blocks = dict[str, tuple[str, int, int]]  # by name: the equation, the columns, and those that count
 _EQUATIONS = {"diff": ("diff",), "level": ("level",), None: ("diff", "level")}
 
 
@@ -86,17 +86,13 @@ class InstrumentSet:
         keep = linear[ordered_root(self.gram[np.ix_(linear, linear)])[0]]
         return np.append(keep, chosen[len(linear) :])
 
-    def table(self) -> pd.DataFrame:
+    def blocks(self) -> Blocks:
         """Return the blocks, with the columns of each and how many of those count."""
-        counts = (
-            np.bincount(g, minlength=len(self.groups))
-            for g in (self.group, self.group[self.counted])
-        )
-        table = {
-            "equation": [g.equation for g in self.groups],
-            **dict(zip(("columns", "count"), counts, strict=True)),
-        }
-        return pd.DataFrame(table, pd.Index([group.name for group in self.groups], name="block"))
+        size = len(self.groups)
+        columns = np.bincount(self.group, minlength=size).tolist()
+        counts = np.bincount(self.group[self.counted], minlength=size).tolist()
+        rows = zip(self.groups, columns, counts, strict=True)
+        return {group.name: (group.equation, n, count) for group, n, count in rows}
 
     def with_nonlinear(self, name: str, columns: Codes, size: int) -> "InstrumentSet":
         """Return the set with these of the ``size`` moments added as one group."""

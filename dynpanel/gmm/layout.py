@@ -18,7 +18,7 @@ from scipy import sparse
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import DynpanelError
 from dynpanel.panel.design import CHUNK, stack
-from dynpanel.panel.transforms import Transform
+from dynpanel.panel.transforms import Transform, clear
 
 MAX_INSTRUMENTS = 10_000
 MAX_ENTRIES = 60_000
@@ -217,16 +217,14 @@ class Layout:
         n, split = usable.shape[1], len(self._like_data) * self.n_rows
         sources = np.empty((split + len(self._as_they_are) * self.periods, n))
         table = sources[:split].reshape(-1, self.n_rows, n)
-        levels = stack(self._like_data, self.usable, entities)
+        level_rows = table[:, self.n_transformed :] if self.levels else None
+        levels = stack(self._like_data, self.usable, entities, out=level_rows)
         if self.transform:
-            table[:, : self.n_transformed] = self.transform.apply(levels, usable)
-        if self.levels:
-            table[:, self.n_transformed :] = levels
-        for target, values in zip(
-            sources[split:].reshape(-1, self.periods, n), self._as_they_are, strict=True
-        ):
+            self.transform.apply(levels, usable, out=table[:, : self.n_transformed])
+        sheets = sources[split:].reshape(-1, self.periods, n)
+        for target, values in zip(sheets, self._as_they_are, strict=True):
             target[:] = values[:, entities] if values.shape[1] > 1 else values
-        np.copyto(sources[split:], 0, where=np.isnan(sources[split:]))
+            clear(target, ~np.isnan(target))
         z = sources.take(cohort.source, axis=0)
         return Chunk(cohort, entities, table[: self.n_data], self.exists[:, entities], z)
 

@@ -35,7 +35,8 @@ WAYS_TO_IDENTIFY = (
 class GMMModel(PanelModel):
     """What difference and system GMM share. It takes any number of responses."""
 
-    _system: ClassVar[bool]
+    _system: bool
+    _results_class: ClassVar[type[GMMResults]] = GMMResults
 
     def _prepare(self, spec: Spec) -> None:
         """Check the options, write out the instruments and build the design."""
@@ -190,11 +191,7 @@ class GMMModel(PanelModel):
         notes += cautions(solution, options, inference, int(self._sampled.sum()))
         details = to_details(problem, solution, options, ratio, notes)
         estimate = to_estimate(solution, options, self._nobs, cov_model)
-        return self._results_class(
-            self, estimate, inference, asdict(options), details, problem.instruments
-        )
-
-    _results_class: ClassVar[type[GMMResults]] = GMMResults
+        return self._results_class(self, estimate, inference, asdict(options), details)
 
     @property
     def _nobs(self) -> int:

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import count
 from dynpanel._tables import Facts, Table
 from dynpanel._typing import Codes
-from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.results import PanelResults
 from dynpanel.gmm import checks, statistics
 from dynpanel.gmm.diagnosis import Diagnosis, gmm_findings
 from dynpanel.gmm.estimation import GMMDetails
-from dynpanel.gmm.instruments import InstrumentSet
+from dynpanel.gmm.instruments import Blocks
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import TRANSFORMS
-
-if TYPE_CHECKING:
-    from dynpanel.gmm.model import GMMModel
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -42,18 +36,6 @@ class GMMResults(PanelResults):
     _details: GMMDetails
     _KEPT = (*PanelResults._KEPT, "_further_tests")
 
-    def __init__(
-        self,
-        model: GMMModel,
-        estimate: Estimate,
-        inference: Inference,
-        fit_options: dict[str, object],
-        details: GMMDetails,
-        instruments: InstrumentSet,
-    ) -> None:
-        super().__init__(model, estimate, inference, fit_options, details)
-        self._kept["instruments"] = instruments.table()
-
     @property
     def n_instruments(self) -> int:
         """The number of instruments, not counting redundant ones."""
@@ -62,7 +44,7 @@ class GMMResults(PanelResults):
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        return self._kept["instruments"].copy()
+        return instruments_frame(self._details["instruments"])
 
     @property
     def iterations(self) -> int:
@@ -252,6 +234,12 @@ class GMMResults(PanelResults):
 
     def _notes(self) -> list[str]:
         return super()._notes() + self._details["notes"]
+
+
+def instruments_frame(blocks: Blocks) -> pd.DataFrame:
+    """Return the blocks of instruments as a table."""
+    names = pd.Index(list(blocks), name="block")
+    return pd.DataFrame(list(blocks.values()), names, ["equation", "columns", "count"])
 
 
 def instruments_table(instruments: pd.DataFrame, heading: str) -> Table:

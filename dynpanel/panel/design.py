@@ -18,6 +18,7 @@ from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel.data import Panel
 from dynpanel.panel.index import PanelIndex
+from dynpanel.panel.transforms import clear
 
 CHUNK = 2048  # entities handled at a time, so that their arrays stay in the processor's cache
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
@@ -172,15 +173,15 @@ class Design:
         return too_few_periods(self.panel, self.stages, needed, purpose)
 
 
-def stack(arrays: Sequence[Array], keep: Mask, entities: slice = slice(None)) -> Array:
+def stack(
+    arrays: Sequence[Array], keep: Mask, entities: slice = slice(None), out: Array | None = None
+) -> Array:
     """Return arrays by periods by entities, with zeros where ``keep`` is false."""
     keep = keep[:, entities]
-    stacked = np.empty((len(arrays), *keep.shape))
+    stacked = np.empty((len(arrays), *keep.shape)) if out is None else out
     for target, values in zip(stacked, arrays, strict=True):
         target[:] = values[:, entities] if values.shape[1] > 1 else values
-    # Clearing all bits makes a zero of anything, NaN included, several times faster than np.where.
-    bits = stacked.view(np.int64)
-    bits &= -keep.astype(np.int64)
+    clear(stacked, keep)
     return stacked
 
 

@@ -5,6 +5,16 @@ import numpy as np
 from dynpanel._typing import Array, Mask
 
 
+def clear(values: Array, keep: Mask) -> None:
+    """Set floats to zero, in place, where ``keep`` is false."""
+    partial = np.flatnonzero(~keep.all(axis=1))
+    if partial.size:
+        # Clearing all bits makes a zero of anything, NaN too, several times faster than np.where.
+        rows = slice(partial[0], partial[-1] + 1)
+        bits = values[..., rows, :].view(np.int64)
+        bits &= -keep[rows].astype(np.int64)
+
+
 def lagged(values: Array, lag: int, fill: float = np.nan) -> Array:
     """Return the values ``lag`` periods back; a negative lag is a lead."""
     if lag == 0:
@@ -54,10 +64,10 @@ class FirstDifferences:
         return usable[1:] & usable[:-1]
 
     @classmethod
-    def apply(cls, values: Array, usable: Mask) -> Array:
+    def apply(cls, values: Array, usable: Mask, out: Array | None = None) -> Array:
         """Transform finite values. A row that does not exist is zero."""
-        result = values[..., 1:, :] - values[..., :-1, :]
-        result *= cls.rows(usable)
+        result = np.subtract(values[..., 1:, :], values[..., :-1, :], out=out, dtype=float)
+        clear(result, cls.rows(usable))
         return result
 
     @staticmethod
@@ -91,9 +101,9 @@ class ForwardDeviations:
         return usable[:-1] & np.logical_or.accumulate(usable[:0:-1], axis=0)[::-1]
 
     @staticmethod
-    def apply(values: Array, usable: Mask) -> Array:
+    def apply(values: Array, usable: Mask, out: Array | None = None) -> Array:
         """Transform finite values. A row that does not exist is zero."""
-        result = np.empty_like(values[..., 1:, :])
+        result = np.empty_like(values[..., 1:, :]) if out is None else out
         later = usable[-1].astype(float)
         mean = values[..., -1, :] * later
         for t in range(len(usable) - 2, -1, -1):

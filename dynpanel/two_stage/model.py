@@ -180,7 +180,7 @@ class TwoStageModel(PanelModel):
             "cov_uncorrected": found.cov_uncorrected,
             "hansen": found.hansen,
             "n_instruments": n_instruments,
-            "instruments": problem.instruments.table(),
+            "instruments": problem.instruments.blocks(),
             "partial_f": self._partial_f(problem, inference.clusters),
             "notes": notes,
         }

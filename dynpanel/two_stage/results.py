@@ -13,7 +13,8 @@ from dynpanel._typing import Array, Mask
 from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
 from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
-from dynpanel.gmm.results import GMMResults, instruments_table
+from dynpanel.gmm.instruments import Blocks
+from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 
 WEAK = 10.0  # the usual rule of thumb for a first-stage F
@@ -27,7 +28,7 @@ class TwoStageDetails(TypedDict):
     cov_uncorrected: Array
     hansen: float
     n_instruments: int
-    instruments: pd.DataFrame
+    instruments: Blocks
     partial_f: dict[str, tuple[float, int]]
     notes: list[str]
 
@@ -68,7 +69,7 @@ class TwoStageResults(PanelResults):
     @property
     def instruments(self) -> pd.DataFrame:
         """The second stage's blocks of instruments."""
-        return self._details["instruments"].copy()
+        return instruments_frame(self._details["instruments"])
 
     @property
     def partial_f(self) -> pd.DataFrame:
@@ -121,7 +122,7 @@ class TwoStageResults(PanelResults):
                 self.hansen_test(),
                 "The data agree with the split of the regressors by uncorr() and corr().",
                 "Some second-stage instrument seems to be correlated with the entity effect.",
-                "Take a regressor out of uncorr(), put a term of part 2 in corr(), or drop an iv().",
+                "Take a regressor out of uncorr(), put a part 2 term in corr(), or drop an iv().",
             )
         )
         for name, (f, df) in self._details["partial_f"].items():
