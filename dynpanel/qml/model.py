@@ -17,6 +17,7 @@ from dynpanel.panel.source import Source
 from dynpanel.qml import preparation, report
 from dynpanel.qml.components import Components
 from dynpanel.qml.levels import fit_levels, levels_components
+from dynpanel.qml.projection import Projection
 from dynpanel.qml.results import QMLDetails, QMLResults
 from dynpanel.qml.search import LikelihoodFit
 from dynpanel.qml.transformed import fit_transformed, transformed_components
@@ -39,6 +40,11 @@ class QMLModel(PanelModel):
         self._design = preparation.run_design(self._source, spec, levels=self._levels)
         self._variables = preparation.to_variables(self._design)
         self._projection = preparation.read_projection(self._options["projection"], self._design)
+        if self._projection.by_period != Projection.full(self._variables).by_period:
+            self._design = self._design.noting(
+                "The projection is narrowed. The estimates are consistent only if what it leaves "
+                "out does not help to predict the first period."
+            )
 
     def _components(self) -> Components:
         """Return the likelihood."""
@@ -193,7 +199,7 @@ class RandomEffectsQML(QMLModel):
 
     Notes
     -----
-    The likelihood is the Gaussian one of :math:`\xi_i` and the errors :math:`\alpha_i + u_{it}`, with
+    The likelihood is the Gaussian one of :math:`\xi_i` and all :math:`\alpha_i + u_{it}`, with
 
     .. math:: y_{i0} = b + \sum_s x_{is}'\pi_s + f_i'\pi_f + \xi_i
 

@@ -1,6 +1,6 @@
 """From a formula to the arrays of a likelihood: what it refuses, its sample, its projection."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -131,8 +131,9 @@ def projection_option(projection: Any) -> str | list[str]:
     projection = "all" if projection is None else projection
     if isinstance(projection, str):
         return projection if projection in ("all", "mean") else [projection]
-    if isinstance(projection, Sequence) and all(isinstance(name, str) for name in projection):
-        return list(projection)
+    listed = isinstance(projection, Collection) and not isinstance(projection, Mapping)
+    if listed and all(isinstance(name, str) for name in projection):
+        return list(map(str, projection))
     raise DynpanelError(
         f"projection must be 'all', 'mean' or a list of terms such as ['x', 'mean(z)'], "
         f"not {projection!r}."

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynpanel._linalg import ordered_root
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.qml.runs import Runs, Variables
 
 # A stratum has at least this many entities for each column of its projection, and this many more.
@@ -62,11 +62,13 @@ def stratify(
     for entities in _pool(runs.length, cohort, len(paths), len(common) - len(paths)):
         length = runs.length[entities]
         steps = np.minimum(np.arange(1, _span(length) + 1)[:, None], length)
-        columns = [np.unique(cohort[entities])[:, None] == cohort[entities]]
-        for x, start in zip(paths, starts, strict=True):
-            columns.append(np.diff(runs.at(x, steps, entities), axis=0, prepend=[start[entities]]))
+        intercepts = np.unique(cohort[entities])[:, None] == cohort[entities]
+        columns = [
+            np.diff(runs.at(x, steps, entities), axis=0, prepend=[start[entities]])
+            for x, start in zip(paths, starts, strict=True)
+        ]
         columns += [values[entities] for values in common]
-        strata.append(Stratum(entities, _orthonormal(np.vstack(columns, dtype=float))))
+        strata.append(Stratum(entities, _orthonormal(intercepts, columns)))
     return strata
 
 
@@ -91,7 +93,13 @@ def _pool(length: Codes, cohort: Codes, per_period: int, others: int) -> list[Co
     return [*groups[:-1], np.concatenate([*groups[-1:], waiting])][::-1]
 
 
-def _orthonormal(columns: Array) -> Array:
+def _orthonormal(intercepts: Mask, others: Sequence[Array]) -> Array:
     """Return a basis with unit mean squares, without the collinear columns."""
+    columns = np.vstack([intercepts, *others], dtype=float)
+    # Centring keeps a large level out of the cross-products. Of a constant it leaves only rounding.
+    rest = columns[len(intercepts) :]
+    centre = rest.mean(axis=1)
+    rest -= centre[:, None]
+    rest[np.abs(rest).max(axis=1) <= 1e-9 * np.abs(centre)] = 0
     keep, root = ordered_root(columns @ columns.T / columns.shape[1])
     return root @ columns[keep]

@@ -1,0 +1,72 @@
+"""Both estimators against the dense likelihood, on panels with gaps and time effects."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
+
+import dynpanel as dp
+from tests.panels import KEYS, simulate
+from tests.qml.dense import Dense
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    """Runs of 2 to 4 periods, with absent rows, missing regressors and trending levels."""
+    data = simulate(400, 5, seed=1, lam=0.3, missing=0.12)
+    rng = np.random.default_rng(2)
+    data["y"] += np.sin(data["year"])
+    data.loc[rng.random(len(data)) < 0.05, "x"] = np.nan
+    return data
+
+
+@pytest.mark.parametrize(
+    ("levels", "time_effects", "projection"),
+    [
+        (False, True, "all"),
+        (False, False, "mean"),
+        (False, True, []),
+        (True, True, "all"),
+        (True, False, "mean"),
+    ],
+)
+def test_estimates_errors_and_influence(ragged, levels, time_effects, projection):
+    kind, formula = dp.FixedEffectsQML, "y ~ x + L.y"
+    if levels:
+        kind, formula = dp.RandomEffectsQML, "y ~ uncorr(x) + L.y | f"
+    model = kind.from_formula(
+        formula, ragged, **KEYS, time_effects=time_effects, projection=projection
+    )
+    res = model.fit()
+    assert res.projections["shortest"].tolist() == [2, 3, 4]
+
+    dense = Dense(ragged, levels, range(2002, 2005) if time_effects else (), str(projection))
+    params = dense.maximise()
+    own = [*(dense.names.index(name) for name in res.params.index), dense.k]
+    bread = np.linalg.inv(-approx_hess3(params, lambda p: dense.densities(p).sum(), 1e-3))
+    influence = (approx_fprime(params, dense.densities, centered=True) @ bread)[:, own]
+
+    assert (res.nobs, res.n_entities, res.n_params) == (dense.nobs, len(influence), len(params))
+    assert_allclose(res.llf, dense.densities(params).sum(), rtol=1e-10)
+    # The dense maximum comes from a quasi-Newton search, and its derivatives are numerical.
+    error_variance = res.variance_params.loc["sigma2_u"]
+    assert_allclose([*res.params, error_variance["estimate"]], params[own], atol=1e-5)
+    assert_allclose([*res.bse, error_variance["std err"]], np.hypot.reduce(influence), rtol=1e-3)
+    assert_allclose(res.influence_function.loc[dense.entities], influence[:, :-1], atol=1e-5)
+    assert_allclose(model.fit("nonrobust").bse, np.sqrt(bread.diagonal()[own[:-1]]), rtol=1e-3)
+
+    shares = res.projections["entities"] / res.n_entities
+    means = shares @ params[dense.k + 1 :].reshape(3, -1)
+    names = ["sigma2_initial", "sigma2_alpha", "cov_initial"][: len(means)]
+    assert_allclose(res.variance_params.loc[names, "estimate"], means, rtol=1e-4)
+
+
+def test_gaps_keep_the_longest_run():
+    data = simulate(400, 8, seed=3, missing=0.15)
+    res = dp.FixedEffectsQML.from_formula("y ~ L.y + x", data, **KEYS).fit()
+    dense = Dense(data, levels=False)
+    assert (res.nobs, res.n_entities) == (dense.nobs, len(dense.entities))
+    assert res.sample["rows"].sum() == len(data)
+    assert res.sample.loc["outside the entity's longest run", "rows"] > 0
+    assert res.sample.loc["no two consecutive usable periods", "entities"] > 0
+    assert "longest run" in " ".join(str(res.summary()).split())
