@@ -170,10 +170,10 @@ class Differences(Equations):
     def removing(self, theta: Array, factors: Array) -> Array:
         """Return the parameters whose transformation removes these factors."""
         relative = self._relative(factors)
-        base, anchors = relative[:, 0, :, None], relative[:, 1:]
-        # The ridge keeps phi finite where the anchors' factors are singular.
-        gram = anchors @ anchors.transpose(0, 2, 1) + 1e-6 * np.eye(self.n_factors)
-        return np.concatenate([theta, -np.linalg.solve(gram, anchors @ base).ravel()])
+        left, sizes, right = np.linalg.svd(relative[:, 1:])
+        # The floor keeps phi finite where the anchors' factors are singular.
+        phi = left @ (right @ relative[:, 0, :, None] / np.maximum(sizes, 1e-3)[..., None])
+        return np.concatenate([theta, -phi.ravel()])
 
     def homoskedastic_root(self, params: Array) -> Array:
         """Return the root of ``(sum Z'DD'Z)^-1``, the best weight for i.i.d. errors."""

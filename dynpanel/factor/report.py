@@ -163,7 +163,7 @@ def _factor_cautions(fit: GMMFit, design: Design, method: str) -> list[str]:
         )
     if isinstance(equations, Restricted) and equations.n_factors:
         moment = equations.second_moment(fit.solution.final.params)
-        if np.linalg.eigvalsh(moment)[0] < 0:
+        if np.linalg.eigvalsh(moment[equations.unobserved, equations.unobserved])[0] < 0:
             notes.append(
                 "The restrictions of method='fivr' imply a negative variance for the loadings: a "
                 "factor is weak or absent, or the model is wrong. Compare method='fivu'."

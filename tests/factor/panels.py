@@ -1,0 +1,56 @@
+"""Panels with known factors."""
+
+import numpy as np
+import pandas as pd
+
+import dynpanel as dp
+from tests.panels import KEYS
+
+METHODS = ["fivu", "fivr", "qld", "qd", "linear", "projection"]
+TRUTH = {"L.y": 0.5, "x": 1.0}
+FACTORS = np.array(
+    [
+        [1.0, 1.5, -0.8, 1.2, 0.6, -1.4, 0.9, 1.6, -1.1, 0.7, 1.3, -0.9],
+        [0.7, -1.1, 1.3, 0.9, -1.5, -0.6, 1.4, -1.0, -1.2, 1.1, 0.5, 1.4],
+    ]
+).T
+
+
+def panel(n=400, last=5, n_factors=1, seed=0, *, factors=FACTORS, feedback=0.0, endogeneity=0.0,
+          effects=0.0, trend=0.0, missing=0.0):  # fmt: skip
+    """Return y = 0.5 L.y + x + loadings' f + e for years 0 to ``last``.
+
+    x carries the loadings. ``feedback`` makes it predetermined and ``endogeneity`` endogenous.
+    z is an outside instrument for it. ``effects`` and ``trend`` load on 1 and on the year.
+    """
+    rng = np.random.default_rng(seed)
+    loadings = 0.5 + rng.normal(size=(n_factors, n))
+    effect, slope = rng.normal(size=(2, n))
+    y, x = loadings.sum(axis=0) + effects * effect + rng.normal(size=(2, n))
+    e, rows = np.zeros(n), []
+    for t in range(-3, last + 1):
+        common = factors[t % len(factors), :n_factors] @ loadings
+        common = common + effects * effect + trend * slope * t
+        before, (e, z, own) = e, rng.normal(size=(3, n))
+        x = 0.5 * x + 0.5 * common + feedback * before + endogeneity * e + z + own
+        y = 0.5 * y + x + common + e
+        rows.append(pd.DataFrame({"id": np.arange(n), "year": t, "y": y, "x": x, "z": z}))
+    data = pd.concat(rows[3:]).sort_values(["id", "year"])
+    return data[rng.random(len(data)) >= missing].reset_index(drop=True)
+
+
+def model(data, method="fivu", formula="y ~ L.y + x", **options):
+    """Return a FactorGMM model, or for the method "qml" a FactorQML one."""
+    if method == "qml":
+        return dp.FactorQML.from_formula(formula, data, **KEYS, **options)
+    return dp.FactorGMM.from_formula(formula, data, **KEYS, method=method, **options)
+
+
+def assert_recovers(res, truth=TRUTH, largest_se=0.03):
+    """Check that the estimates are precise, and within 3.5 standard errors of the truth."""
+    names = list(truth)
+    assert res.converged
+    assert res.bse[names].max() < largest_se
+    assert ((res.params[names] - pd.Series(truth)).abs() < 3.5 * res.bse[names]).all()
+    if isinstance(res, dp.FactorGMMResults):
+        assert res.hansen_test().pvalue > 0.001
