@@ -6,7 +6,6 @@ sets ``C = I``. Holding some rows of ``F`` instead gives the same maximum, and s
 ``z_i`` explains all of a loading.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +13,13 @@ from scipy import linalg
 
 from dynpanel._linalg import independent_columns, inverse, inverse_root
 from dynpanel._typing import Array, Codes
+from dynpanel.factor.search import End, distinct
 from dynpanel.factor.stack import Stack, contrast
 from dynpanel.factor.starts import Guess, Starts, guesses, linear_gmm, rotated
 from dynpanel.qml.gaussian import Block, Jet, Likelihood, Maximum, Sample
 
 _ROUNDS, _ITERATIONS = 8, 25  # the rows of F that are held are chosen afresh in each round
-_SAME = 1e-5  # log-likelihoods closer than this count as the same maximum
+_ROUNDING = 1e-8  # of a log-likelihood
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,8 @@ class LikelihoodFit:
     n_params: int
     factors: Array
     variances: Array  # of the idiosyncratic error, by period
-    converged: bool
-    n_starts: int
-    n_reached: int
+    units: Array
+    optima: list[End]  # in standardised units; a criterion is twice the shortfall in llf
 
 
 class FactorLikelihood:
@@ -137,41 +136,36 @@ class FactorLikelihood:
         information = self.likelihood.derivatives(params).information[np.ix_(free, free)]
         return len(independent_columns(information)) == len(free)
 
-    def climb(self, guess: Guess) -> tuple[Maximum, Codes]:
-        """Go up from one start. Also returns the parameters that were free at the end."""
+    def climb(self, guess: Guess) -> Maximum:
+        """Go up from one start."""
         params = self.start(guess)
         for _ in range(_ROUNDS):
-            free = self.free(params)
-            found = self.likelihood.maximize(params, free, _ITERATIONS)
+            found = self.likelihood.maximize(params, self.free(params), _ITERATIONS)
             params = found.params
             if found.converged or found.iterations < _ITERATIONS:
                 break
-        return found, free
+        return found
 
     def fit(self, starts: Starts) -> LikelihoodFit:
         """Maximise from several starts."""
         stack, n_factors = self.stack, self.n_factors
         found = guesses(stack, n_factors, starts, linear_gmm(stack, n_factors))
-        best, free, n_reached = _highest([self.climb(guess) for guess in found])
+        maxima = [self.climb(guess) for guess in found]
+        top = max(maximum.llf for maximum in maxima)
+        ends = (End(m.params, 2 * (top - m.llf), _ROUNDING, m.converged) for m in maxima)
+        optima = distinct(ends, self.k)
+        params, units = optima[0].params, stack.units
+        free, hessian = self.free(params), self.likelihood.derivatives(params).hessian
         cov = np.zeros((self.size, self.k))
-        cov[free] = inverse(-best.hessian[np.ix_(free, free)])[:, : self.k]
-        theta, units = best.params[self.theta], stack.units
+        cov[free] = inverse(-hessian[np.ix_(free, free)])[:, : self.k]
         return LikelihoodFit(
-            theta * units,
+            params[self.theta] * units,
             cov[: self.k] * np.outer(units, units),
-            self.likelihood.scores(best.params, cov) * units,
-            best.llf - stack.usable.size * float(np.log(stack.scale[0])),
+            self.likelihood.scores(params, cov) * units,
+            top - stack.usable.size * float(np.log(stack.scale[0])),
             len(free) + self.length * stack.centred,
-            rotated(stack, theta, best.params[self.f], np.ones(self.length, bool)),
-            np.ones(self.length) * (best.params[self.sigma] * stack.scale[0]) ** 2,
-            best.converged,
-            len(found),
-            n_reached,
+            rotated(stack, params[self.theta], params[self.f], np.ones(self.length, bool)),
+            np.ones(self.length) * (params[self.sigma] * stack.scale[0]) ** 2,
+            units,
+            optima,
         )
-
-
-def _highest(ends: Sequence[tuple[Maximum, Codes]]) -> tuple[Maximum, Codes, int]:
-    """Return the first converged end among the highest, and how many are that high."""
-    top = max(found.llf for found, _ in ends)
-    best = [end for end in ends if end[0].llf >= top - _SAME]
-    return *min(best, key=lambda end: not end[0].converged), len(best)

@@ -221,9 +221,9 @@ class FactorGMM(FactorModel):
         fit = estimation.fit_gmm(planned, steps, clusters, correct=cov_type != "nonrobust")
         slopes = fit.slopes(int(self._design.usable.sum()))
         notes = report.gmm_cautions(fit, self._design, self._method, inference, selection)
-        details = report.gmm_details(
-            fit, self._problem, self._by_period(fit.factors), selection, notes
-        )
+        optima = report.optima_table(fit.optima, self._design, self._stack.units)
+        factors = self._by_period(fit.factors)
+        details = report.gmm_details(fit, self._problem, factors, optima, selection, notes)
         estimate = reading.completed(self._design, slopes, inference.clusters)
         options = {"steps": steps, "n_starts": n_starts, "seed": seed}
         return FactorGMMResults(self, estimate, inference, options, details)
@@ -340,8 +340,11 @@ class FactorQML(FactorModel):
             raise self._unidentified(what, lambda stack: self._likelihood(stack).identified())
         fit = likelihood.fit(starts)
         nobs = int(self._design.usable.sum())
-        slopes = Estimate(fit.params, fit.cov, fit.influence, nobs, converged=fit.converged)
+        slopes = Estimate(
+            fit.params, fit.cov, fit.influence, nobs, converged=fit.optima[0].converged
+        )
         estimate = reading.completed(self._design, slopes, inference.clusters)
-        details = report.likelihood_details(fit, self._by_period(fit.factors))
+        optima = report.optima_table(fit.optima, self._design, fit.units)
+        details = report.likelihood_details(fit, self._by_period(fit.factors), optima)
         options = {"n_starts": n_starts, "seed": seed}
         return FactorQMLResults(self, estimate, inference, options, details)

@@ -13,7 +13,8 @@ from dynpanel.factor.differenced import Differences
 from dynpanel.factor.estimation import Candidate, GMMFit
 from dynpanel.factor.instrumental import Restricted
 from dynpanel.factor.likelihood import LikelihoodFit
-from dynpanel.factor.reading import period_labels
+from dynpanel.factor.reading import SLOPES, period_labels
+from dynpanel.factor.search import End
 from dynpanel.factor.stack import Problem, Variable
 from dynpanel.formula.spec import Role
 from dynpanel.inference import chi2_test
@@ -27,6 +28,7 @@ METHODS = {
     "linear": "linearised",
     "projection": "projection",
 }
+_CRITICAL = 3.84  # of chi-squared(1), at 5%
 _NO_OPTIMUM = (
     "The search did not converge, so the estimates and their standard errors are not valid. "
     "This is common with more factors than the data have: lower n_factors, or raise n_starts."
@@ -37,8 +39,7 @@ class FactorDetails(TypedDict):
     """What all multi-factor results hold beyond the common state."""
 
     factors: pd.DataFrame
-    n_starts: int
-    n_reached: int
+    optima: pd.DataFrame
     notes: list[str]
 
 
@@ -80,6 +81,34 @@ def selection_table(found: list[Candidate]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(list(range(len(rows))), name="n_factors"), columns)
 
 
+def optima_table(optima: list[End], design: Design, units: Array) -> pd.DataFrame:
+    """Return where the starts ended, the best first."""
+    names = [column.name for column in design.having(*SLOPES)]
+    slopes = pd.DataFrame([end.params[: len(units)] * units for end in optima], columns=names)
+    rows = [(end.criterion, end.votes, end.converged) for end in optima]
+    return pd.concat(
+        [slopes, pd.DataFrame(rows, columns=["criterion", "starts", "converged"])], axis=1
+    )
+
+
+def _rival(optima: list[End], errors: Array) -> list[str]:
+    """Warn of another optimum that the data do not reject, though the standard errors would.
+
+    The criteria are on the chi-squared scale, and ``errors`` in the units of the parameters.
+    """
+    best, k = optima[0], len(errors)
+    for other in optima[1:]:
+        far = (np.abs(other.params[:k] - best.params[:k]) > 3 * errors).any()
+        if best.ties(other) or (far and other.criterion - best.criterion < _CRITICAL):
+            message = (
+                "Quite different coefficients fit the data about equally well, which the standard "
+                "errors do not show: see the attribute optima. More periods or regressors, or "
+                "fewer factors, may settle it."
+            )
+            return _warned([message])
+    return []
+
+
 def block_name(variable: Variable) -> str:
     """Return the name of a variable's instruments, as part 3 would write them."""
     if variable.initial_only or variable.lags is None:
@@ -109,6 +138,7 @@ def gmm_details(
     fit: GMMFit,
     problem: Problem,
     factors: pd.DataFrame,
+    optima: pd.DataFrame,
     selection: pd.DataFrame | None,
     notes: list[str],
 ) -> FactorGMMDetails:
@@ -116,8 +146,7 @@ def gmm_details(
     solution, efficient = fit.solution, fit.solution.efficient
     return {
         "factors": factors,
-        "n_starts": len(fit.plan.starts),
-        "n_reached": fit.optima[0].votes,
+        "optima": optima,
         "notes": notes,
         "instruments": _instruments(fit, problem),
         "n_params": fit.count.parameters,
@@ -168,11 +197,6 @@ def _factor_cautions(fit: GMMFit, design: Design, method: str) -> list[str]:
                 "The restrictions of method='fivr' imply a negative variance for the loadings: a "
                 "factor is weak or absent, or the model is wrong. Compare method='fivu'."
             )
-    if len(fit.optima) > 1 and fit.optima[0].ties(fit.optima[1]):
-        notes.append(
-            "Different coefficients fit the moments equally well, so the data do not choose "
-            "between them. Use more periods or instruments, or fewer factors."
-        )
     return _warned(notes)
 
 
@@ -182,6 +206,9 @@ def gmm_cautions(
     """Warn of whatever makes a GMM fit unreliable, and return the notes for its summary."""
     notes = _instrument_cautions(fit, design, method, inference)
     notes += _factor_cautions(fit, design, method)
+    errors = np.sqrt(np.diag(fit.solution.cov_robust))[: fit.plan.equations.k]
+    # One step's criterion has no scale, so only an exact tie can be judged.
+    notes += _rival(fit.optima, errors if fit.steps == 2 else np.full(len(errors), np.inf))
     notes += _warned([_NO_OPTIMUM] * (not fit.solution.converged), ConvergenceWarning)
     if selection is not None and not selection["converged"].all():
         failed = listing(selection.index[~selection["converged"]])
@@ -192,10 +219,13 @@ def gmm_cautions(
     return notes
 
 
-def likelihood_details(fit: LikelihoodFit, factors: pd.DataFrame) -> FactorQMLDetails:
+def likelihood_details(
+    fit: LikelihoodFit, factors: pd.DataFrame, optima: pd.DataFrame
+) -> FactorQMLDetails:
     """Warn of whatever makes a likelihood fit unreliable, and return what its results need."""
     variances = pd.Series(fit.variances, factors.index, name="variance")
-    notes = _warned([_NO_OPTIMUM] * (not fit.converged), ConvergenceWarning)
+    notes = _warned([_NO_OPTIMUM] * (not fit.optima[0].converged), ConvergenceWarning)
+    notes += _rival(fit.optima, np.linalg.norm(fit.influence, axis=0) / fit.units)
     if len(zero := variances.index[variances < 1e-8 * variances.max()]):
         message = (
             f"The error variance of {variances.index.name} {listing(zero)} is estimated as zero, "
@@ -204,8 +234,7 @@ def likelihood_details(fit: LikelihoodFit, factors: pd.DataFrame) -> FactorQMLDe
         notes += _warned([message])
     return {
         "factors": factors,
-        "n_starts": fit.n_starts,
-        "n_reached": fit.n_reached,
+        "optima": optima,
         "notes": notes,
         "llf": fit.llf,
         "n_params": fit.n_params,

@@ -51,14 +51,23 @@ class FactorResults(PanelResults):
         return self._details["factors"].shape[1]
 
     @property
+    def optima(self) -> pd.DataFrame:
+        """Each point where a start ended, the reported one first.
+
+        The columns are the slopes, the ``criterion``, the number of ``starts`` and whether they
+        ``converged``. The criterion is the last step's, or twice the shortfall in ``llf``.
+        """
+        return self._details["optima"].copy()
+
+    @property
     def n_starts(self) -> int:
         """The number of starting values. It is 1 where the estimate has a closed form."""
-        return self._details["n_starts"]
+        return int(self._details["optima"].iloc[:, -2].sum())
 
     @property
     def n_starts_at_optimum(self) -> int:
         """How many of the starts led to the reported optimum."""
-        return self._details["n_reached"]
+        return int(self._details["optima"].iloc[0, -2])
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Plot the factors over time.

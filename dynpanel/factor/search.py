@@ -6,7 +6,7 @@ far from an optimum, and then by Newton's method on the concentrated criterion, 
 one. No rotation is imposed: steps leave out the directions that the moments do not depend on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -140,25 +140,24 @@ def _damped_step(
     return None, damping
 
 
-def search(
-    moments: Separable, root: Array, starts: Sequence[tuple[Array, int]], k: int
-) -> list[End]:
-    """Descend from every start, and return the distinct ends, the lowest first.
-
-    A start comes with the number of original starts that it stands for. Two ends are the same if
-    they agree in the criterion and in the first ``k`` parameters.
-    """
-    ends: list[End] = []
-    for start, votes in starts:
-        end = descend(moments, root, start)._replace(votes=votes)
-        for number, other in enumerate(ends):
+def distinct(ends: Iterable[End], k: int) -> list[End]:
+    """Merge the ends that agree in the criterion and the first ``k`` parameters. Lowest first."""
+    found: list[End] = []
+    for end in ends:
+        for number, other in enumerate(found):
             if other.ties(end) and np.allclose(other.params[:k], end.params[:k], 1e-3, 1e-3):
-                ends[number] = (other if other.converged else end)._replace(
-                    votes=other.votes + votes
-                )
+                kept = other if other.converged else end
+                found[number] = kept._replace(votes=other.votes + end.votes)
                 break
         else:
-            ends.append(end)
+            found.append(end)
     # Among ties, which rounding would order at random, the earliest start that converged wins.
-    lowest = min(ends, key=lambda end: end.criterion)
-    return sorted(ends, key=lambda e: (0, not e.converged) if e.ties(lowest) else (1, e.criterion))
+    lowest = min(found, key=lambda end: end.criterion)
+    return sorted(found, key=lambda e: (0, not e.converged) if e.ties(lowest) else (1, e.criterion))
+
+
+def search(
+    moments: Separable, root: Array, starts: Iterable[tuple[Array, int]], k: int
+) -> list[End]:
+    """Return the `distinct` ends of starts, each given with how many originals it stands for."""
+    return distinct((descend(moments, root, p)._replace(votes=votes) for p, votes in starts), k)
