@@ -18,6 +18,7 @@ from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_tabl
 from dynpanel.inference import HypothesisTest, chi2_test
 
 WEAK = 10.0  # the usual rule of thumb for a first-stage F
+_OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
 
 
 class TwoStageDetails(TypedDict):
@@ -143,8 +144,11 @@ class TwoStageResults(PanelResults):
             facts += [("Stage 1 entities", first.n_entities)] * (
                 first.n_entities != self.n_entities
             )
-            own = {"Instruments": "Stage 1 instruments", "Estimator": "Stage 1 estimator"}
-            facts += [(own.get(label, label), value) for label, value in first._facts()]
+            facts += [
+                (f"Stage 1 {label.lower()}" if label in _OF_EITHER_STAGE else label, value)
+                for label, value in first._facts()
+                if label not in ("AIC", "BIC")
+            ]
         return [*facts, ("Stage 2 instruments", self.n_instruments)]
 
     def _tables(self, alpha: float) -> list[Table]:
