@@ -78,7 +78,7 @@ def from_saved(saved: dict[str, Any]) -> PanelResults:
     >>> dp.from_saved(res.to_saved()).params.equals(res.params)
     True
     """
-    if saved["format_version"] > FORMAT_VERSION or saved["class"] not in RESULTS:
+    if saved["format_version"] > FORMAT_VERSION:
         raise DynpanelError(
             f"These results were saved by dynpanel {saved['dynpanel_version']} in format "
             f"{saved['format_version']}, which version {__version__} cannot open. Upgrade dynpanel."
