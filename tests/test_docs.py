@@ -1,0 +1,42 @@
+"""Every example in the README and the manual runs, and every link leads somewhere."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TEXTS = {page: page.read_text(encoding="utf-8") for page in PAGES}
+BLOCKS = {page: re.findall(r"^```python\n(.*?)^```", TEXTS[page], re.S | re.M) for page in PAGES}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__example__"}
+    for block in BLOCKS[page]:
+        exec(compile(block, page.name, "exec"), namespace)
+    plt.close("all")
+    assert len(namespace) > 2
+
+
+def test_links_lead_to_files():
+    broken = [
+        (page.name, target)
+        for page, text in TEXTS.items()
+        for target in re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)(?:#[^)]*)?\)", text)
+        if not (page.parent / target).exists()
+    ]
+    assert not broken
+
+
+def test_readme_lists_every_page():
+    assert not [page.name for page in PAGES[1:] if f"docs/{page.name}" not in TEXTS[PAGES[0]]]
+
+
+def test_readme_shows_the_real_output(capsys):
+    runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
+    assert capsys.readouterr().out in TEXTS[PAGES[0]]
