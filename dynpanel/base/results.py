@@ -26,6 +26,7 @@ from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS, entity_means
 from dynpanel.panel.values import Values
+from dynpanel.postestimation import effects
 
 T = TypeVar("T")
 R = TypeVar("R", bound="PanelResults")
@@ -222,6 +223,8 @@ class PanelResults(LikelihoodModelResults):
             return None
         return pd.DataFrame(state["influence"], state["entities"], state["names"], copy=True)
 
+    long_run = effects.long_run
+
     # ----- The model and its data
 
     @property
@@ -392,13 +395,13 @@ class PanelResults(LikelihoodModelResults):
         assert frame is not None and placement is not None
         grids = new.combine(self._coefficients)
         if entity_effects:
-            effects = pd.DataFrame(self.entity_effects).reindex(index.entities).to_numpy().T
-            if (unknown := np.isnan(effects[0]) & new.complete.any(axis=0)).any():
+            known = pd.DataFrame(self.entity_effects).reindex(index.entities).to_numpy().T
+            if (unknown := np.isnan(known[0]) & new.complete.any(axis=0)).any():
                 raise PanelDataError(
                     f"The fit has no effect for {index.name(int(unknown.argmax()))}. Leave it out, "
                     "or predict without entity_effects."
                 )
-            grids += effects[:, None]
+            grids += known[:, None]
         return self._labelled(
             np.array([placement.gather(g, len(frame)) for g in grids]), frame.index
         )

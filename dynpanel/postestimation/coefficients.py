@@ -1,0 +1,208 @@
+"""Inference on named estimates with a covariance: a fit's coefficients, or functions of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from dynpanel._linalg import inverse_root
+from dynpanel._options import listing
+from dynpanel._tables import Table, number
+from dynpanel._typing import Array
+from dynpanel.exceptions import DynpanelError, warn
+from dynpanel.formula.patsy_bridge import linear_constraint
+
+
+def read_alpha(alpha: Any) -> float:
+    """Return one less the coverage of an interval."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise DynpanelError(f"alpha must lie between 0 and 1, as 0.05 does, not at {alpha!r}.")
+    return float(alpha)
+
+
+def sandwich(weights: Array, cov: Array) -> Array:
+    """Return ``weights cov weights'``. An undefined variance spoils only what depends on it."""
+    used = (weights != 0).any(axis=0)
+    return weights[:, used] @ cov[np.ix_(used, used)] @ weights[:, used].T
+
+
+def standard_errors(cov: Array) -> Array:
+    """Return the roots of the variances, and NaN for a negative one."""
+    return np.sqrt(np.where(np.diag(cov) >= 0, np.diag(cov), np.nan))
+
+
+class Coefficients:
+    """statsmodels' inference, labelled, and independent of its formula engine and of units."""
+
+    # It holds "names", "params", "cov" and "use_t".
+    _state: Any
+    df_resid_inference: int
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t and F distributions."""
+        return self._state["use_t"]
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._state["use_t"] = bool(value)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._state["params"], self._state["names"], copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(standard_errors(self._state["cov"]), self._state["names"])
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def _distribution(self) -> Any:
+        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`."""
+        return pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self._state["names"])
+
+    def _critical_value(self, alpha: float) -> float:
+        return self._distribution.isf(read_alpha(alpha) / 2)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower and upper ends of intervals with coverage ``1 - alpha``."""
+        half = self._critical_value(alpha) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``lower`` and ``upper``."""
+        parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        columns = ["coef", "std_err", "statistic", "pvalue", "lower", "upper"]
+        return pd.DataFrame(np.column_stack(parts), self._state["names"], columns)
+
+    def _table(self, alpha: float, title: str = "") -> Table:
+        """Return `summary_frame` as text."""
+        rows = [
+            (
+                name,
+                *map(number, (b, se)),
+                f"{t:.0e}" if abs(t) >= 1e4 else f"{t:.2f}",
+                f"{p:.3f}",
+                *(number(end, 3) for end in ends),
+            )
+            for name, b, se, t, p, *ends in self.summary_frame(alpha).itertuples()
+        ]
+        z = "t" if self.use_t else "z"
+        header = ("", "coef", "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+        return Table(title, header, rows, "lrrrrrr")
+
+    def _covariance(self, cov_p: Any) -> Array:
+        """Return the covariance, or the caller's in the order of the parameters."""
+        names = self._state["names"]
+        if cov_p is None:
+            return self._state["cov"]
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(names):
+            cov_p = cov_p.loc[names, names]
+        if np.shape(cov_p) != (len(names),) * 2:
+            raise DynpanelError(f"cov_p must be {len(names)} by {len(names)}, as cov_params() is.")
+        return np.asarray(cov_p, float)
+
+    def _positions(self, chosen: Sequence[Any]) -> list[int]:
+        """Return the places of parameters that are given by name or by position."""
+        names = self._state["names"]
+        places = {name: i for i, name in enumerate(names)}
+        places |= {i: i for i in range(-len(names), len(names))}
+        if unknown := [name for name in chosen if name not in places]:
+            raise DynpanelError(
+                f"There is no parameter {unknown[0]!r}. They are {listing(names, most=30)}."
+            )
+        return [places[name] for name in chosen]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the estimates, of some columns, or of ``r_matrix @ params``."""
+        if (r_matrix is None and other is not None) or not (r_matrix is None or column is None):
+            raise DynpanelError("Give column, or r_matrix with or without other.")
+        names = self._state["names"]
+        cov = self._covariance(cov_p) * (1.0 if scale is None else scale)
+        if r_matrix is not None:
+            return np.asarray(r_matrix) @ cov @ np.asarray(r_matrix if other is None else other).T
+        table = pd.DataFrame(cov, names, names)
+        if column is None:
+            return table
+        places = self._positions(list(column) if np.ndim(column) else [column])
+        return table.iloc[places, places] if np.ndim(column) else cov[places[0], places[0]]
+
+    def _contrasts(self, hypothesis: Any, cov_p: Any) -> tuple[LikelihoodModelResults, Array]:
+        """Return statsmodels results whose parameters are ``R params``, and ``q``."""
+        r, q = linear_constraint(self._state["names"], hypothesis)
+        names = [f"c{i}" for i in range(len(q))]
+        model = SimpleNamespace(data=SimpleNamespace(param_names=names, cov_names=names))
+        cov = sandwich(r, self._covariance(cov_p))
+        engine = LikelihoodModelResults(model, r @ self._state["params"], cov)
+        engine.cov_params_default = cov
+        engine.df_resid, engine.use_t = self.df_resid_inference, self.use_t
+        return engine, q
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one at a time, as in ``t_test("L.y = 1")``."""
+        engine, q = self._contrasts(r_matrix, cov_p)
+        return engine.t_test((np.eye(len(q)), q), use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, as in ``wald_test("L.y = 1, x = f")``."""
+        engine, q = self._contrasts(r_matrix, cov_p)
+        if invcov is None:
+            root = _whitening(engine.cov_params_default)
+            invcov, df_constraints = root.T @ root, df_constraints or len(root)
+        return engine.wald_test(
+            (np.eye(len(q)), q),
+            invcov=invcov,
+            use_f=use_f,
+            df_constraints=df_constraints,
+            scalar=scalar,
+        )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Test linear hypotheses jointly, by the Wald statistic over its degrees of freedom."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+
+def _whitening(cov: Array) -> Array:
+    """Return the inverse root of the restrictions' covariance, and warn if it is singular."""
+    if not (np.isfinite(cov).all() and len(root := inverse_root(cov))):
+        raise DynpanelError("The restrictions have no positive variance, so there is no test.")
+    if len(root) < len(cov):
+        warn(
+            f"The covariance of the {len(cov)} restrictions has rank {len(root)}, so only that "
+            "many are tested. Some repeat or contradict others, or there are too few clusters."
+        )
+    return root

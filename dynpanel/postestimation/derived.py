@@ -1,0 +1,71 @@
+"""Smooth functions of the parameters, with errors by the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dynpanel._tables import PanelSummary
+from dynpanel._typing import Array
+from dynpanel.postestimation.coefficients import Coefficients, sandwich, standard_errors
+
+if TYPE_CHECKING:
+    from dynpanel.base.results import PanelResults
+
+NOT_CONVERGED = "The fit did not converge: do not rely on these numbers."
+STEP = 1e-4  # in standard errors, so that the units of a variable do not matter
+
+
+class DerivedResults(Coefficients):
+    """Functions of a fit's parameters, as `PanelResults.long_run` returns them.
+
+    They have ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``,
+    ``t_test``, ``wald_test``, ``f_test``, ``summary`` and ``summary_frame``, as a fit has.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n + k", firms, entity="firm", time="year").fit()
+    >>> res.long_run().summary_frame().columns.tolist()
+    ['coef', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
+    """
+
+    def __init__(
+        self,
+        fit: PanelResults,
+        title: str,
+        names: Sequence[str],
+        values: Array,
+        jacobian: Array,
+        notes: Sequence[str] = (),
+    ) -> None:
+        state = fit._state
+        cov = sandwich(jacobian, state["cov"])
+        self._state = {"names": list(names), "params": values, "cov": cov, "use_t": fit.use_t}
+        self.df_resid_inference, self._title = fit.df_resid_inference, title
+        self._remarks = [NOT_CONVERGED] * (not fit.converged) + list(notes)
+        self._remarks.append(f"Standard errors: delta method; {state['cov_description']}.")
+
+    def summary(self, alpha: float = 0.05) -> PanelSummary:
+        """Return the table, to print or to write with ``as_html`` and ``as_latex``."""
+        return PanelSummary([self._table(alpha, self._title)], self._remarks)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:
+    """Return central differences, values by parameters. Complex steps would miss ``abs``."""
+    errors = standard_errors(cov)
+    steps = np.maximum(STEP * np.nan_to_num(errors), 1e-9 * np.abs(params))
+    columns = []
+    for step in np.diag(np.where(steps > 0, steps, STEP)):
+        above, below = params + step, params - step
+        columns.append((function(above) - function(below)) / (above - below).sum())
+    return np.stack(columns, axis=-1)

@@ -1,0 +1,129 @@
+"""A fit's coefficients read as lag polynomials, ``A(L) y = B(L) x``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial.polynomial import polypow
+
+from dynpanel._options import listing
+from dynpanel._typing import Array
+from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
+
+if TYPE_CHECKING:
+    from dynpanel.base.results import PanelResults
+    from dynpanel.base.state import ColumnFacts, State
+
+_NO_EFFECTS = (Role.INTERCEPT.value, Role.TIME.value, Role.RESPONSE.value)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """How a model's terms are made of the lags of its variables.
+
+    A variable counts at the lowest order of difference at which it appears: ``D.y ~ L.y`` is a
+    model of y, and ``D.y ~ LD.y`` one of D.y. The first axis of each array is the lag.
+    """
+
+    responses: list[str]
+    regressors: list[str]
+    left: Array  # lags by equations by responses
+    feedback: Array  # lags by columns by responses
+    inputs: Array  # lags by columns by regressors; its first lag is -lead
+    lead: int
+
+    def autoregressive(self, coefficients: Array) -> Array:
+        """Return A(L), whose first matrix is the identity, given equations by columns."""
+        return self.left - coefficients @ self.feedback
+
+    def largest_root(self, coefficients: Array) -> float:
+        """Return the largest modulus among the eigenvalues of the companion matrix."""
+        lags = self.autoregressive(coefficients)[1:]
+        if not len(lags):
+            return 0.0
+        m = len(self.responses)
+        companion = np.eye(len(lags) * m, k=-m)
+        companion[:m] = -np.hstack(list(lags))
+        return float(np.abs(np.linalg.eigvals(companion)).max())
+
+    def propagate(self, coefficients: Array, impulses: Array) -> Array:
+        """Solve ``A(L) y = impulses`` from rest. The first axes are periods and equations."""
+        lags, path = self.autoregressive(coefficients), np.array(impulses, float)
+        for t in range(1, len(path)):
+            for lag in range(1, min(t + 1, len(lags))):
+                path[t] -= lags[lag] @ path[t - lag]
+        return path
+
+
+def read_dynamics(state: State) -> Dynamics:
+    """Return the dynamics of a model that is linear in the past of its responses."""
+    responses, columns = state["responses"], state["columns"]
+    _check_linear(state)
+    own = {j: c for j, c in enumerate(columns) if c["role"] == Role.RESPONSE.value}
+    other = {j: c for j, c in enumerate(columns) if c["role"] not in _NO_EFFECTS and not c["added"]}
+    m, dated = len(responses), {y["variable"]: y["lag"] for y in responses}
+    # The left-hand sides are read as the first columns, so that both sides share their orders.
+    both = dict(enumerate(responses)) | {m + j: column for j, column in own.items()}
+    names, weights = _polynomials(both, m + len(columns), dated)
+    lead = max([0, *(-column["lag"] for column in other.values())])
+    start = {column["variable"]: -lead for column in other.values()}
+    regressors, inputs = _polynomials(other, len(columns), start)
+    names = [y["name"] if y["lag"] else name for y, name in zip(responses, names, strict=True)]
+    return Dynamics(names, regressors, weights[:, :m], weights[:, m:], inputs, lead)
+
+
+def _check_linear(state: State) -> None:
+    dated = {y["variable"]: y["lag"] for y in state["responses"]}
+    nonlinear, ahead = [], []
+    for column in state["columns"]:
+        if column["role"] != Role.RESPONSE.value:
+            nonlinear += [column["term"]] * column["from_response"]
+        elif column["lag"] <= dated[column["variable"]]:
+            ahead.append(column["term"])
+    if nonlinear:
+        raise DynpanelError(
+            f"The model is not linear in the response: with {listing(dict.fromkeys(nonlinear))}, "
+            "its persistence depends on the data. Write the effect at values of your choice "
+            "with nonlinear_test()."
+        )
+    if ahead or len(dated) < len(state["responses"]):
+        raise DynpanelError(
+            f"The past alone does not drive the response: {listing(ahead) or 'another response'} "
+            "reads its present or future. Write the effect you mean with nonlinear_test()."
+        )
+
+
+def _polynomials(
+    columns: dict[int, ColumnFacts], width: int, start: dict[str, int]
+) -> tuple[list[str], Array]:
+    """Name the variables, and return lags by columns by variables. Lags count from ``start``."""
+    lowest = {
+        variable: min(c["diff"] for c in columns.values() if c["variable"] == variable)
+        for variable in start
+    }
+    spans = {
+        j: (c["lag"] - start[c["variable"]], c["diff"] - lowest[c["variable"]])
+        for j, c in columns.items()
+    }
+    weights = np.zeros((max(map(sum, spans.values()), default=0) + 1, width, len(start)))
+    for j, (lag, diff) in spans.items():
+        place = list(start).index(columns[j]["variable"])
+        weights[lag : lag + diff + 1, j, place] = polypow([1, -1], diff)
+    return [_differenced(variable, diff) for variable, diff in lowest.items()], weights
+
+
+def _differenced(variable: str, order: int) -> str:
+    if not order:
+        return variable
+    return f"D{order if order > 1 else ''}.{f'({variable})' if ':' in variable else variable}"
+
+
+def largest_root(results: PanelResults) -> float:
+    """Return the modulus of the largest autoregressive root. Below 1, shocks die out.
+
+    It is 0 for a static model. A model that is not linear in the response's past is refused.
+    """
+    return read_dynamics(results._state).largest_root(results._coefficients)

@@ -1,0 +1,29 @@
+"""What every plot shares. matplotlib is an extra, so it is imported only when one is drawn."""
+
+from typing import Any
+
+from dynpanel.exceptions import DynpanelError
+
+
+def pyplot() -> Any:
+    """Return ``matplotlib.pyplot``, or say how to install it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'dynpanel[plot]'.") from error
+    return plt
+
+
+def axes(ax: Any = None, figsize: tuple[float, float] | None = None) -> Any:
+    """Return the caller's Axes, or those of a new figure of this size in inches."""
+    plt = pyplot()
+    if ax is None:
+        return plt.subplots(figsize=figsize, layout="constrained")[1]
+    if not isinstance(ax, plt.Axes):
+        raise DynpanelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return ax
+
+
+def literal(text: object) -> str:
+    """Escape a label. matplotlib would read text between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
