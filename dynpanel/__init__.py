@@ -1,6 +1,6 @@
 """Estimators for short dynamic panels, in the style of statsmodels."""
 
-from dynpanel import datasets
+from dynpanel import datasets, simulation
 from dynpanel._version import __version__
 from dynpanel.base.results import PanelResults
 from dynpanel.base.saving import from_saved
@@ -23,10 +23,14 @@ from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.nested import difference_test
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
 from dynpanel.qml.results import QMLResults
+from dynpanel.static.model import FEF, FEVD, FixedEffects, HausmanTaylor
+from dynpanel.static.results import StaticIVResults, StaticResults
 from dynpanel.two_stage.model import TwoStage
 from dynpanel.two_stage.results import TwoStageResults
 
 __all__ = [
+    "FEF",
+    "FEVD",
     "CollinearityWarning",
     "ConvergenceWarning",
     "Diagnosis",
@@ -37,9 +41,11 @@ __all__ = [
     "FactorGMMResults",
     "FactorQML",
     "FactorQMLResults",
+    "FixedEffects",
     "FixedEffectsQML",
     "FormulaError",
     "GMMResults",
+    "HausmanTaylor",
     "HypothesisTest",
     "IdentificationError",
     "InstrumentWarning",
@@ -47,6 +53,8 @@ __all__ = [
     "PanelResults",
     "QMLResults",
     "RandomEffectsQML",
+    "StaticIVResults",
+    "StaticResults",
     "SystemGMM",
     "TwoStage",
     "TwoStageResults",
@@ -54,4 +62,5 @@ __all__ = [
     "datasets",
     "difference_test",
     "from_saved",
+    "simulation",
 ]

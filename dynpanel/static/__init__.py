@@ -1,0 +1,1 @@
+"""Estimators for static panels: within, Hausman-Taylor and fixed effects filtered."""

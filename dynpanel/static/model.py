@@ -1,0 +1,388 @@
+"""The within, Hausman-Taylor and fixed-effects filtered estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dynpanel._options import choice, listing
+from dynpanel._typing import Array, Codes
+from dynpanel.base.estimate import Estimate, Inference
+from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
+from dynpanel.exceptions import FormulaError, IdentificationError, warn
+from dynpanel.formula.spec import Role
+from dynpanel.panel.source import Source
+from dynpanel.panel.transforms import demeaned
+from dynpanel.static import estimators, preparation
+from dynpanel.static.between import Between, regress
+from dynpanel.static.estimators import StaticFit
+from dynpanel.static.results import StaticDetails, StaticIVDetails, StaticIVResults, StaticResults
+from dynpanel.static.within import ROUNDING, Split, Within, effect_variance
+
+
+class StaticModel(PanelModel):
+    """What the static estimators share: each starts from the within estimate."""
+
+    def _prepare(self, absorbs_levels: bool = False) -> None:
+        """Check the formula, and build the design."""
+        one_response(self._source.spec, type(self).__name__)
+        preparation.check_static(self._source.spec, type(self).__name__)
+        self._design = preparation.static_design(self._source, absorbs_levels)
+
+    @cached_property
+    def _split(self) -> Split:
+        return preparation.split_of(self._design, self._design.responses + self._design.columns)
+
+    @cached_property
+    def _within(self) -> Within:
+        return preparation.within_step(self._design, self._split)
+
+    @cached_property
+    def _levels(self) -> Array:
+        return estimators.levels(self._split, self._within)
+
+    def _between(self, instruments: list[Array], weights: Array) -> Between:
+        """Return the entity-level instruments, having checked that they identify the model."""
+        between = Between.among(np.column_stack(instruments), weights)
+        preparation.check_identified(self._design, between, self._levels, self._within.kept)
+        return between
+
+    def _details(self, error: float, effect: float, absorbed: int = 0) -> StaticDetails:
+        """Return the common details. ``absorbed`` is the number of effects that were estimated."""
+        negative = "The estimated variance of the effect is negative, so it is set to 0."
+        return {
+            "sigma2_u": error,
+            "sigma2_alpha": max(effect, 0.0),
+            "rsquared_within": float(1 - self._within.squares / self._split.gram[0, 0]),
+            "df_resid": self._split.nobs - len(self._design.columns) - absorbed,
+            "notes": [negative] * (effect < 0),
+        }
+
+    def _iv_details(
+        self, common: StaticDetails, fit: StaticFit, between: Between, clusters: Codes | None
+    ) -> StaticIVDetails:
+        kept = self._within.kept
+        return {
+            **common,
+            "n_instruments": len(kept) + len(between.kept),
+            "hansen": fit.hansen,
+            "sargan": fit.sargan,
+            "partial_f": preparation.instrument_strength(
+                self._design, between, self._levels, kept, clusters
+            ),
+        }
+
+    def _estimate(self, fit: StaticFit) -> Estimate:
+        return Estimate(fit.params, fit.cov_model, fit.influence, self._split.nobs, fit.cov_robust)
+
+    def _fit(self, inference: Inference) -> StaticResults:
+        """Estimate the model."""
+        raise NotImplementedError
+
+    def fit(
+        self,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> StaticResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "cluster", "nonrobust"}
+            Clustered by entity, with no small-sample factor; the same by
+            ``cov_kwds={"groups": "column"}``; or the classical formula.
+        cov_kwds : dict, optional
+        use_t : bool, default False
+            Use t and F, not the normal and chi-squared distributions.
+
+        Returns
+        -------
+        StaticResults
+            `StaticIVResults` for `FEF`.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> model = dp.FixedEffects.from_formula("n ~ w + k", firms, entity="firm", time="year")
+        >>> model.fit(cov_type="nonrobust").df_resid
+        889
+        """
+        return self._fit(self._inference(cov_type, cov_kwds, use_t))
+
+
+class FixedEffects(StaticModel):
+    r"""The within estimator: least squares on deviations from the entity means.
+
+    Make it with `from_formula`. It has no intercept, and no part 2 or 3.
+
+    Notes
+    -----
+    :math:`\hat\beta = (X'QX)^{-1} X'Qy`, where Q removes the means. A lagged response biases it
+    (Nickell 1981), and gives a warning.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.FixedEffects.from_formula(
+    ...     "lwage ~ exp + I(exp ** 2) + union", dp.datasets.load("wages"), entity="id", time="year"
+    ... ).fit()
+    >>> round(float(res.params["exp"]), 3)
+    0.114
+    """
+
+    _title = "Fixed effects"
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        no_invariant_part(source.spec, "FixedEffects")
+        no_instruments(source.spec, "FixedEffects")
+        self._prepare(absorbs_levels=True)
+        self._design = self._design.without_collinear(demeaned)
+
+    def _fit(self, inference: Inference) -> StaticResults:
+        split, within = self._split, self._within
+        effects = split.mean_residuals(within.params)[split.counts > 0]
+        effect = effect_variance(split, effects - effects.mean(), within.variance, 1)
+        details = self._details(within.variance, effect, split.n_entities)
+        if single := np.count_nonzero(split.counts == 1):
+            details["notes"].append(
+                f"Entities with one usable row, which count but do not affect the coefficients: "
+                f"{single:,}."
+            )
+        estimate = Estimate(
+            within.params, within.variance * within.bread, within.influence, split.nobs
+        )
+        return StaticResults(self, estimate, inference, {}, details)
+
+
+class HausmanTaylor(StaticModel):
+    r"""The instrumental-variables estimator of Hausman and Taylor (1981), and its extensions.
+
+    With an ``iv()`` in part 3 it is Pesaran and Zhou's modified estimator. Make it with
+    `from_formula`, which also takes this option.
+
+    Parameters
+    ----------
+    method : {"ht", "am", "bms"}
+        Beside the deviations from the means, the instruments for ``corr()`` are the means of the
+        ``uncorr()`` terms; their values in each period (Amemiya and MaCurdy 1986); or those and
+        the other terms' deviations in each period (Breusch, Mizon and Schmidt 1989). The last two
+        need a balanced sample.
+
+    Notes
+    -----
+    It is 2SLS after subtracting :math:`1 - \sigma_u / \sqrt{\sigma_u^2 + T_i \sigma_\alpha^2}`
+    times the entity mean from each variable.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.HausmanTaylor.from_formula(
+    ...     "lwage ~ uncorr(bluecol + south + smsa + ind) + wks + married + exp + I(exp ** 2)"
+    ...     " + union | fem + black + corr(ed)",
+    ...     dp.datasets.load("wages"), entity="id", time="year",
+    ... ).fit()
+    >>> round(float(res.params["ed"]), 3)
+    0.138
+    """
+
+    _title = "Hausman-Taylor"
+
+    def __init__(self, source: Source, *, method: str = "ht") -> None:
+        super().__init__(source, method=choice("method", method, ("ht", "am", "bms")))
+        self._prepare()
+        self._design = self._design.without_collinear()
+        if method != "ht":
+            preparation.check_balanced(self._design, method)
+
+    def fit(
+        self,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        *,
+        mean_periods: str = "harmonic",
+    ) -> StaticIVResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "cluster", "nonrobust"}
+            Clustered by entity, with no small-sample factor; the same by
+            ``cov_kwds={"groups": "column"}``; or the classical formula.
+        cov_kwds : dict, optional
+        use_t : bool, default False
+            Use t and F, not the normal and chi-squared distributions.
+        mean_periods : {"harmonic", "arithmetic"}
+            The mean number of periods that enters the effect's variance in an unbalanced panel.
+            The first is plm's convention, and overstates that variance. The second is consistent.
+
+        Returns
+        -------
+        StaticIVResults
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> model = dp.HausmanTaylor.from_formula(
+        ...     "n ~ w + uncorr(k)", dp.datasets.load("empluk"), entity="firm", time="year"
+        ... )
+        >>> list(model.fit(mean_periods="arithmetic").variance_components.index)
+        ['sigma2_u', 'sigma2_alpha', 'rho']
+        """
+        choice("mean_periods", mean_periods, ("harmonic", "arithmetic"))
+        inference, split = self._inference(cov_type, cov_kwds, use_t), self._split
+        between, residuals = self._first_steps()
+        arithmetic = split.nobs / split.n_entities
+        harmonic = split.n_entities / split.reciprocals.sum()
+        periods = harmonic if mean_periods == "harmonic" else arithmetic
+        error, effect = estimators.variance_components(split, self._within, residuals, periods)
+        fit = estimators.hausman_taylor(
+            split, between, self._within.kept, error, max(effect, 0), inference.clusters
+        )
+        details = self._details(error, effect)
+        details["notes"] += _overstated(arithmetic / periods, cov_type) if effect > 0 else []
+        return StaticIVResults(
+            self,
+            self._estimate(fit),
+            inference,
+            {"mean_periods": mean_periods},
+            self._iv_details(details, fit, between, inference.clusters),
+        )
+
+    def _first_steps(self) -> tuple[Between, Array]:
+        """Return the entity-level instruments, and consistent estimates of the mean errors."""
+        design, split, left = self._design, self._split, self._levels
+        if self._within.squares <= ROUNDING**2 * split.gram[0, 0]:
+            raise IdentificationError(
+                "The regressors fit the response exactly within entities, so there is no error "
+                "variance to weight by. Check that none is computed from the response."
+            )
+        own = preparation.own_instruments(design, split)
+        further = preparation.further_instruments(design, split, self._options["method"])
+        between = self._between([own, *further], split.counts)
+        # The means of the period dummies are instruments, but identify only by who is missing when.
+        if len(time := preparation.uncorrelated(design, Role.TIME)):
+            candidates = np.column_stack([between.values, split.means[:, 1 + time]])
+            between = Between.among(candidates, split.counts)
+        x1 = preparation.uncorrelated(design, Role.EXOGENOUS, Role.TIME)
+        residuals = estimators.auxiliary_residuals(left, split, own, x1)
+        if residuals is None:  # only the instruments by period identify the model
+            residuals = left @ np.append(1, -regress(between.cross(left), between.root)[0])
+        return between, residuals
+
+
+def _overstated(ratio: float, cov_type: str) -> list[str]:
+    """Return a note if the harmonic mean inflates the effect's variance, and warn if it matters."""
+    if ratio < 1.01:
+        return []
+    note = (
+        f"In this unbalanced panel the harmonic mean of the periods overstates the effect's "
+        f"variance by {ratio - 1:.0%}. The coefficients, robust errors and Hansen's test remain "
+        "valid. For classical errors and Sargan's test use fit(mean_periods='arithmetic')."
+    )
+    if cov_type == "nonrobust" and ratio > 1.1:
+        warn(note)
+    return [note]
+
+
+class FilteredModel(StaticModel):
+    """The within estimator, then a regression of the entities' mean residuals on part 2."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self._prepare()
+        design = self._design
+        constant = design.having(*preparation.CONSTANT)
+        if not constant:
+            raise FormulaError(
+                "The second step has nothing to estimate. Add part 2, as in y ~ x | f."
+            )
+        moving = [column for column in design.columns if column.role not in preparation.CONSTANT]
+        self._design = design.without_collinear(demeaned, moving).without_collinear(None, constant)
+
+    def _filter(self, clusters: Codes | None) -> tuple[StaticFit, Between, StaticDetails]:
+        design, split = self._design, self._split
+        own = preparation.own_instruments(design, split)
+        instruments = [own, *preparation.further_instruments(design, split, "ht")]
+        between = self._between(instruments, design.sampled.astype(float))
+        fit, effect = estimators.filtered(split, between, self._within, clusters)
+        return fit, between, self._details(self._within.variance, effect)
+
+
+class FEF(FilteredModel):
+    r"""The fixed-effects filtered estimator of Pesaran and Zhou. With ``corr()`` it is FEF-IV.
+
+    Make it with `from_formula`.
+
+    Notes
+    -----
+    It regresses :math:`\bar y_i - \bar x_i' \hat\beta` on the intercept and part 2, with one
+    equally weighted row for each entity, where :math:`\hat\beta` is the within estimate. The
+    instruments are the terms of part 2 outside ``corr()``, and the means of the ``iv()`` and
+    ``uncorr()`` terms. The covariance allows for the error in :math:`\hat\beta`.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.FEF.from_formula(
+    ...     "lwage ~ wks + union | ed + fem", dp.datasets.load("wages"), entity="id", time="year"
+    ... ).fit()
+    >>> round(float(res.params["ed"]), 3)
+    0.068
+    """
+
+    _title = "Fixed effects filtered"
+
+    def _fit(self, inference: Inference) -> StaticIVResults:
+        fit, between, common = self._filter(inference.clusters)
+        details = self._iv_details(common, fit, between, inference.clusters)
+        return StaticIVResults(self, self._estimate(fit), inference, {}, details)
+
+
+class FEVD(FilteredModel):
+    """The fixed-effects vector decomposition of Plümper and Troeger (2007), for comparison only.
+
+    It has the coefficients of `FEF`, with standard errors that are far too small, and warns of
+    that. Make it with `from_formula`.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> wages, keys = dp.datasets.load("wages"), {"entity": "id", "time": "year"}
+    >>> fevd = dp.FEVD.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
+    >>> fef = dp.FEF.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
+    >>> bool(fevd.bse["ed"] < fef.bse["ed"] / 3)
+    True
+    """
+
+    _title = "Fixed effects vector decomposition"
+
+    def __init__(self, source: Source) -> None:
+        spec = source.spec
+        correlated = [r.term for r in spec.invariant if not r.uncorrelated]
+        if correlated or spec.instruments:
+            raise FormulaError(
+                f"FEVD uses no instruments, so it cannot take "
+                f"{listing([*(f'corr({term})' for term in correlated), *spec.instruments])}. "
+                "Use FEF or HausmanTaylor."
+            )
+        super().__init__(source)
+
+    def _fit(self, inference: Inference) -> StaticResults:
+        fit, _, details = self._filter(inference.clusters)
+        classical, robust = estimators.decomposed(self._split, fit.params, inference.clusters)
+        details["df_resid"] -= 1
+        details["notes"].append(
+            "FEVD's standard errors are too small, because they treat the estimated entity effects "
+            "as known. FEF has the same coefficients, with valid errors."
+        )
+        warn(details["notes"][-1])
+        estimate = self._estimate(replace(fit, cov_model=classical, cov_robust=robust))
+        return StaticResults(self, estimate, inference, {}, details)

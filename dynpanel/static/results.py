@@ -1,0 +1,172 @@
+"""The results of the static estimators."""
+
+from __future__ import annotations
+
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._tables import Facts
+from dynpanel.base.results import PanelResults
+from dynpanel.inference import HypothesisTest, chi2_test
+
+WEAK = 10.0  # the usual rule of thumb for a first-stage F
+Strength = dict[str, tuple[float, int]]  # by regressor: its partial F and degrees of freedom
+
+
+class StaticDetails(TypedDict):
+    """What static results hold beyond the common state."""
+
+    sigma2_u: float
+    sigma2_alpha: float
+    rsquared_within: float
+    df_resid: int
+    notes: list[str]
+
+
+class StaticIVDetails(StaticDetails):
+    """What the estimators with instruments add."""
+
+    n_instruments: int
+    hansen: float
+    sargan: float
+    partial_f: Strength
+
+
+class StaticResults(PanelResults):
+    """The results of `FixedEffects` and `FEVD`.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.FixedEffects.from_formula("n ~ w + k", firms, entity="firm", time="year").fit()
+    >>> round(res.rsquared_within, 3)
+    0.57
+    """
+
+    _details: StaticDetails
+
+    def _start(self, *parts: Any, **named: Any) -> None:
+        super()._start(*parts, **named)
+        self.df_resid = self._details["df_resid"]
+        if self.cov_type == "nonrobust":
+            self.df_resid_inference = self.df_resid
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variances of the idiosyncratic error and the effect, and the effect's share."""
+        error, effect = self._details["sigma2_u"], self._details["sigma2_alpha"]
+        share = effect / (error + effect) if effect else 0.0
+        return pd.Series({"sigma2_u": error, "sigma2_alpha": effect, "rho": share})
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share of the response's variation within entities that the within estimator fits."""
+        return self._details["rsquared_within"]
+
+    def _facts(self) -> Facts:
+        method = self._state["options"].get("method")
+        return [
+            *[("Method", method)] * bool(method),
+            ("Within R-squared", self.rsquared_within),
+            ("Variance of the error", self._details["sigma2_u"]),
+            ("Variance of the effect", self._details["sigma2_alpha"]),
+        ]
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + self._details["notes"]
+
+
+class StaticIVResults(StaticResults):
+    """The results of `HausmanTaylor` and `FEF`, which add tests of the instruments.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.HausmanTaylor.from_formula(
+    ...     "lwage ~ wks + uncorr(bluecol + south) | corr(ed)", dp.datasets.load("wages"),
+    ...     entity="id", time="year",
+    ... ).fit()
+    >>> res.n_instruments, list(res.partial_f.index)
+    (6, ['ed'])
+    """
+
+    _details: StaticIVDetails
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of instruments, the deviations from the means included but none redundant."""
+        return self._details["n_instruments"]
+
+    @property
+    def partial_f(self) -> pd.DataFrame:
+        """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
+        return strength_table(self._details["partial_f"])
+
+    def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
+        null = "the instruments are uncorrelated with the entity effect"
+        df = self.n_instruments - len(self._state["params"])
+        if df and np.isnan(statistic):
+            reason = "the moments' covariance is singular, as with too few clusters"
+            return HypothesisTest(name, null, df=df, reason=reason)
+        return chi2_test(name, null, statistic, df)
+
+    def hansen_test(self) -> HypothesisTest:
+        """Test the overidentifying restrictions, allowing for any errors within a cluster.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.HausmanTaylor.from_formula(
+        ...     "lwage ~ wks + uncorr(bluecol + south) | corr(ed)", dp.datasets.load("wages"),
+        ...     entity="id", time="year",
+        ... ).fit()
+        >>> res.hansen_test().df
+        1
+        """
+        return self._overidentification("Hansen test", self._details["hansen"])
+
+    def sargan_test(self) -> HypothesisTest:
+        """Test the overidentifying restrictions, given homoskedastic error components.
+
+        For `HausmanTaylor` it equals Hausman's test against the within estimator.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.HausmanTaylor.from_formula(
+        ...     "lwage ~ wks + uncorr(bluecol + south) | corr(ed)", dp.datasets.load("wages"),
+        ...     entity="id", time="year",
+        ... ).fit()
+        >>> res.sargan_test().df
+        1
+        """
+        return self._overidentification("Sargan test", self._details["sargan"])
+
+    def _facts(self) -> Facts:
+        return [*super()._facts(), ("Instruments", self.n_instruments)]
+
+    def _tests(self) -> list[HypothesisTest]:
+        tests = [self.hansen_test(), self.sargan_test()]
+        return tests * bool(tests[0].df or self._details["partial_f"]) + super()._tests()
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + weakness_notes(self._details["partial_f"])
+
+
+def strength_table(strength: Strength) -> pd.DataFrame:
+    """Return each regressor's partial F, its degrees of freedom, and whether it counts as weak."""
+    table = pd.DataFrame.from_dict(strength, orient="index", columns=["statistic", "df"])
+    return table.assign(weak=table["statistic"] < WEAK)
+
+
+def weakness_notes(strength: Strength) -> list[str]:
+    """Return a note for each regressor whose instruments are weak."""
+    return [
+        f"The instruments of {name} are weak: their robust partial F is {f:.2f}, below "
+        f"{WEAK:g}. Its coefficient may be biased, and its interval too short."
+        for name, (f, _) in strength.items()
+        if f < WEAK
+    ]
