@@ -7,6 +7,11 @@ from dynpanel.formula.nodes import Term
 
 MAX_TERMS = 1000
 MAX_FACTORS = 12
+MAX_WORK = 30 * MAX_TERMS  # terms made on the way, repeated and removed ones included
+TOO_LARGE = (
+    f"This expands too far: the limits are {MAX_TERMS:,} terms and {MAX_FACTORS} factors in a "
+    "term. Use fewer lags or interactions."
+)
 
 
 class Refusal(Exception):
@@ -26,10 +31,7 @@ def collect(terms: Iterable[Term], intercept: bool | None = None) -> Sum:
     for term in terms:
         found[term] = None
         if len(found) > MAX_TERMS or len(term.factors) > MAX_FACTORS:
-            raise Refusal(
-                f"This expands too far: the limits are {MAX_TERMS:,} terms and {MAX_FACTORS} "
-                "factors in a term. Use fewer lags or interactions."
-            )
+            raise Refusal(TOO_LARGE)
     return Sum(tuple(found), intercept)
 
 
@@ -50,8 +52,6 @@ def interact(left: Sum, right: Sum) -> Sum:
     """``left:right``."""
     if left.intercept is not None or right.intercept is not None:
         raise Refusal("0 and 1 stand for the intercept, which has no interactions. Use I().")
-    if len(left.terms) * len(right.terms) > 20 * MAX_TERMS:
-        raise Refusal(f"This expands too far: the limit is {MAX_TERMS:,} terms.")
     pairs = (a.factors + b.factors for a in left.terms for b in right.terms)
     return collect(Term(tuple(dict.fromkeys(factors))) for factors in pairs)
 
@@ -65,11 +65,3 @@ def nest(left: Sum, right: Sum) -> Sum:
     """``left / right``."""
     factors = dict.fromkeys(factor for term in left.terms for factor in term.factors)
     return collect(left.terms + interact(Sum((Term(tuple(factors)),), left.intercept), right).terms)
-
-
-def power(base: Sum, exponent: int) -> Sum:
-    """``base ** exponent``: the interactions up to that order."""
-    total = base
-    for _ in range(min(exponent, len(base.terms)) - 1):
-        total = cross(total, base)
-    return total

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
-from dynpanel.exceptions import FormulaError
+from dynpanel._options import listing
+from dynpanel.exceptions import FormulaError, InstrumentWarning, warn
 from dynpanel.formula.nodes import Term
+from dynpanel.formula.roles import looks_ahead, only_past
 from dynpanel.formula.spec import Instrument, Role, Spec
 
 
@@ -30,15 +32,25 @@ def own_instruments(spec: Spec, max_lag: int | None) -> list[Instrument]:
             )
         found.append(Instrument("gmm", (variable,), (first, max_lag)))
     exogenous = [r.term for r in spec.having(Role.EXOGENOUS) if r.term.variable not in named]
+    for variable in sorted(only_past(spec) - {y.variable for y in spec.responses}, key=str):
+        if built := [term for term in exogenous if variable.columns <= term.columns]:
+            warn(
+                f"Part 3 uses only the past of {variable} as instruments, but {listing(built)} "
+                "counts as strictly exogenous and instruments itself. If that is not meant, put "
+                "the term in pred() or endog(), or name it in part 3.",
+                InstrumentWarning,
+            )
     return found + _iv(exogenous, "diff")
 
 
 def effect_free_instruments(spec: Spec) -> list[Instrument]:
     """Return the level instruments that are uncorrelated with the effect: x1 and f1.
 
-    An endogenous x1 is correlated with the current error, so its lag stands in for it.
+    An endogenous x1 is correlated with the current error, so its lag stands in for it. Nothing
+    stands in for one that holds a mean of such a variable.
     """
-    free = [r for r in spec.varying + spec.invariant if r.uncorrelated]
+    free = [r for r in spec.varying if r.role is Role.EXOGENOUS or not looks_ahead(r.term)]
+    free = [r for r in (*free, *spec.invariant) if r.uncorrelated]
     late = [r.term for r in free if r.role is Role.ENDOGENOUS and r.term.split()[1] < 1]
     late += [r.term for r in free if r.role is Role.PREDETERMINED and r.term.split()[1] < 0]
     current = tuple(dict.fromkeys(term.shifted(-term.split()[1]) for term in late))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from dynpanel.formula.patsy_bridge import spell
 
@@ -89,12 +90,20 @@ class Term:
     factors: tuple[Node, ...]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Term) and set(self.factors) == set(other.factors)
+        return isinstance(other, Term) and self._unordered == other._unordered
 
     def __hash__(self) -> int:
-        return hash(frozenset(self.factors))
+        return hash(self._unordered)
 
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _unordered(self) -> frozenset[Node]:
+        return frozenset(self.factors)
+
+    @cached_property
+    def _text(self) -> str:
         return ":".join(map(str, self.factors)) or "Intercept"
 
     @property
@@ -102,13 +111,15 @@ class Term:
         """The term as one factor."""
         return self.factors[0] if len(self.factors) == 1 else Product(self.factors)
 
-    @property
+    @cached_property
     def columns(self) -> frozenset[str]:
         """The columns of the data that the term reads."""
         return frozenset(name for name, _ in leaves(self.node))
 
     def shifted(self, lag: int, diff: int = 0) -> Term:
         """Apply an operator. A lag distributes over the factors; a difference does not."""
+        if not lag and not diff:
+            return self
         if diff:
             return Term((shift(self.node, lag, diff),))
         return Term(tuple(shift(factor, lag) for factor in self.factors))
@@ -118,9 +129,13 @@ class Term:
 
         ``L.log(x)`` and ``log(L.x)`` are both ``log(x)`` at lag 1.
         """
+        return self._split
+
+    @cached_property
+    def _split(self) -> tuple[Term, int, int]:
         node, lag = _unlag(self.node)
         node, diff = (node.child, node.diff) if isinstance(node, Shift) else (node, 0)
-        return Term(node.factors if isinstance(node, Product) else (node,)), lag, diff
+        return as_term(node), lag, diff
 
     @property
     def variable(self) -> Term:
@@ -128,10 +143,15 @@ class Term:
         return self.split()[0]
 
 
+def as_term(node: Node) -> Term:
+    """Return the term that a factor makes on its own."""
+    return Term(node.factors if isinstance(node, Product) else (node,))
+
+
 def shift(node: Node, lag: int, diff: int = 0) -> Node:
     """Apply an operator to a factor, merging it with one that is already there."""
     if isinstance(node, Shift):
-        node, lag, diff = node.child, lag + node.lag, diff + node.diff
+        return shift(node.child, lag + node.lag, diff + node.diff)
     return Shift(node, lag, diff) if lag or diff else node
 
 

@@ -72,6 +72,8 @@ class _Parser(FactorReader):
         super().__init__(formula, columns)
         self.part = 0
         self.marks: list[Mark] = []
+        self.strict = False  # whether a minus must remove something
+        self.work = 0
 
     def parse(self) -> Parsed:
         left, parts = self._sides()
@@ -116,7 +118,9 @@ class _Parser(FactorReader):
 
     def _terms(self, start: int, stop: int) -> tuple[Term, ...]:
         """Read a sum in which the intercept has no place."""
+        outer, self.strict = self.strict, True
         found = self._sum(start, stop)
+        self.strict = outer
         if found.intercept is not None or not found.terms:
             raise self.error(start, stop, "Only variables can stand here, and at least one must.")
         return found.terms
@@ -132,12 +136,26 @@ class _Parser(FactorReader):
                 continue
             value = self._sum(a, b, level + 1)
             try:
-                total = (
-                    _LEVELS[level][self.tokens[a - 1].text](total, value) if a > start else value
-                )
+                total = self._combine(total, a - 1, value, level) if a > start else value
             except Refusal as refusal:
                 raise self.error(start, b, str(refusal)) from None
         return total
+
+    def _combine(self, left: Sum, at: int, right: Sum, level: int) -> Sum:
+        """Apply the binary operator that stands at a place."""
+        symbol = self.tokens[at].text
+        if self.strict and symbol == "-" and not set(right.terms) <= set(left.terms):
+            raise Refusal("Here - removes a term, but there is none to remove. Use I(a - b).")
+        if self.strict and symbol == "/" and len(left.terms) == len(right.terms) == 1:
+            raise Refusal("Here / nests terms. For a ratio use I(a / b); to nest, a + a:b.")
+        self._spend(len(left.terms) * len(right.terms) if level else len(right.terms))
+        return _LEVELS[level][symbol](left, right)
+
+    def _spend(self, terms: int) -> None:
+        """Count terms before they are made, so that no formula takes long to refuse."""
+        self.work += terms
+        if self.work > algebra.MAX_WORK:
+            raise Refusal(algebra.TOO_LARGE)
 
     def _is_sign(self, at: int, first: bool) -> bool:
         """Say whether this is a leading +, or the minus of ``-1`` or ``+ -1``."""
@@ -155,7 +173,10 @@ class _Parser(FactorReader):
                     raise Refusal("** takes a positive whole number here. For a power, use I().")
                 if len(total.terms) < 2:
                     raise Refusal("Here ** crosses the terms of a sum. For a power, use I(x ** 2).")
-                total = algebra.power(total, int(digits))
+                plain = total
+                for _ in range(min(int(digits), len(plain.terms)) - 1):
+                    self._spend(len(total.terms) * len(plain.terms))
+                    total = algebra.cross(total, plain)
         except Refusal as refusal:
             raise self.error(start, stop, str(refusal)) from None
         return total
@@ -175,6 +196,7 @@ class _Parser(FactorReader):
         lags, diff, operand = self.operators(start)
         if start < operand < stop and self.primary_end(operand, stop) == stop:
             terms = self._terms(operand, stop)
+            self._spend(len(terms) * len(lags))
             return algebra.collect(term.shifted(lag, diff) for term in terms for lag in lags)
         if token.text == "(" and token.partner == stop - 1:
             return self._sum(start + 1, stop - 1)
@@ -183,16 +205,20 @@ class _Parser(FactorReader):
             return self._marked(start, stop)
         if name in INSTRUMENTS:
             raise Refusal(
-                f"{name}() belongs in the last part, with no other kind of term: y ~ x | f | {name}(z)."
+                f"{name}() belongs in the last part, with no other kind of term, as in "
+                f"y ~ x | f | {name}(z)."
             )
         if name in ACROSS:
-            if len(self.cut(start + 2, stop - 1, "-", "*", "/", "**")) > 1:
-                raise Refusal(
-                    f"{name}() takes terms. Put arithmetic in I(), as in {name}(I(a / b))."
-                )
-            terms = self._terms(start + 2, stop - 1)
-            return algebra.collect(Term((Across(token.text, term.node),)) for term in terms)
+            return self._across(start, stop)
         return Sum((Term((self.code(start, stop),)),))
+
+    def _across(self, start: int, stop: int) -> Sum:
+        name = self.tokens[start].text
+        if len(self.cut(start + 2, stop - 1, "-", "*", "/", "**")) > 1:
+            raise Refusal(f"{name}() takes terms. Put arithmetic in I(), as in {name}(I(a / b)).")
+        terms = self._terms(start + 2, stop - 1)
+        self._spend(len(terms))
+        return algebra.collect(Term((Across(name, term.node),)) for term in terms)
 
     def _marked(self, start: int, stop: int) -> Sum:
         marker = self.tokens[start].text
@@ -203,6 +229,7 @@ class _Parser(FactorReader):
                 "and without it a term is uncorrelated."
             )
         terms = self._terms(start + 2, stop - 1)
+        self._spend(len(terms))
         span = self.tokens[start].start, self.tokens[stop - 1].stop
         self.marks += [Mark(marker, term, self.part, span) for term in terms]
         return Sum(terms)

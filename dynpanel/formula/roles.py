@@ -3,9 +3,9 @@
 from dataclasses import replace
 from functools import lru_cache
 
-from dynpanel._options import choice
+from dynpanel._options import choice, listing
 from dynpanel.exceptions import FormulaError
-from dynpanel.formula.nodes import Across, Code, Term, Variable, leaves
+from dynpanel.formula.nodes import Across, Code, Node, Term, Variable, as_term, children, leaves
 from dynpanel.formula.parser import Parsed
 from dynpanel.formula.spec import Regressor, Role, Spec
 from dynpanel.formula.tokens import pointing
@@ -18,7 +18,7 @@ _FIRST_LAG = {"pred": 1, "endog": 2}
 @lru_cache(maxsize=256)
 def resolve(parsed: Parsed, time: str, time_effects: bool) -> Spec:
     """Return the Spec of a parsed formula, for a panel whose time column is ``time``."""
-    marks = _Marks(parsed)
+    marks = _Marks(parsed, time)
     periods = [term for term in parsed.varying if _is_time_effect(term, time)][:1]
     varying = [marks.varying(term) for term in parsed.varying if term not in periods]
     if time_effects and not periods:
@@ -34,7 +34,10 @@ def resolve(parsed: Parsed, time: str, time_effects: bool) -> Spec:
             "and in part 2 if it does not."
         )
     history = marks.history([regressor.term for regressor in varying])
-    return Spec(parsed.responses, parsed.intercept, regressors, parsed.instruments, history)
+    notes = marks.doubts(varying)
+    return Spec(
+        parsed.responses, parsed.intercept, regressors, parsed.instruments, history, notes=notes
+    )
 
 
 def _is_time_effect(term: Term, time: str) -> bool:
@@ -46,39 +49,52 @@ def _is_time_effect(term: Term, time: str) -> bool:
     )
 
 
+def _carriers(response: Term, parsed: Parsed, time: str) -> set[str]:
+    """Return the columns through which a response's error reaches other terms.
+
+    With the response ``log(y / n)`` that is the first, y, so that ``log(k / n)`` keeps its own
+    role. It is n too if a lag of n alone is a regressor, as ``L.b`` is beside ``I(a + b)``.
+    """
+    fixed = {time}.union(*(t.columns for t in parsed.invariant if not looks_ahead(t)))
+    names = [name for name, _ in leaves(response.node)]
+    first = next((name for name in names if name not in fixed), names[0] if names else "")
+    others = response.columns - fixed - {first}
+    lagged = (t.columns for t in parsed.varying if t.columns <= others and t.split()[1] > 0)
+    return {first}.union(*lagged)
+
+
 class _Marks:
     """The markers of a formula, attached to variables so that all their lags share them."""
 
-    def __init__(self, parsed: Parsed) -> None:
-        self.responses = parsed.responses
+    def __init__(self, parsed: Parsed, time: str) -> None:
+        self.responses, self.time = parsed.responses, time
+        self.carriers = {y: _carriers(y, parsed, time) for y in parsed.responses}
         self.first_lag: dict[Term, int] = {}
-        self.uncorrelated: set[Term] = set()
+        # The lowest order of difference at which a variable is uncorrelated with the effect.
+        self.x1: dict[Term, int] = {}
         self.correlated: set[Term] = set()
-        self.part_two = parsed.invariant
         for marker, term, part, span in parsed.marks:
-            variable = term.variable
+            variable, _, diff = term.split()
             if part == 2:
                 self.correlated.add(variable)
             elif marker == "uncorr":
                 if self._response_lag(term) is not None:
                     message = f"{term} holds the response, which always carries the entity effect."
                     raise pointing(parsed.formula, *span, message)
-                self.uncorrelated.add(variable)
+                self.x1[variable] = min(diff, self.x1.get(variable, diff))
             elif self.first_lag.setdefault(variable, _FIRST_LAG[marker]) != _FIRST_LAG[marker]:
                 message = f"{variable} is both pred() and endog(), but its lags share one role."
                 raise pointing(parsed.formula, *span, message)
+        part_two = map(self.invariant, parsed.invariant)
+        self.f1 = {r.term.variable for r in part_two if r.uncorrelated}
 
     def _response_lag(self, term: Term) -> float | None:
-        """Return the shortest lag at which a term reads a response, or None if it reads none.
-
-        With a response such as ``I(y / n)``, the current ``n`` alone is not the response.
-        """
+        """Return the shortest lag at which a term reads a response, or None if it reads none."""
         lags = []
-        for response in self.responses:
-            own = min((lag for _, lag in leaves(response.node) if abs(lag) < 1e9), default=0)
-            found = [lag - own for name, lag in leaves(term.node) if name in response.columns]
-            if found and (response.columns <= term.columns or any(found)):
-                lags.append(min(found))
+        for response, carriers in self.carriers.items():
+            read = (lag for name, lag in leaves(response.node) if name in carriers)
+            own = min((lag for lag in read if abs(lag) < 1e9), default=0)
+            lags += [lag - own for name, lag in leaves(term.node) if name in carriers]
         return min(lags, default=None)
 
     def _first_valid_lag(self, term: Term) -> int:
@@ -87,24 +103,29 @@ class _Marks:
         lag = self._response_lag(term)
         return max([0 if lag is None else 1 if lag >= 1 else 2, *marked])
 
-    def _is_correlated(self, term: Term) -> bool:
-        return any(variable.columns <= term.columns for variable in self.correlated)
+    def _is_uncorrelated(self, node: Node) -> bool:
+        """Say whether a factor is x1 or f1, or is made of nothing else.
+
+        It goes one way: ``uncorr(x)`` covers ``D.x`` and ``log(x)``, but neither covers ``x``.
+        """
+        variable, _, diff = as_term(node).split()
+        if diff >= self.x1.get(variable, diff + 1) or variable in self.f1:
+            return True
+        return bool(children(node)) and all(map(self._is_uncorrelated, children(node)))
 
     def varying(self, term: Term) -> Regressor:
         """Return a term of part 1 with its role."""
         if any(term.variable == response.variable for response in self.responses):
             return Regressor(term, Role.RESPONSE, from_response=True)
         from_response = self._response_lag(term) is not None
-        x1 = {name for v in self.uncorrelated if len(v.columns) == 1 for name in v.columns}
-        f1 = {name for f in self.part_two if not self._is_correlated(f) for name in f.columns}
-        f1 -= {name for r in self.part_two if _looks_ahead(r) for name in r.columns}
-        inherited = bool(term.columns & x1) and term.columns <= x1 | f1
-        uncorrelated = not from_response and (term.variable in self.uncorrelated or inherited)
+        marked = any(variable.columns & term.columns for variable in self.x1)
+        uncorrelated = marked and not from_response and self._is_uncorrelated(term.node)
         return Regressor(term, _ROLES[self._first_valid_lag(term)], uncorrelated, from_response)
 
     def invariant(self, term: Term) -> Regressor:
         """Return a term of part 2. The mean of what is not exogenous cannot instrument itself."""
-        own_instrument = not self._is_correlated(term) and not self._first_valid_lag(term)
+        correlated = any(variable.columns <= term.columns for variable in self.correlated)
+        own_instrument = not correlated and not self._first_valid_lag(term)
         return Regressor(term, Role.INVARIANT, own_instrument, self._response_lag(term) is not None)
 
     def history(self, terms: list[Term]) -> tuple[tuple[Term, int], ...]:
@@ -113,8 +134,8 @@ class _Marks:
         for term in (*self.responses, *filter(self._first_valid_lag, terms)):
             variable, lag, diff = term.split()
             if isinstance(variable.node, Across) and variable.node.function == "within":
-                variable, lag, diff = Term((variable.node.child,)).split()
-            if not _looks_ahead(variable):
+                variable, lag, diff = as_term(variable.node.child).split()
+            if not looks_ahead(variable):
                 # With the response F.y, the error of period t is first seen in y at t + 1.
                 base = variable.shifted(lag if term in self.responses else 0, diff)
                 found.setdefault(base, self._first_valid_lag(base))
@@ -123,8 +144,23 @@ class _Marks:
             (v, lag) for v, lag in found.items() if not (v.split()[2] and v.variable in found)
         )
 
+    def doubts(self, varying: list[Regressor]) -> tuple[str, ...]:
+        """Note the strictly exogenous terms that share a column with a term that is not."""
+        notes = []
+        for suspect in (*self.responses, *self.first_lag):
+            shared = suspect.columns - {self.time}
+            terms = [
+                r.term for r in varying if r.role is Role.EXOGENOUS and r.term.columns & shared
+            ]
+            if terms:
+                notes.append(
+                    f"Taken as strictly exogenous, though built from a part of {suspect}: "
+                    f"{listing(terms)}. If that is wrong, use pred() or endog()."
+                )
+        return tuple(notes)
 
-def _looks_ahead(term: Term) -> bool:
+
+def looks_ahead(term: Term) -> bool:
     """Say whether a term holds a mean over time, so that no lag of it is in the past."""
     return any(lag == -float("inf") for _, lag in leaves(term.node))
 
@@ -136,9 +172,9 @@ def with_correlated_effects(spec: Spec, cre: str | None) -> Spec:
     """
     if choice("cre", cre, (None, "mundlak", "chamberlain")) is None:
         return spec
-    only_past = _only_past(spec)
+    past = only_past(spec)
     exogenous = spec.having(Role.EXOGENOUS)
-    terms = [r.term for r in exogenous if not r.uncorrelated and r.term.variable not in only_past]
+    terms = [r.term for r in exogenous if not r.uncorrelated and r.term.variable not in past]
     if not terms:
         raise FormulaError(
             f"cre={cre!r} projects the effect on the strictly exogenous regressors of part 1 "
@@ -155,7 +191,7 @@ def with_correlated_effects(spec: Spec, cre: str | None) -> Spec:
     return replace(spec, regressors=(*spec.varying, *kept, *new, *spec.having(Role.TIME)))
 
 
-def _only_past(spec: Spec) -> set[Term]:
+def only_past(spec: Spec) -> set[Term]:
     """Return the variables that part 3 instruments by their past alone."""
     past: set[Term] = set()
     present: set[Term] = set()

@@ -39,11 +39,15 @@ def no_column(name: Any, columns: Iterable[Any]) -> str:
     columns = [str(column) for column in columns]
     plain = {column.strip().strip("\ufeff").casefold(): column for column in columns}
     message = f"The data have no column {name!r}."
-    for match in difflib.get_close_matches(str(name).strip().casefold(), plain, n=1):
-        stray = " Its name has stray characters: rename it." * (plain[match].casefold() != match)
-        return f"{message} Did you mean {plain[match]!r}?{stray}"
     if len(columns) == 1 and re.search("[;,\t|]", columns[0]):
         return f"{message} The only one is {columns[0]!r}: read the file with the right sep=."
+    for match in difflib.get_close_matches(str(name).strip().casefold(), plain, n=1):
+        meant, advice = plain[match], ""
+        if meant.casefold() != match:
+            advice = " Its name has stray characters: rename it."
+        elif not meant.isidentifier():
+            advice = f" In a formula, write it Q({meant!r})."
+        return f"{message} Did you mean {meant!r}?{advice}"
     if any(column.startswith("Unnamed: ") for column in columns[1:]) or len(columns) == 1:
         return (
             f"{message} They are {listing(map(repr, columns))}. If the file has a title above "

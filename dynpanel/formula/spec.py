@@ -72,6 +72,7 @@ class Spec:
     history: tuple[tuple[Term, int], ...]
     # Terms that are no regressors here, but that the contrasts of categorical terms allow for.
     absorbed: tuple[Term, ...] = ()
+    notes: tuple[str, ...] = ()  # for the summary: how a doubtful role was settled
 
     def having(self, *roles: Role) -> tuple[Regressor, ...]:
         """Return the regressors that have one of these roles."""
@@ -98,7 +99,9 @@ class Spec:
         varying = tuple(replace(regressor, uncorrelated=False) for regressor in self.varying)
         absorbed = tuple(regressor.term for regressor in self.invariant if not regressor.added)
         regressors = varying + self.having(Role.TIME)
-        return Spec(self.responses, True, regressors, instruments, self.history, absorbed)
+        return replace(
+            self, intercept=True, regressors=regressors, instruments=instruments, absorbed=absorbed
+        )
 
     def __str__(self) -> str:
         first = ["0"] * (not self.intercept) + [

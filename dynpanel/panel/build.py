@@ -69,7 +69,7 @@ def build_design(
         usable,
         tuple(stages),
         evaluator.memory,
-        source.panel.notes,
+        source.panel.notes + spec.notes,
     )
 
 
