@@ -1,0 +1,172 @@
+"""Measures of an estimator's performance, each with its Monte Carlo error."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import listing
+from dynpanel._parallel import commonest
+from dynpanel._typing import Array
+from dynpanel.exceptions import DynpanelError, warn
+from dynpanel.simulation.design import check_between
+
+Measure = tuple[float, float]  # a value and its Monte Carlo standard error
+MEASURES = ("bias", "rmse", "median_bias", "median_abs_error", "size", "se_sd", "rejection")
+COLUMNS = [
+    "true",
+    *MEASURES,
+    "used",
+    "failed",
+    "warned",
+    *(f"{measure}_mcse" for measure in MEASURES),
+]
+_READ = ("replication", "estimator", "name", "true", "estimate", "std_err", "pvalue")
+
+
+def mean(values: Array) -> Measure:
+    """Return the mean."""
+    n = len(values)
+    return values.mean(), values.std(ddof=1) / math.sqrt(n) if n > 1 else math.nan
+
+
+def root_mean_square(errors: Array) -> Measure:
+    """Return the RMSE. Its error is by the delta method."""
+    square, error = mean(errors**2)
+    return math.sqrt(square), error / (2 * math.sqrt(square)) if square else error
+
+
+def median(values: Array) -> Measure:
+    """Return the median. Its error is from the width of the distribution-free 95% interval."""
+    reach = 1.96 * 0.5 / math.sqrt(len(values))
+    if reach > 0.5:
+        return np.median(values), math.nan
+    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    return middle, (high - low) / (2 * 1.96)
+
+
+def rejection_rate(pvalues: Array, alpha: float) -> Measure:
+    """Return the share of p-values below alpha, if there are p-values."""
+    return mean(np.where(np.isnan(pvalues), np.nan, pvalues < alpha))
+
+
+def se_over_sd(std_errs: Array, errors: Array) -> Measure:
+    """Return the mean standard error over the standard deviation.
+
+    Its error is by the delta method, which allows for heavy tails and for the two being related.
+    """
+    if np.ptp(errors) == 0:
+        return math.nan, math.nan
+    squares = (errors - errors.mean()) ** 2
+    ratio = std_errs.mean() / errors.std(ddof=1)
+    return ratio, ratio * mean(std_errs / std_errs.mean() - squares / (2 * squares.mean()))[1]
+
+
+def check_level(alpha: float) -> None:
+    """Refuse a nominal size that is no probability."""
+    check_between("alpha", alpha, 0, 1)
+
+
+def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
+    """Return the measures of one parameter or test, from the rows that count."""
+    if rows.empty:
+        return {}
+    true, estimates, std_errs, pvalues = rows[list(_READ[3:])].to_numpy(float).T
+    errors = estimates - true
+    if np.isnan(true).all():
+        found = {"rejection": rejection_rate(pvalues, alpha)}
+    else:
+        found = {
+            "bias": mean(errors),
+            "rmse": root_mean_square(errors),
+            "median_bias": median(errors),
+            "median_abs_error": median(np.abs(errors)),
+            "size": rejection_rate(pvalues, alpha),
+            "se_sd": se_over_sd(std_errs, errors),
+        }
+    return (
+        {"true": true.mean() if np.ptp(true) else true[0]}
+        | {name: value for name, (value, _) in found.items()}
+        | {f"{name}_mcse": error for name, (_, error) in found.items()}
+    )
+
+
+def _of_estimator(
+    draws: pd.DataFrame, alpha: float
+) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:
+    """Return one estimator's rows of the table, and how often each reason spoilt a replication."""
+    total = draws["replication"].nunique()
+    raised = draws["name"] == ""
+    named = draws if raised.all() else draws[~raised]
+    spoilt = draws.loc[draws["failure"] != "", ["replication", "failure"]].drop_duplicates()
+    table, reasons = {}, Counter(spoilt["failure"])
+    for name, rows in named.groupby("name", sort=False):
+        used = rows[rows["failure"] == ""]
+        table[name] = _measures(used, alpha) | {
+            "used": len(used),
+            "failed": total - len(used),
+            "warned": int((used["warning"] != "").sum()),
+        }
+        if absent := named["replication"].nunique() - len(rows):
+            reasons[f"The results have no {name}."] = absent
+    return table, dict(reasons.most_common())
+
+
+def summarize(draws: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
+    """Return the table of `monte_carlo`, from the estimates that `replicate` returns.
+
+    Parameters
+    ----------
+    draws : DataFrame
+    alpha : float, default 0.05
+        The nominal size of the tests.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``estimator`` and the ``name`` of a parameter or test. A parameter has its
+        ``true`` value, ``bias``, ``rmse``, ``median_bias``, ``median_abs_error`` (which is the root
+        median squared error), the ``size`` of its t test, and ``se_sd``, the mean standard error
+        over the standard deviation. A test has its ``rejection`` rate. Each of these has its Monte
+        Carlo standard error in a column such as ``bias_mcse``.
+
+        ``used`` and ``failed`` add up to the replications. ``warned`` counts those used in which
+        the fit gave a warning. ``attrs["failures"]`` counts each estimator's reasons for failing.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> def gmm(data):
+    ...     return dp.DifferenceGMM.from_formula("y ~ L.y + x", data).fit()
+    >>> draws = dp.simulation.replicate(dp.simulation.KripfganzSchwarz(), {"GMM": gmm}, 5, seed=1)
+    >>> int(dp.simulation.summarize(draws, alpha=0.1).loc[("GMM", "Hansen test"), "used"])
+    5
+    """
+    check_level(alpha)
+    if lacking := [c for c in (*_READ, "failure", "warning") if c not in draws]:
+        raise DynpanelError(f"The draws lack {listing(lacking)}. Pass what replicate() returns.")
+    # Empty text comes back from a CSV file as missing.
+    draws = draws.assign(**{c: draws[c].fillna("") for c in ("name", "failure", "warning")})
+    if draws.empty or draws.duplicated(list(_READ[:3])).any():
+        raise DynpanelError(
+            "The draws must have one row for each replication, estimator and name. To pool "
+            "several runs, give their replications different numbers."
+        )
+    rows: dict[tuple[str, str], dict[str, Any]] = {}
+    failures = {}
+    for estimator, own in draws.groupby("estimator", sort=False):
+        table, reasons = _of_estimator(own, alpha)
+        rows |= {(estimator, name): row for name, row in table.items()}
+        if reasons:
+            failures[estimator] = reasons
+            warn(
+                f"{estimator}: up to {max(row['failed'] for row in table.values()):,} of "
+                f"{own['replication'].nunique():,} replications failed, and are left out of its "
+                f"measures. {commonest(reasons)}"
+            )
+    index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "name"])
+    summary = pd.DataFrame(list(rows.values()), index, COLUMNS)
+    summary.attrs = draws.attrs | {"failures": failures}
+    return summary

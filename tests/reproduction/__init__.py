@@ -1,0 +1,1 @@
+"""The papers' simulation tables, reproduced with the public API: python -m tests.reproduction."""
