@@ -8,11 +8,9 @@ where ``S_k`` holds cross-products of the responses and their lags: one term fro
 entities, and one between them for each stratum. Each term has one peak; their sum can have more.
 """
 
-from functools import reduce
 from itertools import islice, product
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import linalg
 
 from dynpanel._typing import Array
@@ -42,17 +40,20 @@ def maxima(counts: Array, grams: Array) -> Array:
 
 
 def _scalar_maxima(counts: Array, grams: Array) -> Array:
-    """Solve the first-order condition, a polynomial: with two terms, a cubic."""
-    centres = peaks(grams)[:, 0, 0]
-    squares = [np.array([g[0, 0], -2 * g[0, 1], g[1, 1]]) / g[1, 1] for g in grams]
-    slope = sum(
-        reduce(np.convolve, squares[:k] + squares[k + 1 :], counts[k] * np.array([centre, -1]))
-        for k, centre in enumerate(centres)
-    )
-    roots = polynomial.polyroots(slope)
-    real = roots[np.abs(roots.imag) < 1e-7].real
-    falling = polynomial.polyval(real, polynomial.polyder(slope)) < 0
-    return real[falling] if falling.any() else real
+    """Solve the first-order condition, a polynomial: with two terms, a cubic.
+
+    The condition is ``sum_k n_k (phi - c_k) / ((phi - c_k)^2 + w_k^2) = v' (phi I - D)^-1 v = 0``,
+    where D has the blocks ``[[c_k, w_k], [-w_k, c_k]]``. Its roots are the eigenvalues of D on
+    the complement of v. The polynomial's own coefficients would lose them at ten terms.
+    """
+    centres = grams[:, 0, 1] / grams[:, 1, 1]
+    widths = np.sqrt(grams[:, 0, 0] / grams[:, 1, 1] - centres**2)
+    d, v = np.diag(centres.repeat(2)), np.zeros((2 * len(counts), 1))
+    d[::2, 1::2], d[1::2, ::2], v[::2, 0] = np.diag(widths), -np.diag(widths), counts**0.5
+    complement = np.linalg.qr(v, "complete")[0][:, 1:]
+    roots = np.linalg.eigvals(complement.T @ d @ complement)
+    # The condition's sign changes at each root, so maxima and minima take turns.
+    return np.sort(roots[roots.imag == 0].real)[::2]
 
 
 def _starts(grams: Array) -> Array:

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 from dynpanel.qml import concentrated
@@ -94,6 +94,19 @@ def test_concentrated_derivatives_match_numerical_ones():
     hessian = concentrated.derivatives(counts, grams, PHI[None])[1][0]
     assert_allclose(score(PHI), approx_fprime(PHI.ravel(), value, centered=True), rtol=1e-6)
     assert_allclose(hessian, approx_fprime(PHI.ravel(), score, centered=True), atol=1e-6)
+
+
+@pytest.mark.parametrize("terms", [2, 10, 40])
+def test_scalar_maxima_are_the_peaks_on_a_grid(terms):
+    rng, grid = np.random.default_rng(terms), np.linspace(-0.5, 2, 1251)
+    counts = np.append(4.0 * terms, np.ones(terms - 1))
+    for _ in range(10):
+        centres = np.append(rng.uniform(0, 0.4), rng.normal(1.3, 0.08, terms - 1))
+        widths = np.append(rng.uniform(0.5, 1), rng.uniform(0.05, 0.3, terms - 1))
+        grams = np.array([[centres**2 + widths**2, centres], [centres, np.ones(terms)]]).T
+        heights = concentrated.value(counts, grams, grid[:, None, None])
+        expected = grid[signal.find_peaks(heights)[0]]
+        assert_allclose(concentrated.maxima(counts, grams).ravel(), expected, atol=0.002)
 
 
 def differenced_llf(variables, phi, sigma, psi):
