@@ -27,6 +27,10 @@ from dynpanel.static.model import FEF, FEVD, FixedEffects, HausmanTaylor
 from dynpanel.static.results import StaticIVResults, StaticResults
 from dynpanel.two_stage.model import TwoStage
 from dynpanel.two_stage.results import TwoStageResults
+from dynpanel.var.model import PanelVAR
+from dynpanel.var.order import LagOrder
+from dynpanel.var.responses import ImpulseResponses, VarianceDecomposition
+from dynpanel.var.results import PanelVARResults
 
 __all__ = [
     "FEF",
@@ -48,9 +52,13 @@ __all__ = [
     "HausmanTaylor",
     "HypothesisTest",
     "IdentificationError",
+    "ImpulseResponses",
     "InstrumentWarning",
+    "LagOrder",
     "PanelDataError",
     "PanelResults",
+    "PanelVAR",
+    "PanelVARResults",
     "QMLResults",
     "RandomEffectsQML",
     "StaticIVResults",
@@ -58,6 +66,7 @@ __all__ = [
     "SystemGMM",
     "TwoStage",
     "TwoStageResults",
+    "VarianceDecomposition",
     "__version__",
     "datasets",
     "difference_test",

@@ -1,0 +1,1 @@
+"""Panel vector autoregressions (Juodis 2018)."""

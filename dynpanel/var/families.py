@@ -1,0 +1,230 @@
+"""What the results of a panel VAR add under the likelihood, under GMM and with a second stage."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from dynpanel._linalg import cluster_sums, quadratic_form
+from dynpanel._options import count
+from dynpanel._tables import Facts, Table
+from dynpanel._typing import Array
+from dynpanel.base.summary import coefficient_tables
+from dynpanel.formula.spec import Role
+from dynpanel.gmm import checks, statistics
+from dynpanel.gmm.diagnosis import Diagnosis
+from dynpanel.gmm.results import GMMResults, instruments_table
+from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.transforms import TRANSFORMS
+from dynpanel.qml.results import LikelihoodResults
+from dynpanel.qml.search import LikelihoodFit
+from dynpanel.qml.transformed import fit_stationary, fit_transformed
+from dynpanel.two_stage.results import TwoStageResults
+from dynpanel.var.results import PanelVARResults
+
+_STATIONARITY = "Stationarity LR test", "the process is covariance stationary from its first period"
+
+
+class LikelihoodVARDetails(TypedDict):
+    """What the likelihood's results hold beyond those of every panel VAR."""
+
+    llf: float
+    n_params: int
+    sigma: Array
+    joint_cov: Array  # of the parameters and the lower triangle of Sigma
+    maxima: pd.DataFrame
+    stationarity: HypothesisTest | None  # None if only the unrestricted model was fitted
+    notes: list[str]
+
+
+def stationarity_ratio(free: LikelihoodFit, restricted: LikelihoodFit) -> HypothesisTest:
+    """Return the likelihood-ratio test of the restricted fit.
+
+    The alternative is the maximum that ``root`` chose, since a false one can be higher even under
+    the null. If the restricted fit lies above it, the next maximum up takes its place.
+    """
+    df, floor = free.n_params - restricted.n_params, max(restricted.mode.llf, free.mode.llf)
+    above = [mode.llf for mode in free.modes if mode.llf >= floor - 1e-6]
+    if not (free.converged and restricted.converged and above):
+        return HypothesisTest(*_STATIONARITY, df=df, reason="a maximum was not found")
+    caveat = "it needs normal errors with the same covariance for all entities."
+    return chi2_test(*_STATIONARITY, max(2 * (min(above) - restricted.mode.llf), 0), df, caveat)
+
+
+class LikelihoodVARResults(PanelVARResults, LikelihoodResults):
+    """The results of the methods ``"tml"`` and ``"tml-stationary"``."""
+
+    _KEPT = (*PanelVARResults._KEPT, "_stationarity")
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """Each maximum found: its coefficients, ``llf``, and if ``admissible`` and ``chosen``."""
+        return self._details["maxima"].copy()
+
+    def _joint(self) -> tuple[Array, Array]:
+        return self._details["sigma"], self._details["joint_cov"]
+
+    def stationarity_test(self) -> HypothesisTest:
+        """Test ``"tml-stationary"`` against ``"tml"`` by their likelihood ratio.
+
+        The results of either method give the same test.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.PanelVAR.from_formula(
+        ...     "n + w ~ L.n + L.w", dp.datasets.load("snmesp"),
+        ...     entity="firm", time="year", time_effects=True,
+        ... ).fit()
+        >>> res.stationarity_test().df
+        3
+        """
+        return self._stationarity
+
+    @property
+    def _stationarity(self) -> HypothesisTest:
+        def compute() -> HypothesisTest:
+            if any(column["role"] == Role.EXOGENOUS.value for column in self._state["columns"]):
+                return HypothesisTest(*_STATIONARITY, reason="the model has regressors")
+            root = self._state["fit_options"]["root"]
+            free = fit_transformed(self._live_model()._variables, root=root)
+            return stationarity_ratio(free, fit_stationary(free, root))
+
+        return self._details["stationarity"] or self._keep("stationarity", compute)
+
+    def _own_facts(self) -> Facts:
+        maxima = len(self.maxima) * self.converged
+        return [*LikelihoodResults._facts(self), ("Maxima found", maxima)]
+
+    def _tests(self) -> list[HypothesisTest]:
+        return super()._tests() + list(filter(None, [self._details["stationarity"]]))
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + self._details["notes"]
+
+
+class GMMVARResults(PanelVARResults, GMMResults):
+    """The results of the methods ``"difference"`` and ``"system"``."""
+
+    _KEPT = (*GMMResults._KEPT, *PanelVARResults._KEPT, "_tests_by_equation")
+
+    def ar_test(self, order: int = 2, response: str | int | None = None) -> HypothesisTest:
+        """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
+
+        Parameters
+        ----------
+        order : int, default 2
+        response : str or int, optional
+            The equation. By default all are tested jointly, by a chi-squared statistic.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.PanelVAR.from_formula(
+        ...     "n + w ~ L.n + L.w", dp.datasets.load("snmesp"),
+        ...     entity="firm", time="year", method="difference",
+        ... ).fit()
+        >>> res.ar_test(2).df, res.ar_test(2, "w").df
+        (2, None)
+        """
+        order = count("order", order)
+        if response is None and self.neqs > 1:
+            return self._keep(f"ar{order}", lambda: self._joint_serial_correlation(order))
+        place = self._position(0 if response is None else response)
+        return self._keep(
+            f"ar{order} {place}", lambda: checks.serial_correlation(self, order, place)
+        )
+
+    @property
+    def _tests_by_equation(self) -> list[HypothesisTest]:
+        return [self.ar_test(order, place) for order in (1, 2) for place in range(self.neqs)]
+
+    def _joint_serial_correlation(self, order: int) -> HypothesisTest:
+        """Join the equations' statistics. Their covariance has the same three terms as each."""
+        single, state, design = self.ar_test(order, 0), self._state, self._live_model()._design
+        if single.reason:
+            return single
+        sums = np.zeros((design.index.shape[1], self.neqs))
+        slopes = np.zeros(self._coefficients.shape)
+        for entities in design.chunks():
+            for a, (y, b) in enumerate(zip(design.responses, self._coefficients, strict=True)):
+                data, usable = design.stack((y, *design.columns), entities), design.usable
+                sums[entities, a], slope = statistics.serial_terms(
+                    data, usable[:, entities], b, order
+                )
+                slopes[a] += slope
+        assert state["influence"] is not None
+        sums = cluster_sums(sums[design.index.order(design.sampled)], state["clusters"])
+        g = linalg.block_diag(*slopes)
+        cross = g @ cluster_sums(state["influence"], state["clusters"]).T @ sums
+        variance = sums.T @ sums - cross - cross.T + g @ state["cov"] @ g.T
+        statistic, df = quadratic_form(sums.sum(axis=0), variance)
+        if df < self.neqs:
+            reason = "the estimate of its variance is not positive"
+            return HypothesisTest(single.name, single.null, reason=reason)
+        return chi2_test(single.name, single.null, statistic, df)
+
+    def diagnose(self) -> Diagnosis:
+        """Say in plain words whether to trust the fit, and what to change if not.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.PanelVAR.from_formula(
+        ...     "n + w ~ L.n + L.w", dp.datasets.load("snmesp"),
+        ...     entity="firm", time="year", time_effects=True, method="difference",
+        ... ).fit()
+        >>> res.diagnose().table.loc["Stability", "status"]
+        'ok'
+        """
+        found = super().diagnose()._findings
+        # Within and pooled least squares bound one lag coefficient, but not a matrix of them.
+        return Diagnosis(f for f in found if self.neqs == 1 or "bounds" not in f.topic)
+
+    def _own_facts(self) -> Facts:
+        options, fit = self._state["options"], self._state["fit_options"]
+        return [
+            ("Instruments", self.n_instruments),
+            ("Transformation", TRANSFORMS[options["transform"]].name),
+            ("Steps", fit["steps"]),
+            ("First-step weight", fit["weight"]),
+        ]
+
+    def _notes(self) -> list[str]:
+        each = self.n_instruments // self.neqs
+        note = f"Each equation has the {each:,} instruments listed. The tests span all equations."
+        return super()._notes() + [note] * (self.neqs > 1)
+
+
+class TwoStageVARResults(PanelVARResults, TwoStageResults):
+    """The results of any method with a part 2. The dynamics are those of `first_stage`."""
+
+    @property
+    def _dynamics(self) -> dict[str, Any]:
+        return self.first_stage._dynamics
+
+    def _facts(self) -> Facts:
+        return TwoStageResults._facts(self)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        tables = coefficient_tables(self, alpha)
+        if isinstance(self.first_stage, GMMResults):
+            tables.append(instruments_table(self.first_stage.instruments, "Instruments, stage 1"))
+        second = instruments_table(self.instruments, "Instruments, stage 2")
+        return [*tables, second, self._sigma_table()]
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [
+            replace(test, name=test.name.removesuffix(", stage 1"))
+            if test.name.startswith("Granger")
+            else test
+            for test in TwoStageResults._tests(self)
+        ]
+
+    def _notes(self) -> list[str]:
+        second = "The intercept and part 2 come from the second stage, by 2SLS in each equation."
+        return [second, *TwoStageResults._notes(self)]

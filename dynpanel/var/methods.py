@@ -1,0 +1,163 @@
+"""The estimators of a panel VAR: what each is called, what it takes, and when it is consistent."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynpanel._options import listing
+from dynpanel._typing import Codes
+from dynpanel.exceptions import DynpanelError, FormulaError
+from dynpanel.formula.nodes import Term
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.panel.design import Design
+
+LIKELIHOOD, LEAST_SQUARES, GMM = "likelihood", "least squares", "GMM"
+USE_GMM = "Use method='difference' or method='system'."
+
+
+class Method(NamedTuple):
+    """One value of the option ``method``."""
+
+    family: str
+    title: str
+    consistency: str  # completes "This estimator is ..."
+    regressors: bool = True  # whether it takes any beside the lags and the time effects
+
+
+METHODS = {
+    "tml": Method(
+        LIKELIHOOD,
+        "transformed likelihood",
+        "consistent with few periods if the errors are serially uncorrelated, their covariance "
+        "does not change over time, and any regressors are strictly exogenous",
+    ),
+    "tml-stationary": Method(
+        LIKELIHOOD,
+        "transformed likelihood under stationarity",
+        "consistent with few periods only if the process is covariance stationary from its first "
+        "period on, which the stationarity test examines",
+        regressors=False,
+    ),
+    "fdols": Method(
+        LEAST_SQUARES,
+        "least squares in first differences",
+        "not consistent, however many entities and periods there are: the differenced lag is "
+        "correlated with the differenced error",
+    ),
+    "fdls": Method(
+        LEAST_SQUARES,
+        "first-difference least squares (Han-Phillips)",
+        "consistent only if the process is covariance stationary and Phi Sigma is symmetric, as "
+        "it is with one response, or if the process is a random walk",
+        regressors=False,
+    ),
+    "fdols-corrected": Method(
+        LEAST_SQUARES,
+        "bias-corrected least squares in first differences",
+        "consistent with few periods if the errors are serially uncorrelated, their covariance "
+        "does not change over time, any regressors are strictly exogenous, and the truth is the "
+        "root of its equations that lies nearest to least squares",
+    ),
+    "within": Method(
+        LEAST_SQUARES,
+        "within estimator",
+        "consistent only as the number of periods T grows: its bias is of order 1/T, however many "
+        "entities there are",
+    ),
+    "within-corrected": Method(
+        LEAST_SQUARES,
+        "bias-corrected within estimator (Hahn-Kuersteiner)",
+        "consistent only as the number of periods T grows, and for a stable process: the "
+        "correction removes the bias of order 1/T, but not the rest",
+    ),
+    "difference": Method(
+        GMM,
+        "difference GMM",
+        "consistent with few periods if the errors are serially uncorrelated and the regressors "
+        "have the roles shown. Its instruments are weak near a unit root",
+    ),
+    "system": Method(
+        GMM,
+        "system GMM",
+        "consistent with few periods if the errors are serially uncorrelated, the regressors "
+        "have the roles shown, and the first period's deviations from the long-run means are "
+        "unrelated to the entity effects",
+    ),
+}
+
+# The options that belong to one family, with their defaults.
+_OWN_OPTIONS: dict[str, dict[str, Any]] = {
+    LIKELIHOOD: {"projection": "all", "root": "admissible"},
+    GMM: {
+        "transform": "fd",
+        "collapse": False,
+        "max_lag": None,
+        "auto_instruments": True,
+        "pca": False,
+        "steps": 2,
+        "weight": "full",
+        "small": False,
+    },
+}
+
+
+def own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of this method's family. Any other must be at its default."""
+    family = METHODS[method].family
+    for other, defaults in _OWN_OPTIONS.items():
+        for name in defaults if other != family else ():
+            if name in options and not np.array_equal(options[name], defaults[name]):
+                methods = [repr(key) for key, value in METHODS.items() if value.family == other]
+                raise DynpanelError(
+                    f"{name} is an option of the methods {listing(methods)}, not of {method!r}. "
+                    "Leave it out, or change the method."
+                )
+    return {name: value for name, value in options.items() if name in _OWN_OPTIONS.get(family, ())}
+
+
+def _lag_of(term: Term, response: Term) -> int:
+    """Return which lag of the response a term is, or 0 if it is none."""
+    (variable, lag, diff), (own, own_lag, own_diff) = term.split(), response.split()
+    return max(lag - own_lag, 0) if (variable, diff) == (own, own_diff) else 0
+
+
+def check_autoregression(spec: Spec) -> None:
+    """Refuse a formula whose responses enter the right-hand side other than by their lags."""
+    variables = [response.variable for response in spec.responses]
+    if repeated := [y for y in spec.responses if variables.count(y.variable) > 1]:
+        raise FormulaError(
+            f"The responses {listing(repeated)} are made of one variable. Keep one of them."
+        )
+    lags = " + ".join(str(response.shifted(1)) for response in spec.responses)
+    for term in (regressor.term for regressor in spec.varying if regressor.from_response):
+        if not any(_lag_of(term, response) for response in spec.responses):
+            raise FormulaError(
+                f"In PanelVAR the responses enter only by their own lags, such as {lags}, so it "
+                f"cannot use {term}. Fit such an equation alone, with DifferenceGMM or SystemGMM."
+            )
+    if not spec.having(Role.RESPONSE):
+        raise FormulaError(f"PanelVAR is for a dynamic model: add {lags} to part 1.")
+
+
+def check_regressors(spec: Spec, method: str) -> None:
+    """Refuse exogenous regressors, for a method that rests on a stationary process."""
+    if not METHODS[method].regressors and (found := spec.having(Role.EXOGENOUS)):
+        raise FormulaError(
+            f"method={method!r} rests on a stationary process without regressors, so it cannot "
+            f"use {listing(r.term for r in found)}. Use method='tml'."
+        )
+
+
+def lag_columns(design: Design) -> Codes:
+    """Return the column of each lag of each response, lags by responses; -1 where there is none."""
+    found = {
+        (lag, place): j
+        for j, column in enumerate(design.columns)
+        for place, response in enumerate(design.spec.responses)
+        if (lag := _lag_of(column.regressor.term, response))
+    }
+    columns = np.full((max((lag for lag, _ in found), default=1), len(design.responses)), -1)
+    for (lag, place), j in found.items():
+        columns[lag - 1, place] = j
+    return columns

@@ -1,0 +1,325 @@
+"""Impulse responses and variance decompositions, with their bands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import flag, listing
+from dynpanel._tables import PanelSummary, Table
+from dynpanel._typing import Array
+from dynpanel.exceptions import DynpanelError
+from dynpanel.var import plots
+from dynpanel.var.bands import Bands, Function
+from dynpanel.var.process import Process, eigenvalues
+
+Choice = str | int | None
+_SHOCKS = {"unit": "unit", "orthogonal": "orthogonalised", "generalized": "generalised"}
+
+
+def position(response: object, names: Sequence[str]) -> int:
+    """Return the place of a response that is given by its name or by its place."""
+    if isinstance(response, str) and response in names:
+        return names.index(response)
+    number = isinstance(response, Integral) and not isinstance(response, bool)
+    if number and response in range(len(names)):
+        return range(len(names)).index(response)  # type: ignore[arg-type]
+    raise DynpanelError(f"{response!r} is no response. The responses are {listing(names)}.")
+
+
+def stable(process: Process) -> Process:
+    """Return the process, if it has long-run effects."""
+    if (modulus := abs(eigenvalues(process.coefs)[-1])) >= 1:
+        raise DynpanelError(
+            f"The process is not stable: its largest eigenvalue has modulus {modulus:.3f}, so "
+            "shocks have no long-run effect that is finite. Use cumulative responses over a "
+            "fixed horizon, or model the differences."
+        )
+    return process
+
+
+def _shock(orth: bool, generalized: bool) -> str:
+    orth, generalized = flag("orth", orth), flag("generalized", generalized)
+    if orth and generalized:
+        raise DynpanelError("A shock is orthogonalised or generalised. Set only one of the two.")
+    return "orthogonal" if orth else "generalized" if generalized else "unit"
+
+
+class _Paths:
+    """Values by horizon, response and impulse."""
+
+    def __init__(self, bands: Bands, names: list[str], periods: int, order: list[int]) -> None:
+        self._bands, self._order, self.names, self.periods = bands, order, names, periods
+
+    def _frame(self, first: int, columns: Sequence[Array]) -> pd.DataFrame:
+        """Label arrays of horizons by responses by impulses."""
+        levels = [self.names, self.names, range(first, self.periods + 1)]
+        index = pd.MultiIndex(
+            levels,
+            np.indices([len(level) for level in levels]).reshape(3, -1),
+            names=["impulse", "response", "horizon"],
+        )
+        values = np.column_stack([column.T.ravel() for column in columns])
+        return pd.DataFrame(values, index, ["estimate", "std_err", "lower", "upper"])
+
+    def _plot(
+        self, frame: pd.DataFrame, impulse: Choice, response: Choice, title: str, **options: Any
+    ) -> Any:
+        impulses, responses = (
+            self.names if chosen is None else [self.names[position(chosen, self.names)]]
+            for chosen in (impulse, response)
+        )
+        return plots.plot_grid(frame, impulses, responses, title, **options)
+
+    def _band_text(self, signif: float) -> str:
+        return f"\n{100 * (1 - signif):g}% pointwise bands: {self._bands.name}"
+
+    def __repr__(self) -> str:
+        span = f"to horizon {self.periods}; {self._bands.name}"
+        return f"<{type(self).__name__} of {listing(self.names)} {span}>"
+
+
+class ImpulseResponses(_Paths):
+    """What `PanelVARResults.irf` returns. The names are those of statsmodels' ``IRAnalysis``.
+
+    In each array, ``[h, i, j]`` is the effect on response i, h periods after a shock to response j.
+    Regressors are held fixed. A plain shock moves one error by 1. With ``orth=True`` it is one
+    standard deviation of a Cholesky shock. With ``generalized=True`` it moves one error by its
+    standard deviation and the others as they covary with it (Pesaran and Shin 1998).
+
+    Attributes
+    ----------
+    names : list of str
+    periods : int
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> irf = dp.PanelVAR.from_formula(
+    ...     "n + w ~ L.n + L.w", dp.datasets.load("snmesp"),
+    ...     entity="firm", time="year", time_effects=True,
+    ... ).fit().irf(8)
+    >>> irf.orth_irfs.shape, irf.stderr(orth=True).shape
+    ((9, 2, 2), (9, 2, 2))
+    >>> irf.summary_frame().loc[("w", "n", 1)].round(3).tolist()
+    [0.083, 0.035, 0.014, 0.151]
+    """
+
+    def _path(self, shock: str, cumulative: bool) -> Function:
+        cumulative = flag("cumulative", cumulative)
+
+        def path(process: Process) -> Array:
+            effects = process.moving_average(self.periods) @ process.impact(shock, self._order)
+            return effects.cumsum(axis=0) if cumulative else effects
+
+        return path
+
+    def _limit(self, shock: str) -> Function:
+        stable(self._bands.process)
+        return lambda process: process.long_run() @ process.impact(shock, self._order)
+
+    @property
+    def irfs(self) -> Array:
+        """The responses to plain shocks."""
+        return self._path("unit", False)(self._bands.process)
+
+    @property
+    def orth_irfs(self) -> Array:
+        """The responses to orthogonalised shocks."""
+        return self._path("orthogonal", False)(self._bands.process)
+
+    @property
+    def gen_irfs(self) -> Array:
+        """The responses to generalised shocks."""
+        return self._path("generalized", False)(self._bands.process)
+
+    @property
+    def cum_effects(self) -> Array:
+        """The running sums of `irfs`."""
+        return self.irfs.cumsum(axis=0)
+
+    @property
+    def orth_cum_effects(self) -> Array:
+        """The running sums of `orth_irfs`."""
+        return self.orth_irfs.cumsum(axis=0)
+
+    @property
+    def gen_cum_effects(self) -> Array:
+        """The running sums of `gen_irfs`."""
+        return self.gen_irfs.cumsum(axis=0)
+
+    @property
+    def lr_effects(self) -> Array:
+        """The limit of `cum_effects`, which only a stable process has."""
+        return self._limit("unit")(self._bands.process)
+
+    @property
+    def orth_lr_effects(self) -> Array:
+        """The limit of `orth_cum_effects`, which only a stable process has."""
+        return self._limit("orthogonal")(self._bands.process)
+
+    def stderr(self, orth: bool = False, *, generalized: bool = False) -> Array:
+        """Return the standard errors of the responses."""
+        return self._bands.errors(self._path(_shock(orth, generalized), False))
+
+    def cum_effect_stderr(self, orth: bool = False, *, generalized: bool = False) -> Array:
+        """Return the standard errors of the cumulative responses."""
+        return self._bands.errors(self._path(_shock(orth, generalized), True))
+
+    def lr_effect_stderr(self, orth: bool = False) -> Array:
+        """Return the standard errors of the long-run effects."""
+        return self._bands.errors(self._limit(_shock(orth, False)))
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        orth: bool = False,
+        generalized: bool = False,
+        cumulative: bool = False,
+    ) -> tuple[Array, Array]:
+        """Return the lower and upper ends of pointwise bands with coverage ``1 - alpha``."""
+        return self._bands.interval(self._path(_shock(orth, generalized), cumulative), alpha)
+
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        *,
+        orth: bool = False,
+        generalized: bool = False,
+        cumulative: bool = False,
+    ) -> pd.DataFrame:
+        """Return the estimates, errors and bands, by impulse, response and horizon."""
+        path, bands = self._path(_shock(orth, generalized), cumulative), self._bands
+        found = path(bands.process), bands.errors(path), *bands.interval(path, alpha)
+        return self._frame(0, found)
+
+    def plot(
+        self,
+        orth: bool = False,
+        *,
+        generalized: bool = False,
+        cumulative: bool = False,
+        impulse: Choice = None,
+        response: Choice = None,
+        signif: float = 0.05,
+        plot_stderr: bool = True,
+        figsize: tuple[float, float] | None = None,
+    ) -> Any:
+        """Draw the responses, with a column for each impulse, and return the Figure.
+
+        Parameters
+        ----------
+        orth, generalized, cumulative : bool, default False
+        impulse, response : str or int, optional
+            Draw only this one.
+        signif : float, default 0.05
+            One less the coverage of the bands.
+        plot_stderr : bool, default True
+            Draw the bands.
+        figsize : tuple, optional
+        """
+        frame = self.summary_frame(
+            signif, orth=orth, generalized=generalized, cumulative=cumulative
+        )
+        kind = "Cumulative responses" if cumulative else "Responses"
+        title = f"{kind} to {_SHOCKS[_shock(orth, generalized)]} shocks"
+        title += self._band_text(signif) * flag("plot_stderr", plot_stderr)
+        return self._plot(frame, impulse, response, title, bands=plot_stderr, figsize=figsize)
+
+    def plot_cum_effects(self, orth: bool = False, **options: Any) -> Any:
+        """Draw the cumulative responses. The options are those of `plot`."""
+        return self.plot(orth, cumulative=True, **options)
+
+
+class VarianceDecomposition(_Paths):
+    """What `PanelVARResults.fevd` returns. The names are those of statsmodels' ``FEVD``.
+
+    In each array, ``[i, h - 1, j]`` is the share of the shock to response j in the variance of
+    response i's forecast error, h periods ahead. The entity effects count as known.
+
+    Attributes
+    ----------
+    names : list of str
+    periods : int
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> fevd = dp.PanelVAR.from_formula(
+    ...     "n + w ~ L.n + L.w", dp.datasets.load("snmesp"),
+    ...     entity="firm", time="year", time_effects=True,
+    ... ).fit().fevd(4)
+    >>> fevd.decomp[0, 0].tolist()
+    [1.0, 0.0]
+    """
+
+    def __init__(
+        self, bands: Bands, names: list[str], periods: int, order: list[int], shock: str
+    ) -> None:
+        super().__init__(bands, names, periods, order)
+        self._shock = shock
+
+    def _shares(self, process: Process) -> Array:
+        return process.shares(self.periods, self._shock, self._order)
+
+    @property
+    def _title(self) -> str:
+        return f"Shares of {_SHOCKS[self._shock]} shocks in the forecast variance"
+
+    @property
+    def decomp(self) -> Array:
+        """The shares. Those of one response and horizon add up to 1."""
+        return self._shares(self._bands.process)
+
+    def stderr(self) -> Array:
+        """Return the standard errors of the shares."""
+        return self._bands.errors(self._shares)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Array, Array]:
+        """Return the lower and upper ends of pointwise bands with coverage ``1 - alpha``.
+
+        They are built for the arcsine of a share's root. A small share is the square of an
+        estimate that is about normal, and its band cannot leave the interval from 0 to 1.
+        """
+        ends = self._bands.interval(lambda p: np.arcsin(np.sqrt(self._shares(p))), alpha)
+        lower, upper = np.sin(np.clip(ends, 0, np.pi / 2)) ** 2
+        return lower, upper
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the shares, errors and bands, by impulse, response and horizon."""
+        found = self.decomp, self.stderr(), *self.conf_int(alpha)
+        return self._frame(1, [values.swapaxes(0, 1) for values in found])
+
+    def summary(self) -> PanelSummary:
+        """Return a table for each response, to print or write with ``as_html`` or ``as_latex``."""
+        tables = []
+        for name, shares, errors in zip(self.names, self.decomp, self.stderr(), strict=True):
+            rows = [
+                (str(h + 1), *(f"{s:.3f} ({e:.3f})" for s, e in zip(*pair, strict=True)))
+                for h, pair in enumerate(zip(shares, errors, strict=True))
+            ]
+            header = ("Horizon", *self.names)
+            tables.append(Table(f"Variance of {name}", header, rows, "l" + "r" * len(self.names)))
+        return PanelSummary(tables, [f"{self._title}. Standard errors: {self._bands.name}."])
+
+    def plot(
+        self,
+        *,
+        plot_stderr: bool = False,
+        signif: float = 0.05,
+        figsize: tuple[float, float] | None = None,
+    ) -> Any:
+        """Draw the shares as stacked bars, and return the Figure.
+
+        With ``plot_stderr``, each share is drawn alone, with a band of coverage ``1 - signif``.
+        """
+        if not flag("plot_stderr", plot_stderr):
+            return plots.plot_shares(self.decomp, self.names, self._title, figsize)
+        frame = self.summary_frame(signif)
+        title = self._title + self._band_text(signif)
+        return self._plot(frame, None, None, title, bands=True, figsize=figsize)
