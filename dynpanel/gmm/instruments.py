@@ -24,13 +24,16 @@ class Group:
     """A block of instruments, as tables and tests name it."""
 
     name: str
-    kind: str  # "gmm", "iv", "constant" or "nonlinear"
+    kind: str  # "gmm", "iv", "constant" or "ahn_schmidt"
     equation: str  # "diff", "level" or "both"
     term: Term | None = None
 
 
 def sheets_of(
-    design: Design, blocks: Sequence[Block], time_equation: str | None
+    design: Design,
+    blocks: Sequence[Block],
+    time_equation: str | None,
+    further: Sequence[tuple[Group, list[Sheet]]],
 ) -> tuple[list[Sheet], list[Group], Codes]:
     """Return the sheets, the groups, and the group of each sheet.
 
@@ -48,6 +51,7 @@ def sheets_of(
         sheets = [Sheet(c.values, _EQUATIONS[given.eq], lags, collapse) for c in block.columns]
         name = str(replace(given, stage=None))
         found.append((Group(name, given.kind, given.eq or "both", given.terms[0]), sheets))
+    found += further
     numbers = np.array([number for number, (_, sheets) in enumerate(found) for _ in sheets], int)
     return (
         [sheet for _, sheets in found for sheet in sheets],
@@ -79,6 +83,19 @@ class InstrumentSet:
         """The candidates that count."""
         return np.append(self.whitening[0], np.arange(len(self.gram), len(self.group)))
 
+    def weight_root(self, zhz: Array) -> Array:
+        """Return the root of the weight ``zhz^-1``, as a weight of the moments that count.
+
+        A column whose moment the others imply need not be a combination of their columns. It
+        then has a part in the weight, so that the order of the instruments does not matter.
+        """
+        keep, whiten = self.whitening
+        used, root = ordered_root(self.matrix @ (self.matrix @ zhz).T)
+        if np.array_equal(used, keep):
+            return root
+        implied = self.gram[np.ix_(used, keep)] @ whiten.T @ whiten
+        return np.linalg.qr(root @ implied, mode="r")
+
     def among(self, allowed: Mask) -> Codes:
         """Return the candidates that count if only the ``allowed`` groups are used."""
         chosen = np.flatnonzero(allowed[self.group])
@@ -102,7 +119,7 @@ class InstrumentSet:
         matrix = sparse.csr_array(sparse.vstack([wide, selection(columns, size)]))
         group = np.append(self.group, np.full(len(columns), len(self.groups)))
         return InstrumentSet(
-            (*self.groups, Group(name, "nonlinear", "both")), group, self.gram, matrix
+            (*self.groups, Group(name, "ahn_schmidt", "both")), group, self.gram, matrix
         )
 
 

@@ -17,7 +17,8 @@ from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.estimation import FitOptions, cautions, run_solver, to_details, to_estimate
-from dynpanel.gmm.nonlinear import AHN_SCHMIDT
+from dynpanel.gmm.instruments import Group
+from dynpanel.gmm.nonlinear import AHN_SCHMIDT, equal_variance_sheets
 from dynpanel.gmm.problem import Problem, check_rank, set_up
 from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.weights import variance_components
@@ -42,7 +43,7 @@ class GMMModel(PanelModel):
         """Check the options, write out the instruments and build the design."""
         options = self._options
         self._transform = TRANSFORMS[choice("transform", options["transform"], list(TRANSFORMS))]
-        self._ahn_schmidt = choice("ahn_schmidt", options["ahn_schmidt"], AHN_SCHMIDT)
+        self._ahn_schmidt = choice("ahn_schmidt", options.get("ahn_schmidt"), AHN_SCHMIDT)
         self._pca = _read_pca(options["pca"])
         instruments = gmm_instruments(
             spec,
@@ -102,6 +103,10 @@ class GMMModel(PanelModel):
             r.term.variable in named_variables(design.spec) for r in design.spec.having(Role.TIME)
         )
         time_equation = None if named else "level" if self._system else "diff"
+        collapse, further = self._options["collapse"], []
+        if self._ahn_schmidt == "iid":
+            group = Group('ahn_schmidt="iid", linear', "ahn_schmidt", "diff")
+            further = [(group, equal_variance_sheets(design, self._transform, collapse))]
         problem = set_up(
             design,
             design.blocks,
@@ -111,10 +116,11 @@ class GMMModel(PanelModel):
             weight,
             variance_ratio,
             self._pca,
+            further,
         )
         self._check_identified(problem)
         if self._ahn_schmidt:
-            return problem.with_ahn_schmidt(design, self._ahn_schmidt, self._options["collapse"])
+            return problem.with_ahn_schmidt(design, self._ahn_schmidt, collapse)
         return problem
 
     def _check_identified(self, problem: Problem) -> None:

@@ -1,7 +1,7 @@
-"""The moments of Ahn and Schmidt (1995), beside the linear ones.
+"""The moments of Ahn and Schmidt (1995), beside the usual ones.
 
-Each is a sum of products ``(c'a)(c'b)`` of two combinations of the data, with ``c = (1, -theta)``.
-Their sum over entities is a quadratic form in ``c``, whose matrix is made once.
+A nonlinear one is a product ``(c'a)(c'b)`` of two combinations of the data, with
+``c = (1, -theta)``. Its sum over entities is a quadratic form in ``c``, whose matrix is made once.
 """
 
 from collections.abc import Sequence
@@ -9,72 +9,77 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynpanel._linalg import left_inverse
-from dynpanel._typing import Array, Codes, Mask
-from dynpanel.gmm.layout import Chunk, Cohort, Layout
+from dynpanel._typing import Array, Codes
+from dynpanel.gmm.layout import Chunk, Cohort, Layout, Sheet
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.solver import MAX_ITERATIONS, Minimum
-from dynpanel.panel.design import stack
-from dynpanel.panel.transforms import FirstDifferences
+from dynpanel.panel.design import Design, stack
+from dynpanel.panel.transforms import FirstDifferences, Transform
 
 AHN_SCHMIDT = (None, "noserial", "iid")
 
 
-def _terms(kind: str, levels: Array, usable: Mask) -> list[tuple[int, Array, Array]]:
-    """Return products as (family, a, b), where a and b are data by differenced rows by entities."""
-    change = FirstDifferences.apply(levels, usable)
-    exists = FirstDifferences.rows(usable)
-    followed = np.zeros_like(exists)
-    followed[:-1] = exists[:-1] & exists[1:]
-    if kind == "noserial":  # e_last De_t
-        last = len(usable) - 1 - usable[::-1].argmax(axis=0)
-        return [(0, levels[:, last, np.arange(usable.shape[1])][:, None], change * followed)]
-    mean = levels.sum(axis=1, keepdims=True) / np.maximum(usable.sum(axis=0), 1)
-    # Equation (41), y_t-1 De_t - y_t De_t+1. It is linear: only the 1 in c reaches a.
-    before, now = np.zeros((2, *change.shape))
-    before[0], now[0] = levels[0, :-1] * followed, -levels[0, 1:] * followed
-    return [(0, mean, change), (1, before, change), (1, now, np.roll(change, -1, axis=1))]
+def equal_variance_sheets(design: Design, transform: Transform, collapse: bool) -> list[Sheet]:
+    """Return the instruments whose moments are ``y_t-2 De_t-1 - y_t-1 De_t``, equation (41).
+
+    For first differences they are the paper's ``Z_dw``. For forward deviations they are the
+    weights that these moments put on the errors in levels: those add up to zero, so the
+    transformation keeps the moment.
+    """
+    usable, (y,) = design.usable, design.stack(design.responses)
+    three = usable[:-2] & usable[1:-1] & usable[2:]
+    columns: dict[int, Array] = {}
+    for offset, own in design.index.cohorts:
+        for t in np.flatnonzero(three[:, own].any(axis=1)):
+            z = columns.setdefault(0 if collapse else offset + t, np.zeros(usable.shape))
+            z[t + 1, own] += y[t, own] * three[t, own]
+            z[t + 2, own] -= y[t + 1, own] * three[t, own]
+    if transform is FirstDifferences:
+        return [Sheet(z, ("diff",), (0, 0)) for z in columns.values()]
+    return [Sheet(-np.diff(z, axis=0, append=0), ("diff",)) for z in columns.values()]
 
 
 class AhnSchmidtMoments(LinearMoments):
-    """The linear moments of one response, followed by Ahn and Schmidt's."""
+    """The linear moments of one response, followed by Ahn and Schmidt's nonlinear ones."""
 
     def __init__(
         self, layout: Layout, sums: Array, data: Sequence[Array], kind: str, collapse: bool
     ) -> None:
         super().__init__(layout, sums, [0], range(1, len(data)))
         self.data, self.kind, self.collapse = data, kind, collapse
-        self.families = 1 if kind == "noserial" else 2
-        self.width = 1 if collapse else layout.cohorts[-1].offset + layout.periods - 1
-        self.size += self.families * self.width
-        self.forms = np.zeros((self.families * self.width, len(data), len(data)))
+        width = 1 if collapse else layout.cohorts[-1].offset + layout.periods - 1
+        self.size += width
+        forms = np.zeros((width, len(data), len(data)))
         for chunk in layout.chunks():
-            for columns, a, b in self._products(chunk):
-                np.add.at(self.forms, columns, np.einsum("atn,btn->tab", a, b, optimize=True))
-        self.forms += self.forms.transpose(0, 2, 1).copy()
-        self.forms /= 2
+            columns, a, b = self._factors(chunk)
+            forms[columns] += a @ b.transpose(1, 2, 0)
+        self.forms = (forms + forms.transpose(0, 2, 1)) / 2
 
-    def _products(self, chunk: Chunk) -> list[tuple[Codes, Array, Array]]:
-        """Return the products with the column of each of their rows."""
-        usable = self.layout.usable
-        levels = stack(self.data, usable, chunk.entities)
-        dates = (chunk.cohort.offset + np.arange(len(usable) - 1)) * (not self.collapse)
-        terms = _terms(self.kind, levels, usable[:, chunk.entities])
-        return [
-            (family * self.width + dates, np.broadcast_to(a, b.shape), b) for family, a, b in terms
-        ]
+    def _factors(self, chunk: Chunk) -> tuple[slice, Array, Array]:
+        """Return the chunk's moments, ``a`` as data by entities, and ``b`` for each moment.
 
-    def _each(self, chunk: Chunk, params: Array) -> tuple[Array, Array]:
-        """Return each entity's nonlinear moments, and their derivatives in the parameters."""
-        c = np.append(1, -params)
-        values = np.zeros((len(self.forms), chunk.z.shape[1]))
-        slopes = np.zeros((len(self.forms), len(params), chunk.z.shape[1]))
-        for columns, a, b in self._products(chunk):
-            ca, cb = np.tensordot(c, a, 1), np.tensordot(c, b, 1)
-            slope = -(a[1:] * cb + b[1:] * ca)
-            for row, column in enumerate(columns):
-                values[column] += ca[row] * cb[row]
-                slopes[column] += slope[:, row]
-        return values, slopes
+        The moments are ``e_last De_t`` or ``mean(e) De_t``.
+        """
+        usable = self.layout.usable[:, chunk.entities]
+        levels = stack(self.data, self.layout.usable, chunk.entities)
+        b = FirstDifferences.apply(levels, usable)
+        if self.kind == "noserial":
+            last = len(usable) - 1 - usable[::-1].argmax(axis=0)
+            a = levels[:, last, np.arange(len(last))]
+            b[:, :-1] *= usable[2:]
+            b[:, -1] = 0
+        else:
+            a = levels.sum(axis=1) / np.maximum(usable.sum(axis=0), 1)
+        if self.collapse:
+            return slice(0, 1), a, b.sum(axis=1, keepdims=True)
+        return slice(chunk.cohort.offset, chunk.cohort.offset + b.shape[1]), a, b
+
+    def _values(self, chunk: Chunk, params: Array) -> Array:
+        """Return each entity's nonlinear moments."""
+        (columns, a, b), c = self._factors(chunk), np.append(1, -params)
+        values = np.zeros((len(self.forms), a.shape[1]))
+        values[columns] = (c @ a) * np.tensordot(c, b, 1)
+        return values
 
     def total(self, params: Array) -> Array:
         """Return ``g``."""
@@ -121,18 +126,20 @@ class AhnSchmidtMoments(LinearMoments):
 
     def scores(self, chunk: Chunk, params: Array) -> Array:
         """Return ``g_i``, moments by entities."""
-        return np.vstack([super().scores(chunk, params), self._each(chunk, params)[0]])
+        return np.vstack([super().scores(chunk, params), self._values(chunk, params)])
 
     def along(self, chunk: Chunk, params: Array, q: Array) -> Array:
         """Return ``g_i'q`` above ``J_i'q``, for each entity."""
-        values, slopes = self._each(chunk, params)
-        own = q[self.layout.n_columns :]
-        return super().along(chunk, params, q) + np.vstack(
-            [own @ values, np.tensordot(own, slopes, 1)]
-        )
+        (columns, a, b), c = self._factors(chunk), np.append(1, -params)
+        bq = q[self.layout.n_columns :][columns] @ b
+        own = np.vstack([(c @ a) * (c @ bq), -(a * (c @ bq) + bq * (c @ a))[1:]])
+        return super().along(chunk, params, q) + own
 
     def weighted(self, chunk: Chunk, params: Array, along: Array) -> Array:
         """Return a chunk's part in the two sums of `covariance_slope`."""
-        values, slopes = self._each(chunk, params)
-        own = np.array([slopes @ along[0], values @ along[1:].T])
+        (columns, a, b), c = self._factors(chunk), np.append(1, -params)
+        ca, cb = c @ a, np.tensordot(c, b, 1)
+        own = np.zeros((2, len(self.forms), len(params)))
+        own[0, columns] = -(cb * along[0]) @ a[1:].T - (b[1:] @ (ca * along[0])).T
+        own[1, columns] = (ca * cb) @ along[1:].T
         return np.concatenate([super().weighted(chunk, params, along), own], axis=1)

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from dynpanel._linalg import independent_columns, inverse_root, left_inverse
+from dynpanel._linalg import independent_columns, left_inverse
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
-from dynpanel.gmm.instruments import InstrumentSet, principal_components, sheets_of
-from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.instruments import Group, InstrumentSet, principal_components, sheets_of
+from dynpanel.gmm.layout import Layout, Sheet
 from dynpanel.gmm.moments import LinearMoments, Mapped, selection
 from dynpanel.gmm.nonlinear import AhnSchmidtMoments
 from dynpanel.gmm.solver import Moments
-from dynpanel.gmm.weights import cross_products, error_covariance
+from dynpanel.gmm.weights import cross_products, error_covariance, exact_products
 from dynpanel.panel.design import Block, Design
 from dynpanel.panel.transforms import Transform
 
@@ -88,31 +88,29 @@ def set_up(
     weight: str = "full",
     variance_ratio: float = 0.0,
     pca: bool | int | float = False,
+    further: Sequence[tuple[Group, list[Sheet]]] = (),
 ) -> Problem:
     """Lay out the instruments and make their cross-products, in one pass over the entities.
 
     Redundancy is always judged under the full H. Its ``sum Z'HZ`` is singular exactly when some
     combination of the moments vanishes whatever the errors, so counts do not depend on the weight.
     """
-    sheets, groups, group_of_sheet = sheets_of(design, blocks, time_equation)
+    sheets, groups, group_of_sheet = sheets_of(design, blocks, time_equation, further)
     layout = Layout(_data(design), sheets, design.usable, design.index.cohorts, transform, levels)
-    kinds = list(
-        dict.fromkeys([("full", 0.0), (weight, variance_ratio), *[("identity", 0.0)] * bool(pca)])
-    )
-    sums, grams = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])
-    m, size = len(design.responses), layout.n_columns
-    found = InstrumentSet(
-        tuple(groups), group_of_sheet[layout.sheet], grams[0], selection(np.arange(size), size)
+    full, plain, chosen = ("full", 0.0), ("identity", 0.0), (weight, variance_ratio)
+    kinds = list(dict.fromkeys([full, chosen, plain if pca else full]))
+    sums, found = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])
+    grams, m, size = dict(zip(kinds, found, strict=True)), len(design.responses), layout.n_columns
+    gram = exact_products(layout, grams[full])
+    instruments = InstrumentSet(
+        tuple(groups), group_of_sheet[layout.sheet], gram, selection(np.arange(size), size)
     )
     if pca:
-        found = principal_components(
-            found, grams[kinds.index(("identity", 0.0))], pca, len(design.columns)
-        )
-    keep, root = found.whitening
-    if (weight, variance_ratio) != kinds[0]:
-        rows = found.matrix[keep]
-        root = inverse_root(rows @ (rows @ grams[1]).T)
-    return Problem(LinearMoments(layout, sums, range(m), range(m, layout.n_data)), found, root)
+        instruments = principal_components(instruments, grams[plain], pca, len(design.columns))
+    own = grams[chosen] is gram
+    root = instruments.whitening[1] if own else instruments.weight_root(grams[chosen])
+    moments = LinearMoments(layout, sums, range(m), range(m, layout.n_data))
+    return Problem(moments, instruments, root)
 
 
 def check_rank(whitened: Array, names: Sequence[str], advice: str) -> None:

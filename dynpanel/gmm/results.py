@@ -220,7 +220,7 @@ class GMMResults(PanelResults):
         ]
         facts += [("Variance ratio", self.variance_ratio)] * (fit["variance_ratio"] is not None)
         facts += [("Error covariance", fit["homoskedastic"])] * bool(fit["homoskedastic"])
-        if fit["steps"] not in (1, 2) or options["ahn_schmidt"]:
+        if fit["steps"] not in (1, 2) or options.get("ahn_schmidt"):
             facts += [("Iterations", self.iterations)] * (fit["steps"] != 2)
             facts += [("Converged", "yes" if self.converged else "no")]
         return facts

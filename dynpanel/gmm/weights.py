@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dynpanel._linalg import unit_diagonal
+from dynpanel._linalg import independent_columns, unit_diagonal
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.layout import Cohort, Layout
-from dynpanel.gmm.moments import LinearMoments
+from dynpanel.gmm.moments import LinearMoments, add_block
+from dynpanel.panel.transforms import ForwardDeviations
 
 WEIGHTS = ("full", "block", "identity")
 HOMOSKEDASTIC = (None, "unrestricted", "components")
@@ -79,6 +80,28 @@ def _pairs(cohort: Cohort, linked: Array) -> list[tuple[int, slice, slice]]:
     return pairs
 
 
+def exact_products(layout: Layout, zhz: Array) -> Array:
+    """Return a matrix that is singular exactly where the moments are redundant.
+
+    That is ``zhz``, the full weight's, but for a system in forward deviations. There each entity
+    has a D of its own, whereas the weight has that of a complete run and can miss a redundancy.
+    """
+    if not (layout.levels and layout.transform is ForwardDeviations):
+        return zhz
+    if len(layout.cohorts) == 1 and np.all(layout.usable[1:] >= layout.usable[:-1]):
+        return zhz  # every entity's run is complete to the end
+    rank, exact = len(independent_columns(zhz)), np.zeros_like(zhz)
+    for chunk in layout.chunks():
+        usable = layout.usable[:, chunk.entities]
+        for t in np.flatnonzero(usable.any(axis=1)):
+            shock = 1.0 * usable * (np.arange(len(usable)) == t)[:, None]
+            g = chunk.scores(np.vstack([ForwardDeviations.apply(shock, usable), shock]))
+            add_block(exact, chunk.cohort.columns, g @ g.T)
+        if len(independent_columns(exact)) >= rank:
+            return zhz
+    return exact
+
+
 def variance_components(residuals: Array, counts: Codes, k: int) -> tuple[float, float]:
     """Return the variances of the effect and of the idiosyncratic error, equations (50) to (52).
 
@@ -108,16 +131,20 @@ class Homoskedastic:
             flat = chunk.data.reshape(-1, exists.shape[1])
             self.products[key] = self.products.get(key, 0) + (flat @ flat.T).reshape(shape)
             self.counts[key] = self.counts.get(key, 0) + exists @ exists.T
+        self.cells = _calendar_cells(self.layout)
+
+    def _pooled(self, by_cohort: dict[int, Array]) -> Array:
+        """Add up the elements that stand for the same two rows of the calendar."""
+        totals = np.bincount(self.cells.ravel(), np.ravel(list(by_cohort.values())))
+        return totals[self.cells]
 
     def _matrices(self, left: Array, right: Array) -> dict[int, Array]:
         """Return H by cohort, for the products of two combinations of the data."""
-        sums = {
-            key: np.einsum("a,arbs,b->rs", left, p, right, optimize=True)
-            for key, p in self.products.items()
-        }
+        sums = {key: right @ np.tensordot(left, p, 1) for key, p in self.products.items()}
         sums = {key: (value + value.T) / 2 for key, value in sums.items()}
         if self.form == "unrestricted":
-            return {key: value / np.maximum(self.counts[key], 1) for key, value in sums.items()}
+            means = self._pooled(sums) / np.maximum(self._pooled(self.counts), 1)
+            return dict(zip(sums, means, strict=True))
         effect, idiosyncratic = self._components(
             *(np.sum([*d.values()], axis=0) for d in (sums, self.counts))
         )
@@ -157,6 +184,15 @@ class Homoskedastic:
                 h @ (chunk.combine(q) * chunk.exists) * chunk.exists
             )
         return half, half
+
+
+def _calendar_cells(layout: Layout) -> Codes:
+    """Number the pairs of rows, by cohort, so that those of the same dates share a number."""
+    level = np.arange(layout.n_rows) >= layout.n_transformed
+    period = np.arange(layout.n_rows) - layout.n_transformed * level
+    rows = np.array([2 * (cohort.offset + period) + level for cohort in layout.cohorts])
+    pairs = rows[:, :, None] * (rows.max() + 1) + rows[:, None, :]
+    return np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape)
 
 
 def check_definite(cov: Array, option: str) -> None:
