@@ -1,11 +1,13 @@
 """Monte Carlo studies, and the designs of the papers."""
 
+from dynpanel.simulation.juodis import Juodis
 from dynpanel.simulation.kripfganz_schwarz import KripfganzSchwarz, KripfganzSchwarzAppendix
 from dynpanel.simulation.measures import summarize
 from dynpanel.simulation.pesaran_zhou import PesaranZhou
 from dynpanel.simulation.runner import monte_carlo, replicate
 
 __all__ = [
+    "Juodis",
     "KripfganzSchwarz",
     "KripfganzSchwarzAppendix",
     "PesaranZhou",
