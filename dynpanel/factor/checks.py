@@ -12,7 +12,7 @@ from dynpanel.factor.stack import Problem, Stack
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.design import Design
 
-_FOR_UNBALANCED = "FactorGMM with method='fivu', 'fivr' or 'qd' takes any unbalanced panel."
+_FOR_UNBALANCED = "FactorGMM with method='qd', 'fivu' or 'fivr' takes any unbalanced panel."
 DIFFERENCING = ("qld", "qd", "linear")
 
 

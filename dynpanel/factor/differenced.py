@@ -8,6 +8,9 @@ Quasi-differences anchor each period on the one before it, and quasi-long-differ
 on the last L. A row takes the instruments of the earliest period in it.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -18,8 +21,9 @@ from dynpanel.factor.search import concentrate
 from dynpanel.factor.stack import EVERYONE, Stack, cancelled, contrast
 
 # Anchors are too weak if the least singular value of their factors, relative to a typical
-# period's, is below _SINGULAR; or below _SMALL while their F statistic is below _STRONG.
-_SINGULAR, _SMALL, _STRONG = 0.05, 0.3, 10
+# period's, is below _SINGULAR; or below _SMALL and within _CLEAR standard errors of zero.
+_SINGULAR, _SMALL, _CLEAR = 0.05, 1 / 3, 4
+_STEP = 1e-4  # of a numerical derivative, in standard errors
 
 
 def annihilator(observed: Array) -> tuple[Array, Codes]:
@@ -193,31 +197,29 @@ class Differences(Equations):
         sizes = (self.transformation(weighted_at) ** 2).sum(axis=1)
         return float(squares / (sizes @ self.usable.sum(axis=1)))
 
-    def _anchor_strength(self, r: int, theta: Array) -> float:
-        """Return Cragg and Donald's F statistic for a row's instruments and its anchors' errors."""
-        span, c = self.spans[r], contrast(theta)
-        residuals = (c @ self._v(r)[1:]) * self.usable[r]
-        explained = self.root[span, span] @ (self.products[span, 1:] @ c)
-        whitened = explained @ inverse_root(residuals @ residuals.T).T
-        least = min(np.linalg.svd(whitened, compute_uv=False) ** 2, default=0)
-        return float(self.usable[r].sum() * least / max(1 - least, 1e-12) / len(explained))
+    def weak_anchors(self, factors: Callable[[Array], Array], params: Array, cov: Array) -> Codes:
+        """Return the anchors whose factors are singular, or too nearly so for the sample.
 
-    def weak_anchors(self, theta: Array, factors: Array) -> Codes:
-        """Return the anchors in which these factors are singular, or too nearly so for the sample.
-
-        The estimates must come from a method that needs no normalisation: a failed one hides its
-        own failure, by moving theta until the anchors' residuals can be predicted.
+        The arguments are those of a pilot, at best one that needs no normalisation: a failed one
+        hides its own failure, by moving theta until the anchors' residuals can be predicted.
         """
-        sizes = np.linalg.svd(self._relative(factors)[:, 1:], compute_uv=False)[:, -1]
-        best_row = {tuple(self.periods[r, 1:]): r for r in np.argsort(np.bincount(self.row))}
-        weak = [
-            anchor
-            for anchors, r in best_row.items()
-            for anchor in anchors
-            if len(self.instruments[r]) >= self.n_factors
-            and sizes[r] < (_SMALL if self._anchor_strength(r, theta) < _STRONG else _SINGULAR)
+
+        def sizes_at(at: Array) -> Array:
+            return np.linalg.svd(self._relative(factors(at))[:, 1:], compute_uv=False)[:, -1]
+
+        sizes, (values, vectors) = sizes_at(params), np.linalg.eigh(cov)
+        changes = [
+            sizes_at(params + _STEP * axis) - sizes for axis in (vectors * abs(values) ** 0.5).T
         ]
-        return np.unique(self.first[weak])
+        errors = np.linalg.norm(changes, axis=0) / _STEP
+        weak = sizes < np.clip(_CLEAR * errors, _SINGULAR, _SMALL)
+        estimable = np.array([len(series) >= self.n_factors for series in self.instruments])
+        return np.unique(self.first[self.periods[weak & estimable, 1:]])
+
+    @property
+    def restricted(self) -> "Differences":
+        """The equations in which each anchor has one coefficient."""
+        return self
 
 
 class Linearised(Differences):
@@ -225,9 +227,12 @@ class Linearised(Differences):
 
     def __init__(self, stack: Stack, n_factors: int, anchors: Codes) -> None:
         super().__init__(stack, n_factors, anchors)
-        self.restricted = Differences.__new__(Differences)
-        vars(self.restricted).update(vars(self))
+        self.anchors = anchors
         self.linear = np.ones(self.k + len(self.periods) * n_factors * (1 + self.k), bool)
+
+    @cached_property
+    def restricted(self) -> Differences:
+        return Differences(self.stack, self.n_factors, self.anchors)
 
     def coefficients(self, params: Array) -> Array:
         free = params[self.k :].reshape(len(self.periods), self.n_factors, 1 + self.k)

@@ -15,10 +15,10 @@ from dynpanel.factor.criterion import Count, Criterion, count
 from dynpanel.factor.differenced import Differences, Linearised, without_observed
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.instrumental import Projected, Restricted, Unrestricted
-from dynpanel.factor.search import End, descend, search
+from dynpanel.factor.search import End, descend
 from dynpanel.factor.stack import Problem, Stack, build_stack
-from dynpanel.factor.starts import Guess, Starts, guesses, linear_gmm, rotated
-from dynpanel.gmm.solver import Solution, solve, take_step
+from dynpanel.factor.starts import Guess, Starts, guesses, rotated
+from dynpanel.gmm.solver import Solution, Step, solve, take_step
 
 _KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}
 _ALWAYS_TRIED = 3  # the criterion goes on to more factors only while it is still falling
@@ -75,11 +75,19 @@ class Plan:
         return Criterion(self.equations, self.starts, count(self.equations).parameters)
 
 
-def _pilot(stack: Stack, n_factors: int, starts: list[Guess]) -> Guess:
-    """Return one-step FIVU, which needs no normalisation and is the least prone to stall."""
-    fivu, k = Unrestricted(stack, n_factors), stack.n_regressors
-    params = search(fivu, fivu.root, [(fivu.start(*guess), 1) for guess in starts], k)[0].params
-    return Guess(params[:k], fivu.factors(params))
+def _pilot(equations: Equations, found: list[Guess]) -> tuple[Criterion, Step]:
+    """Return one-step FIVU, which needs no normalisation and is the least prone to stall.
+
+    Where the turnover of entities would bias that, differenced equations are their own pilot.
+    """
+    stack, n_factors = equations.stack, equations.n_factors
+    pilot: Equations
+    if isinstance(equations, Differences) and stack.disturbed:
+        pilot = equations.restricted
+    else:
+        pilot, found = Unrestricted(stack, n_factors), found[: 4 * n_factors]
+    criterion = Plan(pilot, [pilot.start(*guess) for guess in found], pilot.root).criterion()
+    return criterion, take_step(criterion, pilot.root)
 
 
 def plan(equations: Equations, starts: Starts) -> Plan:
@@ -88,20 +96,19 @@ def plan(equations: Equations, starts: Starts) -> Plan:
     The differenced errors' covariance depends on the factors, so their weight takes these from
     a pilot estimate.
     """
-    stack, n_factors = equations.stack, equations.n_factors
-    found = guesses(stack, n_factors, starts, linear_gmm(stack, n_factors))
-    pilot = found[0]
-    if n_factors and isinstance(equations, Restricted | Differences):
-        pilot = _pilot(stack, n_factors, found[: 4 * n_factors])
-        found = [pilot, *found[:-1]]
+    found, weak = guesses(equations.stack, equations.n_factors, starts), np.zeros(0, int)
+    if equations.n_factors and isinstance(equations, Restricted | Differences):
+        criterion, step = _pilot(equations, found)
+        factors = criterion.equations.factors
+        found = [Guess(step.params[: equations.k], factors(step.params)), *found[:-1]]
+        if isinstance(equations, Differences):
+            cov = step.gain @ criterion.covariance(step.params, None) @ step.gain.T
+            weak = equations.weak_anchors(factors, step.params, cov)
     params = [equations.start(*guess) for guess in found[: 1 if equations.linear.all() else None]]
     if not isinstance(equations, Differences):
         return Plan(equations, params, equations.root)
-    at = equations.removing(*pilot)
-    planned = Plan(equations, params, equations.homoskedastic_root(at), at)
-    if n_factors:
-        planned.weak = equations.weak_anchors(*pilot)
-    return planned
+    at = equations.removing(*found[0])
+    return Plan(equations, params, equations.homoskedastic_root(at), at, weak)
 
 
 class Candidate(NamedTuple):

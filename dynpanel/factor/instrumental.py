@@ -11,8 +11,8 @@ by period, and then those of ``G``.
 
 import numpy as np
 
-from dynpanel._linalg import inverse_root
-from dynpanel._typing import Array, Mask
+from dynpanel._linalg import independent_columns, inverse, inverse_root
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.stack import EVERYONE, Stack, contrast
 from dynpanel.qml.gaussian import symmetric_basis
@@ -132,6 +132,23 @@ class Unrestricted(Equations):
         return np.concatenate([theta, factors.ravel(), rest])
 
 
+def _determined(stack: Stack, among: Codes) -> tuple[Codes, Array]:
+    """Return the series that others determine, for the same entities, and the combinations.
+
+    A policy dummy, for one, is zero in some periods and the same in all others.
+    """
+    series, present = stack.series[among], stack.present[among].astype(float)
+    gram, overlap = series @ series.T, present @ present.T
+    basis = independent_columns(gram)
+    weights = gram[:, basis] @ inverse(gram[np.ix_(basis, basis)])
+    alike = (overlap == np.diag(overlap)) & (overlap == np.diag(overlap)[:, None])
+    tied = (alike[:, basis] | (np.abs(weights) < 1e-8)).all(axis=1)
+    tied[basis] = False
+    combination = np.zeros((tied.sum(), len(stack.series)))
+    combination[:, among[basis]] = weights[tied]
+    return among[tied], combination
+
+
 class Restricted(Unrestricted):
     """FIVR (3.3.2): the model, multiplied by the loadings, gives the response's rows of ``G``.
 
@@ -147,7 +164,10 @@ class Restricted(Unrestricted):
         self.response = position[:, 0]
         free = np.isin(every, [*self.series, *position.flat]) & ~np.isin(every, self.response)
         self.basis = symmetric_basis(self.width)
+        tied, combination = _determined(self.stack, np.flatnonzero(free))
+        free[tied] = False
         self.slopes = self._free_slopes(free, len(self.basis))
+        self.slopes[tied] = np.tensordot(combination, self.slopes, 1)
         self.linear = np.arange(self.slopes.shape[2]) >= self.loading_start
         self.sigma_index = np.arange(len(self.linear) - len(self.basis), len(self.linear))
         self.shifts = np.zeros((self.k, len(every), len(every)))

@@ -15,7 +15,7 @@ from dynpanel._linalg import independent_columns, inverse, inverse_root
 from dynpanel._typing import Array, Codes
 from dynpanel.factor.search import End, distinct
 from dynpanel.factor.stack import Stack, contrast
-from dynpanel.factor.starts import Guess, Starts, guesses, linear_gmm, rotated
+from dynpanel.factor.starts import Guess, Starts, guesses, rotated
 from dynpanel.qml.gaussian import Block, Jet, Likelihood, Maximum, Sample
 
 _ROUNDS, _ITERATIONS = 8, 25  # the rows of F that are held are chosen afresh in each round
@@ -148,9 +148,8 @@ class FactorLikelihood:
 
     def fit(self, starts: Starts) -> LikelihoodFit:
         """Maximise from several starts."""
-        stack, n_factors = self.stack, self.n_factors
-        found = guesses(stack, n_factors, starts, linear_gmm(stack, n_factors))
-        maxima = [self.climb(guess) for guess in found]
+        stack = self.stack
+        maxima = [self.climb(guess) for guess in guesses(stack, self.n_factors, starts)]
         top = max(maximum.llf for maximum in maxima)
         ends = (End(m.params, 2 * (top - m.llf), _ROUNDING, m.converged) for m in maxima)
         optima = distinct(ends, self.k)

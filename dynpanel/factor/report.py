@@ -11,7 +11,7 @@ from dynpanel.base.estimate import Inference
 from dynpanel.exceptions import ConvergenceWarning, DynpanelWarning, InstrumentWarning, warn
 from dynpanel.factor.differenced import Differences
 from dynpanel.factor.estimation import Candidate, GMMFit
-from dynpanel.factor.instrumental import Restricted
+from dynpanel.factor.instrumental import Restricted, Unrestricted
 from dynpanel.factor.likelihood import LikelihoodFit
 from dynpanel.factor.reading import SLOPES, period_labels
 from dynpanel.factor.search import End
@@ -189,6 +189,12 @@ def _factor_cautions(fit: GMMFit, design: Design, method: str) -> list[str]:
             f"The normalisation of method={method!r} is near singular: it divides by the factors "
             f"of {design.index.time} {listing(labels)}, which are close to zero or collinear. "
             "The estimates may be far off. method='fivu' needs no normalisation."
+        )
+    if isinstance(equations, Unrestricted) and equations.width and equations.stack.disturbed:
+        notes.append(
+            f"The panel is unbalanced and the response very persistent, so method={method!r} may "
+            "be biased towards a unit root by much more than its standard errors. Compare "
+            "method='qd', which removes each entity's own loading, or a balanced subset."
         )
     if isinstance(equations, Restricted) and equations.n_factors:
         moment = equations.second_moment(fit.solution.final.params)

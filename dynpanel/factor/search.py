@@ -18,6 +18,9 @@ SWEEPS = 2
 MAX_ITERATIONS = 200
 # A point is stationary when a Gauss-Newton step promises less than this share of the criterion.
 _STATIONARY = 1e-13
+# Where the data's level dwarfs their spread, rounding keeps the promise higher. This share then
+# serves, once _STALLS steps have failed to lower the criterion.
+_STALLED, _STALLS = 1e-8, 5
 _ROUNDING = 1e-22  # of the criterion before the linear parameters are fitted
 _SAME = 1e-7  # criteria closer than this, in relative terms, count as the same optimum
 
@@ -113,16 +116,18 @@ def descend(moments: Separable, root: Array, start: Array) -> End:
     converged = bool(moments.linear.all())
     for _ in range(0 if converged else SWEEPS):
         point = _alternate(moments, root, point)
-    damping = 0.0
+    damping, stalls = 0.0, 0
     for _ in range(0 if converged else MAX_ITERATIONS):
         values, directions, promised = _local_model(moments, root, point)
-        converged = promised <= _STATIONARY * point.criterion + point.floor
+        share = _STATIONARY if stalls < _STALLS else _STALLED
+        converged = promised <= share * point.criterion + point.floor
         if converged:
             break
         moved, damping = _damped_step(moments, root, point, np.abs(values), directions, damping)
         if moved is None:
+            converged = promised <= _STALLED * point.criterion
             break
-        point = moved
+        point, stalls = moved, stalls + (moved.criterion >= point.criterion)
     return End(point.params, point.criterion, point.floor, converged)
 
 

@@ -16,6 +16,7 @@ from dynpanel._typing import Array, Codes, Mask
 
 EVERYONE = slice(None)
 _CHUNK = 2048  # entities whose moments are held at a time
+_TURNOVER = 0.1  # see tests/studies/factor_unbalanced.py
 _ROUNDING = 1e-12  # what is left of a series, relative to its size, once it has cancelled
 
 
@@ -100,6 +101,31 @@ class Stack:
         """Return the mean of ``u u'``, where ``u = y - w' theta`` still holds the factors."""
         c = contrast(theta)
         return c @ (self.second_moments @ c)
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether `turnover_noise` is enough to bias FIVU and FIVR noticeably."""
+        return self.turnover_noise > _TURNOVER
+
+    @cached_property
+    def turnover_noise(self) -> float:
+        """How far the entry and exit of entities disturbs the moments that keep the factors.
+
+        Those moments take ``E[z lambda]`` to be the same in each period's sample. Its sampling
+        error grows with the loadings, and vanishes at a unit root, which draws the estimate there.
+        This is a rule of thumb: the moments per entity, times the share of an instrument's
+        entities that lack its period, times ``R^2 / (1 - R^2)`` of the response on its second lag.
+        """
+        if self.usable.all():
+            return 0.0
+        both = self.usable[2:] & self.usable[:-2]
+        now, before = self.data[2:, 0] * both, self.data[:-2, 0] * both
+        sizes = np.einsum("tn,tn->t", before, before)
+        explained = np.sum(np.einsum("tn,tn->t", now, before)[sizes > 0] ** 2 / sizes[sizes > 0])
+        persistence = explained / max(np.vdot(now, now) - explained, _ROUNDING)
+        have = self.usable.astype(float) @ self.present.T
+        lacking = 1 - have / np.maximum(self.present.sum(axis=1), 1)
+        return float(lacking[self.chosen & (have > 0)].sum() / self.usable.shape[1] * persistence)
 
 
 def contrast(theta: Array) -> Array:

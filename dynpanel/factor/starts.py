@@ -1,6 +1,5 @@
 """Starting values (Appendix A.1), and the rotation in which factors are reported."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,15 +59,15 @@ def principal_components(stack: Stack, theta: Array, n_factors: int) -> Array:
     return outside @ vectors[:, ::-1][:, :n_factors]
 
 
-def guesses(stack: Stack, n_factors: int, starts: Starts, known: Sequence[Array]) -> list[Guess]:
-    """Return starts: from least squares, from other ``known`` estimates of theta, then at random.
+def guesses(stack: Stack, n_factors: int, starts: Starts) -> list[Guess]:
+    """Return starts: from least squares, from the linearised estimator, then at random.
 
     An estimate comes with the principal components of its residuals. A random theta is uniform
     on [-1, 1] in standardised units. It takes such components and uniform factors in turn.
     """
     rng = np.random.default_rng(starts.seed)
     n_starts = starts.number or STARTS_PER_FACTOR * max(n_factors, 1)
-    thetas = [least_squares(stack), *known][:n_starts]
+    thetas = [least_squares(stack), *linear_gmm(stack, n_factors)][:n_starts]
     found = [Guess(theta, principal_components(stack, theta, n_factors)) for theta in thetas]
     for number in range(n_starts - len(found)):
         theta = rng.uniform(-1, 1, stack.n_regressors)

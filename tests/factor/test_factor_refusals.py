@@ -76,7 +76,7 @@ def test_options_of_fit(options, message):
 
 @pytest.mark.parametrize("method", ["qld", "linear", "projection", "qml"])
 def test_unbalanced_panels(method):
-    with pytest.raises(dp.PanelDataError, match="method='fivu'"):
+    with pytest.raises(dp.PanelDataError, match="method='qd', 'fivu'"):
         model(GAPS, method).fit()
 
 
