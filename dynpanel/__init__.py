@@ -20,6 +20,10 @@ from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.model import DifferenceGMM, SystemGMM
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
+from dynpanel.postestimation.bootstrap import BootstrapResults
+from dynpanel.postestimation.comparison import Comparison, compare
+from dynpanel.postestimation.derived import DerivedResults
+from dynpanel.postestimation.hausman import hausman_test
 from dynpanel.postestimation.nested import difference_test
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
 from dynpanel.qml.results import QMLResults
@@ -35,8 +39,11 @@ from dynpanel.var.results import PanelVARResults
 __all__ = [
     "FEF",
     "FEVD",
+    "BootstrapResults",
     "CollinearityWarning",
+    "Comparison",
     "ConvergenceWarning",
+    "DerivedResults",
     "Diagnosis",
     "DifferenceGMM",
     "DynpanelError",
@@ -68,8 +75,10 @@ __all__ = [
     "TwoStageResults",
     "VarianceDecomposition",
     "__version__",
+    "compare",
     "datasets",
     "difference_test",
     "from_saved",
+    "hausman_test",
     "simulation",
 ]
