@@ -54,6 +54,11 @@ class Runner:
         return draws
 
 
+def published(name):
+    """Return a paper's figures."""
+    return pd.read_csv(Path(__file__).with_name("published") / f"{name}.csv", comment="#")
+
+
 class Figure(NamedTuple):
     """One of our figures, with its Monte Carlo standard error, beside the paper's."""
 
