@@ -161,7 +161,9 @@ def likelihood_sample(design: Design, problem: Problem, stack: Stack) -> None:
         )
 
 
-def unidentified(design: Design, problem: Problem, what: str, needed: int | None) -> DynpanelError:
+def unidentified(
+    design: Design, problem: Problem, what: str, needed: int | None, advice: str
+) -> DynpanelError:
     """Return the error for a model that is not identified, given the periods that it would need."""
     have = int(problem.usable.any(axis=1).sum())
     if needed is not None and needed > have:
@@ -169,13 +171,15 @@ def unidentified(design: Design, problem: Problem, what: str, needed: int | None
         return PanelDataError(
             f"Too few periods: {what} needs at least {needed + lost} periods of data, of which "
             f"{needed} have an equation; the panel has {have} with an equation. Use fewer factors "
-            "or lags."
+            f"or lags.{advice}"
         )
     cause = (
         "in a panel of any length. Allow more instruments, or use fewer factors"
         if needed is None
         else "in these data. There are too few entities with several periods, or a regressor "
-        "moves only with the observed factors"
+        "moves only with the calendar or the observed factors"
     )
     names = listing(column.name for column in design.having(*SLOPES))
-    return IdentificationError(f"{what} does not identify the coefficients of {names} {cause}.")
+    return IdentificationError(
+        f"{what} does not identify the coefficients of {names} {cause}.{advice}"
+    )

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dynpanel._linalg import inverse_root
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Codes
 from dynpanel.base.estimate import Estimate
 from dynpanel.exceptions import IdentificationError
 from dynpanel.factor.criterion import Count, Criterion, count
 from dynpanel.factor.differenced import Differences, Linearised, without_observed
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.instrumental import Projected, Restricted, Unrestricted
-from dynpanel.factor.search import End, descend
+from dynpanel.factor.search import End
 from dynpanel.factor.stack import Problem, Stack, build_stack
 from dynpanel.factor.starts import Guess, Starts, guesses, rotated
 from dynpanel.gmm.solver import Solution, Step, solve, take_step
@@ -208,14 +208,3 @@ def fit_gmm(planned: Plan, steps: int, clusters: Codes | None, correct: bool) ->
             "factors than the model: lower n_factors, or use n_factors='bic'."
         ) from None
     return GMMFit(planned, solution, steps, criterion.searches[steps - 1], count(planned.equations))
-
-
-def fit_without(
-    equations: Equations, moment_cov: Array, keep: Mask, start: Array
-) -> tuple[Count, End | None]:
-    """Descend from the full model's estimate on some moments, weighted by their part of ``S``."""
-    if not keep.any():
-        return Count(0, 0, False), None
-    root = inverse_root(moment_cov[np.ix_(keep, keep)]) @ np.eye(len(keep))[keep]
-    counted = count(equations, root)
-    return counted, descend(equations, root, start) if counted.identified else None

@@ -65,9 +65,11 @@ class FactorModel(PanelModel):
     def _stack(self) -> Stack:
         return build_stack(self._problem)
 
-    def _unidentified(self, what: str, identifies: Callable[[Stack], bool]) -> DynpanelError:
+    def _unidentified(
+        self, what: str, identifies: Callable[[Stack], bool], advice: str = ""
+    ) -> DynpanelError:
         needed = estimation.periods_needed(self._problem, identifies)
-        return checks.unidentified(self._design, self._problem, what, needed)
+        return checks.unidentified(self._design, self._problem, what, needed, advice)
 
     def _by_period(self, factors: Array) -> pd.DataFrame:
         labels = reading.period_labels(self._design, self._stack.periods)
@@ -155,9 +157,11 @@ class FactorGMM(FactorModel):
             return equations
         if method in ("qld", "linear"):
             checks.anchors(method, self._design, self._stack, n_factors, static)
+        other = method != "fivu" and estimation.set_up("fivu", self._stack, n_factors, static)
         raise self._unidentified(
             f"method={method!r} with n_factors={n_factors}",
             lambda stack: estimation.set_up(method, stack, n_factors, static) is not None,
+            " method='fivu' identifies this model." if other else "",
         )
 
     def _plan(

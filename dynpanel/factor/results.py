@@ -9,31 +9,24 @@ import pandas as pd
 
 from dynpanel._options import count, listing
 from dynpanel._tables import Facts, Table, number
-from dynpanel._typing import Mask
+from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
-from dynpanel.exceptions import DynpanelError
-from dynpanel.factor import report
-from dynpanel.factor.equations import Equations
-from dynpanel.factor.estimation import fit_without
+from dynpanel.exceptions import DynpanelError, warn
+from dynpanel.factor import loadings, report, subsets
 from dynpanel.gmm.results import instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.index import PanelIndex
+from dynpanel.postestimation.plots import axes, literal
 from dynpanel.qml.results import LikelihoodResults
 
-_DIFFERENCE = [
-    "statistic",
-    "df",
-    "pvalue",
-    "hansen_without",
-    "df_without",
-    "pvalue_without",
-    "note",
-]
+_MOST_TICKS = 12
 
 
 class FactorResults(PanelResults):
     """What the results of `FactorGMM` and `FactorQML` share. Their residuals hold the factors."""
 
     _details: report.FactorDetails
+    _KEPT_WITH_DATA = (*PanelResults._KEPT_WITH_DATA, "loadings")
 
     @property
     def factors(self) -> pd.DataFrame:
@@ -49,6 +42,75 @@ class FactorResults(PanelResults):
     def n_factors(self) -> int:
         """The number of unobserved factors."""
         return self._details["factors"].shape[1]
+
+    @property
+    def _all_factors(self) -> pd.DataFrame:
+        """The entity effects' factor of one, the observed factors and the unobserved ones."""
+        options, factors = self._state["options"], self._details["factors"]
+        ones = pd.DataFrame(1.0, factors.index, ["entity effect"] * options["entity_effects"])
+        return pd.concat([ones, options["observed_factors"], factors], axis=1)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Each entity's loadings on the observed and unobserved factors.
+
+        They are the least-squares fit of its residuals, so with few periods they are noisy. An
+        entity with fewer periods than factors has NaN.
+        """
+
+        def compute() -> pd.DataFrame:
+            design, factors = self._live_model()._design, self._all_factors
+            grid, order = (
+                loadings.on_grid(factors, design.index),
+                design.index.order(design.sampled),
+            )
+            values = loadings.least_squares(grid, self._residual_grids()[0], design.usable)
+            return pd.DataFrame(values[order], design.index.entities[order], factors.columns)
+
+        return self._keep("loadings", compute)
+
+    @property
+    def resid_idiosyncratic(self) -> pd.Series | None:
+        """The residuals less the `loadings` times the factors, by entity and period."""
+        resid = self.resid
+        if resid is None:
+            return None
+        own = self.loadings.reindex(resid.index.droplevel(-1)).to_numpy()
+        factors = self._all_factors.reindex(resid.index.get_level_values(-1)).to_numpy()
+        return resid - (own * factors).sum(axis=1)
+
+    def _effects_on(self, index: PanelIndex) -> Array:
+        """Return the loadings times the factors, which are known in the sample's periods only."""
+        own = self.loadings.reindex(index.entities).to_numpy()
+        return (loadings.on_grid(self._all_factors, index) * own).sum(axis=2)[None]
+
+    def forecast(self, steps: int = 1, exog: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Forecast as `PanelResults.forecast` does, with the factors at their past means.
+
+        The model says nothing of the factors' future, so this warns. The intervals count the
+        factors' past variation among the shocks, equally for all entities.
+
+        Parameters
+        ----------
+        steps : int, default 1
+        exog : DataFrame or "last", optional
+        alpha : float, default 0.05
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("snmesp")
+        >>> res = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.forecast(2, "last").shape
+        (1476, 4)
+        """
+        table = super().forecast(steps, exog, alpha=alpha)
+        if self.n_factors or self._state["options"]["observed_factors"] is not None:
+            warn(
+                "The factors' future is unknown, so their means over each entity's periods stand "
+                "in. The intervals do not allow for a trend or persistence in them."
+            )
+        return table
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -88,20 +150,20 @@ class FactorResults(PanelResults):
         >>> res.plot_factors().axes[0].get_xlabel()
         'year'
         """
-        from dynpanel.postestimation.plots import axes, literal
-
         factors = self.factors
         if not self.n_factors:
             raise DynpanelError("The model has no unobserved factor to plot.")
         ax = axes(ax)
         periods = factors.index
         if not (pd.api.types.is_numeric_dtype(periods) or isinstance(periods, pd.DatetimeIndex)):
-            periods = pd.Index([literal(str(period)) for period in periods])
+            periods = periods.map(literal).astype(str)
+        elif len(periods) <= _MOST_TICKS and not isinstance(periods, pd.DatetimeIndex):
+            ax.set_xticks(periods, [f"{period:.12g}" for period in periods])
+        ax.axhline(0, color="grey", linewidth=0.8)
         for name, values in factors.items():
             ax.plot(periods, values.to_numpy(), marker="o", label=name)
-        ax.axhline(0, color="grey", linewidth=0.8)
-        ax.set(xlabel=literal(str(factors.index.name)), ylabel="Factor")
-        ax.legend()
+        ax.set(xlabel=literal(factors.index.name), ylabel="Factor (mean square of 1)")
+        ax.legend(frameon=False)
         return ax.figure
 
     def _facts(self) -> Facts:
@@ -262,44 +324,8 @@ class FactorGMMResults(FactorResults):
 
     def _differences(self, terms: list[str] | None) -> pd.DataFrame:
         model = self._live_model()
-        equations, blocks = model._equations(self.n_factors), report.blocks(model._problem)
-        dropped = {name: [place] for place, name in blocks.items()}
-        if terms is not None:
-            names = {place: {name} for place, name in blocks.items()}
-            for place in set(blocks) - {-1}:
-                variable = model._problem.variables[place].name
-                names[place] |= {variable, variable.removeprefix("D.").partition("[")[0]}
-            if unknown := set(terms).difference(*names.values()):
-                raise DynpanelError(
-                    f"No instrument is made from {listing(sorted(unknown))}. The blocks are "
-                    f"{listing(blocks.values(), most=20)}."
-                )
-            dropped = {" + ".join(terms): [place for place in names if names[place] & set(terms)]}
-        owner = equations.stack.owner[equations.series]
-        rows = {k: self._difference(equations, ~np.isin(owner, v)) for k, v in dropped.items()}
-        return pd.DataFrame.from_dict(rows, orient="index", columns=_DIFFERENCE).rename_axis(
-            "block"
-        )
-
-    def _difference(self, equations: Equations, keep: Mask) -> list[object]:
-        details, nan = self._details, np.nan
-        counted, end = fit_without(
-            equations, details["moment_cov"], keep, details["efficient_params"]
-        )
-        df = self.n_instruments - self.n_params - counted.df
-        if details["weight_rank"] < self.n_instruments:
-            note = "the weight is singular: use fewer instruments"
-        elif end is None:
-            note = "the model is not identified without this block"
-        elif df == 0:
-            note = "this block adds no restriction"
-        elif not end.converged:
-            note = "the fit without this block did not converge"
-        else:
-            test = chi2_test("", "", max(details["hansen"] - end.criterion, 0), df)
-            rest = chi2_test("", "", end.criterion, counted.df)
-            return [test.statistic, df, test.pvalue, rest.statistic, counted.df, rest.pvalue, ""]
-        return [nan, df, nan, nan, counted.df, nan, note]
+        equations = model._equations(self.n_factors)
+        return subsets.difference_in_hansen(model._problem, equations, self._details, terms)
 
     @property
     def _further_tests(self) -> pd.DataFrame:
