@@ -1,5 +1,6 @@
 """The summary: statsmodels' tables, laid out for 80 columns and escaped for HTML and LaTeX."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from dynpanel._markup import escape_html, escape_latex
 from dynpanel.inference import HypothesisTest
 
 WIDTH = 80
+_SIDES = {"l": "left", "c": "center", "r": "right"}
 Facts = list[tuple[str, Any]]
 LEGEND = {
     "lag": "lagged response",
@@ -28,12 +30,13 @@ LEGEND = {
 
 
 class Table(NamedTuple):
-    """Rows of text. Each character of ``align`` is "l" or "r", for one column."""
+    """Rows of text. Each character of ``align`` is "l", "c" or "r", for one column."""
 
     title: str
     header: Sequence[str] | None
     rows: Sequence[Sequence[str]]
     align: str
+    rules: Sequence[int] = ()  # the rows that have a line above them
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -99,6 +102,12 @@ def _widths(table: Table) -> list[int]:
     return [w + 2 * (table.align == "lrlr" and i == 1) for i, w in enumerate(widths)]
 
 
+def wrapped(notes: Sequence[str]) -> str:
+    """Fill notes to the width, each on lines of its own. A name is never split."""
+    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return "\n".join(textwrap.fill(n, WIDTH, subsequent_indent="  ", **options) for n in notes)
+
+
 class PanelSummary(Summary):
     """A statsmodels Summary whose HTML and LaTeX keep every name as text."""
 
@@ -107,7 +116,7 @@ class PanelSummary(Summary):
         self._tables, self._notes = [table for table in tables if table.rows], list(notes)
         self._width = max(WIDTH, *(sum(w + 1 for w in _widths(t)) - 1 for t in self._tables))
         self.tables = [_simple(table, self._width) for table in self._tables]
-        self.extra_txt = "\n".join(textwrap.fill(n, WIDTH, subsequent_indent="  ") for n in notes)
+        self.extra_txt = wrapped(notes)
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add lines below the notes."""
@@ -137,21 +146,37 @@ class PanelSummary(Summary):
         """Notebooks cannot typeset tables, so they get the HTML."""
 
 
+def table_text(table: Table) -> str:
+    """Write a table as text, no wider than it needs. Numbers line up at their points."""
+    names, *others = zip(table.header or (), *table.rows, strict=True)
+    columns = [[name.ljust(max(map(len, names))) for name in names], *map(_aligned, others)]
+    header, *rows = ("   ".join(cells) for cells in zip(*columns, strict=True))
+    lines = ["=" * len(header), header]
+    for i, row in enumerate(rows):
+        lines += ["-" * len(header)] * (i in (0, *table.rules)) + [row]
+    return "\n".join(line.rstrip() for line in [*lines, lines[0]])
+
+
+def _aligned(cells: Sequence[str]) -> list[str]:
+    points = {cell: m.end() for cell in cells if (m := re.match(r"[(\[]?-?\d+(?=\.)", cell))}
+    left = max(points.values(), default=0)
+    right = max((len(cell) - point for cell, point in points.items()), default=0)
+    numbers = {c: (" " * (left - point) + c).ljust(left + right) for c, point in points.items()}
+    width = max(left + right, *map(len, cells))
+    return [numbers.get(cell, cell).center(width) for cell in cells]
+
+
 def table_html(table: Table) -> str:
     """Write a table as HTML."""
 
-    def row(cells: Sequence[str], tag: str) -> str:
-        sides = ("left" if align == "l" else "right" for align in table.align)
-        pairs = zip(sides, map(escape_html, cells), strict=True)
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align: {s}">{c}</{tag}>' for s, c in pairs)
-            + "</tr>"
-        )
+    def row(cells: Sequence[str], tag: str, ruled: bool = False) -> str:
+        pairs = zip(map(_SIDES.get, table.align), map(escape_html, cells), strict=True)
+        body = "".join(f'<{tag} style="text-align: {side}">{c}</{tag}>' for side, c in pairs)
+        return f'<tr style="border-top: 1px solid">{body}</tr>' if ruled else f"<tr>{body}</tr>"
 
     lines = [f"<caption>{escape_html(table.title)}</caption>"] if table.title else []
     lines += [row(table.header, "th")] if table.header else []
-    lines += [row(cells, "td") for cells in table.rows]
+    lines += [row(cells, "td", i in table.rules) for i, cells in enumerate(table.rows)]
     return "\n".join(['<table class="simpletable">', *lines, "</table>"])
 
 
@@ -159,7 +184,8 @@ def table_latex(table: Table) -> str:
     """Write a table as LaTeX."""
 
     def row(cells: Sequence[str]) -> str:
-        return " & ".join(map(escape_latex, cells)) + r" \\"
+        escaped = (re.sub(r"^-(?=\d)", "$-$", escape_latex(cell)) for cell in cells)
+        return " & ".join(escaped) + r" \\"
 
     title = rf"\multicolumn{{{len(table.align)}}}{{c}}{{{escape_latex(table.title)}}} \\"
     lines = [
@@ -169,15 +195,13 @@ def table_latex(table: Table) -> str:
         r"\toprule",
     ]
     lines += [row(table.header), r"\midrule"] if table.header else []
-    lines += [*map(row, table.rows), r"\bottomrule", r"\end{tabular}", r"\end{center}"]
-    return "\n".join(lines)
+    for i, cells in enumerate(table.rows):
+        lines += [r"\midrule"] * (i in table.rules) + [row(cells)]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 
 
 def legend(labels: Sequence[str]) -> str:
     """Explain the roles that the table shows."""
     shown = {label.rstrip("*") for label in labels} | {"*" for label in labels if "*" in label}
-    return (
-        "Roles: "
-        + "; ".join(f"{key} = {text}" for key, text in LEGEND.items() if key in shown)
-        + "."
-    )
+    roles = "; ".join(f"{key} = {text}" for key, text in LEGEND.items() if key in shown)
+    return roles and f"Roles: {roles}."

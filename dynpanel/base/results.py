@@ -3,37 +3,40 @@
 from __future__ import annotations
 
 import copy
-from collections import ChainMap
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, Model
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from dynpanel._tables import Facts, PanelSummary, Table
+from dynpanel._tables import Facts, Table
 from dynpanel._typing import Array, Codes
-from dynpanel.base import saving, summary
+from dynpanel.base import saving, summary, wald
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel
-from dynpanel.base.prediction import regressors_on
 from dynpanel.base.state import State, make_state
-from dynpanel.base.wald import Wald, added_terms_test
-from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.formula.patsy_bridge import caller_scope
+from dynpanel.exceptions import DynpanelError, FormulaError
+from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
-from dynpanel.panel.transforms import TRANSFORMS, entity_means
 from dynpanel.panel.values import Values
-from dynpanel.postestimation import effects
+from dynpanel.postestimation import (
+    bootstrap,
+    effects,
+    figures,
+    forecasts,
+    nonlinear,
+    prediction,
+    residuals,
+)
+from dynpanel.postestimation.coefficients import Coefficients
+from dynpanel.postestimation.residuals import Labelled
 
 T = TypeVar("T")
 R = TypeVar("R", bound="PanelResults")
-Labelled: TypeAlias = pd.Series | pd.DataFrame
 
 
-class PanelResults(LikelihoodModelResults):
+class PanelResults(Coefficients, LikelihoodModelResults):
     """The results of any dynpanel estimator.
 
     Attributes
@@ -43,7 +46,7 @@ class PanelResults(LikelihoodModelResults):
     cov_type : str
     use_t : bool
         Whether tests and intervals use t and F, with one degree of freedom less than there are
-        clusters.
+        clusters; for classical errors, with ``df_resid``.
     converged : bool
     model : Model
 
@@ -58,13 +61,20 @@ class PanelResults(LikelihoodModelResults):
 
     # Attributes that need the data, and that are therefore computed before saving. Those of the
     # second kind are as large as the data, and go with them.
-    _KEPT: ClassVar[tuple[str, ...]] = ("sample", "_extent")
+    _KEPT: ClassVar[tuple[str, ...]] = ("sample", "_extent", "_reads")
     _KEPT_WITH_DATA: ClassVar[tuple[str, ...]] = (
         "resid",
         "fittedvalues",
         "entity_effects",
         "resid_transformed",
     )
+
+    # The rows that statsmodels' summary_col shows below the coefficients.
+    default_model_infos: ClassVar[dict[str, Callable[[Any], str]]] = {
+        "Entities": lambda results: str(results.n_entities),
+        "Observations": lambda results: str(results.nobs),
+    }
+    _state: State
 
     def __init_subclass__(cls) -> None:
         saving.RESULTS.setdefault(cls.__name__, cls)
@@ -96,7 +106,7 @@ class PanelResults(LikelihoodModelResults):
         self.nobs, self.n_entities = state["nobs"], state["n_entities"]
         self.cov_type, self.converged = state["cov_type"], state["converged"]
         self.cov_kwds = {"description": state["cov_description"]}
-        self.df_model = sum(not name.endswith("Intercept") for name in state["names"])
+        self.df_model = len(state["names"]) - len(self._having(Role.INTERCEPT))
         self.df_resid = self.nobs - len(state["columns"])
         self.df_resid_inference = (
             self.df_resid if self.cov_type == "nonrobust" else state["n_clusters"] - 1
@@ -104,40 +114,6 @@ class PanelResults(LikelihoodModelResults):
         self.scale = 1.0
 
     # ----- Estimates and inference
-
-    @property
-    def use_t(self) -> bool:
-        """Whether tests and intervals use the t and F distributions."""
-        return self._state["use_t"]
-
-    @use_t.setter
-    def use_t(self, value: bool) -> None:
-        self._state["use_t"] = bool(value)
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients."""
-        return pd.Series(self._state["params"], self._state["names"], copy=True)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        variances = np.diag(self._state["cov"])
-        return pd.Series(np.sqrt(np.where(variances >= 0, variances, np.nan)), self._state["names"])
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
-        return self.params / self.bse
-
-    @property
-    def _distribution(self) -> Any:
-        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`."""
-        return pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self._state["names"])
 
     @property
     def llf(self) -> float:
@@ -149,72 +125,6 @@ class PanelResults(LikelihoodModelResults):
         """The covariance of the coefficients, since ``scale`` is 1."""
         return self.cov_params()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper ends of intervals with coverage ``1 - alpha``."""
-        if not 0 < alpha < 1:
-            raise DynpanelError(f"alpha must lie between 0 and 1, as 0.05 does, not at {alpha!r}.")
-        half = self._distribution.ppf(1 - alpha / 2) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the covariance of the coefficients, of some columns, or of ``r_matrix @ params``."""
-        names = self._state["names"]
-        cov = pd.DataFrame(
-            self._state["cov"] if cov_p is None else np.asarray(cov_p), names, names, copy=True
-        )
-        if column is not None:
-            chosen = [c if isinstance(c, str) else names[c] for c in np.atleast_1d(column).tolist()]
-            return cov.loc[chosen, chosen] if np.ndim(column) else cov.loc[chosen[0], chosen[0]]
-        if r_matrix is not None:
-            return (
-                np.asarray(r_matrix)
-                @ cov.to_numpy()
-                @ np.asarray(r_matrix if other is None else other).T
-            )
-        return cov
-
-    def _wald(self, cov: Any = None) -> Wald:
-        return Wald(self._state, self.df_resid_inference, self.use_t, cov)
-
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test linear hypotheses one at a time, as in ``t_test("L.y = 1")``."""
-        return self._wald(cov_p).t_test(r_matrix, use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly, as in ``wald_test("L.y = 1, x = f")``."""
-        if invcov is not None:
-            raise DynpanelError("invcov is not supported. Pass the covariance itself, as cov_p.")
-        return self._wald(cov_p).wald_test(
-            r_matrix, use_f=use_f, df_constraints=df_constraints, scalar=scalar
-        )
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test, for each term, that the coefficients of all its columns are zero."""
-        return self._wald().terms(skip_single, extra_constraints, combine_terms, scalar)
-
     @property
     def influence_function(self) -> pd.DataFrame | None:
         """Each entity's share in the estimation error. Its cross-product is a robust covariance."""
@@ -223,7 +133,48 @@ class PanelResults(LikelihoodModelResults):
             return None
         return pd.DataFrame(state["influence"], state["entities"], state["names"], copy=True)
 
+    def _having(self, *roles: Role) -> list[str]:
+        """Return the names of the parameters whose regressors have one of these roles."""
+        columns = self._state["columns"] * len(self._state["responses"])
+        pairs = zip(self._state["names"], columns, strict=True)
+        return [name for name, column in pairs if Role(column["role"]) in roles]
+
+    @property
+    def _slopes(self) -> list[str]:
+        columns = self._state["columns"] * len(self._state["responses"])
+        nuisance = self._having(Role.INTERCEPT, Role.TIME)
+        pairs = zip(self._state["names"], columns, strict=True)
+        return [name for name, column in pairs if not (column["added"] or name in nuisance)]
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse, since statsmodels' version needs its own formula objects."""
+        raise DynpanelError(
+            "t_test_pairwise is not supported. Name the pairs, as in "
+            't_test("C(g)[T.b] = C(g)[T.c]"), or test the whole term with wald_test_terms().'
+        )
+
+    def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse, since other parameters would not match the covariance and the tests."""
+        raise DynpanelError("Results cannot be given other parameters. Fit the model again.")
+
+    # ----- What is done with any results
+
+    wald_test_terms = wald.wald_test_terms
+    nonlinear_test = nonlinear.nonlinear_test
     long_run = effects.long_run
+    response_to = effects.response_to
+    bootstrap = bootstrap.bootstrap
+    predict = prediction.predict
+    forecast = forecasts.forecast
+    plot_coefficients = figures.plot_coefficients
+    plot_response = figures.plot_response
+    plot_gaps = figures.plot_gaps
+    resid = property(residuals.resid)
+    fittedvalues = property(residuals.fittedvalues)
+    entity_effects = property(residuals.entity_effects)
+    resid_idiosyncratic = property(residuals.resid_idiosyncratic)
+    resid_transformed = property(residuals.resid_transformed)
+    _effects_on = residuals.effects_on
 
     # ----- The model and its data
 
@@ -235,12 +186,21 @@ class PanelResults(LikelihoodModelResults):
         except DynpanelError:
             return saving.DetachedModel(self._state)
 
+    def _require_data(self) -> None:
+        if self._model is None and self._data is None:
+            raise DynpanelError("This needs the data, which remove_data() removed. Fit again.")
+
     def _live_model(self) -> Any:
         """Return the model with its data, or raise an error that says why they are gone."""
-        if self._model is None:
-            if self._data is None:
-                raise DynpanelError("This needs the data, which remove_data() removed. Fit again.")
-            self._model = saving.rebuild_model(self._state, self._data, self._scope)
+        self._require_data()
+        if self._model is None and self._data is not None:
+            try:
+                self._model = saving.rebuild_model(self._state, self._data, self._scope)
+            except FormulaError as error:
+                raise DynpanelError(
+                    "This needs the model, whose formula uses a function or object of yours. "
+                    "Those are not saved with the results. Fit again."
+                ) from error
         return self._model
 
     def _keep(self, name: str, compute: Callable[[], T]) -> T:
@@ -288,63 +248,6 @@ class PanelResults(LikelihoodModelResults):
         return self._labelled(grids[:, t, entity], labels)
 
     @property
-    def resid(self) -> Labelled:
-        """The residuals in levels, entity effects included, by entity and period."""
-        return self._keep("resid", lambda: self._by_row(self._residual_grids()))
-
-    @property
-    def fittedvalues(self) -> Labelled:
-        """The regressors times their coefficients, in levels, by entity and period."""
-
-        def compute() -> Labelled:
-            design = self._live_model()._design
-            return self._by_row(
-                np.array([design.combine(design.columns, b) for b in self._coefficients])
-            )
-
-        return self._keep("fittedvalues", compute)
-
-    @property
-    def entity_effects(self) -> Labelled:
-        """Each entity's mean residual. With few periods it is a noisy estimate of the effect."""
-
-        def compute() -> Labelled:
-            design = self._live_model()._design
-            order = design.index.order(design.sampled)
-            means = entity_means(self._residual_grids(), design.usable)[:, 0, order]
-            return self._labelled(means, design.index.entities[order])
-
-        return self._keep("entity_effects", compute)
-
-    @property
-    def resid_idiosyncratic(self) -> Labelled | None:
-        """The residuals less their entity's mean, by entity and period."""
-        resid = self.resid
-        if resid is None:
-            return None
-        return resid - self.entity_effects.reindex(resid.index.droplevel(-1)).to_numpy()
-
-    @property
-    def resid_transformed(self) -> Labelled:
-        """First differences of the residuals, or forward deviations if the model uses those.
-
-        A difference is labelled with its later period, a deviation with the period that deviates.
-        """
-
-        def compute() -> Labelled:
-            usable = self._live_model()._design.usable
-            name = self._state["options"].get("transform") or "fd"
-            grids, cells = self._residual_grids(), np.zeros_like(usable)
-            rows = slice(1, None) if name == "fd" else slice(None, -1)
-            grids[:, rows], cells[rows] = (
-                TRANSFORMS[name].apply(grids, usable),
-                TRANSFORMS[name].rows(usable),
-            )
-            return self._by_row(grids, cells)
-
-        return self._keep("resid_transformed", compute)
-
-    @property
     def sample(self) -> pd.DataFrame:
         """The number of rows and entities used, and of those left out, by reason."""
         return self._keep("sample", lambda: self._live_model()._design.account(self.nobs))
@@ -353,58 +256,14 @@ class PanelResults(LikelihoodModelResults):
     def _extent(self) -> dict[str, str]:
         return self._keep("extent", lambda: summary.extent(self._live_model()._design))
 
-    def predict(
-        self,
-        exog: Any = None,
-        *,
-        entity_effects: bool = False,
-        eval_env: int | Mapping[str, Any] = 0,
-    ) -> Labelled:
-        """Predict one step ahead, rebuilding the lags from the data given.
+    @property
+    def _reads(self) -> list[list[str]]:
+        """The columns of the data that each regressor is made from."""
 
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            A panel with the formula's columns. By default, the estimation sample.
-        entity_effects : bool, default False
-            Add each entity's estimated effect. Every entity must then be one of the fit's.
-        eval_env : int or mapping, default 0
-            Where reopened results look for functions that the formula took from a scope.
+        def compute() -> list[list[str]]:
+            return [sorted(c.regressor.term.columns) for c in self._live_model()._design.columns]
 
-        Returns
-        -------
-        Series
-            With the index of ``exog``, and NaN where a regressor or its lag is missing.
-
-        Examples
-        --------
-        >>> import dynpanel as dp
-        >>> firms = dp.datasets.load("empluk")
-        >>> res = dp.SystemGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
-        >>> res.predict(firms.head(3)).isna().tolist()
-        [True, False, False]
-        """
-        if (exog is None or entity_effects) and self._state["entities"] is None:
-            self._live_model()
-        if exog is None:
-            return self.fittedvalues + (
-                self.resid - self.resid_idiosyncratic if entity_effects else 0
-            )
-        new = regressors_on(self._state, exog, ChainMap(self._scope, caller_scope(eval_env)))
-        index, frame, placement = new.source.panel.index, new.source.frame, new.source.placement
-        assert frame is not None and placement is not None
-        grids = new.combine(self._coefficients)
-        if entity_effects:
-            known = pd.DataFrame(self.entity_effects).reindex(index.entities).to_numpy().T
-            if (unknown := np.isnan(known[0]) & new.complete.any(axis=0)).any():
-                raise PanelDataError(
-                    f"The fit has no effect for {index.name(int(unknown.argmax()))}. Leave it out, "
-                    "or predict without entity_effects."
-                )
-            grids += known[:, None]
-        return self._labelled(
-            np.array([placement.gather(g, len(frame)) for g in grids]), frame.index
-        )
+        return self._keep("reads", compute)
 
     # ----- The summary. A family overrides the four private methods.
 
@@ -418,30 +277,14 @@ class PanelResults(LikelihoodModelResults):
 
     def _tests(self) -> list[HypothesisTest]:
         """Return the tests that summaries and comparison tables show."""
-        return added_terms_test(self._state)
+        return wald.added_terms_test(self._state)
 
     def _notes(self) -> list[str]:
         """Return the notes below the tables."""
         return list(self._state["notes"])
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> PanelSummary:
-        """Return the tables of the fit, to print or to write with ``as_html`` and ``as_latex``.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the coverage of the intervals.
-        title : str, optional
-
-        Examples
-        --------
-        >>> import dynpanel as dp
-        >>> firms = dp.datasets.load("empluk")
-        >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
-        >>> "Hansen" in str(res.summary())
-        True
-        """
-        return summary.summarise(self, alpha, title)
+    _remarks = property(summary.remarks)
+    summary = summary.summary
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._state['model']}: {self._state['formula']}>"

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from dynpanel._options import listing
-from dynpanel._tables import PanelSummary, Table, facts_table, hypothesis_table, legend, number
+from dynpanel._tables import PanelSummary, Table, facts_table, hypothesis_table, legend
 from dynpanel.base.state import State
 from dynpanel.exceptions import warn
 from dynpanel.panel.design import Design
+from dynpanel.postestimation.derived import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
@@ -44,38 +46,12 @@ def coefficient_table(
     results: PanelResults, alpha: float, rows: Sequence[int], title: str = ""
 ) -> Table:
     """Return the table of these parameters."""
-    columns = results._state["columns"]
-    letter = "t" if results.use_t else "z"
-    header = (
-        "",
-        "role",
-        "coef",
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    )
-    numbers = np.column_stack(
-        [results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)]
-    )
-    body = []
-    for row in rows:
-        column, (b, se, t, p, low, high) = columns[row % len(columns)], numbers[row]
-        ratio = f"{t:.2f}" if abs(t) < 1e4 else f"{t:.0e}"
-        body.append(
-            (
-                column["name"],
-                column["label"],
-                number(b),
-                number(se),
-                ratio,
-                f"{p:.3f}",
-                number(low, 3),
-                number(high, 3),
-            )
-        )
-    return Table(title, header, body, "lrrrrrrr")
+    columns, table = results._state["columns"], results._table(alpha)
+    body = [
+        (column["name"], column["label"], *table.rows[row][1:])
+        for row, column in ((row, columns[row % len(columns)]) for row in rows)
+    ]
+    return Table(title, ("", "role", *(table.header or ())[1:]), body, "lr" + table.align[1:])
 
 
 def coefficient_tables(results: PanelResults, alpha: float) -> list[Table]:
@@ -87,32 +63,54 @@ def coefficient_tables(results: PanelResults, alpha: float) -> list[Table]:
     ]
 
 
-def summarise(results: PanelResults, alpha: float, title: str | None) -> PanelSummary:
-    """Return the summary: facts, coefficients, tests and notes."""
-    state, tests = results._state, results._tests()
+def summary(self: PanelResults, alpha: float = 0.05, title: str | None = None) -> PanelSummary:
+    """Return the tables of the fit, to print or to write with ``as_html`` and ``as_latex``.
+
+    Parameters
+    ----------
+    alpha : float, default 0.05
+        One less the coverage of the intervals.
+    title : str, optional
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
+    >>> "Hansen" in str(res.summary())
+    True
+    """
+    state = self._state
     facts = [
         ("Dep. variable", ", ".join(response["name"] for response in state["responses"])),
-        ("Observations", results.nobs),
-        ("Entities", results.n_entities),
-        *results._extent.items(),
-        ("Covariance", results.cov_type),
-        *results._facts(),
+        ("Observations", self.nobs),
+        ("Entities", self.n_entities),
+        *self._extent.items(),
+        ("Covariance", self.cov_type),
+        *self._facts(),
     ]
     tables = [
-        facts_table(title or state["title"], facts),
-        *results._tables(alpha),
-        hypothesis_table(tests),
+        facts_table(str(title or state["title"]), facts),
+        *self._tables(alpha),
+        hypothesis_table(self._tests()),
     ]
-    notes = ["The fit did not converge: do not rely on these numbers."] * (not results.converged)
-    notes += [f"Standard errors: {state['cov_description']}."]
-    notes += [legend([column["label"] for column in state["columns"]])]
-    notes += [f"{test.name}: {test.reason}." for test in tests if test.reason]
-    notes += [f"{test.name}: {test.caveat}" for test in tests if test.caveat]
-    left_out = results.sample.drop("used")
-    if left_out["rows"].sum():
-        reasons = "; ".join(f"{reason} ({n:,})" for reason, n in left_out["rows"].items() if n)
-        entities = f" Entities left out: {left_out['entities'].sum():,}." * bool(
-            left_out["entities"].sum()
-        )
-        notes.append(f"Rows left out: {reasons}.{entities}")
-    return PanelSummary(tables, list(dict.fromkeys(notes + results._notes())))
+    roles = legend([column["label"] for column in state["columns"]])
+    notes = [*remarks(self), roles, _left_out(self.sample), *self._notes()]
+    return PanelSummary(tables, list(dict.fromkeys(filter(None, notes))))
+
+
+def remarks(self: PanelResults) -> list[str]:
+    """Return what must be said wherever the coefficients and the tests are shown."""
+    notes = [NOT_CONVERGED] * (not self.converged)
+    notes += [f"Standard errors: {self._state['cov_description']}."]
+    for test in self._tests():
+        notes += [f"{test.name}: {test.reason}."] * bool(test.reason)
+        notes += [f"{test.name}: {test.caveat}"] * bool(test.caveat)
+    return notes
+
+
+def _left_out(sample: pd.DataFrame) -> str:
+    rows, entities = (sample.drop("used")[unit] for unit in ("rows", "entities"))
+    reasons = "; ".join(f"{reason} ({n:,})" for reason, n in rows.items() if n)
+    whole = f" Entities left out: {entities.sum():,}." * bool(entities.sum())
+    return f"Rows left out: {reasons}.{whole}" if reasons else ""

@@ -78,6 +78,11 @@ class Coefficients:
         """The two-sided p-values of `tvalues`."""
         return pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self._state["names"])
 
+    @property
+    def _slopes(self) -> list[str]:
+        """The names without the intercept, the time effects and the terms of ``cre``."""
+        return self._state["names"]
+
     def _critical_value(self, alpha: float) -> float:
         return self._distribution.isf(read_alpha(alpha) / 2)
 
@@ -119,7 +124,7 @@ class Coefficients:
             raise DynpanelError(f"cov_p must be {len(names)} by {len(names)}, as cov_params() is.")
         return np.asarray(cov_p, float)
 
-    def _positions(self, chosen: Sequence[Any]) -> list[int]:
+    def _places(self, chosen: Sequence[Any]) -> list[int]:
         """Return the places of parameters that are given by name or by position."""
         names = self._state["names"]
         places = {name: i for i, name in enumerate(names)}
@@ -148,7 +153,7 @@ class Coefficients:
         table = pd.DataFrame(cov, names, names)
         if column is None:
             return table
-        places = self._positions(list(column) if np.ndim(column) else [column])
+        places = self._places(list(column) if np.ndim(column) else [column])
         return table.iloc[places, places] if np.ndim(column) else cov[places[0], places[0]]
 
     def _contrasts(self, hypothesis: Any, cov_p: Any) -> tuple[LikelihoodModelResults, Array]:

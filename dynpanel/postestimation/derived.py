@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from dynpanel._tables import PanelSummary
 from dynpanel._typing import Array
 from dynpanel.postestimation.coefficients import Coefficients, sandwich, standard_errors
+from dynpanel.postestimation.figures import plot_coefficients
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
@@ -22,7 +24,8 @@ class DerivedResults(Coefficients):
     """Functions of a fit's parameters, as `PanelResults.long_run` returns them.
 
     They have ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``, ``cov_params``,
-    ``t_test``, ``wald_test``, ``f_test``, ``summary`` and ``summary_frame``, as a fit has.
+    ``t_test``, ``wald_test``, ``f_test``, ``summary``, ``summary_frame`` and ``plot_coefficients``,
+    as a fit has.
 
     Examples
     --------
@@ -49,6 +52,8 @@ class DerivedResults(Coefficients):
         self._remarks = [NOT_CONVERGED] * (not fit.converged) + list(notes)
         self._remarks.append(f"Standard errors: delta method; {state['cov_description']}.")
 
+    plot_coefficients = plot_coefficients
+
     def summary(self, alpha: float = 0.05) -> PanelSummary:
         """Return the table, to print or to write with ``as_html`` and ``as_latex``."""
         return PanelSummary([self._table(alpha, self._title)], self._remarks)
@@ -69,3 +74,13 @@ def jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> A
         above, below = params + step, params - step
         columns.append((function(above) - function(below)) / (above - below).sum())
     return np.stack(columns, axis=-1)
+
+
+def band(
+    name: str, values: Array, errors: Array, critical: float, index: pd.Index, responses: list[str]
+) -> pd.DataFrame:
+    """Tabulate responses by rows with their intervals. Several stand each under its name."""
+    columns, half = [name, "std_err", "lower", "upper"], critical * errors
+    stacked = np.stack([values, errors, values - half, values + half], axis=-1)
+    tables = [pd.DataFrame(rows, index, columns) for rows in stacked]
+    return tables[0] if len(tables) == 1 else pd.concat(tables, axis=1, keys=responses)

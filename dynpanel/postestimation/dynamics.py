@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 
-from dynpanel._options import listing
+from dynpanel._options import count, listing
 from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
     from dynpanel.base.state import ColumnFacts, State
 
+MAX_HORIZON = 500
 _NO_EFFECTS = (Role.INTERCEPT.value, Role.TIME.value, Role.RESPONSE.value)
 
 
@@ -29,11 +30,21 @@ class Dynamics:
     """
 
     responses: list[str]
+    orders: list[int]  # at which the responses' variables count
     regressors: list[str]
     left: Array  # lags by equations by responses
     feedback: Array  # lags by columns by responses
     inputs: Array  # lags by columns by regressors; its first lag is -lead
     lead: int
+
+    def place(self, regressor: str) -> int:
+        """Return the position of a regressor that the user names."""
+        if regressor not in self.regressors:
+            raise DynpanelError(
+                f"{regressor!r} is not among the regressors, which are named without their lags: "
+                f"{listing(self.regressors, most=30) or 'there are none'}."
+            )
+        return self.regressors.index(regressor)
 
     def autoregressive(self, coefficients: Array) -> Array:
         """Return A(L), whose first matrix is the identity, given equations by columns."""
@@ -57,6 +68,15 @@ class Dynamics:
                 path[t] -= lags[lag] @ path[t - lag]
         return path
 
+    def moving_average(self, coefficients: Array, periods: int) -> Array:
+        """Return the effects of a shock on the responses as written: lags by those by shocks."""
+        impulse = np.zeros((periods, *self.left.shape[1:]))
+        impulse[0] = self.left[0]
+        path, weights = self.propagate(coefficients, impulse), np.zeros_like(impulse)
+        for lag, matrix in enumerate(self.left[:periods]):
+            weights[lag:] += matrix @ path[: periods - lag]
+        return weights
+
 
 def read_dynamics(state: State) -> Dynamics:
     """Return the dynamics of a model that is linear in the past of its responses."""
@@ -67,12 +87,16 @@ def read_dynamics(state: State) -> Dynamics:
     m, dated = len(responses), {y["variable"]: y["lag"] for y in responses}
     # The left-hand sides are read as the first columns, so that both sides share their orders.
     both = dict(enumerate(responses)) | {m + j: column for j, column in own.items()}
-    names, weights = _polynomials(both, m + len(columns), dated)
+    orders, weights = _polynomials(both, m + len(columns), dated)
     lead = max([0, *(-column["lag"] for column in other.values())])
     start = {column["variable"]: -lead for column in other.values()}
-    regressors, inputs = _polynomials(other, len(columns), start)
-    names = [y["name"] if y["lag"] else name for y, name in zip(responses, names, strict=True)]
-    return Dynamics(names, regressors, weights[:, :m], weights[:, m:], inputs, lead)
+    lowest, inputs = _polynomials(other, len(columns), start)
+    names = [
+        y["name"] if y["diff"] == order else _differenced(y["variable"], order)
+        for y, order in zip(responses, orders, strict=True)
+    ]
+    regressors = list(map(_differenced, start, lowest))
+    return Dynamics(names, orders, regressors, weights[:, :m], weights[:, m:], inputs, lead)
 
 
 def _check_linear(state: State) -> None:
@@ -98,8 +122,8 @@ def _check_linear(state: State) -> None:
 
 def _polynomials(
     columns: dict[int, ColumnFacts], width: int, start: dict[str, int]
-) -> tuple[list[str], Array]:
-    """Name the variables, and return lags by columns by variables. Lags count from ``start``."""
+) -> tuple[list[int], Array]:
+    """Return each variable's order, and lags by columns by variables. Lags count from ``start``."""
     lowest = {
         variable: min(c["diff"] for c in columns.values() if c["variable"] == variable)
         for variable in start
@@ -112,13 +136,20 @@ def _polynomials(
     for j, (lag, diff) in spans.items():
         place = list(start).index(columns[j]["variable"])
         weights[lag : lag + diff + 1, j, place] = polypow([1, -1], diff)
-    return [_differenced(variable, diff) for variable, diff in lowest.items()], weights
+    return list(lowest.values()), weights
 
 
 def _differenced(variable: str, order: int) -> str:
     if not order:
         return variable
     return f"D{order if order > 1 else ''}.{f'({variable})' if ':' in variable else variable}"
+
+
+def read_horizon(name: str, value: int, least: int) -> int:
+    """Return the number of periods for which to run the dynamics."""
+    if count(name, value, least) > MAX_HORIZON:
+        raise DynpanelError(f"{name} must be at most {MAX_HORIZON}. For the limit, see long_run().")
+    return int(value)
 
 
 def largest_root(results: PanelResults) -> float:

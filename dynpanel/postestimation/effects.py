@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from dynpanel._options import listing
+from dynpanel._options import flag, listing
+from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError, warn
-from dynpanel.postestimation.derived import DerivedResults
-from dynpanel.postestimation.dynamics import Dynamics, read_dynamics
+from dynpanel.postestimation.coefficients import sandwich, standard_errors
+from dynpanel.postestimation.derived import NOT_CONVERGED, DerivedResults, band, jacobian
+from dynpanel.postestimation.dynamics import Dynamics, read_dynamics, read_horizon
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
@@ -55,11 +58,73 @@ def long_run(self: PanelResults) -> DerivedResults:
     if not names:
         raise DynpanelError("The model has no regressor besides the response's own past.")
     title = f"Long-run effects on {listing(dynamics.responses)}"
-    notes = _stability_notes(self, dynamics)
+    notes = _stability_notes(self, dynamics) + _shared_variables(
+        self, dynamics, dynamics.regressors
+    )
     return DerivedResults(self, title, names, effects.ravel(), slopes, notes)
 
 
+def response_to(
+    self: PanelResults,
+    regressor: str,
+    periods: int = 10,
+    *,
+    permanent: bool = True,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Trace the response after a unit change in a regressor, with all the others held fixed.
+
+    Parameters
+    ----------
+    regressor : str
+        Without its lags, as `long_run` names it.
+    periods : int, default 10
+        The last period to show. The change comes in period 0, and a lead acts before that.
+    permanent : bool, default True
+        Whether the change lasts. If so the path tends to the long-run effect.
+    alpha : float, default 0.05
+        One less the coverage of the delta-method interval of each period.
+
+    Returns
+    -------
+    DataFrame
+        ``effect``, ``std_err``, ``lower`` and ``upper`` by period. With several responses,
+        these four stand under the name of each.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> model = dp.DifferenceGMM.from_formula(
+    ...     "n ~ L.n + L(0/1).w + k", firms, entity="firm", time="year"
+    ... )
+    >>> model.fit().response_to("k", 2)["effect"].round(2).tolist()
+    [0.32, 0.51, 0.62]
+    """
+    dynamics, state = read_dynamics(self._state), self._state
+    inputs = dynamics.inputs[..., dynamics.place(regressor)]
+    start = min(np.flatnonzero(inputs.any(axis=1))[0], dynamics.lead)
+    index = pd.RangeIndex(start - dynamics.lead, read_horizon("periods", periods, 0) + 1)
+    changes = np.pad(inputs[start:], ((0, len(index)), (0, 0)))[: len(index)]
+    changes = changes.cumsum(axis=0) if flag("permanent", permanent) else changes
+
+    def path(params: Array) -> Array:
+        coefficients = params.reshape(len(dynamics.responses), -1)
+        return dynamics.propagate(coefficients, changes @ coefficients.T).T
+
+    slopes = jacobian(path, state["params"], state["cov"])
+    errors = np.array([standard_errors(sandwich(rows, state["cov"])) for rows in slopes])
+    for note in [NOT_CONVERGED] * (not self.converged) + _shared_variables(
+        self, dynamics, [regressor]
+    ):
+        warn(note)
+    critical, index = self._critical_value(alpha), index.rename("period")
+    return band("effect", path(state["params"]), errors, critical, index, dynamics.responses)
+
+
 def _stability_notes(results: PanelResults, dynamics: Dynamics) -> list[str]:
+    """Warn of dynamics that are not stable, and note those that may not be."""
+    state, shape = results._state, results._coefficients.shape
     root = dynamics.largest_root(results._coefficients)
     if root >= 1:
         message = (
@@ -68,4 +133,34 @@ def _stability_notes(results: PanelResults, dynamics: Dynamics) -> list[str]:
         )
         warn(message)
         return [message]
+    if len(dynamics.left) == 1:
+        return ["The model has no lag of the response, so these are sums of its coefficients."]
+
+    def denominator(params: Array) -> Array:
+        return np.linalg.det(dynamics.autoregressive(params.reshape(shape)).sum(axis=0))[None]
+
+    slopes = jacobian(denominator, state["params"], state["cov"])
+    margin = results._critical_value(0.05) * standard_errors(sandwich(slopes, state["cov"]))
+    if denominator(state["params"]) < margin:
+        return [
+            "A unit root cannot be rejected at 5%, so the effects may be far larger than these "
+            "intervals suggest."
+        ]
     return []
+
+
+def _shared_variables(results: PanelResults, dynamics: Dynamics, shown: list[str]) -> list[str]:
+    """Say which of these regressors cannot change alone, as x cannot beside x:z."""
+    columns, reads = results._state["columns"], results._reads
+    behind = dynamics.inputs.any(axis=0).argmax(axis=0)
+    made = {columns[j]["term"]: set(reads[j]) for j in behind}
+    notes = []
+    for name in shown:
+        own = columns[behind[dynamics.place(name)]]["term"]
+        others = [term for term in made if term != own and made[own] <= made[term]]
+        if others:
+            notes.append(
+                f"The effect of {name} holds {listing(others)} fixed, although they share a "
+                "variable. For the whole effect at a value of your choice, use nonlinear_test()."
+            )
+    return notes

@@ -1,0 +1,160 @@
+"""Predict one step ahead, on the estimation sample or on other data."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dynpanel._options import flag
+from dynpanel._typing import Array, Mask
+from dynpanel.exceptions import PanelDataError
+from dynpanel.formula.nodes import Across, Term, walk
+from dynpanel.formula.patsy_bridge import caller_scope
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.panel import coding, frame
+from dynpanel.panel.build import find_sample, term_columns
+from dynpanel.panel.calendar import Calendar
+from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.source import Source, read_source
+from dynpanel.postestimation.residuals import Labelled
+
+if TYPE_CHECKING:
+    from dynpanel.base.results import PanelResults
+    from dynpanel.base.state import State
+    from dynpanel.panel.index import PanelIndex
+
+
+def predict(
+    self: PanelResults,
+    exog: Any = None,
+    *,
+    entity_effects: bool = False,
+    eval_env: int | Mapping[str, Any] = 0,
+) -> Labelled:
+    """Predict one step ahead, rebuilding the lags from the data given.
+
+    Parameters
+    ----------
+    exog : DataFrame, optional
+        A panel with the formula's columns. By default, the estimation sample.
+    entity_effects : bool, default False
+        Add each entity's estimated effect. Every entity must then be one of the fit's. In a
+        model without an intercept the effects hold the overall level too.
+    eval_env : int or mapping, default 0
+        Where reopened results look for functions that the formula took from a scope.
+
+    Returns
+    -------
+    Series
+        With the index of ``exog``, and NaN where a regressor or its lag is missing. Several
+        responses give a DataFrame.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("empluk")
+    >>> res = dp.SystemGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res.predict(firms.head(3)).isna().tolist()
+    [True, False, False]
+    """
+    with_effects = flag("entity_effects", entity_effects)
+    if exog is None or with_effects:
+        self._require_data()
+    if exog is None:
+        return self.fittedvalues + (self.resid - self.resid_idiosyncratic if with_effects else 0)
+    source = _read(self._state, exog, ChainMap(self._scope, caller_scope(eval_env)))
+    index, table, placement = source.panel.index, source.frame, source.placement
+    assert table is not None and placement is not None
+    evaluator = Evaluator(source.panel, source.scope, dict(self._state["recipe"]["memory"]))
+    complete = _complete_rows(evaluator, source.spec)
+    columns = regressor_values(evaluator, source.spec)
+    grids = np.zeros((len(self._coefficients), *index.shape))
+    if with_effects:
+        grids += _known_effects(self, index, complete)
+        columns |= _fitted_means(self, source.spec, index)
+    for weights, column in zip(self._coefficients.T, self._state["columns"], strict=True):
+        grids += weights[:, None, None] * columns[column["name"]]
+    rows = [placement.gather(grid, len(table)) for grid in np.where(complete, grids, np.nan)]
+    return self._labelled(np.array(rows), table.index)
+
+
+def regressor_values(evaluator: Evaluator, spec: Spec) -> dict[str, Array]:
+    """Return the columns of a fit's terms by name, given an evaluator with the fit's memory."""
+    columns = {c.name: c.values for r in spec.regressors for c in term_columns(evaluator, r)}
+    return {"Intercept": np.ones((1, 1))} | columns
+
+
+def _read(state: State, data: Any, scope: Mapping[str, Any]) -> Source:
+    """Lay out new data with the fit's time step. The response is needed only if it is lagged."""
+    recipe, table = state["recipe"], frame.as_frame(data)
+    have = {*table.columns, *frame.index_names(table)}
+    if not any(column["from_response"] for column in state["columns"]):
+        table = table.assign(**{y: np.nan for y in recipe["response_columns"] if y not in have})
+    keys, calendar = (recipe["entity"], recipe["time"]), Calendar(**recipe["calendar"])
+    return _unfilled(read_source(recipe["formula"], table, None, *keys, False, calendar, scope))
+
+
+def _unfilled(source: Source) -> Source:
+    """Keep filled-in values only in part 2. In a few rows of new data, anything looks constant."""
+    assert source.frame is not None and source.placement is not None
+    varying = {name for r in source.spec.regressors for name in r.term.columns}
+    for regressor in source.spec.invariant:
+        varying -= set() if _averages(regressor.term) else regressor.term.columns
+    variables = dict(source.panel.variables)
+    for name in varying.intersection(source.frame.columns) - {source.panel.index.time}:
+        lacking = source.placement.scatter(frame.column(source.frame, name).isna().to_numpy(), True)
+        values = variables[name]
+        variables[name] = values.holding(np.where(lacking, values.fill, values.array))
+    return replace(source, panel=replace(source.panel, variables=variables))
+
+
+def _averages(term: Term) -> bool:
+    return any(isinstance(node, Across) for node in walk(term.node))
+
+
+def _complete_rows(evaluator: Evaluator, spec: Spec) -> Mask:
+    """Return the cells that have every regressor, and refuse a level that has no estimate."""
+    index = evaluator.panel.index
+    complete = index.present.copy()
+    for reason, mask in find_sample(evaluator, [r.term for r in spec.regressors], None)[1]:
+        complete &= mask if reason.endswith("is missing") else True
+    # As in the fit, mean() runs over the rows that have the response too, if an entity has any.
+    observed = complete.copy()
+    for response in spec.responses:
+        observed &= ~evaluator.missing(response.node)
+    evaluator.set_sample(np.where(observed.any(axis=0), observed, complete))
+    for regressor in spec.regressors:
+        for node, unseen in coding.unseen(evaluator, regressor.term):
+            if (cells := unseen & complete).any():
+                what = "period" if regressor.role is Role.TIME else "level"
+                advice = "; for later periods, use forecast()" * (regressor.role is Role.TIME)
+                raise PanelDataError(
+                    f"{node} has a {what} with no estimate, at {index.describe(cells)}. "
+                    f"Leave such rows out{advice}."
+                )
+    return complete
+
+
+def _known_effects(results: PanelResults, index: PanelIndex, complete: Mask) -> Array:
+    effects = results._effects_on(index)
+    if (unknown := np.isnan(effects[0]) & complete).any():
+        raise PanelDataError(
+            f"The fit has no effect for {index.describe(unknown)}. Leave it out, or predict "
+            "without entity_effects."
+        )
+    return effects
+
+
+def _fitted_means(results: PanelResults, spec: Spec, index: PanelIndex) -> dict[str, Array]:
+    """Return part 2's means as the fit had them, since the effects are what those leave over."""
+    terms = [regressor.term for regressor in spec.invariant if _averages(regressor.term)]
+    if not terms:
+        return {}
+    design = results._live_model()._design
+    places = design.index.entities.get_indexer(index.entities)
+    chosen = [column for column in design.columns if column.regressor.term in terms]
+    return {column.name: column.values[:, places] for column in chosen}
