@@ -355,6 +355,7 @@ _NOT_STATIONARY = (
     "method assumes. Use method='tml'."
 )
 _NO_FIXED_POINT = (
-    "The bias correction has no fixed point in this sample, as is common near a unit root. The "
-    "estimates come closest to one, and their standard errors are not valid. Use method='tml'."
+    "The bias correction has no fixed point in this sample, as is common with persistent "
+    "responses. The estimates come closest to one, and their standard errors are not valid. Use "
+    "method='tml'."
 )
