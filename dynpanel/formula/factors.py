@@ -14,6 +14,7 @@ MAX_DIFFERENCE = 10
 MARKERS = ("pred", "endog", "uncorr", "corr")
 INSTRUMENTS = ("gmm", "iv")
 ACROSS = ("mean", "within", "periods")
+_BY_POSITION = ("shift", "diff", "pct_change", "roll", "rolling")
 _OPERATOR = re.compile(r"([LFD])([0-9]{0,9})")
 _OPERATORS = re.compile(f"(?:{_OPERATOR.pattern})+")
 
@@ -113,6 +114,13 @@ class FactorReader:
         at = start
         while at < stop:
             attribute = bool(parts) and parts[-1] == "."
+            if (
+                attribute
+                and self.tokens[at].text in _BY_POSITION
+                and self.tokens[at + 1].text == "("
+            ):
+                message = "This goes by rows, not by periods. Use L.x, F.x or D.x."
+                raise self.error(at, at + 1, message)
             node, end = (None, at + 1) if attribute else self._data(at, stop)
             if node is None and not attribute and self.tokens[at].kind == "name":
                 names.setdefault(self.tokens[at].text, at)

@@ -12,6 +12,8 @@ from functools import cached_property
 
 from dynpanel.formula.patsy_bridge import spell
 
+_SEES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -72,6 +74,17 @@ class Code:
 
     def __str__(self) -> str:
         return spell(tuple(map(str, self.parts)))
+
+    @property
+    def sees_missing(self) -> bool:
+        """Whether the code deals with missing values itself, and so must be shown them."""
+        return not _SEES_MISSING.isdisjoint(self.parts)
+
+    @property
+    def is_categorising(self) -> bool:
+        """Whether the code is ``C()`` of one variable, with or without options."""
+        start, after = self.parts[:2], self.parts[3:4]
+        return start == ("C", "(") and not isinstance(self.parts[2], str) and after[0] in (",", ")")
 
     @property
     def source(self) -> str:

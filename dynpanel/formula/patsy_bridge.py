@@ -35,6 +35,11 @@ def is_provided(name: str) -> bool:
     return name in _PROVIDED
 
 
+def is_builtin(name: str) -> bool:
+    """Say whether a name is one of Python's own functions, other than ``abs``."""
+    return callable(vars(builtins).get(name)) and name != "abs"
+
+
 def caller_scope(eval_env: Any) -> Any:
     """Return the names seen ``eval_env`` frames above the caller of the function that asks."""
     if isinstance(eval_env, Mapping):

@@ -42,11 +42,7 @@ def resolve(parsed: Parsed, time: str, time_effects: bool) -> Spec:
 
 def _is_time_effect(term: Term, time: str) -> bool:
     node = term.node
-    return (
-        isinstance(node, Code)
-        and node.parts[:3] == ("C", "(", Variable(time))
-        and node.parts[3] in (",", ")")
-    )
+    return isinstance(node, Code) and node.is_categorising and node.parts[2] == Variable(time)
 
 
 def _carriers(response: Term, parsed: Parsed, time: str) -> set[str]:

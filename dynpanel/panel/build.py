@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dynpanel._typing import Array, Mask
-from dynpanel.exceptions import FormulaError, PanelDataError
+from dynpanel.exceptions import FormulaError, PanelDataError, warn
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel import coding
@@ -47,14 +47,8 @@ def build_design(
     columns *= spec.intercept and not absorbs_levels
     for regressor in spec.regressors:
         columns += _checked(made[regressor.term], regressor, source, usable)
-    if not columns:
-        raise FormulaError(
-            "The model has no coefficient to estimate. Add a regressor, such as L.y."
-        )
-    names = [column.name for column in columns]
-    if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
-        raise FormulaError(f"Two regressors are called {repeated}. Rename the column or the level.")
+    _check_names([column.name for column in columns])
+    notes = (*source.panel.notes, *spec.notes, *_home_made_lags(responses, columns, usable))
     blocks = tuple(
         _block(evaluator, replace(i, terms=(term,)), made, usable, intercept)
         for i in instruments
@@ -69,8 +63,16 @@ def build_design(
         usable,
         tuple(stages),
         evaluator.memory,
-        source.panel.notes + spec.notes,
+        notes,
     )
+
+
+def _check_names(names: list[str]) -> None:
+    if not names:
+        raise FormulaError("The model has no coefficient. Add a regressor, such as L.y.")
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two regressors are called {repeated}. Rename the column or the level.")
 
 
 def find_sample(
@@ -157,38 +159,54 @@ def _checked(
     columns: list[Column], regressor: Regressor, source: Source, usable: Mask
 ) -> list[Column]:
     """Check that a term varies as its part says. Part 2 comes back with one row per column."""
-    term, index = regressor.term, source.panel.index
+    term = regressor.term
     if regressor.role is Role.TIME:
         return columns
     if not columns:
+        raise PanelDataError(f"{term} has only one level in the sample. Take it out.")
+    if regressor.role is Role.INVARIANT:
+        return [_per_entity(column, source, usable) for column in columns]
+    if not any(varies(column.values, usable) for column in columns) and _any_entity_has(usable, 2):
         raise PanelDataError(
-            f"{term} has only one level in the sample. Take it out of the formula."
+            f"{term} never varies within an entity, so it cannot stand in part 1. Move it to "
+            f"part 2, as in y ~ L.y + x | {term}, and use TwoStage or SystemGMM."
         )
-    if regressor.role is not Role.INVARIANT:
-        if not any(varies(column.values, usable) for column in columns) and _any_entity_has(
-            usable, 2
-        ):
-            raise PanelDataError(
-                f"{term} never varies within an entity, so it cannot stand in part 1. Move it to "
-                f"part 2, as in y ~ L.y + x | {term}, and use TwoStage or SystemGMM."
-            )
-        return columns
-    reduced = []
-    for column in columns:
-        first, differs = variation(column.values, usable)
-        if differs.any():
-            entity = differs.any(axis=0).argmax()
-            value = np.broadcast_to(column.values, usable.shape)[
-                differs[:, entity].argmax(), entity
-            ]
-            raise PanelDataError(
-                f"{term} stands in part 2 but varies within entities: {column.name} moves from "
-                f"{first[0, entity]:.10g} to {value:.10g} at {index.describe(differs)}. Part 2 holds "
-                "time-invariant regressors; it is neither instruments nor fixed effects. Move it to "
-                "part 1, put an instrument in iv() or gmm(), or use time_effects=True."
-            )
-        reduced.append(replace(column, values=first))
-    return reduced
+    return columns
+
+
+def _per_entity(column: Column, source: Source, usable: Mask) -> Column:
+    first, differs = variation(column.values, usable)
+    if differs.any():
+        entity = differs.any(axis=0).argmax()
+        values = np.broadcast_to(column.values, usable.shape)[:, entity]
+        raise PanelDataError(
+            f"{column.regressor.term} stands in part 2 but varies within entities: {column.name} "
+            f"moves from {first[0, entity]:.10g} to {values[differs[:, entity].argmax()]:.10g} at "
+            f"{source.panel.index.describe(differs)}. Part 2 holds time-invariant regressors; it "
+            "is neither instruments nor fixed effects. Move it to part 1, put an instrument in "
+            "iv() or gmm(), or use time_effects=True."
+        )
+    return replace(column, values=first)
+
+
+def _home_made_lags(
+    responses: Sequence[Column], columns: Sequence[Column], usable: Mask
+) -> list[str]:
+    """Warn of a strictly exogenous column that holds the previous value of a response."""
+    notes, rows = [], usable[1:, :CHUNK] & usable[:-1, :CHUNK]
+    for response in responses if np.count_nonzero(rows) >= 10 else ():
+        past = np.broadcast_to(response.values, usable.shape)[:-1, :CHUNK][rows]
+        for column in columns:
+            if column.role is not Role.EXOGENOUS or column.values.shape != usable.shape:
+                continue
+            # The tolerance allows for a copy in single precision.
+            if np.abs(column.values[1:, :CHUNK][rows] - past).max() < 1e-6 * np.ptp(past):
+                notes.append(
+                    f"{column.name} equals the lag of {response.name}, but is taken as strictly "
+                    f"exogenous. Write L.{response.name} in its place."
+                )
+                warn(notes[-1])
+    return notes
 
 
 def _block(

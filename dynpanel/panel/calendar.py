@@ -12,7 +12,7 @@ import pandas as pd
 from dynpanel._options import count
 from dynpanel._typing import Codes
 from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.panel.dates import UnreadableTime, read_times
+from dynpanel.panel.dates import read_times
 
 MAX_SPAN = 10_000
 _UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "s": "second"}
@@ -106,39 +106,65 @@ def _ordinals(
 ) -> tuple[Calendar, Codes]:
     """Return a calendar that has only its unit, and the ordinal of each value."""
     empty = np.zeros(0, int)
-    try:
-        times = None if unit == "category" else read_times(list(values), name)
-    except PanelDataError as error:
-        ordered = isinstance(values, pd.CategoricalIndex) and values.ordered
-        if (
-            not ordered
-            and observed
-            and isinstance(error, UnreadableTime)
-            and values.dtype.kind == "f"
-        ):
-            values = pd.CategoricalIndex(values, ordered=True)
-        elif not ordered:
-            raise PanelDataError(str(error)) from None
-        times = None
+    times = None if unit == "category" else _times(values, name, observed)
     if times is None:
-        categories = known.categories if known else tuple(values.categories)
-        categories += tuple(v for v in getattr(values, "categories", ()) if v not in categories)
-        ordinals = pd.Index(categories).get_indexer(list(values))
-        if (ordinals < 0).any():
+        if unit not in (None, "category"):
             raise PanelDataError(
-                f"The time {values[ordinals < 0][0]!r} is not among the fit's periods."
+                f"The time column {name!r} holds categories, such as {values[0]!r}, but the fit "
+                "or time_step counts in numbers or dates."
             )
+        categories, ordinals = _positions(values, known)
         return Calendar("category", None, empty, categories), ordinals
     if not isinstance(times, pd.DatetimeIndex):
         if unit not in (None, "number", "Y"):
             raise PanelDataError(
-                f"The time column {name!r} holds numbers, but the step is in {_UNITS[str(unit)]}s."
+                f"The time column {name!r} holds numbers, but the step is in {_UNITS[str(unit)]}s. "
+                "Convert it to dates, or give time_step as a number."
             )
         return Calendar(unit or "number", None, empty), times - 1970 * (unit == "Y")
     if unit == "number":
-        raise PanelDataError(f"The time column {name!r} holds dates, but held numbers in the fit.")
+        raise PanelDataError(
+            f"The time column {name!r} holds dates, but held numbers in the fit. Convert it."
+        )
     unit = unit or _date_unit(times)
     return Calendar(unit, None, empty), times.to_period(unit).asi8
+
+
+def _times(values: pd.Index, name: str, observed: bool) -> Codes | pd.DatetimeIndex | None:
+    """Read sorted values as numbers or dates. None means that only their order counts."""
+    ordered = isinstance(values, pd.CategoricalIndex) and values.ordered
+    try:
+        times = read_times(values, name)
+    except PanelDataError:
+        if ordered or (observed and values.dtype.kind in "fm" and np.isfinite(values).all()):
+            return None
+        raise
+    if ordered and (back := np.flatnonzero(times[1:] < times[:-1])).size:
+        first, second = values[back[0] : back[0] + 2].tolist()
+        raise PanelDataError(
+            f"The categories of the time column {name!r} put {first!r} before {second!r}. Reorder "
+            "them, or number the periods: use .cat.codes if that order is meant."
+        )
+    return times
+
+
+def _positions(values: pd.Index, known: Calendar | None) -> tuple[tuple[Any, ...], Codes]:
+    """Return the ordered categories of a time column, and the position of each value."""
+    declared = getattr(values, "categories", values).tolist()
+    categories = tuple(declared)
+    if known and list(known.categories) != declared[: len(known.categories)]:
+        # Other data may lack some of the fit's periods, or declare later ones.
+        ordered = getattr(values, "ordered", False) or values.dtype.kind in "fm"
+        seen = [i for i, value in enumerate(declared) if value in known.categories]
+        later = declared[seen[-1] + 1 :] if seen and ordered else []
+        categories = (*known.categories, *later)
+    ordinals = pd.Index(categories).get_indexer(values.tolist())
+    if (ordinals < 0).any():
+        raise PanelDataError(
+            f"The time {values[ordinals < 0].tolist()[0]!r} is not among the fit's periods. Make "
+            "the column an ordered categorical that has those first."
+        )
+    return categories, ordinals
 
 
 def _date_unit(dates: pd.DatetimeIndex) -> str:
@@ -173,23 +199,25 @@ def _infer_step(found: Calendar, name: str) -> int:
     step = int(gaps.min())
     sparse = found.unit in ("D", "s") and gaps.sum() > 2 * step * len(gaps)
     if (gaps % step).any() or sparse:
-        short, odd = gaps.argmin(), gaps.argmax() if sparse else (gaps % step).argmax()
+        short, odd = int(gaps.argmin()), int((gaps if sparse else gaps % step).argmax())
         raise PanelDataError(
             f"The times in {name!r} are irregular: {found.label(short)} is followed by "
-            f"{found.label(short + 1)}, but {found.label(odd)} by {found.label(odd + 1)}. {_WAYS_OUT}"
+            f"{found.label(short + 1)}, but {found.label(odd)} by {found.label(odd + 1)}. "
+            f"{_WAYS_OUT}"
         )
     return step
 
 
 def _check_packed(numbers: Codes, name: str) -> None:
     """Refuse 200112, 200201 and the like, where each new year would read as a long gap."""
-    for base, last, form in ((10, 4, "YYYYQ"), (100, 12, "YYYYMM"), (10_000, 1231, "YYYYMMDD")):
+    for base, last, form in ((10, 4, "YYYYQ"), (100, 53, "YYYYMM"), (10_000, 1231, "YYYYMMDD")):
         years, parts = np.divmod(numbers, base)
         dated = years[0] >= 1500 and years[-1] < 2500 and parts.min() >= 1 and parts.max() <= last
         if dated and np.ptp(years) and np.ptp(parts):
             raise PanelDataError(
                 f"The time column {name!r} seems to hold dates written {form}, as in {numbers[0]}, "
-                "so each new year would be a gap. Convert it to dates, or give time_step='observed'."
+                "so each new year would be a gap. Convert it to dates, or give "
+                "time_step='observed'."
             )
 
 

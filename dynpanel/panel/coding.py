@@ -12,9 +12,7 @@ from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError
 from dynpanel.formula.nodes import Node, Term
 from dynpanel.formula.patsy_bridge import Coding, Levels, code_terms, reason
-from dynpanel.panel.evaluate import Evaluator, Factor
-
-MAX_COLUMNS = 2000
+from dynpanel.panel.evaluate import Evaluator, Factor, check_size
 
 
 class Coded(NamedTuple):
@@ -41,6 +39,8 @@ def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: 
     Only the levels that occur in the sample count, so that no dummy is empty.
     """
     terms = [term for term in terms if _key(term) not in evaluator.memory]
+    if not terms:
+        return
     nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     levels = [_levels(evaluator(node), sample) for node in nodes]
     sizes = {
@@ -48,12 +48,8 @@ def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: 
         for node, found in zip(nodes, levels, strict=True)
     }
     widths = {term: math.prod(sizes[factor] for factor in term.factors) for term in terms}
-    if sum(widths.values()) > MAX_COLUMNS:
-        term = max(widths, key=widths.__getitem__)
-        raise FormulaError(
-            f"The terms make {sum(widths.values()):,} columns, {widths[term]:,} of them from {term}; "
-            f"the limit is {MAX_COLUMNS:,}. Entity effects need no dummies. Merge rare categories."
-        )
+    cells = max(evaluator(node).columns[0].array.size for node in nodes)
+    check_size(sum(widths.values()), cells, max(widths, key=widths.__getitem__))
     try:
         codings = code_terms(
             [[nodes.index(f) for f in t.factors] for t in terms], levels, intercept
@@ -89,7 +85,7 @@ def _levels(factor: Factor, sample: Mask) -> Levels | None:
     if factor.pending:  # a difference or a mean reads other rows too
         sample = sample.any(axis=0, keepdims=True) & (codes >= 0)
     elif codes.shape[1] == 1:
-        sample = sample.any(axis=1, keepdims=True)
+        sample = np.logical_or.reduce(sample, axis=1, keepdims=True)
     counts = np.bincount(np.broadcast_to(codes, sample.shape)[sample] + 1)[1:]
     found = [factor.levels[code] for code in np.flatnonzero(counts)]
     return Levels(found or [None], factor.contrast)

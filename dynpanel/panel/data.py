@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,23 @@ import pandas as pd
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
-from dynpanel.panel.frame import column
 from dynpanel.panel.index import PanelIndex, build_index
-from dynpanel.panel.values import Values, convert
+from dynpanel.panel.values import Values, categories, convert
+
+_HEAD = 64
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Variables as periods-by-entities arrays. They are copies, so later edits do not reach them."""
+    """Variables as periods-by-entities arrays. They are copies of the caller's columns."""
 
     index: PanelIndex
     variables: dict[str, Values]
     selected: Mask  # the cells that are present and in the subset
     empty: tuple[int, int]  # the rows and the entities that had no data at all
     notes: tuple[str, ...]
+    varying: tuple[str, ...] = ()  # the columns that vary within some entity
+    filled: dict[str, Mask] = field(default_factory=dict)  # cells given their entity's one value
 
     def take(self, entities: Codes, labels: Codes | None) -> Panel:
         """Return the panel of these entities. One that is drawn twice becomes two."""
@@ -33,9 +36,8 @@ class Panel:
             name: v.holding(v.array[:, entities]) if v.array.shape[1] > 1 else v
             for name, v in self.variables.items()
         }
-        return Panel(
-            self.index.take(entities, labels), variables, self.selected[:, entities], (0, 0), ()
-        )
+        index = self.index.take(entities, labels)
+        return Panel(index, variables, self.selected[:, entities], (0, 0), (), self.varying)
 
     def to_frame(self) -> tuple[pd.DataFrame, Mask]:
         """Return a table that gives this panel again, and its subset."""
@@ -72,63 +74,81 @@ class Placement:
 
 
 def load_panel(
-    frame: pd.DataFrame,
+    keys: Sequence[pd.Series],
     columns: Mapping[str, pd.Series],
-    entity: list[Hashable],
-    time: Hashable,
     time_step: Any = None,
     subset: Mask | None = None,
     unfilled: Collection[str] = (),
 ) -> tuple[Panel, Placement]:
     """Lay out the columns. A row in which all of them are missing counts as absent.
 
-    A column that never varies within an entity is filled in where an entity's rows lack it,
-    unless it is in ``unfilled``.
+    ``keys`` are the entity columns, then the time. A column that never varies within an entity
+    is filled in where an entity's rows lack it, unless it is in ``unfilled``.
     """
-    keys = pd.concat([column(frame, name) for name in (*entity, time)], axis=1)
-    rows = {name: convert(series, name) for name, series in columns.items() if name != time}
-    kept = _rows_with_data([v for name, v in rows.items() if name not in entity], keys)
-    keys, all_keys = keys[kept], keys
-    if not len(keys):
-        raise PanelDataError(f"Every value of {listing(columns)} is missing.")
-    index, cells = build_index(keys.iloc[:, :-1], keys.iloc[:, -1], time_step)
+    rows = {name: convert(series, name) for name, series in columns.items()}
+    kept = _rows_with_data(rows, keys)
+    own = keys if isinstance(kept, slice) else [key.reset_index(drop=True)[kept] for key in keys]
+    index, cells = build_index(own[:-1], own[-1], time_step, kept)
     placement = Placement(kept, cells, index.shape)
-    variables, notes = {}, list(_absent_periods(index))
-    for name, values in rows.items():
-        variables[name] = values.holding(placement.scatter(values.array, values.fill))
-        if name not in unfilled and (filled := _fill_invariant(variables[name], index.present)):
-            notes.append(
-                f"{name} does not vary within entities, so its recorded value is used in "
-                f"{filled:,} rows that lack it."
-            )
-    variables[str(time)] = _time_variable(index)
     selected = index.present if subset is None else placement.scatter(subset, False)
-    empty = (len(frame) - len(keys), 0)
-    if empty[0]:
-        empty = (empty[0], len(all_keys.iloc[:, :-1].dropna().drop_duplicates()) - index.shape[1])
-    return Panel(index, variables, selected, empty, tuple(notes)), placement
+    if not selected.any():
+        raise PanelDataError("subset selects no row that has data. Check its condition.")
+    variables = {name: v.holding(placement.scatter(v.array, v.fill)) for name, v in rows.items()}
+    varying, filled = _fill_invariants(variables, index.present, selected, unfilled)
+    variables[index.time] = _time_variable(index)
+    notes = _gaps(index, inferred=time_step is None) + [
+        f"{name} does not vary within entities, so its recorded value is used in "
+        f"{np.count_nonzero(where):,} rows that lack it."
+        for name, where in filled.items()
+    ]
+    empty = (0, 0) if own is keys else (len(keys[0]) - len(cells), _entities(keys) - index.shape[1])
+    return Panel(index, variables, selected, empty, tuple(notes), varying, filled), placement
 
 
-def _rows_with_data(variables: list[Values], keys: pd.DataFrame) -> Mask | slice:
-    empty = variables[0].missing if variables else keys.isna().all(axis=1).to_numpy()
-    for values in variables[1:]:
+def _rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Mask | slice:
+    names = [name for name in rows if all(name != key.name for key in keys)]
+    empty = rows[names[0]].missing if names else np.logical_and.reduce([k.isna() for k in keys])
+    for name in names[1:]:
         if empty.any():
-            empty = empty & values.missing
+            empty = empty & rows[name].missing
+    if empty.all():
+        raise PanelDataError(f"Every value of {listing(names)} is missing. Check how it was read.")
     return ~empty if empty.any() else slice(None)
 
 
-def _fill_invariant(values: Values, present: Mask) -> int:
-    """Fill, in place, a variable that is constant where it is recorded. Returns the rows filled."""
-    missing = values.missing
-    wanted = missing & present
-    if not wanted.any():
-        return 0
-    recorded = np.fmax.reduce(values.array, axis=0)
-    if ((values.array != recorded) & ~missing).any():
-        return 0
-    wanted &= ~missing.all(axis=0)
-    np.copyto(values.array, recorded, where=wanted)
-    return int(wanted.sum())
+def _entities(keys: Sequence[pd.Series]) -> int:
+    """Count the entities that have a label."""
+    codes = np.array([categories(key, str(key.name)).array for key in keys[:-1]])
+    codes = codes[:, (codes >= 0).all(axis=0)]
+    return len(pd.unique(np.ravel_multi_index(tuple(codes), codes.max(axis=1) + 1)))
+
+
+def _fill_invariants(
+    variables: Mapping[str, Values], present: Mask, selected: Mask, unfilled: Collection[str]
+) -> tuple[tuple[str, ...], dict[str, Mask]]:
+    """Fill, in place, each variable that is constant where a selected entity records it.
+
+    Returns the names of the others, and the cells that were filled.
+    """
+    entities = np.logical_or.reduce(selected, axis=0)
+    varying, filled = [], {}
+    for name, values in variables.items():
+        # The first few entities show at once that a variable moves.
+        head = values.holding(values.array[:, :_HEAD])
+        if name in unfilled or _moves(head, entities[:_HEAD]) or _moves(values, entities):
+            varying.append(name)
+        elif (wanted := values.missing & present).any():
+            wanted &= entities & ~values.missing.all(axis=0)
+            np.copyto(values.array, np.fmax.reduce(values.array, axis=0), where=wanted)
+            filled[name] = wanted
+    return tuple(varying), {name: cells for name, cells in filled.items() if cells.any()}
+
+
+def _moves(values: Values, entities: Mask) -> bool:
+    """Say whether any of these entities records two different values."""
+    lower = values.array < np.fmax.reduce(values.array, axis=0)
+    lower &= entities if values.levels is None else entities & ~values.missing
+    return bool(lower.any())
 
 
 def _time_variable(index: PanelIndex) -> Values:
@@ -142,13 +162,20 @@ def _time_variable(index: PanelIndex) -> Values:
     return Values(codes, labels, ordered=True)
 
 
-def _absent_periods(index: PanelIndex) -> list[str]:
-    """Note the periods in which no entity has data, and warn if they are most of the span."""
-    calendar = index.calendar
-    absent = np.setdiff1d(np.arange(len(calendar.ordinals)), index.times.index)
-    if not absent.size or calendar.step is None:
-        return []
-    note = f"No entity has data in {listing(map(calendar.label, absent), most=5)}: no lag crosses such a gap."
-    if absent.size > 2 * len(index.times):
-        warn(f"{note} Is a value of {index.time!r} mistyped? If not, see the option time_step.")
-    return [note]
+def _gaps(index: PanelIndex, inferred: bool) -> list[str]:
+    """Note the periods in which no entity has data, and warn if the step looks misread."""
+    calendar, present = index.calendar, index.present
+    notes, n_absent = [], len(calendar.ordinals) - len(index.times)
+    if n_absent and calendar.step is not None:
+        absent = np.setdiff1d(np.arange(len(calendar.ordinals)), index.times.index)
+        periods = listing(map(calendar.label, absent), most=5)
+        notes.append(f"No entity has data in {periods}: no lag crosses such a gap.")
+    followers = np.count_nonzero(present) - present.shape[1]
+    adjacent = np.count_nonzero(present[1:] & present[:-1])
+    if inferred and (n_absent > 2 * len(index.times) or 4 * adjacent < followers):
+        warn(
+            f"The step of {index.time!r} is taken to be {calendar.step_text}, so that {adjacent:,} "
+            f"of {np.count_nonzero(present):,} rows have a lag. {' '.join(notes)} Is a time "
+            "mistyped? If not, give time_step.".replace("  ", " ")
+        )
+    return notes

@@ -1,23 +1,25 @@
 """Compute the factors of a formula on a panel."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
-from dynpanel.exceptions import DynpanelError, FormulaError, PanelDataError, warn
-from dynpanel.formula import patsy_bridge
+from dynpanel.exceptions import FormulaError, PanelDataError, warn
 from dynpanel.formula.nodes import Across, Code, Node, Product, Shift, Variable, children, walk
+from dynpanel.panel.code import run_code
 from dynpanel.panel.data import Panel
 from dynpanel.panel.transforms import differenced, entity_means, lagged
-from dynpanel.panel.values import Values, categories, convert, plain
+from dynpanel.panel.values import Values
 
-# Code that uses one of these deals with missing values itself, so it gets to see them.
-_SEES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
+MAX_COLUMNS = 2000
+MAX_VALUES = 2_000_000_000  # in all the columns of a design together
+_BALANCE = "Use a balanced panel, or means (cre='mundlak')."
+Named = list[tuple[str, Array]]  # columns of numbers, each with the suffix of its name
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Evaluator:
         self.sample = panel.selected  # the rows that mean() averages over
         self._given = set(memory)
         self._cache: dict[Node, Factor] = {}
+        self._varying = memory.setdefault("varying columns", list(panel.varying))
 
     def set_sample(self, sample: Mask) -> bool:
         """Move to another sample. Returns whether that changes any value."""
@@ -81,21 +84,20 @@ class Evaluator:
         return coded
 
     def _value(self, node: Node) -> Factor:
-        if node not in self._cache:
-            self._cache[node] = self._compute(node)
-        return self._cache[node]
+        factor = self._cache.get(node)
+        if factor is None:
+            factor = self._cache[node] = self._compute(node)
+        return factor
 
     def _compute(self, node: Node) -> Factor:
         if isinstance(node, Variable):
-            values = self.panel.variables[node.name]
-            return Factor((self._finite(values, node),))
+            return Factor((self._finite(self._column(node.name), node),))
         if isinstance(node, Code):
             return self._run(node)
         if isinstance(node, Product):
-            arrays = [self._number(factor, node) for factor in node.factors]
-            return Factor((Values(reduce(np.multiply, arrays)),))
+            return _factor(self._product(node))
         if isinstance(node, Across) and node.function == "periods":
-            return self._periods(node)
+            return _factor(self._periods(node))
         child = self._value(node.child)
         if child.levels is None:
             columns = tuple(Values(self._operate(node, v.array)) for v in child.columns)
@@ -104,57 +106,101 @@ class Evaluator:
             return replace(child, columns=columns)
         if isinstance(node, Shift) and not node.diff and not child.pending:
             codes = child.columns[0]
-            return replace(
-                child, columns=(codes.holding(lagged(self._tall(codes.array), node.lag, -1)),)
-            )
+            return replace(child, columns=(codes.holding(self._lag(codes.array, node.lag, -1)),))
         return replace(child, pending=(*child.pending, node))
 
+    def _column(self, name: str) -> Values:
+        """Return a column. One that varied in the fit is not filled in, however it looks here."""
+        values = self.panel.variables[name]
+        if name in self.panel.filled and name in self._varying:
+            return values.holding(np.where(self.panel.filled[name], values.fill, values.array))
+        return values
+
     def _tall(self, array: Array) -> Array:
-        return np.broadcast_to(array, (self.panel.index.shape[0], array.shape[1]))
+        height = self.panel.index.shape[0]
+        return array if len(array) == height else np.broadcast_to(array, (height, array.shape[1]))
+
+    def _lag(self, array: Array, lag: int, fill: float = np.nan) -> Array:
+        if abs(lag) >= self.panel.index.shape[0]:
+            return np.full((1, 1), fill)
+        return lagged(self._tall(array), lag, fill)
 
     def _operate(self, node: Shift | Across, array: Array) -> Array:
         array = self._tall(array)
         if isinstance(node, Shift):
             for _ in range(node.diff):
                 array = differenced(array)
-            return lagged(array, node.lag)
+            return self._lag(array, node.lag)
         means = entity_means(array, self.sample & ~np.isnan(array))
         return means if node.function == "mean" else array - means
 
-    def _number(self, node: Node, user: Node) -> Array:
-        factor = self(node)
-        if factor.levels is not None or len(factor.columns) > 1:
-            raise FormulaError(
-                f"In {user}, {node} must be one numeric column. Compute it in the data."
-            )
-        return factor.columns[0].array
+    def _selected_rows(self) -> Mask:
+        """Return every row of the entities in the subset, since lags reach beyond it."""
+        present, selected = self.panel.index.present, self.panel.selected
+        return present if selected is present else present & selected.any(axis=0)
 
-    def _periods(self, node: Across) -> Factor:
+    def _numbers(self, node: Node, user: Node, others: int = 1) -> Named:
+        """Return a factor as numbers: if it is categorical, a dummy for every level."""
+        factor = self(node)
+        memory = self.memory.setdefault(str(user), {})
+        if factor.levels is None and str(node) not in memory:
+            return [(s, v.array) for s, v in zip(factor.suffixes, factor.columns, strict=False)]
+        codes, own = factor.columns[0].array, factor.levels or ()
+        if str(node) not in memory:
+            seen = np.unique(np.broadcast_to(codes, self.sample.shape)[self._selected_rows()])
+            memory[str(node)] = [own[code] for code in seen if code >= 0]
+        levels = memory[str(node)]
+        check_size(others * len(levels), self.sample.size, user)
+        position = {level: i for i, level in enumerate(levels)}
+        places = np.array([position.get(level, np.nan) for level in own] + [np.nan])
+        found = places[codes] if own else np.full((1, 1), np.nan)
+        dummies = (np.where(np.isnan(found), np.nan, found == i) for i in range(len(levels)))
+        pairs = zip(levels, dummies, strict=True)
+        return [(f"[{level}]", self.finish(factor, dummy)) for level, dummy in pairs]
+
+    def _product(self, node: Product) -> Named:
+        """Multiply out an interaction that stands under a difference or a mean."""
+        found: Named = [("", np.ones((1, 1)))]
+        for factor in node.factors:
+            columns = self._numbers(factor, node, len(found))
+            check_size(len(found) * len(columns), self.sample.size, node)
+            found = [(a + b, x * y) for (b, y), (a, x) in itertools.product(columns, found)]
+        return found
+
+    def _periods(self, node: Across) -> Named:
         """Return a variable's value in each period of the sample, and in the one before it."""
         index, sampled = self.panel.index, self.sample.any(axis=0)
-        array = np.broadcast_to(self._number(node.child, node), index.shape)
+        columns = self._numbers(node.child, node)
+        columns = columns[1:] if self(node.child).levels and len(columns) > 1 else columns
+        offsets = np.unique(index.offsets[sampled]) if sampled.any() else [0]
+        labels = {str(index.calendar.label(t + offsets[0])): t for t in range(index.shape[0])}
+        if len(offsets) > 1:
+            raise PanelDataError(f"{node} needs every period for every entity. {_BALANCE}")
+        memory = self.memory[str(node)]
+        if "periods" not in memory and columns:
+            rows = self._complete_periods(node, np.broadcast_to(columns[0][1], index.shape))
+            memory["periods"] = [label for label, t in labels.items() if t in rows]
+        known = memory.get("periods", [])
+        if absent := [label for label in known if label not in labels]:
+            raise PanelDataError(f"{node} needs data for {listing(absent)}.")
+        return [
+            (f"{suffix}[{label}]", self._tall(array)[labels[label]][None])
+            for suffix, array in columns
+            for label in known
+        ]
+
+    def _complete_periods(self, node: Across, array: Array) -> set[int]:
+        """Return the sample's periods and the one before, where no entity lacks the variable."""
+        missing = np.isnan(array) & self.sample.any(axis=0)
         rows = np.flatnonzero(self.sample.any(axis=1))
-        known = self.memory.get(str(node), {}).get("periods")
-        labels = {str(index.calendar.label(t)): t for t in range(index.shape[0])}
-        complete = ~np.isnan(array[:, sampled]).any(axis=1)
-        if known is None and not complete[rows].all() and self.sample is not self.panel.selected:
-            lacking = np.isnan(array) & sampled & self.sample.any(axis=1, keepdims=True)
+        # The first pass only finds the sample; the periods are chosen in a later one.
+        if missing[rows].any() and self.sample is not self.panel.selected:
+            lacking = missing & self.sample.any(axis=1, keepdims=True)
             raise PanelDataError(
                 f"{node} needs every period for every entity, but {node.child} is missing for "
-                f"{index.describe(lacking)}. Use a balanced panel, or means (cre='mundlak')."
+                f"{self.panel.index.describe(lacking)}. {_BALANCE}"
             )
-        if known is None:
-            first = max(rows[0] - 1, 0) if rows.size else 0
-            known = [
-                label for label, t in labels.items() if complete[t] and (t == first or t in rows)
-            ]
-            self.memory[str(node)] = {"periods": known}
-        elif absent := [label for label in known if label not in labels]:
-            raise PanelDataError(f"{node} needs data for {listing(absent)}.")
-        columns = tuple(Values(array[labels[label]][None]) for label in known)
-        return Factor(
-            columns or (Values(np.zeros((1, 1))),), tuple(f"[{label}]" for label in known)
-        )
+        return {t for t in (*rows.tolist(), *(rows[:1] - 1)) if t >= 0 and not missing[t].any()}
 
     def _run(self, node: Code) -> Factor:
         """Run Python code on the cells where all that it reads is present.
@@ -164,101 +210,68 @@ class Evaluator:
         inputs = [self._input(child, node) for child in children(node)]
         if not inputs:
             raise FormulaError(f"{node} reads no column of the data, so it cannot be a term.")
-        # Rows do not matter to C(), so a variable that is shared by all entities stays small.
-        if _is_categorising(node):
-            cells = np.ones(np.broadcast_shapes(*(values.array.shape for values in inputs)), bool)
-        else:
-            cells = self.panel.index.present
-        sees_missing = not _SEES_MISSING.isdisjoint(node.parts)
-        for values in () if sees_missing else inputs:
+        cells = self._selected_rows()
+        shape = np.broadcast_shapes(*(values.array.shape for values in inputs))
+        if node.is_categorising and shape != cells.shape:
+            cells = np.ones(shape, bool)  # so that period dummies stay small
+        for values in () if node.sees_missing else inputs:
             cells = cells & ~values.missing
-        if not cells.any():
-            return Factor((Values(np.full((1, 1), np.nan)),))
-        data = {f"_{i}": _argument(values, cells, node) for i, values in enumerate(inputs)}
         memory = self.memory.setdefault(str(node), {})
-        try:
-            with np.errstate(all="ignore"):
-                result = patsy_bridge.run(node.source, self.scope, data, memory)
-            return self._read_result(result, cells, node, sees_missing)
-        except DynpanelError:
-            raise
-        except Exception as error:
-            if problem := next((values.problem for values in inputs if values.problem), ""):
-                raise PanelDataError(problem) from None
-            raise FormulaError(f"Cannot evaluate {node}. {patsy_bridge.reason(error)}") from error
-
-    def _input(self, child: Node, node: Code) -> Values:
-        factor = self._value(child)
-        return (
-            factor.columns[0]
-            if len(factor.columns) == 1 and not factor.pending
-            else Values(self._number(child, node))
-        )
-
-    def _read_result(self, result: Any, cells: Mask, node: Code, sees_missing: bool) -> Factor:
-        result, contrast, levels = (box := patsy_bridge.unbox(result)) or (result, None, None)
-        if np.ndim(result) not in (1, 2) or len(result) != cells.sum():
-            raise FormulaError(f"{node} must give one value, or one row of values, for each row.")
-        if (
-            isinstance(result, pd.Series | pd.DataFrame)
-            and not result.index.is_monotonic_increasing
-        ):
-            result = result.sort_index()
-        table = pd.DataFrame(result)
-        columns = []
-        for _, series in table.items():
-            if box or pd.api.types.is_bool_dtype(series.dtype):
-                values = _with_levels(categories(series, str(node)), levels, node)
-            else:
-                values = convert(series, str(node))
-            grid = np.full(cells.shape, values.fill, values.array.dtype)
-            grid[cells] = values.array
-            columns.append(self._finite(values.holding(grid), node))
+        if not cells.any():
+            suffixes = memory.get("suffixes", [""])
+            return _factor([(suffix, np.full((1, 1), np.nan)) for suffix in suffixes])
+        found, contrast = run_code(node, inputs, cells, self.scope, memory)
+        columns = [self._finite(_on_grid(values, cells), node) for values in found]
         undefined = columns[0].missing & cells & self.panel.selected
-        if undefined.any() and not sees_missing:
+        if undefined.any() and not node.sees_missing:
             warn(
                 f"{node} is undefined in {undefined.sum():,} rows, such as "
                 f"{self.panel.index.describe(undefined)}. They count as missing."
             )
-        suffixes = ("",) if len(columns) == 1 else tuple(f"[{i}]" for i in range(len(columns)))
-        return Factor(tuple(columns), suffixes, contrast)
+        suffixes = [""] if len(columns) == 1 else [f"[{i}]" for i in range(len(columns))]
+        if memory.setdefault("suffixes", suffixes) != suffixes:
+            raise PanelDataError(
+                f"{node} gives {len(suffixes)} columns here, but gave {len(memory['suffixes'])} "
+                "in the fit. Compute them in the data."
+            )
+        return Factor(tuple(columns), tuple(suffixes), contrast)
+
+    def _input(self, child: Node, node: Code) -> Values:
+        factor = self._value(child)
+        if len(factor.columns) > 1 or factor.pending:
+            raise FormulaError(f"In {node}, {child} must be one column. Compute it in the data.")
+        return factor.columns[0]
 
     def _finite(self, values: Values, node: Node) -> Values:
-        """Refuse infinity in any row of a selected entity, since lags reach beyond the subset."""
+        """Refuse infinity in the subset. Outside it, where only lags reach, it is missing."""
         if values.levels is not None or not (infinite := np.isinf(values.array)).any():
             return values
-        if (infinite := infinite & self.panel.selected.any(axis=0)).any():
+        if (inside := infinite & self.panel.selected).any():
             raise PanelDataError(
-                f"{node} is infinite for {self.panel.index.describe(infinite)} (rows in all: "
-                f"{infinite.sum():,}), as from log(0) or a division by zero. Transform it in "
-                "another way, or set those values to NaN."
+                f"{node} is infinite for {self.panel.index.describe(inside)} (rows in all: "
+                f"{inside.sum():,}), as from log(0) or a division by zero. Transform it in "
+                "another way, set those values to NaN, or leave the rows out with subset."
             )
-        return values.holding(np.where(np.isinf(values.array), np.nan, values.array))
+        return values.holding(np.where(infinite, np.nan, values.array))
 
 
-def _is_categorising(node: Code) -> bool:
-    """Say whether the code is ``C()`` of one variable, with or without options."""
-    return node.parts[:2] == ("C", "(") and node.parts[3:4] in ((",",), (")",))
+def check_size(columns: int, cells: int, culprit: object) -> None:
+    """Refuse too many columns, before they are made."""
+    if columns > MAX_COLUMNS or columns * cells > MAX_VALUES:
+        raise FormulaError(
+            f"With {culprit} there would be {columns:,} columns of {cells:,} values; the limits "
+            f"are {MAX_COLUMNS:,} columns and {MAX_VALUES:,} values in all. Entity effects need "
+            "no dummies. Merge rare categories."
+        )
 
 
-def _argument(values: Values, cells: Mask, node: Code) -> pd.Series:
-    """Return what code gets to see. Numbers are floats, which cannot overflow unnoticed."""
-    series = values.holding(np.broadcast_to(values.array, cells.shape)[cells]).series()
-    direct = _is_categorising(node)
-    if values.levels is not None:
-        return series if direct or values.ordered else pd.Series(np.asarray(series))
-    logical = not {"&", "|", "~"}.isdisjoint(node.parts) and "+" not in node.parts
-    if ((direct and values.boolean) or logical) and series.isin([0, 1]).all():
-        return series.astype(bool)
-    return series
+def _factor(columns: Named) -> Factor:
+    """Return the factor of these columns. With none, it is a zero that has no name."""
+    values = tuple(Values(array) for _, array in columns) or (Values(np.zeros((1, 1))),)
+    return Factor(values, tuple(suffix for suffix, _ in columns))
 
 
-def _with_levels(values: Values, levels: Any, node: Code) -> Values:
-    """Order the categories as ``C(x, levels=...)`` asks."""
-    if levels is None:
-        return values
-    levels = tuple(plain(level) for level in levels)
-    if unknown := [level for level in values.levels or () if level not in levels]:
-        raise PanelDataError(f"{node} meets the value {unknown[0]!r}. Add it to the levels.")
-    codes = np.array([levels.index(level) for level in values.levels or ()] + [-1])
-    return Values(codes[values.array], levels)
+def _on_grid(values: Values, cells: Mask) -> Values:
+    grid = np.full(cells.shape, values.fill, values.array.dtype)
+    grid[cells] = values.array
+    return values.holding(grid)

@@ -1,36 +1,47 @@
 """Check the caller's table and its keys. Nothing here changes the table."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from dynpanel._typing import Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.formula.scope import no_column
 
+_TIME_NAME = re.compile(r"t|time|year|yr|date|period|quarter|month|wave", re.I)
+
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Return a DataFrame for a DataFrame, a dict of columns or anything with ``to_pandas()``."""
+    """Return a DataFrame for a DataFrame, a dict of columns or anything with ``to_pandas()``.
+
+    Its columns are named by text.
+    """
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        data = pd.DataFrame(data)
+        try:
+            data = pd.DataFrame(data)
+        except (ValueError, TypeError) as error:
+            raise PanelDataError(f"data cannot be made into a table: {error}.") from None
     if not isinstance(data, pd.DataFrame):
         raise PanelDataError(
             f"data must be a DataFrame, or have a to_pandas() method; {type(data).__name__} is not."
         )
     if not len(data):
         raise PanelDataError("The data have no rows.")
+    if data.columns.inferred_type != "string":
+        return data.set_axis([str(name) for name in data.columns], axis=1)
     return data
 
 
-def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[Hashable], Hashable]:
+def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[str], str]:
     """Return the names of the entity columns and of the time column."""
-    if entity is None and time is None and frame.index.nlevels == 2:
-        first, second = index_names(frame)
-        return [first], second
+    if entity is None and time is None and isinstance(frame.index, pd.MultiIndex):
+        return _index_keys(frame)
     if entity is None or time is None:
         raise PanelDataError(
             "Name both keys, as in entity='firm', time='year', or give the data a two-level "
@@ -38,70 +49,108 @@ def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[Hashabl
         )
     entities = list(entity) if isinstance(entity, list | tuple) else [entity]
     if not entities or not all(isinstance(name, str | int) for name in (*entities, time)):
-        raise PanelDataError(
-            "entity takes the name of a column, or a list of them; time takes one."
-        )
+        raise PanelDataError("entity takes a column's name, or a list of names; time takes one.")
     if len({*entities, time}) <= len(entities):
         raise PanelDataError(
             f"entity and time must name different columns, not {entity!r} and {time!r}."
         )
-    return entities, time
+    return [str(name) for name in entities], str(time)
 
 
-def index_names(frame: pd.DataFrame) -> list[Hashable]:
+def _index_keys(frame: pd.DataFrame) -> tuple[list[str], str]:
+    """Take the keys from an index, unless it looks as if time came first."""
+    if frame.index.nlevels != 2:
+        raise PanelDataError(
+            f"The index has {frame.index.nlevels} levels, not the two of entity and time. Name "
+            "the keys, as in entity=['country', 'firm'], time='year'."
+        )
+    first, second = index_names(frame)
+    if _time_signs(frame.index.levels[0]) > _time_signs(frame.index.levels[1]):
+        raise PanelDataError(
+            f"The index must be entity, then time, but its first level, {first!r}, looks like "
+            f"time. Use data.swaplevel(), or name the keys: entity={second!r}, time={first!r}."
+        )
+    return [first], second
+
+
+def _time_signs(level: pd.Index) -> int:
+    """Count the signs that a level of the index holds times: its name, and dates or years."""
+    dated = level.dtype.kind == "M" or isinstance(level, pd.PeriodIndex)
+    if not dated and level.dtype.kind in "iuf" and len(level):
+        values = level.to_numpy()
+        dated = 1800 <= values.min() <= values.max() <= 2100
+    return int(dated) + 2 * bool(_TIME_NAME.fullmatch(str(level.name)))
+
+
+def index_names(frame: pd.DataFrame) -> list[str]:
     """Return the names of the index's levels. Two unnamed ones are "entity" and "time"."""
     names = list(frame.index.names)
     if len(names) == 2:
-        pairs = zip(names, ("entity", "time"), strict=True)
-        return [name or (default + "_" * (default in frame.columns)) for name, default in pairs]
-    return [name for name in names if name is not None]
+        spare = (name + "_" * (name in frame.columns) for name in ("entity", "time"))
+        names = [other if name is None else name for name, other in zip(names, spare, strict=True)]
+    return [str(name) for name in names if name is not None]
 
 
-def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return a column or a level of the index, with rows numbered from 0."""
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column or a level of the index. It is to be read by position, not by label."""
     if name in frame.columns:
         found = frame[name]
         if isinstance(found, pd.DataFrame):
-            raise PanelDataError(
-                f"The data have {found.shape[1]} columns called {name!r}. Keep one."
-            )
-    elif name in (levels := index_names(frame)):
-        found = frame.index.get_level_values(
-            levels.index(name) if len(levels) == frame.index.nlevels else name
-        )
-    else:
+            raise PanelDataError(f"The data have {found.shape[1]} columns {name!r}. Keep one.")
+        return found
+    if name not in (levels := index_names(frame)):
         raise PanelDataError(no_column(name, [*frame.columns, *levels]))
-    values = found.to_numpy() if isinstance(found.dtype, np.dtype) else found.array
-    return pd.Series(values, name=name, dtype=found.dtype, copy=False)
+    names = levels if len(levels) == frame.index.nlevels else list(map(str, frame.index.names))
+    return pd.Series(frame.index.get_level_values(names.index(name)), name=name, copy=False)
 
 
 def aligned(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:
     """Return an outside array or Series, which has a value for each row, as a column."""
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        if not values.index.is_unique or not frame.index.isin(values.index).all():
+        alike = values.index.is_unique and values.index.nlevels == frame.index.nlevels
+        if not alike or not frame.index.isin(values.index).all():
             raise PanelDataError(f"The index of {name} is not that of the data. Make it a column.")
         values = values.reindex(frame.index)
+    values = _from_other_library(values)
     if np.ndim(values) != 1 or len(values) != len(frame):
         raise PanelDataError(f"{name} must have one value for each of the {len(frame):,} rows.")
-    return pd.Series(values).reset_index(drop=True)
+    return pd.Series(values)
 
 
-def subset_mask(frame: pd.DataFrame, subset: Any) -> Mask | None:
+def _from_other_library(values: Any) -> Any:
+    """Return the values of a polars or Arrow column, whose rows have no labels."""
+    return values.to_pandas().to_numpy() if hasattr(values, "to_pandas") else values
+
+
+def subset_mask(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any]) -> Mask | None:
     """Return the rows that ``subset`` selects: by booleans, by row labels or by a query."""
     if subset is None:
         return None
-    if isinstance(subset, str):
-        try:
-            subset = frame.eval(subset)
-        except Exception as error:
-            raise PanelDataError(f"Cannot evaluate subset={subset!r}: {error}") from None
-    if np.ndim(subset) == 0:
+    subset = _query(frame, subset, scope) if isinstance(subset, str) else subset
+    subset = _from_other_library(subset)
+    if not types.is_list_like(subset, allow_sets=False) or getattr(subset, "ndim", 1) != 1:
         raise PanelDataError("subset takes a boolean for each row, row labels, or a query.")
-    if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
+    subset = subset if hasattr(subset, "__len__") else list(subset)
+    if types.infer_dtype(subset, skipna=True) == "boolean":
         return aligned(subset, frame, "subset").astype("boolean").fillna(False).to_numpy(bool)
-    labels = pd.Index(subset)
-    if len(labels) == len(frame) > 2 and labels.isin([0, 1]).all():
+    labels = subset if isinstance(subset, pd.Index) else pd.Index(subset)
+    if len(labels) == len(frame) > 2 and labels.dropna().isin([0, 1]).all():
         raise PanelDataError("subset holds zeros and ones. Pass booleans, as in subset == 1.")
-    if (unknown := ~labels.isin(frame.index)).any():
-        raise PanelDataError(f"subset names the row {labels[unknown][0]!r}, which the data lack.")
-    return frame.index.isin(labels)
+    # As with .loc, single labels name the first level of an index that has several.
+    rows = frame.index if labels.nlevels == frame.index.nlevels else frame.index.get_level_values(0)
+    if (unknown := ~labels.isin(rows)).any():
+        label = labels[unknown].tolist()[0]
+        raise PanelDataError(f"subset names the row {label!r}, which the data lack.")
+    return rows.isin(labels)
+
+
+def _query(frame: pd.DataFrame, query: str, scope: Mapping[str, Any]) -> Any:
+    """Evaluate a condition, in which ``@name`` stands for an object of the caller's scope."""
+    names = {name: scope[name] for name in re.findall(r"@(\w+)", query) if name in scope}
+    try:
+        found = frame.eval(query, local_dict=names, global_dict={})
+    except Exception as error:
+        raise PanelDataError(f"Cannot evaluate subset={query!r}: {error}") from None
+    if not isinstance(found, pd.Series) or types.infer_dtype(found) != "boolean":
+        raise PanelDataError(f"subset={query!r} must be a condition, as in 'year >= 1980'.")
+    return found

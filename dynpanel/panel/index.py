@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ import pandas as pd
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.calendar import Calendar, place
-from dynpanel.panel.values import look_alikes
+from dynpanel.panel.values import factorized, look_alikes, stripped
 
 SMALL_GRID = 500_000  # cells; below this, empty ones are not worth saving
 LARGE_GRID = 50_000_000
@@ -50,8 +52,7 @@ class PanelIndex:
     def cohorts(self) -> list[tuple[int, slice]]:
         """Each offset, with the entities that have it."""
         starts = [0, *np.flatnonzero(np.diff(self.offsets)) + 1, len(self.offsets)]
-        pairs = zip(starts, starts[1:], strict=False)
-        return [(int(self.offsets[a]), slice(int(a), int(b))) for a, b in pairs]
+        return [(int(self.offsets[a]), slice(int(a), int(b))) for a, b in pairwise(starts)]
 
     def periods_in(self, cells: Mask) -> Codes:
         """Return the periods in which some cell is true."""
@@ -73,12 +74,13 @@ class PanelIndex:
         """Return the positions of these entities, in the order of their labels."""
         chosen = np.flatnonzero(entities)
         if self.offsets.any():
-            chosen = chosen[_entity_codes(self.entities[chosen].to_frame())[0].argsort()]
+            labels = self.entities[chosen].to_frame(index=False)
+            chosen = chosen[_entity_codes([labels[name] for name in labels])[0].argsort()]
         return chosen
 
     def rows(self, cells: Mask) -> tuple[tuple[Codes, Codes], pd.MultiIndex]:
         """Return the places of cells that are present, by entity and period, and their labels."""
-        order = self.order(cells.any(axis=0))
+        order = self.order(np.logical_or.reduce(cells, axis=0))
         rank, t = np.nonzero(cells[:, order].T)
         entity = order[rank]
         labels = self.entities
@@ -103,14 +105,19 @@ class PanelIndex:
         return replace(self, entities=renamed, offsets=offsets, present=present)
 
 
-def build_index(entity: pd.DataFrame, time: pd.Series, time_step: Any) -> tuple[PanelIndex, Codes]:
-    """Return the index of these rows, and each row's place in the flattened grid."""
+def build_index(
+    entity: Sequence[pd.Series], time: pd.Series, time_step: Any, kept: Mask | slice
+) -> tuple[PanelIndex, Codes]:
+    """Return the index of these rows, and each row's place in the flattened grid.
+
+    ``kept`` says which rows of the caller's table they are, for messages.
+    """
     name = str(time.name)
-    who, entities = _entity_codes(entity)
-    when, distinct = _codes(time)
+    who, entities = _entity_codes(entity, kept)
+    when, distinct = _codes(time, kept)
     calendar, periods = place(distinct, name, time_step)
     when = periods[when]
-    offsets, height = _layout(who, when, len(entities), len(calendar.ordinals), name)
+    offsets, height = _layout(who, when, entities, calendar, name)
     if offsets.any():
         order = np.argsort(offsets, kind="stable")
         when, who = when - offsets[who], np.argsort(order)[who]
@@ -119,46 +126,60 @@ def build_index(entity: pd.DataFrame, time: pd.Series, time_step: Any) -> tuple[
     cells += who
     present = np.zeros((height, len(entities)), bool)
     present.ravel()[cells] = True
-    if len(set(periods)) == len(periods):
-        times = pd.Series(distinct, periods).sort_index()
+    occurring, first = np.unique(periods, return_index=True)
+    if len(occurring) == len(periods):
+        times = pd.Series(distinct[first], occurring)
     else:
-        times = pd.Series({period: calendar.label(period) for period in np.unique(periods)})
+        times = pd.Series([calendar.label(period) for period in occurring], occurring)
     index = PanelIndex(entities, name, calendar, offsets, present, times)
     if np.count_nonzero(present) < len(cells):
-        repeated = np.bincount(cells, minlength=present.size).reshape(present.shape) > 1
-        raise PanelDataError(
-            f"There is more than one row for {index.describe(repeated)} (repeated pairs in all: "
-            f"{repeated.sum():,}). Drop or combine duplicates. If it takes two columns to identify "
-            "an entity, give both: entity=['country', 'firm']."
-        )
+        raise _repeated(index, cells, merged=len(occurring) < len(periods))
     return index, cells
 
 
-def _codes(column: pd.Series) -> tuple[Codes, pd.Index]:
+def _repeated(index: PanelIndex, cells: Codes, merged: bool) -> PanelDataError:
+    repeated = np.bincount(cells, minlength=index.present.size).reshape(index.shape) > 1
+    cause = f" Different times fall in one period of {index.calendar.step_text}." * merged
+    return PanelDataError(
+        f"There is more than one row for {index.describe(repeated)} (repeated pairs in all: "
+        f"{repeated.sum():,}).{cause} Drop or combine duplicates. If it takes two columns to "
+        "identify an entity, give both: entity=['country', 'firm']."
+    )
+
+
+def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, pd.Index]:
     """Number the distinct values of a key in their order, and refuse a missing one."""
-    try:
-        codes, distinct = pd.factorize(column, sort=True)
-    except TypeError:
-        raise PanelDataError(
-            f"The column {column.name!r} mixes types that cannot be ordered. Convert it to one."
-        ) from None
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        values = column.to_numpy()
+        low = int(values.min())
+        if int(values.max()) - low < 4 * len(values):  # a table is quicker than hashing
+            places = np.subtract(values, low, dtype=np.intp)
+            occurs = np.bincount(places) > 0
+            labels = pd.Index((np.flatnonzero(occurs) + low).astype(values.dtype), name=column.name)
+            return places if occurs.all() else (np.cumsum(occurs) - 1)[places], labels
+    codes, labels = factorized(column, str(column.name))
     missing = codes < 0
-    if distinct.dtype.kind in "OU":
-        blank = [i for i, v in enumerate(distinct.tolist()) if isinstance(v, str) and not v.strip()]
-        missing = missing | np.isin(codes, blank) if blank else missing
+    if labels.dtype.kind in "OU" and "" in (texts := stripped(labels)):
+        missing |= np.array([not text for text in texts])[codes]
     if missing.any():
+        row = missing.argmax() if isinstance(kept, slice) else np.flatnonzero(kept)[missing][0]
+        hint = " pandas reads the label NA as missing, unless keep_default_na=False."
         raise PanelDataError(
-            f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the first "
-            f"is row {column.index[missing.argmax()]} (counting from 0). Fill it in, or drop them."
+            f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the "
+            f"first is row {row} (counting from 0). Fill it in, or drop those rows."
+            + hint
+            * (labels.dtype.kind in "OU")
         )
-    return codes, distinct.rename(column.name)
+    return codes, labels.rename(column.name)
 
 
-def _entity_codes(columns: pd.DataFrame) -> tuple[Codes, pd.Index]:
+def _entity_codes(
+    columns: Sequence[pd.Series], kept: Mask | slice = slice(None)
+) -> tuple[Codes, pd.Index]:
     """Number the entities, which one or several columns identify, in the order of their labels."""
-    found = [_codes(columns.iloc[:, i]) for i in range(columns.shape[1])]
+    found = [_codes(column, kept) for column in columns]
     for _, labels in found:
-        if labels.dtype.kind in "OU" and (pair := look_alikes(labels.tolist())):
+        if labels.dtype.kind in "OU" and (pair := look_alikes(labels)):
             raise PanelDataError(
                 f"The entity column {labels.name!r} has both {pair}, which would be two entities. "
                 "Clean it with .astype(str).str.strip()."
@@ -166,26 +187,33 @@ def _entity_codes(columns: pd.DataFrame) -> tuple[Codes, pd.Index]:
     if len(found) == 1:
         return found[0]
     codes, levels = zip(*found, strict=True)
-    sizes = [len(level) for level in levels]
+    sizes, names = [len(level) for level in levels], [level.name for level in levels]
     who, combined = pd.factorize(np.ravel_multi_index(codes, sizes), sort=True)
-    return who, pd.MultiIndex(levels, np.unravel_index(combined, sizes), names=list(columns))
+    return who, pd.MultiIndex(levels, np.unravel_index(combined, sizes), names=names)
 
 
-def _layout(who: Codes, when: Codes, n: int, span: int, name: str) -> tuple[Codes, int]:
+def _layout(
+    who: Codes, when: Codes, entities: pd.Index, calendar: Calendar, name: str
+) -> tuple[Codes, int]:
     """Return each entity's offset, and the height of the grid."""
+    n, span = len(entities), len(calendar.ordinals)
+    if span * n <= max(SMALL_GRID, 2 * len(who)):
+        return np.zeros(n, int), span
+    first, last = np.full(n, span), np.zeros(n, int)
+    np.minimum.at(first, who, when)
+    np.maximum.at(last, who, when)
+    widest = int((last - first).argmax())
+    longest = int(last[widest] - first[widest]) + 1
     offsets, height = np.zeros(n, int), span
-    if span * n > max(SMALL_GRID, 2 * len(who)):
-        first, last = np.full(n, span), np.zeros(n, int)
-        np.minimum.at(first, who, when)
-        np.maximum.at(last, who, when)
-        longest = int((last - first).max()) + 1
-        if span > 2 * longest:
-            # Rounding the starts down keeps the cohorts few and large.
-            offsets = first - first % max(longest // 2, 1)
-            height = int((last - offsets).max()) + 1
+    if span > 2 * longest:
+        # Rounding the starts down keeps the cohorts few and large.
+        offsets = first - first % max(longest // 2, 1)
+        height = int((last - offsets).max()) + 1
     if height * n > max(LARGE_GRID, MAX_CELLS_PER_ROW * len(who)):
         raise PanelDataError(
-            f"One entity spans {height:,} periods of {name!r}, while the average one has "
-            f"{len(who) / n:.1f} rows. Correct a mistyped time, or leave that entity out."
+            f"The entity {entities[widest : widest + 1].tolist()[0]!r} runs from {name} "
+            f"{calendar.label(first[widest])} to {calendar.label(last[widest])}, {longest:,} "
+            f"periods, while the average one has {len(who) / n:.1f} rows. Correct a mistyped time, "
+            "or drop that entity from the data."
         )
     return offsets, height

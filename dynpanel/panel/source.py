@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from dynpanel._options import flag
 from dynpanel._typing import Codes
 from dynpanel.exceptions import FormulaError, PanelDataError
+from dynpanel.formula.nodes import Code, leaves, walk
 from dynpanel.formula.parser import Parsed, parse
 from dynpanel.formula.roles import resolve
 from dynpanel.formula.scope import look_up
@@ -70,25 +71,37 @@ def read_source(
         raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
     frame = frames.as_frame(data).copy(deep=False)
     entity, time = frames.key_names(frame, entity, time)
-    for name in (*entity, time):
-        frames.column(frame, name)
+    keys = [frames.column(frame, name) for name in (*entity, time)]
     parsed, outside = _parse(formula, frame, time, scope)
-    used = look_up(parsed, scope, [*frame.columns, *frames.index_names(frame)])
-    spec = resolve(parsed, str(time), flag("time_effects", time_effects))
+    used = (
+        look_up(parsed, scope, [*frame.columns, *frames.index_names(frame)]) if parsed.free else {}
+    )
+    spec = resolve(parsed, time, flag("time_effects", time_effects))
     columns = {
         name: frames.aligned(scope[name], frame, name)
         if name in outside
         else frames.column(frame, name)
-        for name in sorted({name for term in spec.terms for name in term.columns} - {str(time)})
+        for name in sorted({name for term in spec.terms for name in term.columns} - {time})
     }
-    responses = {name for term in spec.responses for name in term.columns}
-    mask = frames.subset_mask(frame, subset)
-    panel, placement = load_panel(frame, columns, entity, time, time_step, mask, responses)
+    mask = frames.subset_mask(frame, subset, scope)
+    panel, placement = load_panel(keys, columns, time_step, mask, _never_filled(spec))
     return Source(formula, bool(time_effects), spec, panel, used, frame, placement)
 
 
+def _never_filled(spec: Spec) -> set[str]:
+    """Return the columns whose missing values must stay missing, even if they look invariant.
+
+    They are the responses', and those that part 1 asks about, as ``treated.fillna(0)`` does.
+    """
+    nodes = (node for regressor in spec.varying for node in walk(regressor.term.node))
+    asking = [node for node in nodes if isinstance(node, Code) and node.sees_missing]
+    return {
+        name for node in (*asking, *(y.node for y in spec.responses)) for name, _ in leaves(node)
+    }
+
+
 def _parse(
-    formula: str, frame: pd.DataFrame, time: Hashable, scope: Mapping[str, Any]
+    formula: str, frame: pd.DataFrame, time: str, scope: Mapping[str, Any]
 ) -> tuple[Parsed, set[str]]:
     """Parse, taking as columns those of the data and then the scope's arrays of their length."""
     names = candidate_names(formula)
@@ -100,4 +113,4 @@ def _parse(
         and isinstance(scope[name], np.ndarray | pd.Series | pd.Categorical)
         and scope[name].shape == (len(frame),)
     }
-    return parse(formula, frozenset(map(str, inside | outside))), outside
+    return parse(formula, frozenset(inside | outside)), outside

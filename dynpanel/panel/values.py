@@ -1,6 +1,9 @@
 """Turn a column, of whatever type, into numbers or categories."""
 
+import datetime
+import itertools
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -11,7 +14,7 @@ import pandas as pd
 from pandas.api import types
 
 from dynpanel._options import listing
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 
 MAX_IMPLICIT_LEVELS = 200
@@ -41,7 +44,7 @@ class Values:
 
     def holding(self, array: Array) -> "Values":
         """Return the same kind of variable with other values."""
-        return replace(self, array=array)
+        return Values(array, self.levels, self.boolean, self.ordered, self.problem)
 
     def series(self) -> pd.Series:
         """Return one-dimensional values as pandas holds them."""
@@ -63,27 +66,35 @@ def convert(column: pd.Series, name: str) -> Values:
         return Values(column.to_numpy(dtype=float, na_value=np.nan), boolean=boolean)
     found = categories(column, name)
     levels = found.levels or ()
-    if not declared and all(isinstance(v, Real | Decimal | np.bool_) for v in levels):
-        return Values(np.array([*levels, np.nan], dtype=float)[found.array])
+    if not declared and all(isinstance(v, Real | Decimal) for v in levels):
+        boolean = bool(levels) and all(isinstance(level, bool) for level in levels)
+        return Values(np.array([*levels, np.nan], dtype=float)[found.array], boolean=boolean)
     return replace(found, problem=_problem(levels, name, declared))
 
 
-def categories(column: pd.Series, name: str) -> Values:
-    """Read a column as categories: sorted, or in their declared order. Blank text is missing."""
+def factorized(column: pd.Series, name: str) -> tuple[Codes, pd.Index]:
+    """Return codes, -1 for missing, and the distinct values: sorted, or in their declared order."""
+    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
+        column = column.array.__arrow_array__().to_pandas().rename(column.name)  # a dictionary
     try:
-        codes, distinct = pd.factorize(column, sort=True)
-    except TypeError:
-        try:
-            codes, distinct = pd.factorize(column.map(str, na_action="ignore"), sort=True)
-        except TypeError:
-            raise PanelDataError(
-                f"{name} holds objects that are neither numbers nor text."
-            ) from None
-    levels = [plain(level) for level in distinct]
+        return pd.factorize(column, sort=True)
+    except (TypeError, NotImplementedError):
+        kinds = sorted({type(value).__name__ for value in column.dropna().tolist()})
+        raise PanelDataError(
+            f"{name} holds values of type {listing(kinds)}, which cannot be put in order. Convert "
+            "it to numbers, text or dates."
+        ) from None
+
+
+def categories(column: pd.Series, name: str) -> Values:
+    """Read a column as categories. Blank text is missing."""
+    codes, distinct = factorized(column, name)
+    levels = [plain(level) for level in distinct.tolist()]
     filled = np.array([not (isinstance(v, str) and not v.strip()) for v in levels] + [False])
-    codes = np.where(filled, np.cumsum(filled) - 1, -1)[codes]
-    kept = tuple(level for level, keep in zip(levels, filled, strict=False) if keep)
-    return Values(codes, kept, ordered=bool(getattr(column.dtype, "ordered", False)))
+    if not filled[:-1].all():
+        codes = np.where(filled, np.cumsum(filled) - 1, -1)[codes]
+    kept = tuple(itertools.compress(levels, filled))
+    return Values(codes, kept, ordered=bool(getattr(distinct, "ordered", False)))
 
 
 def plain(value: Any) -> Any:
@@ -92,18 +103,24 @@ def plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def stripped(labels: Any) -> list[str]:
+    """Return labels as text without surrounding spaces."""
+    return list(map(str.strip, map(str, labels.tolist() if hasattr(labels, "tolist") else labels)))
+
+
 def look_alikes(labels: Any) -> str:
     """Name two labels that differ only in type or in surrounding spaces, if there are such."""
-    seen: dict[str, Any] = {}
-    for label in labels:
-        if seen.setdefault(str(label).strip(), label) is not label:
-            return f"{seen[str(label).strip()]!r} and {label!r}"
-    return ""
+    texts = stripped(labels)
+    if len(set(texts)) == len(texts):
+        return ""
+    repeated = Counter(texts).most_common(1)[0][0]
+    first, second, *_ = (plain(v) for v, t in zip(labels, texts, strict=True) if t == repeated)
+    return f"{first!r} and {second!r}"
 
 
 def _problem(levels: tuple[Any, ...], name: str, declared: bool) -> str:
     """Say why these levels are unlikely to be meant as categories."""
-    if any(isinstance(level, pd.Timestamp | pd.Timedelta) for level in levels[:1]):
+    if any(isinstance(level, datetime.date | datetime.timedelta) for level in levels):
         return f"{name} holds dates or durations. Convert it to a number, or write C({name})."
     texts = [str(level).strip() for level in levels[:2000]]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
@@ -119,7 +136,7 @@ def _problem(levels: tuple[Any, ...], name: str, declared: bool) -> str:
         )
     if len(levels) > MAX_IMPLICIT_LEVELS:
         return (
-            f"{name} is text with {len(levels):,} distinct values, such as {texts[0]!r}. Convert it "
+            f"{name} has {len(levels):,} categories, such as {texts[0]!r}. Convert it "
             f"to numbers or, for a dummy each, write C({name})."
         )
     if pair := look_alikes(levels):
