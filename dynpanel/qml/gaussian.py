@@ -11,6 +11,7 @@ Only `Likelihood.scores` reads the data again, so an iteration costs nothing in 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -54,9 +55,15 @@ class Linear:
         return Jet(self.offset + change.reshape(self.offset.shape), self.index, self.slopes)
 
 
+@cache
+def lower_triangle(size: int) -> tuple[Codes, Codes]:
+    """Return `np.tril_indices`, which is slow beside the arithmetic of a small fit."""
+    return np.tril_indices(size)
+
+
 def symmetric_basis(size: int) -> Array:
     """Return the slopes of a symmetric matrix in its lower triangle, as `np.tril_indices` runs."""
-    rows, columns = np.tril_indices(size)
+    rows, columns = lower_triangle(size)
     basis = np.zeros((len(rows), size, size))
     basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
     return basis
@@ -115,6 +122,11 @@ class Maximum(NamedTuple):
     hessian: Array
     converged: bool
     iterations: int
+
+    def is_at(self, params: Array) -> bool:
+        """Tell whether a point is within a hundredth of a standard error of this maximum."""
+        gap = params - self.params
+        return self.converged and bool(-gap @ self.hessian @ gap < _NEAR)
 
 
 def _precision(covariance: Array) -> tuple[Array, float]:
@@ -176,18 +188,27 @@ class Likelihood:
             )
         return total
 
-    def maximize(self, start: Array, free: Codes | None = None, maxiter: int = 200) -> Maximum:
+    def maximize(
+        self,
+        start: Array,
+        free: Codes | None = None,
+        maxiter: int = 200,
+        known: Sequence[Maximum] = (),
+    ) -> Maximum:
         """Climb from a point of finite value by Newton's method, moving the ``free`` parameters.
 
         Where the surface is not concave, the step is damped by the information matrix, so the
         path does not depend on the parameters' units. A step is halved until it gains. The
-        last steps are not checked, because their gain is below the rounding of the value.
+        last steps are not checked, because their gain is below the rounding of the value. An ascent
+        that comes to a ``known`` maximum returns that one.
         """
         free = np.arange(len(start)) if free is None else free
         params, llf, previous = start, self.value(start), np.inf
         if not np.isfinite(llf):
             return Maximum(start, -np.inf, np.full((len(start),) * 2, np.nan), False, 0)
         for iteration in range(maxiter + 1):
+            if reached := next((top for top in known if top.is_at(params)), None):
+                return reached
             slope = self.derivatives(params)
             step, concave = _ascent(slope, free)
             decrement = float(slope.score @ step)

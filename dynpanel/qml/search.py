@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynpanel._linalg import inverse
+from dynpanel._linalg import inverse_root
 from dynpanel._options import choice
 from dynpanel._typing import Array, Codes
 from dynpanel.qml.components import Components
-from dynpanel.qml.gaussian import Maximum
+from dynpanel.qml.gaussian import Likelihood, Maximum, lower_triangle
 
 ROOTS = ("admissible", "global", "smallest")
 
@@ -62,6 +62,7 @@ class LikelihoodFit:
         The number of free parameters, the projections' included.
     converged : bool
         False if no ascent reached a maximum. The one mode is then the highest point seen.
+        False too if the Hessian is singular to rounding, since ``cov`` is then too small.
     """
 
     params: Array
@@ -82,8 +83,7 @@ class LikelihoodFit:
 def estimate(components: Components, starts: Iterable[Array], root: str) -> LikelihoodFit:
     """Climb from each start, and return the maximum that ``root`` asks for."""
     choice("root", root, ROOTS)
-    ends = [components.likelihood.maximize(start) for start in starts]
-    tops = _distinct([end for end in ends if end.converged]) or [max(ends, key=lambda e: e.llf)]
+    tops = _climb(components.likelihood, starts)
     tops.sort(key=lambda top: _norm(components, top.params))
     modes = [_describe(components, top) for top in tops]
     chosen = _choose(modes, root)
@@ -92,15 +92,16 @@ def estimate(components: Components, starts: Iterable[Array], root: str) -> Like
     effect, jacobian = components.effect(top.params)
     leading = components.n_coefs + len(components.sigma.index)
     reported = np.vstack([np.eye(leading, len(top.params)), jacobian])
-    directions = inverse(-top.hessian) @ reported.T
+    whitener = inverse_root(-top.hessian)
+    directions = whitener.T @ (whitener @ reported.T)
     return LikelihoodFit(
-        params=np.append(top.params[:leading], effect[np.tril_indices(len(effect))]),
+        params=np.append(top.params[:leading], effect[lower_triangle(len(effect))]),
         cov=reported @ directions,
         influence=components.likelihood.scores(top.params, directions),
         modes=modes,
         chosen=chosen,
         n_params=len(top.params),
-        converged=top.converged,
+        converged=top.converged and len(whitener) == len(top.params),
         strata=[
             StratumSize(np.unique(components.length[entities]), len(entities), len(basis))
             for entities, basis in components.strata
@@ -109,14 +110,14 @@ def estimate(components: Components, starts: Iterable[Array], root: str) -> Like
     )
 
 
-def _distinct(ends: Sequence[Maximum]) -> list[Maximum]:
-    """Drop the ends that are within a hundredth of a standard error of an earlier one."""
-    kept: list[Maximum] = []
-    for end in ends:
-        gaps = [end.params - other.params for other in kept]
-        if all(-gap @ end.hessian @ gap > 1e-4 for gap in gaps):
-            kept.append(end)
-    return kept
+def _climb(likelihood: Likelihood, starts: Iterable[Array]) -> list[Maximum]:
+    """Return the distinct maxima; if there is none, the highest point reached."""
+    ends: list[Maximum] = []
+    for start in starts:
+        end = likelihood.maximize(start, known=ends)
+        if not any(top.is_at(end.params) for top in ends):
+            ends.append(end)
+    return [end for end in ends if end.converged] or [max(ends, key=lambda end: end.llf)]
 
 
 def _norm(components: Components, params: Array) -> float:

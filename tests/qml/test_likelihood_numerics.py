@@ -62,9 +62,11 @@ def test_derivatives_match_numerical_ones(name):
     point = np.random.default_rng(0).uniform(0.1, 0.2, fit.n_params)
     point[fit.components.sigma.index] += np.eye(fit.components.m)[np.tril_indices(fit.components.m)]
     if name != "stationary":
-        size = len(fit.mode.effect)
-        triangles = np.tile(np.eye(size)[np.tril_indices(size)], len(fit.strata))
-        point[fit.components.n_shared :] += triangles
+        size = fit.components.m
+        triangles = np.eye(size)[np.tril_indices(size)]
+        point[fit.components.n_shared :] += np.resize(
+            triangles, len(point) - fit.components.n_shared
+        )
     slope = likelihood.derivatives(point)
 
     def numerical(function):
