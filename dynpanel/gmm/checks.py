@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from itertools import compress
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,12 @@ import pandas as pd
 from dynpanel._linalg import inverse
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
-from dynpanel.exceptions import DynpanelError, IdentificationError
+from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import statistics
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.moments import LinearMoments, Mapped
-from dynpanel.gmm.problem import Problem
+from dynpanel.gmm.problem import Problem, reaches_part_two
 from dynpanel.gmm.solver import Moments
 from dynpanel.inference import HypothesisTest, chi2_test, normal_test
 
@@ -23,7 +24,20 @@ if TYPE_CHECKING:
     from dynpanel.gmm.results import GMMResults
 
 ALL_LEVELS = "all level instruments"
-_COLUMNS = ["statistic", "df", "pvalue", "hansen_without", "df_without", "pvalue_without", "note"]
+_NOT_IDENTIFIED = "the model is not identified without this block"
+_ONLY_DIFFERENCES = "unreliable: without this block part 2 is not identified but by differences"
+
+
+class Difference(NamedTuple):
+    """A row of the table of difference-in-Hansen tests."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    hansen_without: float
+    df_without: int
+    pvalue_without: float
+    note: str = ""
 
 
 def _problem(results: GMMResults) -> Problem:
@@ -85,16 +99,22 @@ def difference_in_hansen(results: GMMResults, terms: list[str] | None) -> pd.Dat
     everything = np.arange(len(instruments.group))
     moments = Mapped(problem.raw, problem.matrix_of(everything))
     moment_cov = moments.covariance(details["weight_params"], results._grid_clusters)
-    rows = {}
+    design, rows = results._live_model()._design, {}
     for name, dropped in _subsets(instruments.groups, terms).items():
         keep = (instruments.among(~dropped) + len(everything) * np.arange(m)[:, None]).ravel()
-        rows[name] = _difference(results, moments, moment_cov, keep)
-    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("block")
+        row = rows[name] = _difference(results, moments, moment_cov, keep)
+        gone = [g for g in compress(instruments.groups, dropped) if g.kind != "constant"]
+        doubtful = gone and not row.note and design.having(Role.INVARIANT)
+        if doubtful and not reaches_part_two(problem, design, gone):
+            rows[name] = row._replace(note=_ONLY_DIFFERENCES)
+    return difference_table(rows)
 
 
 def _subsets(groups: tuple[Group, ...], terms: list[str] | None) -> dict[str, Mask]:
     """Return the groups that each row of the table leaves out."""
     if terms is not None:
+        if not terms or not all(isinstance(term, str) for term in terms):
+            raise DynpanelError(f"terms must name variables or blocks, not {terms!r}.")
         names = [{g.name, *([str(g.term), str(g.term.variable)] if g.term else [])} for g in groups]
         if unknown := [term for term in terms if not any(term in own for own in names)]:
             raise DynpanelError(
@@ -111,38 +131,58 @@ def _subsets(groups: tuple[Group, ...], terms: list[str] | None) -> dict[str, Ma
 
 def _difference(
     results: GMMResults, moments: Moments, moment_cov: Array, keep: Array
-) -> list[object]:
+) -> Difference:
     """Return one row of the table."""
-    params, nan = results._state["params"], np.nan
-    df, df_without = results.n_instruments - len(keep), len(keep) - len(params)
+    params = results._state["params"]
+    df, df_without = results.n_instruments - len(keep), max(len(keep) - len(params), 0)
     if df == 0:
-        return [nan, 0, nan, nan, df_without, nan, "the other instruments imply this block"]
-    if results._details["weight_rank"] < results.n_instruments:
-        return [nan, df, nan, nan, df_without, nan, "the weight is singular: use fewer instruments"]
-    step = statistics.restricted_fit(moments, moment_cov, keep, params) if df_without >= 0 else None
-    if step is None or step.rank < len(params):
-        return [
-            nan,
-            df,
-            nan,
-            nan,
-            max(df_without, 0),
-            nan,
-            "the model is not identified without this block",
-        ]
-    if not step.converged:
-        return [nan, df, nan, nan, df_without, nan, "the fit without this block did not converge"]
-    without = step.criterion if df_without else 0.0
-    test = chi2_test("", "", max(results._details["hansen"] - without, 0), df)
-    return [
-        test.statistic,
-        df,
-        test.pvalue,
-        without,
-        df_without,
-        chi2_test("", "", without, df_without).pvalue,
-        "",
+        note = "the other instruments imply this block"
+    elif len(keep) < len(params):
+        note = _NOT_IDENTIFIED
+    elif results._details["weight_rank"] < results.n_instruments:
+        note = "the weight is singular: use fewer instruments"
+    elif (step := statistics.restricted_fit(moments, moment_cov, keep, params)).rank < len(params):
+        note = _NOT_IDENTIFIED
+    elif not step.converged:
+        note = "the fit without this block did not converge"
+    else:
+        return difference_row(results._details["hansen"], df, step.criterion, df_without)
+    return Difference(np.nan, df, np.nan, np.nan, df_without, np.nan, note)
+
+
+def difference_row(hansen: float, df: int, without: float, df_without: int) -> Difference:
+    """Return the test of ``df`` moments, from Hansen's statistic with and without them."""
+    rest = chi2_test("", "", without, df_without)
+    test = chi2_test("", "", max(hansen - rest.statistic, 0), df)
+    return Difference(test.statistic, df, test.pvalue, rest.statistic, df_without, rest.pvalue)
+
+
+def difference_table(rows: dict[str, Difference]) -> pd.DataFrame:
+    """Return the rows as a table, by block."""
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="block"))
+
+
+def cross_section_dependence(results: GMMResults) -> HypothesisTest:
+    """Return the difference test of all the moments that are made from the response."""
+    name, null = "Cross-section dependence test", "common shocks affect all entities alike"
+    spec = results._live_model()._design.spec
+    own = {term.variable for term in spec.responses}
+    own |= {r.term.variable for r in spec.regressors if r.from_response}
+    blocks = [
+        group.name
+        for group in _problem(results).instruments.groups
+        if group.kind == "ahn_schmidt" or (group.term and group.term.variable in own)
     ]
+    if not blocks or results._state["options"]["pca"]:
+        return HypothesisTest(name, null, reason="the response has no instrument block of its own")
+    row = difference_in_hansen(results, blocks).iloc[0]
+    if row["note"] == _NOT_IDENTIFIED:
+        reason = "the model is not identified without the response's instruments"
+        return HypothesisTest(name, null, reason=f"{reason}; give the regressors gmm() ones")
+    if row["note"]:
+        return HypothesisTest(name, null, reason=row["note"])
+    caveat = "without time effects, a shock that all entities share also makes it reject."
+    return chi2_test(name, null, row["statistic"], row["df"], caveat * (not spec.having(Role.TIME)))
 
 
 def underidentification(results: GMMResults) -> HypothesisTest:
@@ -153,24 +193,19 @@ def underidentification(results: GMMResults) -> HypothesisTest:
     if len(keep) >= results._state["n_clusters"]:
         return HypothesisTest(name, null, reason="there are no more clusters than instruments")
     matrix = problem.instruments.matrix[keep][:, : raw.layout.n_columns]
-    # Nothing can be short of an instrument that is its own, such as the intercept.
-    own = {id(c.values) for b in design.blocks if b.instrument.kind == "iv" for c in b.columns}
-    doubtful = [
-        j
-        for j, c in zip(raw.regressors, design.columns, strict=True)
-        if c.role not in (Role.INTERCEPT, Role.TIME) and id(c.values) not in own
-    ]
+    pairs = zip(raw.regressors, design.columns, strict=True)
+    varied = [j for j, column in pairs if column.role not in (Role.INTERCEPT, Role.TIME)]
+    others = {j: [k for k in raw.regressors if k != j] for j in varied or raw.regressors[-1:]}
     auxiliary: list[Moments] = [
-        Mapped(
-            LinearMoments(raw.layout, raw.sums, [j], [k for k in raw.regressors if k != j]), matrix
-        )
-        for j in doubtful or raw.regressors[-1:]
+        Mapped(LinearMoments(raw.layout, raw.sums, [j], rest), matrix) for j, rest in others.items()
     ]
     k = len(raw.regressors)
     try:
         statistic = statistics.rank_statistic(
             auxiliary, k, problem.linear_root, results._grid_clusters
         )
-    except (IdentificationError, np.linalg.LinAlgError):
+    except np.linalg.LinAlgError:
+        statistic = np.nan
+    if np.isnan(statistic):
         return HypothesisTest(name, null, reason="the moments' covariance is singular")
     return chi2_test(name, null, statistic, len(keep) - k + 1)

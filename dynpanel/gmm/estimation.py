@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from dynpanel._options import choice, flag
+from dynpanel._options import choice
 from dynpanel._typing import Array
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, InstrumentWarning, warn
@@ -37,7 +37,6 @@ class FitOptions:
         choice("steps", self.steps, STEPS)
         choice("weight", self.weight, WEIGHTS)
         choice("homoskedastic", self.homoskedastic, HOMOSKEDASTIC)
-        flag("small", self.small)
         ratio = self.variance_ratio
         is_number = (
             isinstance(ratio, Real) and not isinstance(ratio, bool) and 0 <= float(ratio) < np.inf
@@ -99,7 +98,7 @@ def to_details(
     return {
         "n_instruments": len(solution.moment_cov),
         "instruments": problem.instruments.blocks(),
-        "n_linear": len(solution.first.root),
+        "n_linear": len(problem.instruments.whitening[0]) * len(problem.raw.responses),
         "hansen": efficient.criterion if efficient else np.nan,
         "weight_rank": len(efficient.root) if efficient else 0,
         "first_criterion": solution.first.criterion,
@@ -134,7 +133,8 @@ def cautions(
     if not solution.converged:
         notes.append(
             f"GMM with steps={options.steps!r} did not converge in {solution.iterations} "
-            "iterations. Use fewer or stronger instruments, or two steps with linear moments."
+            "iterations, so its estimates and standard errors are not valid. Use fewer or "
+            "stronger instruments, or two steps with linear moments."
         )
         warn(notes[-1], ConvergenceWarning)
     return notes

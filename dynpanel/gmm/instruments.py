@@ -72,6 +72,7 @@ class InstrumentSet:
     group: Codes  # of each candidate
     gram: Array
     matrix: sparse.csr_array  # candidates by the layout's moments
+    pooled_from: "InstrumentSet | None" = None  # the set whose principal components these are
 
     @cached_property
     def whitening(self) -> tuple[Codes, Array]:
@@ -94,7 +95,7 @@ class InstrumentSet:
         if np.array_equal(used, keep):
             return root
         implied = self.gram[np.ix_(used, keep)] @ whiten.T @ whiten
-        return np.linalg.qr(root @ implied, mode="r")
+        return np.linalg.qr(root @ implied)[1]
 
     def among(self, allowed: Mask) -> Codes:
         """Return the candidates that count if only the ``allowed`` groups are used."""
@@ -118,9 +119,8 @@ class InstrumentSet:
         )
         matrix = sparse.csr_array(sparse.vstack([wide, selection(columns, size)]))
         group = np.append(self.group, np.full(len(columns), len(self.groups)))
-        return InstrumentSet(
-            (*self.groups, Group(name, "ahn_schmidt", "both")), group, self.gram, matrix
-        )
+        groups = (*self.groups, Group(name, "ahn_schmidt", "both"))
+        return replace(self, groups=groups, group=group, matrix=matrix)
 
 
 def principal_components(
@@ -153,4 +153,4 @@ def principal_components(
     name = f"principal components ({values[:n].sum() / len(values):.0%} of the variance)"
     groups = (*(found.groups[number] for number in kept), Group(name, "gmm", "both"))
     group = np.append(np.searchsorted(kept, found.group[others]), np.full(n, len(kept)))
-    return InstrumentSet(groups, group, matrix @ (matrix @ found.gram).T, matrix)
+    return InstrumentSet(groups, group, matrix @ (matrix @ found.gram).T, matrix, found)

@@ -19,7 +19,7 @@ from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.estimation import FitOptions, cautions, run_solver, to_details, to_estimate
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.nonlinear import AHN_SCHMIDT, equal_variance_sheets
-from dynpanel.gmm.problem import Problem, check_rank, set_up
+from dynpanel.gmm.problem import Problem, check_rank, reaches_part_two, set_up
 from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.weights import variance_components
 from dynpanel.panel.build import build_design
@@ -180,7 +180,7 @@ class GMMModel(PanelModel):
         >>> round(float(model.fit(steps=1).params["L.n"]), 4)
         1.0233
         """
-        options = FitOptions(steps, weight, variance_ratio, homoskedastic, small)
+        options = FitOptions(steps, weight, variance_ratio, homoskedastic, flag("small", small))
         inference = self._inference(cov_type, cov_kwds, use_t)
         if self._ahn_schmidt and (steps == 1 or homoskedastic):
             raise DynpanelError(
@@ -214,8 +214,11 @@ class GMMModel(PanelModel):
 
     def _variance_ratio(self, options: FitOptions) -> tuple[float, list[str]]:
         """Return tau of equation (48). An estimate comes from a first step with tau = 0."""
-        if not self._system or options.variance_ratio != "estimate":
-            return float(options.variance_ratio or 0) if self._system else 0.0, []
+        if not self._system:
+            note = "variance_ratio has no effect: the transformation removes the entity effect."
+            return 0.0, [note] * bool(options.variance_ratio)
+        if options.variance_ratio != "estimate":
+            return float(options.variance_ratio or 0), []
         problem, design = self._problem(options.weight, 0.0), self._design
         residuals = design.residuals(problem.moments.minimise(problem.root, None).params)[0]
         effect, error = variance_components(
@@ -365,24 +368,12 @@ class SystemGMM(GMMModel):
         self._prepare(with_correlated_effects(source.spec, cre))
 
     def _check_identified(self, problem: Problem) -> None:
-        """Refuse a part 2 that only differences instrument.
-
-        A difference that is unrelated to the effect is unrelated to f too, so it would identify
-        the coefficient by sampling noise alone.
-        """
-        invariant = self._design.having(Role.INVARIANT)
-        lacking = [c.name for c in invariant if not c.regressor.uncorrelated]
-        if lacking:
-            instruments = problem.instruments
-            informative = np.array(
-                [
-                    g.equation != "diff" and not (g.term and g.term.split()[2])
-                    for g in instruments.groups
-                ]
+        """Refuse a part 2 that only differences instrument."""
+        lacking = [
+            c.name for c in self._design.having(Role.INVARIANT) if not c.regressor.uncorrelated
+        ]
+        if lacking and not reaches_part_two(problem, self._design):
+            raise IdentificationError(
+                f"Too few instruments for {listing(lacking)}. {WAYS_TO_IDENTIFY}"
             )
-            needed = len(invariant) + len(self._design.having(Role.INTERCEPT, Role.TIME))
-            if len(instruments.among(informative)) < needed:
-                raise IdentificationError(
-                    f"Too few instruments for {listing(lacking)}. {WAYS_TO_IDENTIFY}"
-                )
         super()._check_identified(problem)

@@ -30,7 +30,7 @@ def equal_variance_sheets(design: Design, transform: Transform, collapse: bool) 
     three = usable[:-2] & usable[1:-1] & usable[2:]
     columns: dict[int, Array] = {}
     for offset, own in design.index.cohorts:
-        for t in np.flatnonzero(three[:, own].any(axis=1)):
+        for t in np.flatnonzero(three[:, own].any(axis=1)).tolist():
             z = columns.setdefault(0 if collapse else offset + t, np.zeros(usable.shape))
             z[t + 1, own] += y[t, own] * three[t, own]
             z[t + 2, own] -= y[t + 1, own] * three[t, own]

@@ -138,7 +138,7 @@ class GMMResults(PanelResults):
             A row for each block, and in a system one for all GMM-style level instruments. It has
             the difference (``statistic``, ``df``, ``pvalue``), Hansen's test without the block
             (``hansen_without``, ``df_without``, ``pvalue_without``), and a ``note`` where there
-            is no test.
+            is no test, or none to rely on.
 
         Examples
         --------
@@ -150,7 +150,23 @@ class GMMResults(PanelResults):
         """
         if terms is None:
             return self._keep("diff_hansen", lambda: checks.difference_in_hansen(self, None))
-        return checks.difference_in_hansen(self, [terms] if isinstance(terms, str) else list(terms))
+        return checks.difference_in_hansen(self, np.atleast_1d(terms).tolist())
+
+    def cross_section_test(self) -> HypothesisTest:
+        """Test for common factors in the errors (Sarafidis, Yamagata and Robertson 2009).
+
+        Factors invalidate the response's instruments. This is the difference-in-Hansen test of
+        those, given that the regressors' are valid. If it rejects, see `FactorGMM`.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms, formula = dp.datasets.load("snmesp"), "n ~ L.n + pred(w)"
+        >>> res = dp.SystemGMM.from_formula(formula, firms, entity="firm", time="year").fit()
+        >>> res.cross_section_test().df
+        27
+        """
+        return self._keep("cross_section", lambda: checks.cross_section_dependence(self))
 
     def underidentification_test(self) -> HypothesisTest:
         """Test whether the instruments fail to identify some combination of the coefficients.
@@ -203,7 +219,7 @@ class GMMResults(PanelResults):
     @property
     def _further_tests(self) -> list[object]:
         """The quick tests that the summary does not show, so that they too outlive the data."""
-        return [self.diff_hansen_test(), self.ar_test(3)]
+        return [self.diff_hansen_test(), self.cross_section_test(), self.ar_test(3)]
 
     def _keep_all(self) -> None:
         super()._keep_all()

@@ -6,11 +6,11 @@ of ``g_i g_i'`` (over clusters, if there are any). A weight is held as its root 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from dynpanel._linalg import inverse_root, left_inverse
 from dynpanel._typing import Array, Codes
@@ -19,6 +19,7 @@ from dynpanel.exceptions import IdentificationError
 STEPS = (1, 2, "iterated", "cue")
 MAX_ITERATIONS = 1000
 STEP_TOLERANCE = 1e-8  # in standard errors, so that the units of a variable do not matter
+Criterion = Callable[[Array], tuple[float, Array]]  # a value with its gradient
 
 
 class Minimum(NamedTuple):
@@ -114,42 +115,54 @@ def solve(
     """
     first = take_step(moments, root)
     moment_cov = moments.covariance(first.params, clusters)
-    second = take_step(moments, inverse_root(moment_cov), first.params)
-    efficient = second if second.rank >= first.rank else None
-    final, iterations, converged = first, 1, first.converged
-    cov = first.gain @ moment_cov @ first.gain.T
+    efficient = take_step(moments, inverse_root(moment_cov), first.params)
+    final, iterations, weighting = first, 1, spread or moments
     if steps != 1:
-        weighting = spread or moments
-        if spread is not None:
-            second = take_step(
-                moments, inverse_root(spread.covariance(first.params, clusters)), first.params
-            )
-        if second.rank < first.rank:
-            raise IdentificationError(
-                f"The second-step weight has rank {len(second.root)}, too low for {first.rank} "
-                "coefficients: there are too few entities or clusters, or the model fits "
-                "exactly. Use steps=1."
-            )
-        if steps == 2:
-            final, iterations = second, 2
-        else:
-            search = _iterate if steps == "iterated" else _update_continuously
-            final, iterations = search(moments, weighting, second, clusters)
+        second = efficient if spread is None else _update(moments, spread, first, clusters)
+        final, iterations = _later_steps(moments, weighting, first, second, steps, clusters)
+        if steps != 2:
             moment_cov = moments.covariance(final.params, clusters)
-            efficient = final if spread is None else efficient
-        converged = final.converged and (steps != 2 or first.converged)
-        if spread is not None and steps != 2:
-            efficient = take_step(moments, inverse_root(moment_cov), final.params)
-        if not correct:
-            cov = final.bread
-        elif steps == "cue":
-            cov = _newey_windmeijer(moments, weighting, final, moment_cov, clusters)
-        else:
-            origin = first if steps == 2 else None
-            textbook = linear and spread is None
-            cov = _windmeijer(moments, weighting, origin, final, moment_cov, clusters, textbook)
+            efficient = final if spread is None else _update(moments, moments, final, clusters)
+    if steps == 1:
+        cov = first.gain @ moment_cov @ first.gain.T
+    elif not correct or (steps == "cue" and not final.converged):
+        cov = final.bread
+    elif steps == "cue":
+        cov = _newey_windmeijer(moments, weighting, final, moment_cov, clusters)
+    else:
+        origin, textbook = first if steps == 2 else None, linear and spread is None
+        cov = _windmeijer(moments, weighting, origin, final, moment_cov, clusters, textbook)
+    hansen = efficient if efficient.rank >= first.rank else None
     influence = moments.project(final.params, final.gain)
-    return Solution(first, final, efficient, moment_cov, cov, influence, iterations, converged)
+    converged = final.converged and (steps != 2 or first.converged)
+    return Solution(first, final, hansen, moment_cov, cov, influence, iterations, converged)
+
+
+def _update(moments: Moments, spread: Spread, step: Step, clusters: Codes | None) -> Step:
+    """Estimate again, under the weight that this step's estimate gives."""
+    return take_step(moments, inverse_root(spread.covariance(step.params, clusters)), step.params)
+
+
+def _later_steps(
+    moments: Moments,
+    spread: Spread,
+    first: Step,
+    second: Step,
+    steps: int | str,
+    clusters: Codes | None,
+) -> tuple[Step, int]:
+    """Go on from the second step. Return the estimate and the number of iterations."""
+    if second.rank < first.rank:
+        raise IdentificationError(
+            f"The second-step weight has rank {len(second.root)}, too low for {first.rank} "
+            "coefficients: there are too few entities or clusters, or the model fits "
+            "exactly. Use steps=1."
+        )
+    if steps == 2:
+        return second, 2
+    if steps == "iterated":
+        return _iterate(moments, spread, second, clusters, STEP_TOLERANCE, MAX_ITERATIONS)
+    return _update_continuously(moments, spread, second, clusters)
 
 
 def _windmeijer(
@@ -182,15 +195,24 @@ def _windmeijer(
 
 
 def _iterate(
-    moments: Moments, spread: Spread, step: Step, clusters: Codes | None
+    moments: Moments,
+    spread: Spread,
+    step: Step,
+    clusters: Codes | None,
+    tolerance: float,
+    most: int,
 ) -> tuple[Step, int]:
     """Update the weight until the estimate stops moving."""
-    for iteration in range(3, MAX_ITERATIONS + 1):
-        before = step.params
-        step = take_step(moments, inverse_root(spread.covariance(before, clusters)), before)
-        if np.all(np.abs(step.params - before) <= STEP_TOLERANCE * np.sqrt(np.diag(step.bread))):
+    for iteration in range(3, most + 1):
+        before, step = step, _update(moments, spread, step, clusters)
+        if _distance(before, step) <= tolerance:
             return step, iteration
-    return evaluate(moments, step.root, Minimum(step.params, False)), MAX_ITERATIONS
+    return replace(step, converged=False), most
+
+
+def _distance(a: Step, b: Step) -> float:
+    """Return the largest difference between two estimates, in the first's standard errors."""
+    return float(np.max(np.abs(b.params - a.params) / np.sqrt(np.diag(a.bread))))
 
 
 def _cue_terms(
@@ -219,18 +241,44 @@ def _curvature(gradient: Callable[[Array], Array], at: Array) -> Array:
     return (rows + rows.T) / (4 * h)
 
 
+def _cue_criterion(
+    moments: Moments, spread: Spread, origin: Step, clusters: Codes | None
+) -> Criterion:
+    """Return half of ``g' S(theta)^-1 g`` with its gradient, on the standard axes of a step."""
+    axes = _standard_axes(origin.bread)
+
+    def criterion(z: Array) -> tuple[float, Array]:
+        _, whitened, slope = _cue_terms(moments, spread, origin.params + axes @ z, clusters)
+        return float(whitened @ whitened) / 2, whitened @ slope @ axes
+
+    return criterion
+
+
+def _descend(criterion: Criterion, start: Array) -> optimize.OptimizeResult:
+    options = {"gtol": 1e-6, "maxiter": MAX_ITERATIONS}
+    return optimize.minimize(criterion, start, jac=True, options=options)
+
+
+def least_cue_criterion(moments: Moments, start: Step, clusters: Codes | None) -> float:
+    """Return the local minimum of ``g' S(theta)^-1 g`` that lies downhill from a step."""
+    criterion = _cue_criterion(moments, moments, start, clusters)
+    return 2 * float(_descend(criterion, np.zeros(len(start.params))).fun)
+
+
 def _update_continuously(
     moments: Moments, spread: Spread, start: Step, clusters: Codes | None
 ) -> tuple[Step, int]:
-    """Minimise ``g' S(theta)^-1 g`` (Hansen, Heaton and Yaron 1996), from the two-step estimate."""
-    axes = _standard_axes(start.bread)
+    """Minimise ``g' S(theta)^-1 g`` (Hansen, Heaton and Yaron 1996).
 
-    def criterion(z: Array) -> tuple[float, Array]:
-        _, whitened, slope = _cue_terms(moments, spread, start.params + axes @ z, clusters)
-        return float(whitened @ whitened) / 2, whitened @ slope @ axes
-
-    options = {"gtol": 1e-7, "maxiter": MAX_ITERATIONS}
-    found = optimize.minimize(criterion, np.zeros(len(axes)), jac=True, options=options)
+    It can have several minima. The search starts from the two-step estimate, and again from the
+    iterated one if that is a standard error away.
+    """
+    axes, criterion = _standard_axes(start.bread), _cue_criterion(moments, spread, start, clusters)
+    iterated, _ = _iterate(moments, spread, start, clusters, 1e-2, 100)
+    starts = [np.zeros(len(axes))]
+    if _distance(start, iterated) > 1:
+        starts.append(linalg.solve_triangular(axes, iterated.params - start.params, lower=True))
+    found = min((_descend(criterion, z) for z in starts), key=lambda found: found.fun)
     # The criterion flattens out far away, so a small gradient is not enough: the Newton step
     # must be small too, and the curvature positive.
     hessian = _curvature(lambda z: criterion(z)[1], found.x)
@@ -250,12 +298,8 @@ def _newey_windmeijer(
     ``H`` is the Hessian of half the criterion, and ``D`` the Jacobian less its regression on the
     moments. It stays valid under many weak moments (Newey and Windmeijer 2009).
     """
-    axes = _standard_axes(final.bread)
-
-    def gradient(z: Array) -> Array:
-        _, whitened, slope = _cue_terms(moments, spread, final.params + axes @ z, clusters)
-        return whitened @ slope @ axes
-
+    axes, criterion = _standard_axes(final.bread), _cue_criterion(moments, spread, final, clusters)
+    hessian = _curvature(lambda z: criterion(z)[1], np.zeros(len(axes)))
     slope = _cue_terms(moments, spread, final.params, clusters)[2] @ axes
-    half = axes @ np.linalg.pinv(_curvature(gradient, np.zeros(len(axes)))) @ slope.T @ final.root
+    half = axes @ np.linalg.pinv(hessian) @ slope.T @ final.root
     return half @ moment_cov @ half.T

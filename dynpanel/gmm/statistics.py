@@ -4,9 +4,10 @@ import numpy as np
 
 from dynpanel._linalg import cluster_sums, inverse_root, quadratic_form
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.exceptions import IdentificationError
-from dynpanel.gmm.solver import Moments, Step, solve, take_step
+from dynpanel.gmm.solver import Moments, Step, least_cue_criterion, take_step
 from dynpanel.panel.transforms import FirstDifferences
+
+_STARTS = 6
 
 
 def serial_terms(data: Array, usable: Mask, params: Array, order: int) -> tuple[Array, Array]:
@@ -43,21 +44,25 @@ def restricted_fit(moments: Moments, moment_cov: Array, keep: Codes, start: Arra
 def rank_statistic(auxiliary: list[Moments], k: int, root: Array, clusters: Codes | None) -> float:
     """Return the robust Cragg-Donald statistic for the null that ``Z'X`` has rank ``k - 1``.
 
-    It is the continuously updated criterion of a regression of one regressor on the others, with
-    the model's instruments. The choice of regressor only normalises, so the search starts from
-    the one whose two-step criterion is lowest.
+    It is the least continuously updated criterion of a regression of one regressor on the others,
+    with the model's instruments. The choice of regressor only normalises, but the criterion has
+    local minima, so each choice's two-step estimate is a start. Far beyond any critical value,
+    the best start is enough.
     """
     if k == 1:
         (moments,), none = auxiliary, np.zeros(0)
         return quadratic_form(moments.total(none), moments.covariance(none, clusters))[0]
-    criteria = []
+    starts = []
     for moments in auxiliary:
-        try:
-            criteria.append(solve(moments, root, 2, clusters, correct=False).final.criterion)
-        except IdentificationError:
-            criteria.append(np.inf)
-    best = auxiliary[int(np.argmin(criteria))]
-    return solve(best, root, "cue", clusters, correct=False).final.criterion
+        first = take_step(moments, root)
+        second = take_step(moments, inverse_root(moments.covariance(first.params, clusters)))
+        starts += [(moments, second)] * (second.rank == k - 1)
+    least = np.nan
+    for moments, start in sorted(starts, key=lambda pair: pair[1].criterion)[:_STARTS]:
+        least = np.fmin(least, least_cue_criterion(moments, start, clusters))
+        if least > 10 * root.shape[1] + 100:
+            break
+    return float(least)
 
 
 def andrews_lu(statistic: float, df: int, n: int) -> dict[str, float]:
