@@ -28,12 +28,23 @@ from dynpanel.gmm.model import WAYS_TO_IDENTIFY, GMMModel
 from dynpanel.gmm.moments import MappedSpread
 from dynpanel.gmm.problem import Problem, check_rank, set_up
 from dynpanel.gmm.weights import HOMOSKEDASTIC, Homoskedastic
+from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.build import build_design
 from dynpanel.panel.source import Source
 from dynpanel.two_stage import stages
+from dynpanel.two_stage.first_stage import (
+    JointInference,
+    align,
+    check_fitted,
+    describe_errors,
+    entities_of,
+    opened,
+    to_hold,
+)
 from dynpanel.two_stage.results import TwoStageDetails, TwoStageResults
-from dynpanel.two_stage.second_stage import estimate_second_stage, partial_f
+from dynpanel.two_stage.second_stage import SecondStage, estimate_second_stage, instrument_strength
 
+_WAYS = f"{WAYS_TO_IDENTIFY} An iv() that varies over time needs stage=2."
 _FIRST_STAGES = {
     "system": "SystemGMM",
     "difference": "DifferenceGMM",
@@ -65,13 +76,15 @@ class TwoStageModel(PanelModel):
             raise FormulaError(
                 "The second stage has nothing to estimate. Add part 2, as in y ~ L.y + x | f."
             )
+        stages.check_constant(self._source, spec, design)
         varying = stages.first_stage_columns(design, names, dropped, foreign)
-        design = replace(design, columns=(*varying, *invariant), dropped=tuple(dropped))
+        gone = [c.name for c in design.columns if c.role not in stages.SECOND and c.name in dropped]
+        design = replace(design, columns=(*varying, *invariant), dropped=tuple(gone))
+        design = design.noting(*stages.dropped_note(design))
         self._design = design.without_collinear(among=invariant)
-        first_entities = (
-            self._first._sampled if self._first else stages.first_stage_entities(fitted, design)
+        self._entities = design.sampled | (
+            self._first._sampled if self._first else entities_of(opened(fitted), design)
         )
-        self._entities = design.sampled | first_entities
 
     def _first_stage_facts(self) -> tuple[list[str], list[str], list[str], dict[str, Any]]:
         """Return its regressors, the collinear ones, the time-invariant ones, and its memory."""
@@ -85,7 +98,7 @@ class TwoStageModel(PanelModel):
                 stages.part_one_memory(design.memory, terms),
             )
         if not isinstance(self._fitted, PanelResults):
-            return list(self._fitted.params.index), [], [], {}
+            return list(self._fitted["params"].index), [], [], {}
         state = self._fitted._state
         responses = [response["name"] for response in state["responses"]]
         if responses != [str(term) for term in self._source.spec.responses]:
@@ -112,15 +125,24 @@ class TwoStageModel(PanelModel):
         With ``auto_instruments=False`` it gives the same fit.
         """
         first = self._first._explicit.instruments if isinstance(self._first, GMMModel) else ()
-        instruments = (*(replace(i, stage=1) for i in first), *self._second)
-        return str(replace(self._design.spec, instruments=instruments))
+        spec, used = self._design.spec, {column.regressor for column in self._design.columns}
+        idle = {r.term for r in spec.regressors if r.added and r not in used}
+        second = [
+            replace(i, terms=tuple(t for t in i.terms if t not in idle)) for i in self._second
+        ]
+        instruments = (*(replace(i, stage=1) for i in first), *(i for i in second if i.terms))
+        regressors = tuple(r for r in spec.regressors if r.term not in idle)
+        return str(replace(spec, regressors=regressors, instruments=instruments))
 
     def _inference(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
     ) -> Inference:
+        """Read the covariance options. An entity of the first stage alone needs a cluster too."""
         design = self._design
-        first_only = design.panel.selected & self._entities & ~design.sampled
-        return read_inference(self._source, design.usable | first_only, cov_type, cov_kwds, use_t)
+        rows = self._first._design.usable if self._first else design.index.present
+        usable = design.usable | (rows & self._entities & ~design.sampled)
+        inference = read_inference(self._source, usable, cov_type, cov_kwds, use_t)
+        return JointInference(**vars(inference))
 
     def _problem(self) -> Problem:
         """Return the second stage's moments, having checked that they identify part 2."""
@@ -133,53 +155,33 @@ class TwoStageModel(PanelModel):
             correlated = [c.name for c in invariant if not c.regressor.uncorrelated]
             raise IdentificationError(
                 f"Too few instruments for {listing(correlated or [c.name for c in invariant])}: "
-                f"the second stage has {len(zf)} for {len(invariant)} coefficients. "
-                + WAYS_TO_IDENTIFY
+                f"the second stage has {len(zf)} for {len(invariant)} coefficients. " + _WAYS
             )
-        check_rank(
-            problem.linear_root @ zf, [column.name for column in invariant], WAYS_TO_IDENTIFY
-        )
+        check_rank(problem.linear_root @ zf, [column.name for column in invariant], _WAYS)
         return problem
 
     def _fit_second_stage(
         self, first: Any, inference: Inference, steps: int, homoskedastic: str | None
     ) -> tuple[Estimate, TwoStageDetails]:
-        """Estimate part 2, given the first stage's results."""
-        design, problem = self._design, self._problem()
-        invariant = np.tile(
-            [c.role in stages.SECOND for c in design.columns], len(design.responses)
-        )
-        names = [
-            name for name, second in zip(self._param_names, invariant, strict=True) if not second
-        ]
-        known, notes = stages.align(first, names, design, inference)
-        spread = (
-            MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
-            if homoskedastic
-            else None
-        )
-        found = estimate_second_stage(problem, known, invariant, steps, inference.clusters, spread)
-        n_instruments = problem.root.shape[1]
-        if found.xi_rank < n_instruments and n_instruments > invariant.sum():
-            notes.append(
-                f"The covariance of the second stage's {n_instruments} moments is singular (rank "
-                f"{found.xi_rank}), so its weight is a generalised inverse. Use fewer instruments."
-            )
-            warn(notes[-1], InstrumentWarning)
+        """Estimate part 2, given the first stage's results as they are held."""
+        design, problem, results = self._design, self._problem(), opened(first)
+        second = np.tile([c.role in stages.SECOND for c in design.columns], len(design.responses))
+        names = np.array(self._param_names)[~second].tolist()
+        known, notes = align(results, names, design, inference)
+        spread = None
+        if homoskedastic:
+            spread = MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
+        found = estimate_second_stage(problem, known, second, steps, inference, spread)
+        nobs, errors = int(design.usable.sum()), describe_errors(results)
         estimate = Estimate(
-            found.params,
-            found.cov,
-            found.influence,
-            int(design.usable.sum()),
-            found.cov,
-            converged=getattr(first, "converged", True),
+            found.params, found.cov, found.influence, nobs, found.cov, errors, results.converged
         )
         return estimate, {
             "first_stage": first,
-            "second": invariant,
+            "second": second,
             "cov_uncorrected": found.cov_uncorrected,
-            "hansen": found.hansen,
-            "n_instruments": n_instruments,
+            "hansen": _hansen_test(found, int(second.sum())),
+            "n_instruments": problem.root.shape[1],
             "instruments": problem.instruments.blocks(),
             "partial_f": self._partial_f(problem, inference.clusters),
             "notes": notes,
@@ -189,7 +191,7 @@ class TwoStageModel(PanelModel):
         pairs = zip(problem.raw.regressors, self._design.columns, strict=True)
         second = {j: column for j, column in pairs if column.role in stages.SECOND}
         return {
-            column.name: partial_f(problem, j, [k for k in second if k != j], clusters)
+            column.name: instrument_strength(problem, j, [k for k in second if k != j], clusters)
             for j, column in second.items()
             if not column.regressor.uncorrelated
         }
@@ -241,9 +243,10 @@ class TwoStage(TwoStageModel):
         auto_instruments: bool = True,
         **first_options: Any,
     ) -> None:
+        fitted = None if isinstance(first_stage, str) else to_hold(first_stage)
         super().__init__(
             source,
-            first_stage=first_stage,
+            first_stage=first_stage if fitted is None else fitted,
             cre=cre,
             auto_instruments=auto_instruments,
             **first_options,
@@ -252,24 +255,19 @@ class TwoStage(TwoStageModel):
         auto = flag("auto_instruments", auto_instruments)
         spec = with_correlated_effects(source.spec, cre)
         first, second = stages.split_instruments(source)
-        self._first = None
-        if isinstance(first_stage, str):
-            kind = MODELS[_FIRST_STAGES[choice("first_stage", first_stage, list(_FIRST_STAGES))]]
-            kind._check_options(first_options)
-            own = spec.first_stage(first)
-            options = first_options | (
-                {"auto_instruments": auto} if issubclass(kind, GMMModel) else {}
+        if fitted is None:
+            self._first = _first_model(
+                first_stage, source, spec.first_stage(first), auto, first_options
             )
-            self._first = kind(replace(source, spec=own, formula=str(own)), **options)
         else:
-            stages.check_fitted(first_stage)
+            self._first = None
             _refuse_options(first_options)
-        self._prepare(
-            replace(spec, instruments=first + second),
-            second,
-            None if self._first else first_stage,
-            auto,
-        )
+        self._prepare(replace(spec, instruments=first + second), second, fitted, auto)
+        if fitted is not None and first:
+            self._design = self._design.noting(
+                f"The first stage came fitted, so it did not read {listing(first)}. For the second "
+                "stage to use an instrument that varies over time, give it stage=2."
+            )
 
     def fit(
         self,
@@ -336,12 +334,16 @@ class TwoStage(TwoStageModel):
         """Return the model on these entities. A first stage that came fitted is fitted again."""
         if self._first is not None:
             return super()._resampled(entities, labels)
-        if not isinstance(self._fitted, PanelResults) or self._fitted.cov_type == "cluster":
+        fitted = self._fitted
+        check_fitted(opened(fitted))
+        again = isinstance(fitted, PanelResults) and fitted.cov_type != "cluster"
+        if not again or not fitted._state["entities"].isin(self._design.index.entities).all():
             raise DynpanelError(
-                "This first stage cannot be fitted again on a resample. Name it instead, as in "
-                "first_stage='system'."
+                "A first stage that came fitted cannot be fitted again on a resample if it is from "
+                "another package, is clustered, or has entities that these data lack. Name it "
+                "instead, as in first_stage='system'."
             )
-        model = self._fitted._live_model()
+        model = fitted._live_model()
         labels = np.arange(len(entities)) if labels is None else labels
         places = model._design.index.entities.get_indexer(self._design.index.entities[entities])
         order = np.argsort(places, kind="stable")[np.count_nonzero(places < 0) :]
@@ -351,8 +353,44 @@ class TwoStage(TwoStageModel):
         )
 
 
+def _first_model(
+    name: str, source: Source, spec: Spec, auto: bool, options: dict[str, Any]
+) -> PanelModel:
+    """Return the model of a named first stage."""
+    kind = MODELS[_FIRST_STAGES[choice("first_stage", name, list(_FIRST_STAGES))]]
+    kind._check_options(options)
+    if issubclass(kind, GMMModel):
+        options = options | {"auto_instruments": auto}
+    elif spec.instruments:
+        raise FormulaError(
+            f"first_stage={name!r} takes no instruments, so it cannot use {spec.instruments[0]}. "
+            "For the second stage to use an instrument that varies over time, give it stage=2."
+        )
+    return kind(replace(source, spec=spec, formula=str(spec)), **options)
+
+
 def _refuse_options(options: Mapping[str, Any]) -> None:
     if options:
         raise DynpanelError(
             f"The first stage is already fitted, so {listing(options)} cannot apply to it."
         )
+
+
+def _hansen_test(found: SecondStage, n_params: int) -> HypothesisTest:
+    """Return the second stage's test, and warn if its weight is singular."""
+    name, null = "Hansen test, stage 2", "the second stage's instruments are valid"
+    df = max(found.n_informative - n_params, 0)
+    caveat = ""
+    if df and found.xi_rank < found.n_informative:
+        caveat = "its weight is singular, so its p-value is unreliable."
+        warn(
+            f"The covariance of the second stage's {found.n_informative} moments is singular (rank "
+            f"{found.xi_rank}), so its Hansen test and two-step weight rest on a generalised "
+            "inverse. Use fewer instruments, more clusters, or a robust first stage.",
+            InstrumentWarning,
+        )
+    if df and np.isnan(found.hansen):
+        return HypothesisTest(
+            name, null, df=df, reason="the moments' covariance has too low a rank"
+        )
+    return chi2_test(name, null, found.hansen, df, caveat)

@@ -15,22 +15,23 @@ from dynpanel.base.summary import coefficient_table
 from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
-from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.inference import HypothesisTest
+from dynpanel.static.results import WEAK, Strength, strength_table, weakness_notes
+from dynpanel.two_stage.first_stage import opened
 
-WEAK = 10.0  # the usual rule of thumb for a first-stage F
 _OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
 
 
 class TwoStageDetails(TypedDict):
     """What two-stage results hold beyond the common state."""
 
-    first_stage: Any
+    first_stage: Any  # results, or the copied numbers of another package's
     second: Mask  # which parameters the second stage estimates
     cov_uncorrected: Array
-    hansen: float
+    hansen: HypothesisTest
     n_instruments: int
     instruments: Blocks
-    partial_f: dict[str, tuple[float, int]]
+    partial_f: Strength
     notes: list[str]
 
 
@@ -54,7 +55,7 @@ class TwoStageResults(PanelResults):
     @property
     def first_stage(self) -> Any:
         """The first stage's own results."""
-        return self._details["first_stage"]
+        return opened(self._details["first_stage"])
 
     @property
     def bse_uncorrected(self) -> pd.Series:
@@ -75,10 +76,7 @@ class TwoStageResults(PanelResults):
     @property
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
-        table = pd.DataFrame.from_dict(
-            self._details["partial_f"], orient="index", columns=["statistic", "df"]
-        )
-        return table.assign(weak=table["statistic"] < WEAK)
+        return strength_table(self._details["partial_f"])
 
     def hansen_test(self) -> HypothesisTest:
         """Test the second stage's overidentifying restrictions, the paper's equation (27).
@@ -95,13 +93,7 @@ class TwoStageResults(PanelResults):
         >>> res.hansen_test().df
         1
         """
-        name, null = "Hansen test, stage 2", "the second stage's instruments are valid"
-        df = self.n_instruments - int(self._details["second"].sum())
-        if df and np.isnan(self._details["hansen"]):
-            return HypothesisTest(
-                name, null, df=df, reason="the moments' covariance has too low a rank"
-            )
-        return chi2_test(name, null, self._details["hansen"], df)
+        return self._details["hansen"]
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust each stage, and what to change if not.
@@ -147,19 +139,18 @@ class TwoStageResults(PanelResults):
             facts += [
                 (f"Stage 1 {label.lower()}" if label in _OF_EITHER_STAGE else label, value)
                 for label, value in first._facts()
-                if label not in ("AIC", "BIC")
+                if label not in ("AIC", "BIC", "Variance of the effect")
             ]
         return [*facts, ("Stage 2 instruments", self.n_instruments)]
 
     def _tables(self, alpha: float) -> list[Table]:
         second = self._details["second"]
-        first = next(
-            (f._state["title"] for f in self._own_first_stage), type(self.first_stage).__name__
-        )
+        first = self._details["first_stage"]
+        title = (first._state if isinstance(first, PanelResults) else first)["title"]
         method = "2SLS" if self._state["fit_options"]["second_steps"] == 1 else "two-step GMM"
         tables = [
             coefficient_table(
-                self, alpha, np.flatnonzero(~second).tolist(), f"First stage: {first}"
+                self, alpha, np.flatnonzero(~second).tolist(), f"First stage: {title}"
             ),
             coefficient_table(
                 self, alpha, np.flatnonzero(second).tolist(), f"Second stage: {method}"
@@ -176,13 +167,13 @@ class TwoStageResults(PanelResults):
         return [*first, self.hansen_test(), *super()._tests()]
 
     def _notes(self) -> list[str]:
-        notes = ["The second stage's standard errors allow for the first stage's estimation error."]
-        for first in self._own_first_stage:
-            notes += first._notes()
-        notes += [
-            f"The instruments of {name} are weak: their robust partial F is {f:.2f}, below "
-            f"{WEAK:g}. Its coefficient may be biased, and its interval too short."
-            for name, (f, _) in self._details["partial_f"].items()
-            if f < WEAK
-        ]
+        notes = [note for first in self._own_first_stage for note in first._notes()]
+        notes += weakness_notes(self._details["partial_f"])
         return notes + super()._notes() + self._details["notes"]
+
+    def remove_data(self) -> None:
+        """Free all that is as large as the data, in both stages."""
+        super().remove_data()
+        for holder in (self._details, self._state["options"]):
+            if isinstance(copied := holder.get("first_stage"), dict):
+                holder["first_stage"] = copied | {"influence": None}

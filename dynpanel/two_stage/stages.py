@@ -1,22 +1,17 @@
-"""Share out a formula between the two stages, and join a first stage's results to the second."""
+"""Share out a formula between the two stages."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from dynpanel._options import listing
-from dynpanel.base.estimate import Inference
-from dynpanel.base.results import PanelResults
-from dynpanel.exceptions import DynpanelError, FormulaError, PanelDataError
+from dynpanel.exceptions import FormulaError
 from dynpanel.formula.nodes import Term
-from dynpanel.formula.spec import Instrument, Role
-from dynpanel.panel.build import varies
+from dynpanel.formula.spec import Instrument, Role, Spec
+from dynpanel.panel.build import build_design, varies
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.source import Source
-from dynpanel.two_stage.second_stage import FirstStage
 
 SECOND = (Role.INTERCEPT, Role.INVARIANT)
 
@@ -63,16 +58,6 @@ def part_one_memory(memory: dict[str, Any], terms: set[str]) -> dict[str, Any]:
     }
 
 
-def check_fitted(results: Any) -> None:
-    """Refuse a first stage that is neither a name nor results with an influence function."""
-    influence = getattr(results, "influence_function", None)
-    if not isinstance(influence, pd.DataFrame) or not hasattr(results, "cov_params"):
-        raise DynpanelError(
-            "first_stage must be 'system', 'difference', 'qml', 'within', or fitted results that "
-            "have params, cov_params() and an influence_function, which remove_data() takes away."
-        )
-
-
 def first_stage_columns(
     design: Design, names: list[str], dropped: list[str], foreign: list[str]
 ) -> list[Column]:
@@ -94,40 +79,30 @@ def first_stage_columns(
     return [column for column in columns if column.name in names]
 
 
-def align(
-    results: Any, names: list[str], design: Design, inference: Inference
-) -> tuple[FirstStage, list[str]]:
-    """Return the first stage's part in the second, matching entities by label, and any notes."""
-    entities, factor, notes = design.index.entities, 1.0, []
-    influence = results.influence_function[names]
-    if isinstance(results, PanelResults):
-        state, factor = results._state, results._state["small_factor"]
-        clustered = "cluster" in (results.cov_type, inference.cov_type)
-        if clustered and (results.cov_type, state["clustered_by"]) != (
-            inference.cov_type,
-            inference.by,
-        ):
-            raise DynpanelError(
-                f"The first stage's errors are {state['cov_description']}. Fit both stages with "
-                "the same cov_type and cov_kwds."
-            )
-    if not influence.index.equals(entities):
-        if outside := int((~influence.index.isin(entities)).sum()):
-            notes.append(
-                f"{outside:,} entities of the first stage are not in these data. The covariance "
-                "allows for them, but the influence function has no rows for them."
-            )
-        influence = influence.reindex(entities, fill_value=0.0)
-    cov = pd.DataFrame(results.cov_params()).loc[names, names].to_numpy()
-    return FirstStage(results.params[names].to_numpy(), cov, influence.to_numpy(), factor), notes
+def check_constant(source: Source, spec: Spec, design: Design) -> None:
+    """Refuse ``0 +`` where it would give part 1 a dummy for every level, and so a constant.
 
-
-def first_stage_entities(results: Any, design: Design) -> np.ndarray:
-    """Return which entities of the grid a fitted first stage has."""
-    found = design.index.entities.isin(results.influence_function.index)
-    if not found.any():
-        raise PanelDataError(
-            f"The first stage has none of these data's entities, such as {design.index.name(0)}. "
-            "The stages are matched by label: fit both with the same entity column."
+    The first stage cannot estimate that dummy. Leaving it out would force the constant to zero.
+    """
+    if spec.intercept:
+        return
+    own, shared = (
+        Counter(c.regressor.term for c in columns if c.role not in SECOND)
+        for columns in (build_design(source, spec).columns, design.columns)
+    )
+    if fuller := [term for term in own if own[term] > shared[term]]:
+        raise FormulaError(
+            f"Without an intercept, {fuller[0]} has a dummy for every level, but the first stage "
+            "estimates only their differences. Take 0 + out: the second stage then estimates the "
+            "base level."
         )
-    return found
+
+
+def dropped_note(design: Design) -> list[str]:
+    """Say what becomes of the regressors that the first stage dropped."""
+    note = (
+        f"The first stage dropped {listing(design.dropped)}. Any part of that which is "
+        "time-invariant, as the year of birth is of age, now lies in the entity effect. To hold "
+        "it fixed, add its mean() to part 2."
+    )
+    return [note] * bool(design.dropped)

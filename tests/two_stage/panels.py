@@ -1,0 +1,42 @@
+"""A panel for which every first stage is correctly specified."""
+
+import numpy as np
+import pandas as pd
+
+import dynpanel as dp
+from tests.panels import KEYS
+
+FIRST_STAGES = ("system", "difference", "qml", "within")
+
+
+def exogenous_panel(n, seed=0, lam=0.5, periods=5, missing=0.1):
+    """Return y = lam L.y + x + 0.5 x1 + f + 0.5 g + effect + error, with strictly exogenous x's.
+
+    x and g carry the effect. x1 and z do not, and they predict g. The errors are heteroskedastic.
+    """
+    rng = np.random.default_rng(seed)
+    effect, f, z, own = rng.normal(size=(4, n))
+    g, spread = 0.5 * effect + z + own, np.sqrt(rng.uniform(0.5, 1.5, n))
+    x, x1, y = np.zeros((3, n))
+    rows = []
+    for t in range(-30, periods):
+        x = 0.5 * x + 0.3 * (effect + f) + rng.normal(size=n)
+        x1 = 0.3 * x1 + 0.5 * own + rng.normal(size=n)
+        y = lam * y + x + 0.5 * x1 + f + 0.5 * g + effect + spread * rng.normal(size=n)
+        if t >= 0:
+            columns = {"y": y, "x": x, "x1": x1, "f": f, "g": g, "z": z}
+            rows.append(pd.DataFrame({"id": np.arange(n), "year": 2000 + t, **columns}))
+    data = pd.concat(rows, ignore_index=True)
+    return data[rng.random(len(data)) >= missing]
+
+
+def case(first_stage, n):
+    """Return data, a function that fits them with this first stage, and the true coefficients."""
+    lag = "" if first_stage == "within" else "L.y + "
+    formula = f"y ~ {lag}x + uncorr(x1) | f + corr(g) | iv(z)"
+
+    def fit(data):
+        return dp.TwoStage.from_formula(formula, data, first_stage=first_stage, **KEYS).fit()
+
+    truth = pd.Series({"L.y": 0.5, "x": 1, "x1": 0.5, "Intercept": 0, "f": 1, "g": 0.5})
+    return exogenous_panel(n, lam=0.5 * bool(lag)), fit, truth
