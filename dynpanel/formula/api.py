@@ -16,6 +16,11 @@ system_gmm = dynpanel.SystemGMM.from_formula
 two_stage = dynpanel.TwoStage.from_formula
 fixed_effects_qml = dynpanel.FixedEffectsQML.from_formula
 random_effects_qml = dynpanel.RandomEffectsQML.from_formula
+fixed_effects = dynpanel.FixedEffects.from_formula
+hausman_taylor = dynpanel.HausmanTaylor.from_formula
+fef = dynpanel.FEF.from_formula
+fevd = dynpanel.FEVD.from_formula
+panel_var = dynpanel.PanelVAR.from_formula
 factor_gmm = dynpanel.FactorGMM.from_formula
 factor_qml = dynpanel.FactorQML.from_formula
 
@@ -23,7 +28,12 @@ __all__ = [
     "difference_gmm",
     "factor_gmm",
     "factor_qml",
+    "fef",
+    "fevd",
+    "fixed_effects",
     "fixed_effects_qml",
+    "hausman_taylor",
+    "panel_var",
     "random_effects_qml",
     "system_gmm",
     "two_stage",
