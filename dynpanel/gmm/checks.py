@@ -54,9 +54,7 @@ def sargan(results: GMMResults) -> HypothesisTest:
         statistic = details["first_criterion"] * inverse(sigma)[0, 0]
     else:
         problem = _problem(results)
-        whitened = (problem.root @ problem.moments.total(details["first_params"])).reshape(
-            len(sigma), -1
-        )
+        whitened = problem.raw.weights(details["first_params"]) @ problem.whitened.T
         statistic = np.vdot(inverse(sigma), whitened @ whitened.T)
     null = "all instruments are valid, and the errors are homoskedastic"
     return chi2_test(

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dynpanel._linalg import left_inverse
 from dynpanel._options import choice, count, flag, listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.model import PanelModel, no_invariant_part, one_response
@@ -124,15 +125,11 @@ class GMMModel(PanelModel):
         return problem
 
     def _check_identified(self, problem: Problem) -> None:
-        zx = problem.raw.sums[:, problem.raw.regressors]
-        whitened = (
-            problem.linear_root @ (problem.instruments.matrix @ zx)[problem.instruments.counted]
-        )
         advice = (
             "Add instruments in part 3, allow deeper lags, or drop terms. "
             "model.explicit_formula lists the instruments."
         )
-        check_rank(whitened, self._design.names, advice)
+        check_rank(problem.whitened[:, problem.raw.regressors], self._design.names, advice)
 
     def fit(
         self,
@@ -187,13 +184,15 @@ class GMMModel(PanelModel):
                 "The nonlinear moments of ahn_schmidt enter through the unrestricted second-step "
                 "weight, so it goes with neither steps=1 nor homoskedastic."
             )
+        if len(self._design.responses) > 1 and (homoskedastic or variance_ratio == "estimate"):
+            raise DynpanelError("homoskedastic and variance_ratio='estimate' need one response.")
         ratio, notes = self._variance_ratio(options)
         problem = self._problem(weight, ratio)
         solution = run_solver(problem, options, inference)
         cov_model = solution.final.bread
         if steps == 1 and cov_type == "nonrobust":
-            sigma = self._error_variance(solution.first.params)
-            cov_model = np.kron(sigma, cov_model[: len(self.exog_names), : len(self.exog_names)])
+            solver, _ = left_inverse(problem.whitened[:, problem.raw.regressors])
+            cov_model = np.kron(self._error_variance(solution.first.params), solver @ solver.T)
         notes += cautions(solution, options, inference, int(self._sampled.sum()))
         details = to_details(problem, solution, options, ratio, notes)
         estimate = to_estimate(solution, options, self._nobs, cov_model)

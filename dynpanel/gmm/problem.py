@@ -49,13 +49,27 @@ class Problem:
         )
         return self.raw if identity else Mapped(self.raw, matrix)
 
-    @property
+    @cached_property
+    def whitened(self) -> Array:
+        """``R Z'data``, with R the root of one response's first-step weight."""
+        sums, found = self.raw.sums, self.instruments
+        padded = np.zeros((found.matrix.shape[1], sums.shape[1]))
+        padded[: len(sums)] = sums
+        return self.linear_root @ (found.matrix @ padded)[found.whitening[0]]
+
+    @cached_property
     def root(self) -> Array:
-        """The first-step weight, which ignores the nonlinear moments."""
+        """The first-step weight, which ignores the nonlinear moments.
+
+        Several responses are each weighted in their own units. That changes no estimate, but
+        keeps the rounding in one equation out of the others.
+        """
         extra = len(self.instruments.counted) - self.linear_root.shape[1]
         root = np.pad(self.linear_root, ((0, 0), (0, extra))) if extra else self.linear_root
-        m = len(self.raw.responses)
-        return root if m == 1 else linalg.block_diag(*[root] * m)
+        if len(self.raw.responses) == 1:
+            return root
+        units = np.linalg.norm(self.whitened[:, self.raw.responses], axis=0)
+        return linalg.block_diag(*[root / (unit or 1) for unit in units])
 
     def with_ahn_schmidt(self, design: Design, kind: str, collapse: bool) -> "Problem":
         """Add the nonlinear moments, but for those that the others imply at the first step."""
