@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from dynpanel._typing import Array
 from dynpanel.base.estimate import Estimate, Inference
@@ -106,14 +105,14 @@ class QMLModel(PanelModel):
         details: QMLDetails = {
             "llf": fit.mode.llf,
             "n_params": fit.n_params,
-            "variances": self._variance_table(fit, inference),
+            "variances": self._variance_rows(fit, inference),
             "maxima": report.maxima_table(fit, order, self._param_names),
-            "projections": report.projections_table(fit),
+            "projections": [[int(t[0]), int(t[-1]), *sizes] for t, *sizes in fit.strata],
             "notes": report.check(fit, three_waves=not self._levels) + report.notes(fit, root),
         }
         return QMLResults(self, estimate, inference, {"root": root}, details)
 
-    def _variance_table(self, fit: LikelihoodFit, inference: Inference) -> pd.DataFrame:
+    def _variance_rows(self, fit: LikelihoodFit, inference: Inference) -> dict[str, list[float]]:
         """Return the variance parameters, with delta-method errors of the chosen kind."""
         own = slice(fit.mode.coefs.size, None)
         values, jacobian = self._variances(fit.params[own])
@@ -124,7 +123,7 @@ class QMLModel(PanelModel):
             int(self._design.usable.sum()),
         )
         errors = np.sqrt(np.diag(inference.covariance(estimate)))
-        return pd.DataFrame({"estimate": estimate.params, "std err": errors}, list(values))
+        return dict(zip(values, np.transpose([estimate.params, errors]).tolist(), strict=True))
 
 
 class FixedEffectsQML(QMLModel):
@@ -195,7 +194,8 @@ class RandomEffectsQML(QMLModel):
         consistent without further assumptions.
     cre : {None, "mundlak", "chamberlain"}
         Add to part 2 the means of the regressors outside ``uncorr()``, or their values in each
-        period.
+        period. The means leave out the initial period, so ``"mundlak"`` is biased if the effect
+        is related to the regressors of that period too, as it is when it shifts their level.
 
     Notes
     -----
@@ -226,6 +226,12 @@ class RandomEffectsQML(QMLModel):
     ) -> None:
         super().__init__(source, projection=preparation.projection_option(projection), cre=cre)
         self._prepare(source.spec)
+        if cre == "mundlak":
+            self._design = self._design.noting(
+                "Mundlak's means leave out the initial period. If the effect is related to the "
+                "regressors of that period too, all estimates are biased. Compare them with "
+                "cre='chamberlain', or with TwoStage and first_stage='qml'."
+            )
 
     @property
     def _part_two(self) -> tuple[list[Array], bool]:

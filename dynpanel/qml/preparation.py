@@ -76,7 +76,10 @@ def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
     def narrow(usable: Mask) -> list[tuple[str, Mask]]:
         kept = longest_runs(usable, source.panel.index.period)
         return [
-            ("no two consecutive usable periods", kept.any(axis=0, keepdims=True)),
+            (
+                "no two consecutive usable periods",
+                np.logical_or.reduce(kept, axis=0, keepdims=True),
+            ),
             ("outside the entity's longest run", kept),
         ]
 

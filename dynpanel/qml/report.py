@@ -68,19 +68,15 @@ def notes(fit: LikelihoodFit, root: str) -> list[str]:
 def maxima_table(fit: LikelihoodFit, order: Codes, names: Sequence[str]) -> pd.DataFrame:
     """Tabulate the maxima, numbered from 1. ``order`` sorts the coefficients as ``names`` are."""
     numbers = pd.RangeIndex(1, len(fit.modes) + 1, name="maximum")
-    coefs = pd.DataFrame([mode.coefs.ravel()[order] for mode in fit.modes], numbers, list(names))
-    facts = {
-        "llf": [mode.llf for mode in fit.modes],
-        "admissible": [mode.admissible for mode in fit.modes],
-        "chosen": numbers == fit.chosen + 1,
-    }
-    return pd.concat([coefs, pd.DataFrame(facts, numbers)], axis=1)
-
-
-def projections_table(fit: LikelihoodFit) -> pd.DataFrame:
-    """Tabulate the strata."""
-    rows = [(lengths[0], lengths[-1], *sizes) for lengths, *sizes in fit.strata]
-    return pd.DataFrame(rows, columns=["shortest", "longest", "entities", "columns"])
+    columns = [
+        *np.transpose([mode.coefs.ravel()[order] for mode in fit.modes]),
+        np.array([mode.llf for mode in fit.modes]),
+        np.array([mode.admissible for mode in fit.modes]),
+        np.arange(len(numbers)) == fit.chosen,
+    ]
+    table = pd.DataFrame(dict(enumerate(columns)), numbers)
+    table.columns = [*names, "llf", "admissible", "chosen"]
+    return table
 
 
 def _place(mode: Mode) -> str:

@@ -12,6 +12,7 @@ from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
+from dynpanel.postestimation.plots import axes, literal
 
 
 class QMLDetails(TypedDict):
@@ -19,9 +20,9 @@ class QMLDetails(TypedDict):
 
     llf: float
     n_params: int
-    variances: pd.DataFrame
+    variances: dict[str, list[float]]  # the estimate and its standard error
     maxima: pd.DataFrame
-    projections: pd.DataFrame
+    projections: list[list[int]]
     notes: list[str]
 
 
@@ -79,7 +80,7 @@ class QMLResults(LikelihoodResults):
         ``sigma2_alpha``, and the effect's covariance with the projection error, ``cov_initial``.
         Where these differ by length of run, they are averages over the entities.
         """
-        return self._details["variances"].copy()
+        return pd.DataFrame(self._details["variances"], ["estimate", "std err"]).T
 
     @property
     def maxima(self) -> pd.DataFrame:
@@ -89,7 +90,8 @@ class QMLResults(LikelihoodResults):
     @property
     def projections(self) -> pd.DataFrame:
         """Each first-period projection: the lengths of run that share it, and its size."""
-        return self._details["projections"].copy()
+        columns = ["shortest", "longest", "entities", "columns"]
+        return pd.DataFrame(self._details["projections"], columns=columns)
 
     @property
     def _lag(self) -> str:
@@ -123,8 +125,54 @@ class QMLResults(LikelihoodResults):
         heights = [top.llf if top.converged else np.nan for top in tops]
         return pd.Series(heights, pd.Index(values, name=self._lag), name="llf", dtype=float)
 
+    def plot_profile(self, grid: Any = None, *, ax: Any = None) -> Any:
+        """Draw the `profile` of the log-likelihood, with its maxima and the estimate.
+
+        Parameters
+        ----------
+        grid : array_like, optional
+            Values of the lag coefficient. The maxima in their range are added to them.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.FixedEffectsQML.from_formula(
+        ...     "lwage ~ L.lwage", dp.datasets.load("wages"), entity="id", time="year"
+        ... ).fit()
+        >>> res.plot_profile().axes[0].get_ylabel()
+        'Profile log-likelihood'
+        """
+        values = self._default_grid() if grid is None else _read_grid(grid)
+        peaks = self._peaks[self._peaks["lag"].between(values.min(), values.max()) & self.converged]
+        profile = self.profile(np.union1d(values, peaks["lag"]))
+        ax = axes(ax)
+        (line,) = ax.plot(profile.index, profile.to_numpy())
+        colour = line.get_color()
+        for admissible, group in peaks.groupby("admissible", sort=False):
+            label, face = ("Admissible", colour) if admissible else ("Inadmissible", "white")
+            style = {"color": colour, "markerfacecolor": face, "label": f"{label} maximum"}
+            ax.plot(group["lag"], group["llf"], "o", **style)
+        estimate = self.params[self._lag]
+        label = f"{'Estimate' if self.converged else 'Not converged'}: {estimate:.3f}"
+        ax.axvline(estimate, color="grey", linestyle=":", zorder=1, label=label)
+        ax.set(xlabel=literal(f"Coefficient of {self._lag}"), ylabel="Profile log-likelihood")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        ax.legend()
+        return ax.figure
+
+    @property
+    def _peaks(self) -> pd.DataFrame:
+        """The maxima's lag coefficients and heights, whatever the regressors are called."""
+        columns = [self._state["names"].index(self._lag), -3, -2]
+        return self.maxima.iloc[:, columns].set_axis(["lag", "llf", "admissible"], axis=1)
+
     def _default_grid(self) -> Array:
-        peaks = self._details["maxima"][self._lag].to_numpy()
+        peaks = self._peaks["lag"].to_numpy()
         margin = max(np.ptp(peaks) / 3, 0.25)
         return np.union1d(np.linspace(peaks.min() - margin, peaks.max() + margin, 80), peaks)
 
@@ -137,9 +185,7 @@ class QMLResults(LikelihoodResults):
         ]
 
     def _tables(self, alpha: float) -> list[Table]:
-        rows = [
-            (str(name), *map(number, row)) for name, row in self._details["variances"].iterrows()
-        ]
+        rows = [(name, *map(number, row)) for name, row in self._details["variances"].items()]
         variances = Table("", ("Variance parameters", "estimate", "std err"), rows, "lrr")
         return [*super()._tables(alpha), variances]
 
@@ -152,6 +198,6 @@ def _read_grid(grid: Any) -> Array:
         values = np.atleast_1d(np.asarray(grid, dtype=float))
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if values.ndim != 1 or not (np.abs(values) < 1e6).all():
+    if values.ndim != 1 or not len(values) or not (np.abs(values) < 1e6).all():
         raise DynpanelError(f"grid must list values of the lag coefficient, not {grid!r}.")
     return values

@@ -73,8 +73,8 @@ class Runs:
     def at(self, values: Array, step: int | Codes, entities: Codes | None = None) -> Array:
         """Return the values in a period of the run, or the nearest row if that is off the grid."""
         entities = self._everyone if entities is None else entities
-        rows = np.clip(self._first[entities] + step - 1, 0, len(self.mask) - 1)
-        return np.broadcast_to(values, self.mask.shape)[rows, entities]
+        rows = np.minimum(np.maximum(self._first[entities] + (step - 1), 0), len(values) - 1)
+        return values[rows, entities if values.shape[1] > 1 else 0]
 
     def initial(self, values: Array) -> Array:
         """Return the values in period 0; where they are not known, those in period 1."""

@@ -1,6 +1,7 @@
 """Both likelihoods as the papers write them: one entity at a time, with full covariance matrices.
 
-Nothing here comes from dynpanel. Each length of run has its own projection and variances.
+Nothing here comes from dynpanel. Each length of run has its own projection and variances,
+unless they are pooled.
 """
 
 from itertools import groupby, pairwise
@@ -26,21 +27,25 @@ def log_density(errors, cov):
     return -(np.linalg.slogdet(2 * np.pi * cov)[1] + squares) / 2
 
 
-def equations(run, levels, dummies, projection):
+def equations(run, levels, dummies, projection, pooled):
     """Return the left-hand sides, and a dict of regressors for each."""
     y, x, years = np.array([(row.y, row.x, row.year) for row in run]).T
     x[0] = x[1] if np.isnan(x[0]) else x[0]
     t = len(y) - 1
+    group = 0 if pooled else t
     path = {"all": x if levels else np.diff(x), "mean": [x[1:].mean() - x[0] * (not levels)]}
-    first = {(t, "x", s): value for s, value in enumerate(path.get(projection, []))}
-    first[t, "cohort", years[0] if dummies else 0] = 1.0
+    first = {(group, "x", s): value for s, value in enumerate(path.get(projection, []))}
+    first[group, "cohort", years[0] if dummies else 0] = 1.0
     rows = [
         {"L.y": y[s - 1], "x": x[s]} | {f"C(year)[T.{d}]": float(years[s] == d) for d in dummies}
         for s in range(1, t + 1)
     ]
     if levels:
         f = run[1].f
-        return y, [first | {(t, "f", 0): f}, *(row | {"f": f, "Intercept": 1.0} for row in rows)]
+        return y, [
+            first | {(group, "f", 0): f},
+            *(row | {"f": f, "Intercept": 1.0} for row in rows),
+        ]
     later = [{name: b[name] - a[name] for name in a} for a, b in pairwise(rows)]
     return np.diff(y), [first | {"x": x[1] - x[0]}, *later]
 
@@ -56,10 +61,10 @@ def covariance(size, sigma, own):
 
 
 class Dense:
-    def __init__(self, data, levels, dummies=(), projection="all"):
+    def __init__(self, data, levels, dummies=(), projection="all", pooled=False):
         entities = groupby(data.sort_values("id").itertuples(), lambda row: row.id)
         runs = {i: run for i, rows in entities if (run := longest_run(rows))}
-        parts = [equations(run, levels, dummies, projection) for run in runs.values()]
+        parts = [equations(run, levels, dummies, projection, pooled) for run in runs.values()]
         table = pd.DataFrame([row for _, rows in parts for row in rows]).fillna(0.0)
         table = table[sorted(table, key=lambda name: isinstance(name, str))]
         table = table.loc[:, np.abs(np.linalg.qr(table.to_numpy(), "r").diagonal()) > 1e-8]
@@ -72,10 +77,12 @@ class Dense:
             for s in np.unique(sizes)
         ]
         self.nobs = sum(len(run) - 1 for run in runs.values())
-        self.start = np.array([1.0, *([5.0, 1.0, 1.0] if levels else [2.0]) * len(self.groups)])
+        own = [5.0, 1.0, 1.0] if levels else [2.0]
+        self.start = np.array([1.0, *own * (1 if pooled else len(self.groups))])
+        self.shape = len(self.groups), len(own)
 
     def covariances(self, variances):
-        owns = variances[1:].reshape(len(self.groups), -1)
+        owns = np.resize(variances[1:], self.shape)
         return [
             covariance(y.shape[1], variances[0], own)
             for (y, _), own in zip(self.groups, owns, strict=True)

@@ -61,6 +61,26 @@ def test_estimates_errors_and_influence(ragged, levels, time_effects, projection
     assert_allclose(res.variance_params.loc[names, "estimate"], means, rtol=1e-4)
 
 
+@pytest.mark.parametrize("levels", [False, True])
+def test_lengths_that_share_a_projection(levels):
+    data = simulate(40, 6, seed=1, lam=0.3).query("year < 2004 + id % 3")
+    kind, formula = dp.FixedEffectsQML, "y ~ x + L.y"
+    if levels:
+        kind, formula = dp.RandomEffectsQML, "y ~ uncorr(x) + L.y | f"
+    res = kind.from_formula(formula, data, **KEYS, projection="mean").fit()
+    assert res.projections[["shortest", "longest"]].to_numpy().tolist() == [[3, 5]]
+
+    dense = Dense(data, levels, projection="mean", pooled=True)
+    params = dense.maximise()
+    own = [dense.names.index(name) for name in res.params.index]
+    bread = np.linalg.inv(-approx_hess3(params, lambda p: dense.densities(p).sum(), 1e-4))
+    influence = (approx_fprime(params, dense.densities, centered=True) @ bread)[:, own]
+    assert_allclose(res.llf, dense.densities(params).sum(), rtol=1e-10)
+    # As above, the dense maximum and its derivatives are numerical.
+    assert_allclose(res.params, params[own], atol=1e-5)
+    assert_allclose(res.bse, np.hypot.reduce(influence), rtol=1e-3)
+
+
 def test_gaps_keep_the_longest_run():
     data = simulate(400, 8, seed=3, missing=0.15)
     res = dp.FixedEffectsQML.from_formula("y ~ L.y + x", data, **KEYS).fit()

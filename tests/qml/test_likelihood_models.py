@@ -3,6 +3,7 @@
 import pickle
 from functools import partialmethod
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import dynpanel as dp
+from dynpanel._linalg import inverse_root
+from dynpanel.qml import search
 from dynpanel.qml.gaussian import Likelihood
 from tests.panels import KEYS, simulate
 from tests.studies import qml_maxima, qml_unbalanced
@@ -63,6 +66,17 @@ def test_large_levels_change_no_slope(make):
     assert_allclose(one.llf, other.llf, rtol=1e-9)
 
 
+@pytest.mark.parametrize("spread", [1e2, 1e3, 1e4])
+def test_random_effects_become_fixed_ones_as_entities_move_apart(spread):
+    shift = spread * np.random.default_rng(0).normal(size=120)[BALANCED["id"]]
+    data = BALANCED.assign(y=BALANCED["y"] + shift)
+    one, other = fixed(data).fit(), random(data, cre="chamberlain").fit()
+    assert other.converged
+    # The estimators still differ by one coefficient, that of the initial response.
+    assert abs(other.params["L.y"] - one.params["L.y"]) < 0.2 * one.bse["L.y"]
+    assert other.bse["L.y"] == pytest.approx(one.bse["L.y"], rel=0.1)
+
+
 def test_fixed_effects_ignore_entity_constants_and_period_shocks():
     shift = 50.0 * RAGGED["id"]
     moved = RAGGED.assign(y=RAGGED["y"] + shift + np.cos(RAGGED["year"]), x=RAGGED["x"] - shift)
@@ -83,8 +97,14 @@ def test_a_lagged_regressor_costs_no_period():
     assert fixed(formula="y ~ L.y + L(0/1).x").fit().nobs == fixed().fit().nobs == 120 * 4
 
 
-def test_a_few_long_runs_leave_the_likelihood_bounded(wages):
-    res = fixed(wages.query("year < 1980 or id == 1"), "lwage ~ L.lwage").fit()
+def test_a_few_long_runs_leave_the_likelihood_bounded():
+    """Errors that nearly cancel over three periods put omega near its limit for these, 2/3."""
+    y = np.random.default_rng(0).normal(size=(7, 595))
+    y[0] /= 10
+    y[1:4] -= 0.8 * y[1:4].mean(axis=0)
+    year, entity = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"id": entity, "year": year, "y": y.ravel()})
+    res = fixed(data.query("year < 4 or id == 1"), "y ~ L.y").fit()
     assert res.converged
     # Below this, the covariance of a run of six periods would not be positive.
     assert res.variance_params.loc["omega", "estimate"] < 1 - 1 / 6
@@ -119,6 +139,27 @@ def test_the_profile_passes_through_the_maxima(bimodal):
     assert_allclose(res.profile(res.params["L.y"]), res.llf, rtol=1e-12)
 
 
+def test_the_plot_marks_the_maxima(bimodal):
+    res = bimodal.fit()
+    (ax,) = res.plot_profile().axes
+    curve, true, false, estimate = ax.lines
+    assert_allclose(curve.get_xydata(), res.profile().reset_index())
+    assert_allclose([*true.get_xydata(), *false.get_xydata()], res.maxima[["L.y", "llf"]])
+    assert [true.get_label(), false.get_label()] == ["Admissible maximum", "Inadmissible maximum"]
+    assert estimate.get_xdata()[0] == res.params["L.y"]
+    ax.clear()
+    assert res.plot_profile([0.7, 0.1], ax=ax) is ax.figure
+    assert ax.lines[0].get_xdata().tolist() == [0.1, res.params["L.y"], 0.7]
+    assert len(ax.lines) == 3
+    plt.close(ax.figure)
+
+
+def test_a_regressor_may_share_its_name_with_a_column_of_maxima():
+    data = BALANCED.rename(columns={"x": "llf", "x1": "admissible"})
+    res = fixed(data, "y ~ L.y + llf + admissible").fit()
+    assert_allclose(res.maxima.to_numpy(float), fixed().fit().maxima.to_numpy(float))
+
+
 def test_three_waves_warn_and_have_two_equal_maxima():
     data = qml_maxima.draw(np.random.default_rng(0), 2000, 3, 0.2)
     with pytest.warns(dp.DynpanelWarning, match="three consecutive waves"):
@@ -133,6 +174,12 @@ def test_failure_to_converge_is_said(monkeypatch):
     with pytest.warns(dp.ConvergenceWarning, match="No maximum"):
         res = random().fit()
     assert not res.converged and "did not converge" in text(res)
+
+
+def test_a_singular_hessian_is_no_convergence(monkeypatch):
+    monkeypatch.setattr(search, "inverse_root", lambda matrix: inverse_root(matrix)[1:])
+    with pytest.warns(dp.ConvergenceWarning, match="standard errors are not valid"):
+        assert not fixed().fit().converged
 
 
 def test_projections():
@@ -161,6 +208,7 @@ def test_mundlak_is_the_means_written_out():
     assert_allclose(res.params, written.params[res.params.index], rtol=1e-9)
     statistic = written.wald_test("mean(x) = 0").statistic
     assert f"Wald test of the cre terms chi2(1) {statistic:.2f}" in text(res)
+    assert "means leave out the initial period" in text(res)
 
 
 def test_chamberlain_is_each_period_written_out():
@@ -245,6 +293,7 @@ def test_what_neither_can_do(kind, formula, message):
         (lambda: fixed(projection=3), "projection must be"),
         (lambda: fixed().fit(root="largest"), "root must be"),
         (lambda: fixed().fit().profile("wide"), "grid must"),
+        (lambda: fixed().fit().plot_profile([]), "grid must"),
         (lambda: fixed(BALANCED.query("year < 2002")), "Too few periods"),
         (lambda: fixed(BALANCED.assign(x1=BALANCED["y"])).fit(), "exactly collinear"),
         (lambda: random(BALANCED.eval("y = y * (year > 2000)")).fit(), "same value"),
