@@ -12,7 +12,7 @@ import pandas as pd
 import dynpanel as dp
 
 WAVES, BETA = 9, 0.3
-SIZES = {100: 400, 1_000: 400, 20_000: 100}  # entities, and replications
+SIZES = {100: 400, 1_000: 400, 10_000: 100}  # entities, and replications
 
 
 def draw(rng, n, lam, correlated):
@@ -32,19 +32,21 @@ def draw(rng, n, lam, correlated):
     return pd.DataFrame({name: values[seen] for name, values in columns.items()})
 
 
-def fit(data, correlated, projection="all"):
+def fit(data, correlated, **options):
     kind, formula = dp.FixedEffectsQML, "y ~ L.y + x"
+    if "cre" in options:
+        kind, formula = dp.RandomEffectsQML, "y ~ L.y + x | f"
     if not correlated:
         kind, formula = dp.RandomEffectsQML, "y ~ L.y + uncorr(x) | f"
     keys = {"entity": "id", "time": "year", "time_effects": True}
-    return kind.from_formula(formula, data, **keys, projection=projection).fit()
+    return kind.from_formula(formula, data, **keys, **options).fit()
 
 
-def row(label, n, lam, correlated, projection="all"):
+def row(label, n, lam, correlated, **options):
     rng = np.random.default_rng([n, int(100 * lam)])
     errors, bse, failed = [], [], 0
     for _ in range(SIZES[n]):
-        res = fit(draw(rng, n, lam, correlated), correlated, projection)
+        res = fit(draw(rng, n, lam, correlated), correlated, **options)
         errors.append(res.params[["L.y", "x"]] - [lam, BETA])
         bse.append(res.bse[["L.y", "x"]])
         failed += not res.converged
@@ -62,8 +64,9 @@ def main():
         for lam in 0.4, 0.8:
             for n in SIZES:
                 row(label, n, lam, correlated)
-    row('Fixed effects, `"mean"`', 20_000, 0.4, True, "mean")
-    row("Fixed effects, `[]`", 20_000, 0.4, True, [])
+    row('Fixed effects, `projection="mean"`', 10_000, 0.4, True, projection="mean")
+    row("Fixed effects, `projection=[]`", 10_000, 0.4, True, projection=[])
+    row('Random effects, `cre="mundlak"`', 10_000, 0.4, True, cre="mundlak")
 
 
 if __name__ == "__main__":
