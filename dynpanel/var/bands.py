@@ -10,9 +10,9 @@ import numpy as np
 
 from dynpanel._options import choice
 from dynpanel._typing import Array
-from dynpanel.exceptions import DynpanelError
+from dynpanel.exceptions import ConvergenceWarning, DynpanelError, warn
 from dynpanel.postestimation.coefficients import read_alpha
-from dynpanel.postestimation.derived import jacobian
+from dynpanel.postestimation.derived import NOT_CONVERGED, jacobian
 from dynpanel.var.process import Process
 
 if TYPE_CHECKING:
@@ -64,6 +64,8 @@ def make_bands(results: PanelVARResults, bands: str = "delta", **bootstrap: Any)
             f"There is no option {unknown[0]!r}. The bands take bands, replications, seed, n_jobs "
             "and progress."
         )
+    if not results.converged:
+        warn(NOT_CONVERGED, ConvergenceWarning)
     draws = None
     if choice("bands", bands, ("delta", "bootstrap")) == "bootstrap":
         draws = results.bootstrap(statistic=_vector, **bootstrap).draws.to_numpy()

@@ -314,9 +314,7 @@ class GMMVAR(PanelVAR, GMMModel):  # type: ignore[misc]  # PanelVAR.fit takes ot
 
     def _set_up(self, spec: Spec) -> None:
         self._system = self._method == "system"
-        own, self._options = self._options, self._options | {"ahn_schmidt": None}
         self._prepare(spec)
-        self._options = own
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> Any:
         return GMMModel.fit(self, *covariance, **options)

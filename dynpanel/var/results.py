@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._linalg import quadratic_form
-from dynpanel._options import choice, count, flag, listing
+from dynpanel._options import choice, flag, listing
 from dynpanel._tables import Facts, Table, number
 from dynpanel._typing import Array, Codes
 from dynpanel.base.estimate import Estimate, Inference
@@ -20,6 +20,7 @@ from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations
 from dynpanel.postestimation.coefficients import standard_errors
+from dynpanel.postestimation.dynamics import read_horizon
 from dynpanel.var import plots
 from dynpanel.var.bands import make_bands
 from dynpanel.var.methods import METHODS, lag_columns
@@ -161,11 +162,11 @@ class PanelVARResults(PanelResults):
 
     def ma_rep(self, maxn: int = 10) -> Array:
         """Return the moving-average matrices of lags 0 to ``maxn``."""
-        return self.irf(count("maxn", maxn, 0)).irfs
+        return self.irf(read_horizon("maxn", maxn, 0)).irfs
 
     def orth_ma_rep(self, maxn: int = 10) -> Array:
         """Return `ma_rep` times the Cholesky factor of `sigma_u`."""
-        return self.irf(count("maxn", maxn, 0)).orth_irfs
+        return self.irf(read_horizon("maxn", maxn, 0)).orth_irfs
 
     def long_run_effects(self) -> Array:
         """Return the sum of all moving-average matrices. For regressors, see `long_run`."""
@@ -205,7 +206,7 @@ class PanelVARResults(PanelResults):
         >>> res.irf(5).irfs[:3, 0, 1].round(3)
         array([0.   , 0.083, 0.14 ])
         """
-        periods, order = _horizon(periods, 0), self._cholesky_order(var_order)
+        periods, order = read_horizon("periods", periods, 0), self._cholesky_order(var_order)
         return ImpulseResponses(make_bands(self, **bands), self.names, periods, order)
 
     def fevd(
@@ -242,7 +243,7 @@ class PanelVARResults(PanelResults):
         >>> res.fevd(5).decomp.shape
         (2, 5, 2)
         """
-        periods, order = _horizon(periods, 1), self._cholesky_order(var_order)
+        periods, order = read_horizon("periods", periods, 1), self._cholesky_order(var_order)
         shock = "generalized" if flag("generalized", generalized) else "orthogonal"
         return VarianceDecomposition(make_bands(self, **bands), self.names, periods, order, shock)
 
@@ -365,12 +366,6 @@ class PanelVARResults(PanelResults):
                 "long-run effects."
             )
         return notes + super()._notes()
-
-
-def _horizon(periods: int, least: int) -> int:
-    if count("periods", periods, least) > 10_000:
-        raise DynpanelError(f"periods can be at most 10,000, not {periods:,}.")
-    return int(periods)
 
 
 def _wald(name: str, null: str, values: Array, cov: Array, chosen: Codes) -> HypothesisTest:

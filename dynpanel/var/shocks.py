@@ -28,12 +28,16 @@ def residual_covariance(design: Design, params: Array, transform: Transform) -> 
     usable, m = design.usable, len(design.responses)
     e = transform.apply(design.residuals(params), usable)
     draws = transform.variance * transform.rows(usable).sum(axis=0)
+    cross, totals = np.zeros((m, len(design.columns))), np.zeros(m)
+    for some in design.chunks():
+        data = design.stack([*design.responses, *design.columns], some)
+        y, regressors = np.split(transform.apply(data, usable[:, some]), [m])
+        cross += gram(e[..., some], regressors)
+        totals += gram(y, y).diagonal()
+    # An equation that fits exactly leaves only rounding, which must not pass for a shock.
+    e[gram(e, e).diagonal() < 1e-20 * totals] = 0
     each, n = products(e, e), draws.sum()
     sigma = each.sum(axis=0) / n
-    cross = np.zeros((m, len(design.columns)))
-    for some in design.chunks():
-        regressors = transform.apply(design.stack(design.columns, some), usable[:, some])
-        cross += gram(e[..., some], regressors)
     rows, columns = np.tril_indices(m)
     half = np.einsum("ac,bj->abcj", np.eye(m), cross).reshape(m, m, -1)
     influence = (each - draws[:, None, None] * sigma)[:, rows, columns] / n

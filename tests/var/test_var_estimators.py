@@ -284,6 +284,8 @@ def test_a_correction_without_a_fixed_point_says_so():
     with pytest.warns(dp.ConvergenceWarning, match="no fixed point"):
         res = fit(data, "fdols-corrected")
     assert not res.converged and "did not converge" in str(res.summary())
+    with pytest.warns(dp.ConvergenceWarning, match="did not converge"):
+        res.irf()
 
 
 def test_a_stationary_fit_outside_the_stable_region_says_so(snmesp):

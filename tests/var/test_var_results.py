@@ -298,10 +298,13 @@ def test_refused_models(data, method, formula, options, message):
 def test_a_response_that_repeats_another(data):
     twice = data.assign(b=2 * data["a"])
     for method in ("tml", "within"):
-        with pytest.raises(dp.IdentificationError, match="L.b is dropped"):
+        with pytest.raises(dp.IdentificationError, match="b is dropped"):
             fit(twice, method)
     with pytest.raises(dp.IdentificationError, match="sigma_u is singular"):
         model(twice, "difference").fit(steps=1).orth_ma_rep()
+    exact = fit(data.assign(b=data["f"] * 0.7 ** (data["year"] - 2000)), "within")
+    with pytest.raises(dp.IdentificationError, match="sigma_u is singular"):
+        exact.orth_ma_rep()
 
 
 @pytest.mark.parametrize(
