@@ -15,9 +15,12 @@ def estimator(kind, formula, cov_type="robust"):
 
 
 INSTRUMENTED = "y ~ x1 + x2 | corr(z1 + z2) | iv(r1 + r2 + r3 + r4)"
+# The supplement does not say whether the estimated effects have a mean of zero. Here they do.
+CENTRED = "center(y) ~ 0 + center(x1) + center(x2) | z1 + z2"
 EXOGENOUS = {
     "FEF": estimator(dp.FEF, "y ~ x1 + x2 | z1 + z2"),
     "FEVD without": estimator(dp.FEVD, "y ~ 0 + x1 + x2 | z1 + z2", "nonrobust"),
+    "FEVD without, centred": estimator(dp.FEVD, CENTRED, "nonrobust"),
     "FEVD": estimator(dp.FEVD, "y ~ x1 + x2 | z1 + z2", "nonrobust"),
 }
 ENDOGENOUS = {
@@ -37,17 +40,17 @@ TABLES = {
 }
 
 
-def figures(draws, name, paper):
+def figures(draws, name, label, paper):
     """Return the bias, RMSE, size and power of one estimator of one coefficient."""
-    own = draws[draws["estimator"] == paper.estimator]
-    row = summarize(own).loc[paper.estimator, name]
+    own = draws[draws["estimator"] == label]
+    row = summarize(own).loc[label, name]
     own = own[(own["name"] == name) & (own["failure"] == "")]
     rejects = abs(own["estimate"] - ALTERNATIVE) > NormalDist().inv_cdf(0.975) * own["std_err"]
     return [
-        Figure.of(row, "bias", paper.bias, digits=4),
-        Figure.of(row, "rmse", paper.rmse, digits=4),
-        Figure.of(row, "size", paper.size),
-        Figure("power", rejects.mean(), rejects.astype(float).sem(), paper.power, digits=2),
+        Figure.of(row, "bias", paper["bias"], digits=4),
+        Figure.of(row, "rmse", paper["rmse"], digits=4),
+        Figure.of(row, "size", paper["size"]),
+        Figure("power", rejects.mean(), rejects.astype(float).sem(), paper["power"], digits=2),
     ]
 
 
@@ -58,7 +61,9 @@ def report(run):
         for (n, t), cell in paper[paper["table"] == table].groupby(["n_entities", "n_periods"]):
             design = PesaranZhou(n_entities=int(n), n_periods=int(t), **options)
             draws.append(run(design, estimators, REPLICATIONS, tests=False))
-            rows += [[n, t, p.estimator, *figures(draws[-1], name, p)] for p in cell.itertuples()]
+            for label in estimators:
+                theirs = cell.set_index("estimator").loc[label.removesuffix(", centred")]
+                rows.append([n, t, label, *figures(draws[-1], name, label, theirs)])
         parts += [
             f"### Table {table}: {name}, design {options['dgp']}, {options['errors']} errors",
             f"{tally(rows)} {failures(draws)}",
