@@ -57,7 +57,7 @@ def _map(task: Callable[[int], T], batches: list[range], n_jobs: int | None) -> 
         import joblib
     except ImportError:
         raise ImportError(
-            f"n_jobs={n_jobs} needs joblib. Install dynpanel[parallel], or use n_jobs=1."
+            f"n_jobs={n_jobs} needs joblib. Run pip install joblib, or use n_jobs=1."
         ) from None
     try:
         parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator")

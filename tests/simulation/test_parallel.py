@@ -86,7 +86,7 @@ def test_a_serial_run_needs_no_extra(serial, monkeypatch, capsys):
         monkeypatch.setitem(sys.modules, name, None)
     check(serial, None)
     assert "8/8" in capsys.readouterr().err
-    with pytest.raises(ImportError, match=r"dynpanel\[parallel\]"):
+    with pytest.raises(ImportError, match="pip install joblib"):
         studies(2)
 
 
