@@ -305,7 +305,14 @@ class FilteredModel(StaticModel):
                 "The second step has nothing to estimate. Add part 2, as in y ~ x | f."
             )
         moving = [column for column in design.columns if column.role not in preparation.CONSTANT]
-        self._design = design.without_collinear(demeaned, moving).without_collinear(None, constant)
+        design = design.without_collinear(demeaned, moving)
+        if design.dropped and not source.spec.intercept:
+            raise FormulaError(
+                f"Without an intercept, nothing takes up the level of {listing(design.dropped)}, "
+                "which the within step cannot estimate. Take 0 + out."
+            )
+        design = design.noting(*preparation.dropped_note(design))
+        self._design = design.without_collinear(among=constant)
 
     def _filter(self, clusters: Codes | None) -> tuple[StaticFit, Between, StaticDetails]:
         design, split = self._design, self._split
@@ -382,6 +389,8 @@ class FEVD(FilteredModel):
         details["notes"].append(
             "FEVD's standard errors are too small, because they treat the estimated entity effects "
             "as known. FEF has the same coefficients, with valid errors."
+            + " Clustering shrinks them further; the published ones are cov_type='nonrobust'."
+            * (inference.cov_type != "nonrobust")
         )
         warn(details["notes"][-1])
         estimate = self._estimate(replace(fit, cov_model=classical, cov_robust=robust))

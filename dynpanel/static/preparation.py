@@ -159,3 +159,13 @@ def instrument_strength(
         for j, column in enumerate(rest)
         if not column.regressor.uncorrelated
     }
+
+
+def dropped_note(design: Design) -> list[str]:
+    """Say what becomes of the regressors that were dropped before part 2 is estimated."""
+    note = (
+        f"The first stage dropped {listing(design.dropped)}. Any part of that which is "
+        "time-invariant, as the year of birth is of age, now lies in the entity effect. To hold "
+        "it fixed, add its mean() to part 2."
+    )
+    return [note] * bool(design.dropped)

@@ -49,7 +49,7 @@ def to_hold(results: Any) -> PanelResults | Copied:
     """Return dynpanel's own results as they are, and a copy of the numbers of any others."""
     if isinstance(results, dict) and results.keys() == Copied.__annotations__.keys():
         results = opened(results)
-    check_fitted(results)
+    _check_fitted(results)
     if isinstance(results, PanelResults):
         return results
     params = results.params.astype(float).drop(["const", "Intercept"], errors="ignore")
@@ -84,7 +84,7 @@ def _check_scale(squares: pd.Series, variances: np.ndarray) -> None:
         )
 
 
-def check_fitted(results: Any) -> None:
+def _check_fitted(results: Any) -> None:
     """Refuse a first stage that is neither a name nor results with an influence function."""
     if not (
         isinstance(getattr(results, "influence_function", None), pd.DataFrame)
@@ -110,32 +110,44 @@ def entities_of(results: Any, design: Design) -> Mask:
 
 
 def align(
-    results: Any, names: list[str], design: Design, inference: Inference
+    held: PanelResults | Copied, names: list[str], design: Design, inference: Inference
 ) -> tuple[FirstStage, list[str]]:
     """Return the first stage's part in the second, matching entities by label, and any notes."""
-    check_fitted(results)
-    influence, entities = results.influence_function[names], design.index.entities
-    same = influence.index.equals(entities)
-    places = np.arange(len(entities)) if same else entities.get_indexer(influence.index)
-    inside, own = places >= 0, isinstance(results, PanelResults)
+    first, labels = _numbers(held, names)
+    entities = design.index.entities
+    places = np.arange(len(labels)) if labels.equals(entities) else entities.get_indexer(labels)
+    inside = places >= 0
+    lacking = f"{(~inside).sum():,} entities of the first stage are not in these data"
     if inference.clusters is not None and not inside.all():
         raise PanelDataError(
-            f"{(~inside).sum():,} entities of the first stage are not in these data, so their "
-            "clusters are unknown. Pass all the data, and choose the second stage's with subset."
+            f"{lacking}, so their clusters are unknown. Pass all the data, and choose the second "
+            "stage's with subset."
         )
-    if own:
-        _check_clusters(results, inference, places)
+    if isinstance(held, PanelResults):
+        _check_clusters(held, inference, places)
     psi = np.zeros((len(entities), len(names)))
-    psi[places[inside]] = influence.to_numpy()[inside]
+    psi[places[inside]] = first.influence[inside]
     note = (
-        f"{(~inside).sum():,} entities of the first stage are not in these data. The covariance "
-        "allows for them, but the influence function has no rows for them."
+        f"{lacking}. The covariance allows for them, but the influence function lacks their rows."
     )
-    cov = results.cov_params().loc[names, names].to_numpy()
-    factor = results._state["small_factor"] if own else 1.0
-    return FirstStage(results.params[names].to_numpy(), cov, psi, factor), [note] * (
-        not inside.all()
-    )
+    return first._replace(influence=psi), [note] * (not inside.all())
+
+
+def _numbers(held: PanelResults | Copied, names: list[str]) -> tuple[FirstStage, pd.Index]:
+    """Return what a first stage holds for these parameters, and the labels of its entities."""
+    if isinstance(held, PanelResults):
+        state = held._state
+        known, labels, factor = state["names"], state["entities"], state["small_factor"]
+        theta, cov, psi = state["params"], state["cov"], state["influence"]
+    else:
+        known, influence, factor = list(held["params"].index), held["influence"], 1.0
+        assert influence is not None, "to_hold has checked it"
+        theta, cov = held["params"].to_numpy(), held["cov"].to_numpy()
+        labels, psi = influence.index, influence.to_numpy()
+    if psi is None:
+        raise DynpanelError("The first stage lost its influence function to remove_data().")
+    own = [known.index(name) for name in names]
+    return FirstStage(theta[own], cov[np.ix_(own, own)], psi[:, own], factor), labels
 
 
 def _check_clusters(results: PanelResults, inference: Inference, places: Codes) -> None:

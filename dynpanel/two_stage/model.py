@@ -31,11 +31,11 @@ from dynpanel.gmm.weights import HOMOSKEDASTIC, Homoskedastic
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.build import build_design
 from dynpanel.panel.source import Source
+from dynpanel.static.preparation import dropped_note
 from dynpanel.two_stage import stages
 from dynpanel.two_stage.first_stage import (
     JointInference,
     align,
-    check_fitted,
     describe_errors,
     entities_of,
     opened,
@@ -80,7 +80,7 @@ class TwoStageModel(PanelModel):
         varying = stages.first_stage_columns(design, names, dropped, foreign)
         gone = [c.name for c in design.columns if c.role not in stages.SECOND and c.name in dropped]
         design = replace(design, columns=(*varying, *invariant), dropped=tuple(gone))
-        design = design.noting(*stages.dropped_note(design))
+        design = design.noting(*dropped_note(design))
         self._design = design.without_collinear(among=invariant)
         self._entities = design.sampled | (
             self._first._sampled if self._first else entities_of(opened(fitted), design)
@@ -167,7 +167,7 @@ class TwoStageModel(PanelModel):
         design, problem, results = self._design, self._problem(), opened(first)
         second = np.tile([c.role in stages.SECOND for c in design.columns], len(design.responses))
         names = np.array(self._param_names)[~second].tolist()
-        known, notes = align(results, names, design, inference)
+        known, notes = align(first, names, design, inference)
         spread = None
         if homoskedastic:
             spread = MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
@@ -329,28 +329,6 @@ class TwoStage(TwoStageModel):
         )
         options = {"second_steps": second_steps, "second_homoskedastic": second_homoskedastic}
         return TwoStageResults(self, estimate, inference, options | first_options, details)
-
-    def _resampled(self, entities: Codes, labels: Codes | None = None) -> TwoStage:
-        """Return the model on these entities. A first stage that came fitted is fitted again."""
-        if self._first is not None:
-            return super()._resampled(entities, labels)
-        fitted = self._fitted
-        check_fitted(opened(fitted))
-        again = isinstance(fitted, PanelResults) and fitted.cov_type != "cluster"
-        if not again or not fitted._state["entities"].isin(self._design.index.entities).all():
-            raise DynpanelError(
-                "A first stage that came fitted cannot be fitted again on a resample if it is from "
-                "another package, is clustered, or has entities that these data lack. Name it "
-                "instead, as in first_stage='system'."
-            )
-        model = fitted._live_model()
-        labels = np.arange(len(entities)) if labels is None else labels
-        places = model._design.index.entities.get_indexer(self._design.index.entities[entities])
-        order = np.argsort(places, kind="stable")[np.count_nonzero(places < 0) :]
-        first = self._fitted._refit(model._resampled(places[order], labels[order]), None)
-        return type(self)(
-            self._source.take(entities, labels), **(self._options | {"first_stage": first})
-        )
 
 
 def _first_model(

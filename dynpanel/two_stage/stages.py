@@ -96,13 +96,3 @@ def check_constant(source: Source, spec: Spec, design: Design) -> None:
             "estimates only their differences. Take 0 + out: the second stage then estimates the "
             "base level."
         )
-
-
-def dropped_note(design: Design) -> list[str]:
-    """Say what becomes of the regressors that the first stage dropped."""
-    note = (
-        f"The first stage dropped {listing(design.dropped)}. Any part of that which is "
-        "time-invariant, as the year of birth is of age, now lies in the entity effect. To hold "
-        "it fixed, add its mean() to part 2."
-    )
-    return [note] * bool(design.dropped)

@@ -250,10 +250,12 @@ def test_a_negative_variance_of_the_effect_gives_pooled_least_squares():
         (dp.HausmanTaylor, "y ~ x | corr(g) | gmm(x1)", dp.FormulaError, "plain iv"),
         (dp.FEF, 'y ~ x | corr(g) | iv(x1, eq="diff")', dp.FormulaError, "plain iv"),
         (dp.FEF, "y ~ x | corr(g)", dp.IdentificationError, "for g"),
+        (dp.FEF, "y ~ 0 + C(x > 0) | f", dp.FormulaError, r"Take 0 \+ out"),
         (dp.FEF, "y ~ 0 + x", dp.FormulaError, "nothing to estimate"),
         (dp.FEVD, "y ~ x | corr(g) | iv(z)", dp.FormulaError, r"corr\(g\) and iv\(z\). Use FEF"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::dynpanel.CollinearityWarning")
 def test_refusals(kind, formula, error, message):
     with pytest.raises(error, match=message):
         kind.from_formula(formula, static_panel(), **KEYS).fit()

@@ -320,3 +320,21 @@ def test_an_influence_function_from_another_package_is_checked(data, spoil, mess
     )
     with pytest.raises(dp.DynpanelError, match=message):
         two_stage("y ~ x | f", data, first_stage=first)
+
+
+@pytest.mark.parametrize("first_stage", ["difference", "within"])
+def test_a_bootstrap_fits_a_fitted_first_stage_again(data, first_stage):
+    named = two_stage(FORMULA, data, first_stage=first_stage).fit()
+    fitted = two_stage(FORMULA, data, first_stage=named.first_stage).fit()
+    a, b = (res.bootstrap(4, seed=0, progress=False).draws for res in (named, fitted))
+    assert_allclose(b, a)
+
+
+def test_wald_tests_and_long_run_effects_span_both_stages(data):
+    res = two_stage(FORMULA, data).fit()
+    (lam, gamma), cov = res.params[["L.y", "f"]], res.cov_params(column=["L.y", "f"]).to_numpy()
+    slope = np.array([gamma / (1 - lam), 1]) / (1 - lam)
+    assert res.long_run().bse["f"] == pytest.approx(np.sqrt(slope @ cov @ slope))
+    assert res.wald_test("L.y + f = 1").statistic == pytest.approx(
+        (lam + gamma - 1) ** 2 / cov.sum()
+    )
