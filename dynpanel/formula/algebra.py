@@ -7,7 +7,7 @@ from dynpanel.formula.nodes import Term
 
 MAX_TERMS = 1000
 MAX_FACTORS = 12
-MAX_WORK = 30 * MAX_TERMS  # terms made on the way, repeated and removed ones included
+MAX_WORK = 40 * MAX_TERMS  # terms made on the way, repeated and removed ones included
 TOO_LARGE = (
     f"This expands too far: the limits are {MAX_TERMS:,} terms and {MAX_FACTORS} factors in a "
     "term. Use fewer lags or interactions."

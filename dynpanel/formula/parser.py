@@ -148,7 +148,8 @@ class _Parser(FactorReader):
             raise Refusal("Here - removes a term, but there is none to remove. Use I(a - b).")
         if self.strict and symbol == "/" and len(left.terms) == len(right.terms) == 1:
             raise Refusal("Here / nests terms. For a ratio use I(a / b); to nest, a + a:b.")
-        self._spend(len(left.terms) * len(right.terms) if level else len(right.terms))
+        m, n = len(left.terms), len(right.terms)
+        self._spend(m * n if level else m // 20 + n)  # keeping a term costs less than making one
         return _LEVELS[level][symbol](left, right)
 
     def _spend(self, terms: int) -> None:

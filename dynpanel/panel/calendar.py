@@ -15,6 +15,7 @@ from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.panel.dates import read_times
 
 MAX_SPAN = 10_000
+MAX_STRAY_GAP = 100
 _UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "s": "second"}
 _WAYS_OUT = (
     "Give time_step (a number, or 'Y', 'Q', 'M', 'W' or 'D') to keep the gaps, or "
@@ -84,6 +85,8 @@ def place(values: pd.Index, name: str, time_step: Any) -> tuple[Calendar, Codes]
             f"of {found.step_text} after {found.label(0)}. Correct it, or change time_step."
         )
     _check_span(found, (distinct[-1] - distinct[0]) // step + 1, name)
+    if infer:
+        _check_stray(found, name)
     every = np.arange(distinct[0], distinct[-1] + 1, step)
     return replace(found, ordinals=every), (ordinals - distinct[0]) // step
 
@@ -209,7 +212,14 @@ def _infer_step(found: Calendar, name: str) -> int:
 
 
 def _check_packed(numbers: Codes, name: str) -> None:
-    """Refuse 200112, 200201 and the like, where each new year would read as a long gap."""
+    """Refuse 200112, 200201 and the like, where a new year or century would read as a gap."""
+    if numbers[0] == 0 and numbers[-1] == 99 and np.diff(numbers).max() > 20:
+        raise PanelDataError(
+            f"The time column {name!r} seems to hold two-digit years, so 0 would come before 99. "
+            "Write them with four digits, or give time_step."
+        )
+    if not 15_000 <= numbers[0] <= numbers[-1] < 25_000_000:
+        return
     for base, last, form in ((10, 4, "YYYYQ"), (100, 53, "YYYYMM"), (10_000, 1231, "YYYYMMDD")):
         years, parts = np.divmod(numbers, base)
         dated = years[0] >= 1500 and years[-1] < 2500 and parts.min() >= 1 and parts.max() <= last
@@ -219,6 +229,18 @@ def _check_packed(numbers: Codes, name: str) -> None:
                 "so each new year would be a gap. Convert it to dates, or give "
                 "time_step='observed'."
             )
+
+
+def _check_stray(found: Calendar, name: str) -> None:
+    """Refuse a gap that dwarfs the rest of the calendar, as from 219 typed for 2019."""
+    gaps = np.diff(found.ordinals) // (found.step or 1)
+    if gaps.size and gaps.max() > max(MAX_STRAY_GAP, 10 * len(found.ordinals)):
+        at = int(gaps.argmax())
+        raise PanelDataError(
+            f"The time column {name!r} jumps from {found.label(at)} to {found.label(at + 1)}, over "
+            f"{gaps[at] - 1:,} periods in which no entity has data. Correct a mistyped time, or "
+            "give time_step to keep that gap."
+        )
 
 
 def _check_span(found: Calendar, span: int, name: str) -> None:

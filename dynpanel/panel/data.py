@@ -29,6 +29,7 @@ class Panel:
     notes: tuple[str, ...]
     varying: tuple[str, ...] = ()  # the columns that vary within some entity
     filled: dict[str, Mask] = field(default_factory=dict)  # cells given their entity's one value
+    drawn: bool = False  # from another panel, as by the bootstrap
 
     def take(self, entities: Codes, labels: Codes | None) -> Panel:
         """Return the panel of these entities. One that is drawn twice becomes two."""
@@ -36,8 +37,8 @@ class Panel:
             name: v.holding(v.array[:, entities]) if v.array.shape[1] > 1 else v
             for name, v in self.variables.items()
         }
-        index = self.index.take(entities, labels)
-        return Panel(index, variables, self.selected[:, entities], (0, 0), (), self.varying)
+        index, selected = self.index.take(entities, labels), self.selected[:, entities]
+        return Panel(index, variables, selected, (0, 0), (), self.varying, drawn=True)
 
     def to_frame(self) -> tuple[pd.DataFrame, Mask]:
         """Return a table that gives this panel again, and its subset."""
@@ -95,7 +96,7 @@ def load_panel(
         raise PanelDataError("subset selects no row that has data. Check its condition.")
     variables = {name: v.holding(placement.scatter(v.array, v.fill)) for name, v in rows.items()}
     varying, filled = _fill_invariants(variables, index.present, selected, unfilled)
-    variables[index.time] = _time_variable(index)
+    variables[index.time] = time_variable(index)
     notes = _gaps(index, inferred=time_step is None) + [
         f"{name} does not vary within entities, so its recorded value is used in "
         f"{np.count_nonzero(where):,} rows that lack it."
@@ -151,7 +152,7 @@ def _moves(values: Values, entities: Mask) -> bool:
     return bool(lower.any())
 
 
-def _time_variable(index: PanelIndex) -> Values:
+def time_variable(index: PanelIndex) -> Values:
     """Return the time as a variable: a number if its labels are, and categories otherwise."""
     calendar = index.calendar
     span = len(calendar.ordinals)

@@ -28,7 +28,7 @@ _CONVERT = "Convert it with pd.to_datetime(..., format=...), or make it an order
 
 
 def read_times(index: pd.Index, name: str) -> Codes | pd.DatetimeIndex:
-    """Return the values as integers or as dates. A Period stands for its last day."""
+    """Return the values as integers or as dates."""
     if isinstance(index, pd.DatetimeIndex):
         return index.tz_localize(None)
     if index.dtype.kind in "iuf":
@@ -36,8 +36,7 @@ def read_times(index: pd.Index, name: str) -> Codes | pd.DatetimeIndex:
     values = index.tolist()
     try:
         if all(isinstance(value, pd.Period) for value in values):
-            daily = values[0].end_time - values[0].start_time > pd.Timedelta(hours=23)
-            values = [v.end_time.normalize() if daily else v.start_time for v in values]
+            values = [_date_of(period) for period in values]
         if all(isinstance(value, datetime.date | np.datetime64) for value in values):
             return pd.DatetimeIndex([pd.Timestamp(value).tz_localize(None) for value in values])
         if not all(isinstance(value, Real | Decimal) for value in values):
@@ -48,6 +47,14 @@ def read_times(index: pd.Index, name: str) -> Codes | pd.DatetimeIndex:
     except pd.errors.OutOfBoundsDatetime as error:
         raise PanelDataError(f"Correct a date in the time column {name!r}. {error}") from None
     return _read_numbers(np.array(values, dtype=float), name)
+
+
+def _date_of(period: pd.Period) -> datetime.datetime:
+    """Return a date that has the period's name, even if its year is a fiscal one."""
+    if period.freqstr.startswith("Q"):
+        return datetime.datetime(period.qyear, 3 * period.quarter, 1)
+    daily = period.end_time - period.start_time > pd.Timedelta(hours=23)
+    return period.end_time.normalize() if daily else period.start_time
 
 
 def _read_numbers(numbers: Array, name: str) -> Codes | pd.DatetimeIndex:

@@ -195,8 +195,10 @@ def too_few_periods(
         if lost := int((kept & ~mask).sum()):
             losses.append(f"{reason}: {lost:,}")
         kept = kept & mask
+    void = [name for name, values in panel.variables.items() if values.missing.all()]
+    cause = f"Every value of {listing(void)} is missing. " * bool(void)
     return PanelDataError(
-        f"Too few periods: {purpose} needs an entity with {needed} or more usable ones. The "
+        f"{cause}Too few periods: {purpose} needs an entity with {needed} or more usable ones. The "
         f"longest has {index.present.sum(axis=0).max()} rows, and the step of {index.time!r} is "
         f"{index.calendar.step_text}. Of {index.present.sum():,} rows, these are left out: "
         f"{'; '.join(losses) or 'none'}. Use fewer lags, or check time_step, entity and time."

@@ -220,6 +220,8 @@ class Evaluator:
         if not cells.any():
             suffixes = memory.get("suffixes", [""])
             return _factor([(suffix, np.full((1, 1), np.nan)) for suffix in suffixes])
+        if self.panel.drawn:  # a draw may take its own mean, with no warning that it differs
+            memory = memory | {"whole": None} if "whole" in memory else memory
         found, contrast = run_code(node, inputs, cells, self.scope, memory)
         columns = [self._finite(_on_grid(values, cells), node) for values in found]
         undefined = columns[0].missing & cells & self.panel.selected

@@ -16,7 +16,8 @@ from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.calendar import Calendar, place
 from dynpanel.panel.values import factorized, look_alikes, stripped
 
-SMALL_GRID = 500_000  # cells; below this, empty ones are not worth saving
+SMALL_GRID = 500_000  # cells; up to this, and up to SHORT_SPAN, empty ones are not worth saving
+SHORT_SPAN = 50
 LARGE_GRID = 50_000_000
 MAX_CELLS_PER_ROW = 30
 
@@ -26,7 +27,7 @@ class PanelIndex:
     """The layout of every periods-by-entities array.
 
     Row t of entity i's column is the calendar's period ``offsets[i] + t``. The offsets are zero,
-    except in a large rotating panel. There the entities are ordered into cohorts that share an
+    except in a long or big rotating panel. There the entities are ordered into cohorts that share an
     offset, so that the grid is about as tall as the longest run, however long the span.
     """
 
@@ -163,12 +164,11 @@ def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, 
         missing |= np.array([not text for text in texts])[codes]
     if missing.any():
         row = missing.argmax() if isinstance(kept, slice) else np.flatnonzero(kept)[missing][0]
-        hint = " pandas reads the label NA as missing, unless keep_default_na=False."
+        coded = labels.dtype.kind in "OU" and 2 in map(len, stripped(labels))
+        hint = " pandas reads the label NA as missing, unless keep_default_na=False." * coded
         raise PanelDataError(
             f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the "
-            f"first is row {row} (counting from 0). Fill it in, or drop those rows."
-            + hint
-            * (labels.dtype.kind in "OU")
+            f"first is row {row} (counting from 0). Fill it in, or drop those rows.{hint}"
         )
     return codes, labels.rename(column.name)
 
@@ -197,7 +197,7 @@ def _layout(
 ) -> tuple[Codes, int]:
     """Return each entity's offset, and the height of the grid."""
     n, span = len(entities), len(calendar.ordinals)
-    if span * n <= max(SMALL_GRID, 2 * len(who)):
+    if span * n <= max(SMALL_GRID * (span <= SHORT_SPAN), 2 * len(who)):
         return np.zeros(n, int), span
     first, last = np.full(n, span), np.zeros(n, int)
     np.minimum.at(first, who, when)
@@ -207,7 +207,8 @@ def _layout(
     offsets, height = np.zeros(n, int), span
     if span > 2 * longest:
         # Rounding the starts down keeps the cohorts few and large.
-        offsets = first - first % max(longest // 2, 1)
+        width = min(max(200 * span // n, longest // 2, 1), 2 * longest, span // 4 + 1)
+        offsets = first - first % width
         height = int((last - offsets).max()) + 1
     if height * n > max(LARGE_GRID, MAX_CELLS_PER_ROW * len(who)):
         raise PanelDataError(

@@ -14,7 +14,7 @@ from dynpanel.formula.nodes import leaves
 from dynpanel.formula.spec import Role
 from dynpanel.panel import frame
 from dynpanel.panel.calendar import Calendar, place
-from dynpanel.panel.data import Panel, _time_variable
+from dynpanel.panel.data import Panel, time_variable
 from dynpanel.panel.design import Design
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.values import Values, convert
@@ -55,7 +55,7 @@ def continue_panel(design: Design, steps: int, exog: Any) -> Future:
         name: values.holding(_taller(values.array, more, values.fill))
         for name, values in panel.variables.items()
     }
-    variables[index.time] = _time_variable(index)
+    variables[index.time] = time_variable(index)
     for name in {name for term in terms for name in term.columns} - {index.time}:
         variables[name] = _continued(variables[name], name, later, hold, rows, index)
     wanted = design.sampled if rows is None else np.isin(np.arange(len(origins)), rows.entity)
