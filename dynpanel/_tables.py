@@ -45,7 +45,7 @@ def number(value: float, digits: int = 4) -> str:
         return f"{value:.{digits}f}"
     if 1e3 <= abs(value) < 1e6:
         return f"{value:.1f}"
-    return f"{value:.{digits + 2}f}" if 1e-5 <= abs(value) < 1 else f"{value:.2e}"
+    return f"{value:.{digits + 2}f}" if 10.0 ** -(digits + 1) <= abs(value) < 1 else f"{value:.2e}"
 
 
 def facts_table(title: str, facts: Facts) -> Table:

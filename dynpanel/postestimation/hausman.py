@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dynpanel._linalg import inverse_root, outer_sum
-from dynpanel._options import count, listing
+from dynpanel._linalg import inverse_root, outer_sum, quadratic_form
+from dynpanel._options import count, flag, listing
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
@@ -30,6 +30,7 @@ def hausman_test(
     params: str | Sequence[str] | None = None,
     *,
     df: int | None = None,
+    corrected: bool = False,
 ) -> HypothesisTest:
     r"""Test whether two fits estimate the same coefficients. Neither need be efficient.
 
@@ -49,6 +50,9 @@ def hausman_test(
         The number of directions to test, which are those where the fits vary most apart. By
         default all, but no more than the overidentifying restrictions that one fit has beyond
         the other's, since nested fits can differ in only so many.
+    corrected : bool, default False
+        Use each fit's reported covariance, with Windmeijer's correction, for its own part of
+        (D.2). After two-step GMM the test then tends to reject too seldom instead.
 
     Returns
     -------
@@ -66,25 +70,43 @@ def hausman_test(
     2
     """
     _check_fits(a, b)
-    entities = a._state["entities"].union(b._state["entities"], sort=False)  # type: ignore[union-attr]
+    entities = _entities(a, b)
     clusters = _common_clusters(a._state, b._state, entities)
     for names in _candidates(a, b, params):
-        variances, contrasts = _directions(a, b, names, entities, clusters)
-        if len(variances):
+        directions = _directions(a, b, names, entities, clusters)
+        if len(directions):
             break
     name, null = "Hausman test", f"both fits are consistent for {listing(names)}"
-    if not len(variances):
+    if not len(directions):
         return HypothesisTest(name, null, reason="the two fits do not differ")
-    rank, caveat = len(variances), "It over-rejects in small samples."
-    if df is not None and count("df", df) > rank:
-        raise DynpanelError(f"df cannot exceed {rank}, the rank of the contrast's variance.")
-    if df is None and len(entities) == a.n_entities == b.n_entities:
-        df = min(abs(_restrictions(a, names) - _restrictions(b, names)), rank)
-        caveat += f" It takes the fits as nested; if not, pass df={rank}." * (0 < df < rank)
-    if not (a.converged and b.converged):
-        caveat += " A fit did not converge: do not rely on it."
-    df = df or rank
-    return chi2_test(name, null, np.sum(contrasts[:df] ** 2 / variances[:df]), df, caveat)
+    df, nested = _degrees_of_freedom(a, b, names, len(directions), df)
+    directions, cov = directions[:df], np.eye(df)
+    if flag("corrected", corrected):
+        cov += directions @ (_correction(a, names) + _correction(b, names)) @ directions.T
+    if not np.linalg.eigvalsh(cov)[0] > 0:
+        return HypothesisTest(name, null, df=df, reason="the corrected variance is not positive")
+    statistic, _ = quadratic_form(directions @ (a.params[names] - b.params[names]).to_numpy(), cov)
+    caveats = ["It over-rejects in small samples."] * (not corrected) + nested
+    caveats += ["A fit did not converge."] * (not (a.converged and b.converged))
+    return chi2_test(name, null, statistic, df, " ".join(caveats))
+
+
+def _degrees_of_freedom(
+    a: PanelResults, b: PanelResults, names: list[str], rank: int, df: int | None
+) -> tuple[int, list[str]]:
+    """Return the number of directions to test, and a remark if it rests on an assumption."""
+    if df is not None:
+        if count("df", df) > rank:
+            raise DynpanelError(f"df cannot exceed {rank}, the rank of the contrast's variance.")
+        return df, []
+    added = abs(_restrictions(a, names) - _restrictions(b, names))
+    if 0 < added < rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
+        return added, [f"It takes the fits as nested. To test all directions, pass df={rank}."]
+    return rank, []
+
+
+def _entities(a: Any, b: Any) -> pd.Index:
+    return a._state["entities"].union(b._state["entities"], sort=False)
 
 
 def _check_fits(a: Any, b: Any) -> None:
@@ -144,17 +166,24 @@ def _common_clusters(a: State, b: State, entities: pd.Index) -> Codes | None:
 
 def _directions(
     a: PanelResults, b: PanelResults, names: list[str], entities: pd.Index, clusters: Codes | None
-) -> tuple[Array, Array]:
-    """Return the contrast's principal variances, the largest first, and its part along each.
+) -> Array:
+    """Return uncorrelated combinations of the contrast, each with a variance of one.
 
-    Both are relative to the sum of the fits' own variances, so that units do not matter.
+    They are ordered by how much they vary relative to the fits themselves, which is free of units.
     """
     psi, phi = (_influence(fit, names, entities) for fit in (a, b))
     root = inverse_root(outer_sum(psi, clusters) + outer_sum(phi, clusters))
     variances, vectors = np.linalg.eigh(outer_sum((psi - phi) @ root.T, clusters))
-    contrasts = vectors.T @ root @ (a.params[names] - b.params[names]).to_numpy()
     keep = np.flatnonzero(variances > NEGLIGIBLE)[::-1]
-    return variances[keep], contrasts[keep]
+    return (vectors[:, keep] / np.sqrt(variances[keep])).T @ root
+
+
+def _correction(fit: PanelResults, names: list[str]) -> Array:
+    """Return what a fit's robust covariance has beyond its influence function's cross-product."""
+    if fit.cov_type == "nonrobust":
+        raise DynpanelError("corrected=True needs robust or clustered covariances in both fits.")
+    influence = np.asarray(fit._state["influence"])[:, fit._places(names)]
+    return fit.cov_params(column=names).to_numpy() - outer_sum(influence, fit._state["clusters"])
 
 
 def _influence(fit: PanelResults, names: list[str], entities: pd.Index) -> Array:

@@ -1,0 +1,112 @@
+"""The generalised Hausman test, against equation (D.2) written out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import dynpanel as dp
+from tests.panels import simulate
+from tests.results.families import family, fit, quick
+
+FORMULA, NAMES = "y ~ L.y + x + pred(p)", ["L.y", "x", "p"]
+
+
+def clustered(column):
+    return {"fit_options": {"cov_type": "cluster", "cov_kwds": {"groups": column}}}
+
+
+def written_out(a, b, groups=None, reported=False):
+    psi, phi = a.influence_function[NAMES].align(b.influence_function[NAMES], fill_value=0)
+    if groups is not None:
+        psi, phi = psi.groupby(groups).sum(), phi.groupby(groups).sum()
+    own = (a.cov_params() + b.cov_params()).loc[NAMES, NAMES]
+    xi = (own if reported else psi.T @ psi + phi.T @ phi) - psi.T @ phi - phi.T @ psi
+    gap = a.params[NAMES] - b.params[NAMES]
+    return gap @ np.linalg.solve(xi, gap)
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_it_is_the_papers_statistic_without_intercept_and_time_effects(corrected):
+    a, b = (fit(model, FORMULA, time_effects=True) for model in ("DifferenceGMM", "SystemGMM"))
+    test = dp.hausman_test(a, b, corrected=corrected)
+    assert test.df == 3 and "L.y, x and p" in test.null
+    assert ("over-rejects" in repr(test)) != corrected
+    assert_allclose(test.statistic, written_out(a, b, reported=corrected))
+    assert_allclose(test.pvalue, stats.chi2.sf(test.statistic, 3))
+    assert_allclose(dp.hausman_test(b, a, corrected=corrected).statistic, test.statistic)
+
+
+def test_entities_are_matched_by_label(data):
+    data["id"] = "firm " + data["id"].astype(str)
+    a, b = quick(FORMULA, data.iloc[70:]), quick(FORMULA, data.iloc[:-140].iloc[::-1])
+    assert_allclose(dp.hausman_test(a, b).statistic, written_out(a, b))
+
+
+def test_the_coarser_clusters_count(data):
+    data["half"], data["other"] = data["region"] // 2, data["id"] // 7
+    groups = data.groupby("id")["half"].first()
+    a = fit("DifferenceGMM", FORMULA, data, collapse=True, **clustered("half"))
+    for options in ({}, clustered("half"), clustered("region")):
+        b = quick(FORMULA, data, **options)
+        assert_allclose(dp.hausman_test(a, b, df=3).statistic, written_out(a, b, groups))
+    with pytest.raises(dp.DynpanelError, match="cut across"):
+        dp.hausman_test(a, quick(FORMULA, data, **clustered("other")))
+
+
+def test_one_stage_against_two_agrees_with_the_difference_in_hansen():
+    """With a first stage in differences, one stage has the same moments and one more."""
+    data = simulate(20_000, 4)
+    data["y"] += 0.1 * (data["g"] - data["z"])  # a small violation, so that there is one to find
+    model = "y ~ L.y + x + pred(p) + uncorr(x1) | f + corr(g) | iv(z)"
+    levels_out = 'gmm(y, eq="diff") + gmm(p, lags=(1, None), eq="diff")'
+    one = fit("SystemGMM", f"{model} + {levels_out}", data, collapse=True)
+    two = fit("TwoStage", model, data, collapse=True, first_stage="difference")
+    test, other = dp.hausman_test(one, two), dp.difference_test(one, two)
+    assert test.df == other.df == 1 and "pass df=4" in test.caveat
+    assert_allclose(test.statistic, other.statistic, rtol=0.1)  # they are equal only in the limit
+
+
+def test_random_against_fixed_effects_has_the_rank_of_the_overidentification():
+    ht = fit("HausmanTaylor", "y ~ x + uncorr(x1) | f")
+    test = dp.hausman_test(fit("FixedEffects", "y ~ x + x1"), ht)
+    assert test.df == ht.hansen_test().df == 1
+
+
+def test_fits_with_one_first_stage_are_contrasted_in_part_two():
+    a = fit("TwoStage", f"{FORMULA} | f + g", collapse=True)
+    b = fit("TwoStage", f"{FORMULA} | f + corr(g) | iv(z)", collapse=True)
+    assert dp.hausman_test(a, b).null.endswith("f and g")
+    test, gap = dp.hausman_test(a, b, "g"), (a.influence_function - b.influence_function)["g"]
+    assert_allclose(test.statistic, (a.params["g"] - b.params["g"]) ** 2 / (gap @ gap))
+    assert dp.hausman_test(a, a.first_stage).reason
+
+
+def test_several_responses():
+    assert dp.hausman_test(family("var_within"), family("var_tml")).df == 6
+
+
+@pytest.mark.parametrize("unit", [1e9, 1e-7])
+def test_units_do_not_matter(data, unit):
+    def statistic(data):
+        a = fit("DifferenceGMM", FORMULA, data, collapse=True)
+        return dp.hausman_test(a, quick(FORMULA, data), df=1).statistic
+
+    assert_allclose(statistic(data.assign(x=data["x"] * unit)), statistic(data), rtol=1e-6)
+
+
+def test_refusals(data):
+    a, b = quick(FORMULA), family("difference")
+    classical = quick(FORMULA, fit_options={"cov_type": "nonrobust", "steps": 1})
+    for arguments, options, words in [
+        ((a, pd.Series()), {}, "two dynpanel fits"),
+        ((a, quick("p ~ L.p + x")), {}, "one response"),
+        ((a, quick(FORMULA, data.assign(id=data["id"].astype(str)))), {}, "share no entity"),
+        ((a, fit("FixedEffects", "y ~ x1")), {}, "share no coefficient"),
+        ((a, b, ["Intercept"]), {}, "no parameter 'Intercept'"),
+        ((a, b), {"df": 4}, "cannot exceed 3"),
+        ((a, classical), {"corrected": True}, "needs robust"),
+    ]:
+        with pytest.raises(dp.DynpanelError, match=words):
+            dp.hausman_test(*arguments, **options)
