@@ -5,8 +5,11 @@ Sigma, and a mean of covariance ``Delta + Sigma / T``, where Delta is the effect
 transformed likelihood has this form (Juodis 2018, Theorem 4.1), and so has the likelihood in
 levels, given the initial observation.
 
-The parameters are the rows of ``[Phi, B]``, the lower triangle of Sigma, each stratum's projection
-coefficients, and last the lower triangle of each stratum's Delta.
+Each stratum has its own Sigma. A common one would bias Phi wherever short runs are noisier than
+long ones, since the within estimator's bias, which the between part undoes, depends on T.
+
+The parameters are the rows of ``[Phi, B]``, and then by stratum: the lower triangles of Sigma, the
+projections' coefficients, and the lower triangles of Delta.
 """
 
 from collections.abc import Sequence
@@ -17,6 +20,7 @@ from itertools import pairwise
 import numpy as np
 
 from dynpanel._linalg import independent_columns, inverse
+from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
 from dynpanel.qml import concentrated
@@ -72,25 +76,35 @@ class Components:
     ) -> None:
         self.m, self.length, self.strata = m, length, strata
         self.n_coefs = m * (len(between) - m)
-        self._within = Sample(within, np.arange(len(length)), np.maximum(length - 1, 0))
+        self._within = [self._deviations(within, stratum.entities) for stratum in strata]
         self._between = [self._by_length(between, stratum) for stratum in strata]
         self._pooled = [np.sum([s.gram for s in group.values()], axis=0) for group in self._between]
-        self._slopes, self._counts, self._grams = self._concentrate(len(between))
+        self._sizes = np.array([len(stratum.entities) for stratum in strata])
+        self._counts = np.append([sample.count for sample in self._within], self._sizes)
+        self._total = np.sum([sample.gram for sample in self._within], axis=0)
+        self._slopes, self._grams = self._concentrate(len(between))
 
         basis = symmetric_basis(m)
-        self.sigma = Linear(np.zeros((m, m)), self.n_coefs + np.arange(len(basis)), basis)
-        ends = self.n_coefs + len(basis) + np.cumsum([0, *(m * len(s.basis) for s in strata)])
+        triangles = np.arange(len(strata) * len(basis)).reshape(len(strata), -1)
+        self.sigmas = [Linear(0 * basis[0], own, basis) for own in self.n_coefs + triangles]
+        ends = self.n_coefs + triangles.size + np.cumsum([0, *(m * len(s.basis) for s in strata)])
         self._projections = [np.arange(*pair) for pair in pairwise(ends)]
         self._residuals: list[MatrixFunction] = [
             self._residual(len(between), own) for own in self._projections
         ]
         self.n_shared = int(ends[-1])
-        self._deltas = self.n_shared + np.arange(len(strata) * len(basis)).reshape(len(strata), -1)
-        # Any Delta lists Sigma's parameters first.
+        self._deltas = self.n_shared + triangles
+        # Any Delta lists its Sigma's parameters first.
         self.effects: Sequence[MatrixFunction] = [
-            Linear(0 * basis[0], np.append(self.sigma.index, own), np.vstack([0 * basis, basis]))
-            for own in self._deltas
+            Linear(0 * basis[0], np.append(sigma.index, own), np.vstack([0 * basis, basis]))
+            for sigma, own in zip(self.sigmas, self._deltas, strict=True)
         ]
+
+    def _deviations(self, data: Array, entities: Codes) -> Sample:
+        """Return a stratum's part of the within data. A lone stratum needs no copy."""
+        if len(self.strata) == 1:
+            return Sample(data, np.arange(len(self.length)), np.maximum(self.length - 1, 0))
+        return Sample(data.take(entities, axis=2), entities, self.length[entities] - 1)
 
     def _by_length(self, data: Array, stratum: Stratum) -> dict[int, Sample]:
         """Split a stratum's data by length of run."""
@@ -111,40 +125,34 @@ class Components:
         slopes[np.arange(index.size), row, m + column] = -1
         return Linear(np.eye(*slopes.shape[1:]), index.ravel(), slopes)
 
-    def _concentrate(self, width: int) -> tuple[Array, Array, Array]:
-        """Estimate B within entities, and return the terms of the concentrated likelihood.
+    def _concentrate(self, width: int) -> tuple[Array, Array]:
+        """Regress the responses and their lags on the regressors, within entities.
 
-        The first result regresses the responses and their lags on the regressors.
+        Returns the slopes, and the residuals' products: within, then between, for each stratum.
         """
-        m = self.m
-        if (within := _partial(self._within.gram, 2 * m)) is None:
-            raise IdentificationError(
-                "Within entities, the response, its lag and the regressors are exactly collinear, "
-                "so the likelihood has no maximum. Check that the response varies over time, that "
-                "no regressor restates it, and that there are more rows than coefficients."
-            )
-        slopes, gram = within
-        counts, grams = [self._within.count], [gram]
-        for stratum, samples, pooled in zip(self.strata, self._between, self._pooled, strict=True):
-            net = np.delete(np.eye(len(pooled)), np.s_[2 * m : width], axis=0)
-            net[: 2 * m, 2 * m : 2 * m + slopes.shape[1]] = -slopes
-            if (between := _partial(net @ pooled @ net.T, 2 * m)) is None:
-                raise saturated(stratum, 2 * m, list(samples))
-            counts.append(len(stratum.entities))
-            grams.append(between[1])
-        return slopes, np.array(counts), np.array(grams)
+        lead = 2 * self.m
+        slopes, within, between = _slopes(self._total, lead), [], []
+        net = np.hstack([np.eye(lead), -slopes])
+        for k, (sample, pooled) in enumerate(zip(self._within, self._pooled, strict=True)):
+            if not _independent(sample.gram, lead):
+                raise _collinear(self.strata[k], list(self._between[k]))
+            rows = np.delete(np.eye(len(pooled)), np.s_[lead:width], axis=0)
+            rows[:lead, : net.shape[1]] = net
+            if not _independent(gram := rows @ pooled @ rows.T, lead):
+                raise saturated(self.strata[k], lead, list(self._between[k]))
+            within.append(net @ sample.gram @ net.T)
+            between.append(gram[:lead, :lead] - _slopes(gram, lead) @ gram[lead:, :lead])
+        return slopes, np.array(within + between)
 
     def _blocks(self) -> list[Block]:
-        """Return the within block, and a between block for each length of run."""
-        within = self._residual(len(self._within.data), np.arange(0))
-        blocks = [Block(self._within, within, self.sigma)]
-        for samples, residual, effect in zip(
-            self._between, self._residuals, self.effects, strict=True
-        ):
+        """Return a within block for each stratum, then a between block for each length of run."""
+        within = self._residual(len(self._total), np.arange(0))
+        blocks = [Block(self._within[k], within, sigma) for k, sigma in enumerate(self.sigmas)]
+        for k, samples in enumerate(self._between):
             longest = _longest_supported(samples)
-            for periods, sample in samples.items():
-                covariance = _BetweenCovariance(self.sigma, effect, min(periods, longest))
-                blocks.append(Block(sample, residual, covariance))
+            for t, sample in samples.items():
+                covariance = _BetweenCovariance(self.sigmas[k], self.effects[k], min(t, longest))
+                blocks.append(Block(sample, self._residuals[k], covariance))
         return blocks
 
     @cached_property
@@ -162,14 +170,20 @@ class Components:
     @property
     def spread(self) -> Array:
         """The responses' root mean squares within entities."""
-        return np.sqrt(self._within.gram.diagonal()[: self.m] / self._within.count)
+        return np.sqrt(self._total.diagonal()[: self.m] / (self.length.sum() - self._sizes.sum()))
+
+    def sigma(self, params: Array) -> tuple[Array, Array]:
+        """Return Sigma averaged over the entities, and the Jacobian of its lower triangle."""
+        return self._average([sigma(params) for sigma in self.sigmas], len(params))
 
     def effect(self, params: Array) -> tuple[Array, Array]:
         """Return Delta averaged over the entities, and the Jacobian of its lower triangle."""
-        jets = self._effect_jets(params)
+        return self._average(self._effect_jets(params), len(params))
+
+    def _average(self, jets: Sequence[Jet], n_params: int) -> tuple[Array, Array]:
         rows, columns = lower_triangle(len(jets[0].value))
-        mean, jacobian = 0 * jets[0].value, np.zeros((len(rows), len(params)))
-        for share, jet in zip(self._counts[1:] / self._counts[1:].sum(), jets, strict=True):
+        mean, jacobian = 0 * jets[0].value, np.zeros((len(rows), n_params))
+        for share, jet in zip(self._sizes / self._sizes.sum(), jets, strict=True):
             mean += share * jet.value
             jacobian[:, jet.index] += share * jet.slopes[:, rows, columns].T
         return mean, jacobian
@@ -188,7 +202,7 @@ class Components:
         found = list(concentrated.maxima(self._counts, self._grams))
         if exact:
             return found
-        within, between = map(concentrated.peaks, (self._grams[0], self._grams[1:].sum(axis=0)))
+        within, between = concentrated.peaks(concentrated.halves(self._grams))
         return [*found, between, *[(within + between) / 2] * (self.m > 1), within]
 
     def complete(self, phi: Array) -> Array:
@@ -215,11 +229,11 @@ class Components:
     def _fill_variances(self, params: Array) -> None:
         """Set Sigma and each Delta from the residuals, so that every covariance is positive."""
         triangle = lower_triangle(self.m)
-        sigma = self.likelihood.blocks[0].moments(params) / self._within.count
-        params[self.sigma.index] = sigma[triangle]
         for k, samples in enumerate(self._between):
+            sigma = self.likelihood.blocks[k].moments(params) / self._counts[k]
             net = self._residuals[k](params).value
-            total = net @ self._pooled[k] @ net.T / self._counts[1 + k]
+            total = net @ self._pooled[k] @ net.T / self._sizes[k]
+            params[self.sigmas[k].index] = sigma[triangle]
             params[self._deltas[k]] = (total - sigma / _longest_supported(samples))[triangle]
 
     def conditional(self, phi: Array) -> Maximum:
@@ -243,17 +257,31 @@ def _longest_supported(samples: dict[int, Sample]) -> int:
     return periods
 
 
-def _partial(gram: Array, leading: int) -> tuple[Array, Array] | None:
-    """Regress the leading variables on the rest; return the slopes and the residuals' products.
-
-    Return None if the residuals are collinear.
-    """
+def _independent(gram: Array, leading: int) -> bool:
+    """Tell whether the leading variables are linearly independent, given the rest."""
     order = np.append(np.arange(leading, len(gram)), np.arange(leading))
-    if (order[independent_columns(gram[order[:, None], order])] < leading).sum() < leading:
-        return None
-    cross = gram[:leading, leading:]
-    slopes = cross @ inverse(gram[leading:, leading:])
-    return slopes, gram[:leading, :leading] - slopes @ cross.T
+    keep = independent_columns(gram[order[:, None], order])
+    return int((order[keep] < leading).sum()) == leading
+
+
+def _slopes(gram: Array, leading: int) -> Array:
+    """Regress the leading variables on the rest."""
+    return gram[:leading, leading:] @ inverse(gram[leading:, leading:])
+
+
+def _among(stratum: Stratum, lengths: list[int]) -> str:
+    return (
+        f"Among the {len(stratum.entities)} entities with {listing(lengths, 'or')} usable periods"
+    )
+
+
+def _collinear(stratum: Stratum, lengths: list[int]) -> IdentificationError:
+    """Explain why the within part of the likelihood is unbounded."""
+    return IdentificationError(
+        f"{_among(stratum, lengths)}, the changes in the response, its lag and the regressors are "
+        "exactly collinear, so the likelihood has no maximum. Check that the response varies over "
+        "time, that no regressor restates it, and that there are more rows than coefficients."
+    )
 
 
 def saturated(stratum: Stratum, spare: int, lengths: list[int]) -> IdentificationError:
@@ -266,8 +294,8 @@ def saturated(stratum: Stratum, spare: int, lengths: list[int]) -> Identificatio
             "projection='mean' or a list of terms, or use a GMM estimator."
         )
     return IdentificationError(
-        f"Among the {entities} entities with {' or '.join(map(str, lengths))} usable periods, the "
-        "first period's projection fits the response exactly, so the likelihood has no maximum. "
-        "This happens when they all start from the same value, or when a regressor restates the "
-        "response. Leave out that period or that regressor, or use a GMM estimator."
+        f"{_among(stratum, lengths)}, the first period's projection fits the response exactly, so "
+        "the likelihood has no maximum. This happens when they all start from the same value, or "
+        "when a regressor restates the response. Leave out that period or that regressor, or use a "
+        "GMM estimator."
     )

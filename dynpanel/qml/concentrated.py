@@ -4,8 +4,8 @@ Juodis (2018, section 4.1) shows that what remains is
 
     -sum_k n_k log|[I, -Phi] S_k [I, -Phi]'| / 2,
 
-where ``S_k`` holds cross-products of the responses and their lags: one term from within the
-entities, and one between them for each stratum. Each term has one peak; their sum can have more.
+where ``S_k`` holds cross-products of the responses and their lags: for each stratum, a term
+from within the entities and one from between them. Each has one peak; their sum can have more.
 """
 
 from itertools import islice, product
@@ -24,13 +24,19 @@ def peaks(grams: Array) -> Array:
     return np.linalg.solve(grams[..., m:, m:], grams[..., m:, :m]).swapaxes(-1, -2)
 
 
+def halves(grams: Array) -> Array:
+    """Add up the within terms, which come first, and the between terms."""
+    return grams.reshape(2, -1, *grams.shape[1:]).sum(axis=1)
+
+
 def maxima(counts: Array, grams: Array) -> Array:
-    """Return the local maxima, as a stack of matrices. The first term is the within one."""
+    """Return the local maxima, as a stack of matrices."""
     if grams.shape[-1] == 2:
         return _scalar_maxima(counts, grams)[:, None, None]
     # In these coordinates neither the starts nor the tolerances depend on the responses' units.
     m = grams.shape[-1] // 2
-    axes = linalg.eigh(grams[1:].sum(axis=0)[:m, :m], grams[0, :m, :m])[1].T
+    within, between = halves(grams)[:, :m, :m]
+    axes = linalg.eigh(between, within)[1].T
     both = linalg.block_diag(axes, axes)
     grams = both @ grams @ both.T
     found = _climb(counts / counts.sum(), grams, _starts(grams))
@@ -62,7 +68,7 @@ def _starts(grams: Array) -> Array:
     The maxima lie near such corners. Their midpoint, the Hahn-Kuersteiner-like step from the
     within estimator towards I, and I itself (the usual place of the false maximum) are added.
     """
-    within, between = peaks(grams[0]), peaks(grams[1:].sum(axis=0))
+    within, between = peaks(halves(grams))
     m = len(within)
     eye = np.eye(m)
     turns = np.linalg.qr(np.random.default_rng(0).normal(size=(_ROTATIONS, m, m)))[0]

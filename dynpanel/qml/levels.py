@@ -93,7 +93,7 @@ class LevelsComponents(Components):
     def complete(self, phi: Array) -> Array:
         """Estimate beta within entities and gamma between them; then each pi by GLS."""
         params = np.append(self._regress(phi), np.zeros(len(self.strata)))
-        width, varying = 1 + self.n_coefs, len(self._within.data)
+        width, varying = 1 + self.n_coefs, len(self._total)
         net = np.append(1, -params[: self.n_coefs])
         total = np.sum([gram[varying:width, :width] for gram in self._pooled], axis=0)
         gamma = inverse(total[:, varying:]) @ total @ net
@@ -104,7 +104,7 @@ class LevelsComponents(Components):
             rho, unexplained = free[-1], net @ gram[:width, :width] @ net - cross @ free
             pi = -free[:-1] * rho / (rho**2 + unexplained / squares[-1])
             params[own] = np.append(pi, rho)
-            params[self._initial[k]] = squares[-1] / self._counts[1 + k] + pi @ pi
+            params[self._initial[k]] = squares[-1] / self._sizes[k] + pi @ pi
         self._fill_variances(params)
         return params
 

@@ -59,7 +59,8 @@ def stratify(
     common = [means[k] for k in (*projection.by_mean, *projection.by_period)]
     common += [] if fixed is None else [*fixed, *starts]
     strata = []
-    for entities in _pool(runs.length, cohort, len(paths), len(common) - len(paths)):
+    others, least = len(common) - len(paths), len(variables.regressors)
+    for entities in _pool(runs.length, cohort, len(paths), others, least):
         length = runs.length[entities]
         steps = np.minimum(np.arange(1, _span(length) + 1)[:, None], length)
         intercepts = np.unique(cohort[entities])[:, None] == cohort[entities]
@@ -80,14 +81,17 @@ def _span(length: Codes) -> int:
     return int(np.ceil(np.median(length)))
 
 
-def _pool(length: Codes, cohort: Codes, per_period: int, others: int) -> list[Codes]:
-    """Gather lengths, from the longest down, until there are enough entities for a stratum."""
+def _pool(length: Codes, cohort: Codes, per_period: int, others: int, least: int) -> list[Codes]:
+    """Gather lengths, from the longest down, until there are enough entities for a stratum.
+
+    It counts as having at ``least`` a column for each regressor, so that these cannot fit it.
+    """
     groups: list[Codes] = []
     waiting = np.empty(0, dtype=np.intp)
     for periods in np.unique(length[length > 0])[::-1]:
         waiting = np.append(waiting, np.flatnonzero(length == periods))
         columns = len(np.unique(cohort[waiting])) + per_period * _span(length[waiting]) + others
-        if len(waiting) >= _PER_COLUMN * columns + _SPARE:
+        if len(waiting) >= _PER_COLUMN * max(columns, least) + _SPARE:
             groups.append(waiting)
             waiting = waiting[:0]
     return [*groups[:-1], np.concatenate([*groups[-1:], waiting])][::-1]

@@ -61,7 +61,10 @@ def notes(fit: LikelihoodFit, root: str) -> list[str]:
             for lengths, count, _ in fit.strata
         ]
         subject = "Runs share one" if len(groups) == 1 else "Each group of runs has its own"
-        lines.append(f"{subject} first-period projection. Lengths in periods: {listing(groups)}.")
+        lines.append(
+            f"{subject} first-period projection and error variance. Lengths in periods: "
+            f"{listing(groups)}."
+        )
     return lines
 
 

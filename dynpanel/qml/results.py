@@ -78,7 +78,7 @@ class QMLResults(LikelihoodResults):
         ``sigma2_u`` is the idiosyncratic error's variance, and ``sigma2_initial`` that of the first
         period's projection error. Fixed effects add their ratio ``omega``. Random effects add
         ``sigma2_alpha``, and the effect's covariance with the projection error, ``cov_initial``.
-        Where these differ by length of run, they are averages over the entities.
+        They differ by length of run, and are averaged over the entities.
         """
         return pd.DataFrame(self._details["variances"], ["estimate", "std err"]).T
 

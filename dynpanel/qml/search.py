@@ -18,9 +18,9 @@ ROOTS = ("admissible", "global", "smallest")
 class Mode(NamedTuple):
     """A local maximum.
 
-    ``coefs`` is ``[Phi, B]``, one row for each response. ``effect`` is Delta, averaged over the
-    entities; in the transformed likelihood it is ``Psi - Sigma = (Theta - Sigma) / T``. A mode is
-    admissible if Delta is a covariance matrix, that is, has no negative eigenvalue.
+    ``coefs`` is ``[Phi, B]``, one row for each response. ``sigma`` and ``effect`` are Sigma and
+    Delta, averaged over the entities. In the transformed likelihood Delta is ``Psi - Sigma =
+    (Theta - Sigma) / T``. A mode is admissible if Delta has no negative eigenvalue.
     """
 
     coefs: Array
@@ -49,7 +49,7 @@ class LikelihoodFit:
     Attributes
     ----------
     params : ndarray
-        The rows of ``[Phi, B]``, then the lower triangles of Sigma and of the mean Delta, each in
+        The rows of ``[Phi, B]``, then the lower triangles of the mean Sigma and Delta, each in
         the order of `np.tril_indices`. The projection's coefficients are left out.
     cov : ndarray
         Their block of the inverse of minus the Hessian.
@@ -89,13 +89,16 @@ def estimate(components: Components, starts: Iterable[Array], root: str) -> Like
     chosen = _choose(modes, root)
     top = tops[chosen]
 
-    effect, jacobian = components.effect(top.params)
-    leading = components.n_coefs + len(components.sigma.index)
-    reported = np.vstack([np.eye(leading, len(top.params)), jacobian])
+    averages, jacobians = zip(
+        components.sigma(top.params), components.effect(top.params), strict=True
+    )
+    reported = np.vstack([np.eye(components.n_coefs, len(top.params)), *jacobians])
     whitener = inverse_root(-top.hessian)
     directions = whitener.T @ (whitener @ reported.T)
     return LikelihoodFit(
-        params=np.append(top.params[:leading], effect[lower_triangle(len(effect))]),
+        params=np.hstack(
+            [modes[chosen].coefs.ravel(), *(a[lower_triangle(len(a))] for a in averages)]
+        ),
         cov=reported @ directions,
         influence=components.likelihood.scores(top.params, directions),
         modes=modes,
@@ -131,7 +134,7 @@ def _describe(components: Components, top: Maximum) -> Mode:
     spread = np.resize(components.spread, len(effect))
     return Mode(
         coefs=top.params[: components.n_coefs].reshape(components.m, -1),
-        sigma=components.sigma(top.params).value,
+        sigma=components.sigma(top.params)[0],
         effect=effect,
         llf=top.llf,
         admissible=bool(np.linalg.eigvalsh(effect / spread / spread[:, None])[0] >= 0),

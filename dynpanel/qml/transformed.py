@@ -49,10 +49,12 @@ def fit_transformed(
     full = Projection.full(variables)
     projection = full if projection is None else projection
     components = transformed_components(variables, projection)
-    # B drops out of the between part if the projection spans the regressors' means.
+    # B concentrates out if the projection spans the regressors' means, and Sigma is common.
     spanned = {*projection.by_period, *projection.by_mean} >= {*full.by_period}
-    unpooled = len(components.likelihood.blocks) == 1 + len(components.strata)
-    candidates = [*components.candidates(exact=spanned and unpooled), *starts]
+    strata = len(components.strata)
+    unpooled = len(components.likelihood.blocks) == 2 * strata
+    exact = unpooled and spanned and (strata == 1 or not len(variables.regressors))
+    candidates = [*components.candidates(exact), *starts]
     return estimate(components, map(components.complete, candidates), root)
 
 
@@ -66,7 +68,7 @@ def fit_stationary(unrestricted: LikelihoodFit, root: str = "admissible") -> Lik
     free = unrestricted.components
     restricted = copy(free)
     del restricted.likelihood
-    restricted.effects = [StationaryEffect(free.phi_index, free.sigma)] * len(free.strata)
+    restricted.effects = [StationaryEffect(free.phi_index, sigma) for sigma in free.sigmas]
     candidates = [*(mode.phi for mode in unrestricted.modes), *free.candidates(exact=False)[-3:]]
     starts = [free.complete(_stable(phi))[: free.n_shared] for phi in candidates]
     return estimate(restricted, starts, root)

@@ -77,14 +77,14 @@ class Dense:
             for s in np.unique(sizes)
         ]
         self.nobs = sum(len(run) - 1 for run in runs.values())
-        own = [5.0, 1.0, 1.0] if levels else [2.0]
-        self.start = np.array([1.0, *own * (1 if pooled else len(self.groups))])
+        own = [1.0, 5.0, 1.0, 1.0] if levels else [1.0, 2.0]
+        self.start = np.array(own * (1 if pooled else len(self.groups)))
         self.shape = len(self.groups), len(own)
 
     def covariances(self, variances):
-        owns = np.resize(variances[1:], self.shape)
+        owns = np.resize(variances, self.shape)
         return [
-            covariance(y.shape[1], variances[0], own)
+            covariance(y.shape[1], own[0], own[1:])
             for (y, _), own in zip(self.groups, owns, strict=True)
         ]
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import dynpanel as dp
@@ -42,23 +43,23 @@ def test_estimates_errors_and_influence(ragged, levels, time_effects, projection
 
     dense = Dense(ragged, levels, range(2002, 2005) if time_effects else (), str(projection))
     params = dense.maximise()
-    own = [*(dense.names.index(name) for name in res.params.index), dense.k]
+    shares = res.projections["entities"].to_numpy() / res.n_entities
+    names = ["sigma2_u", "sigma2_initial", "sigma2_alpha", "cov_initial"][: dense.shape[1]]
+    own = linalg.block_diag(
+        np.eye(dense.k)[[dense.names.index(name) for name in res.params.index]],
+        np.kron(shares, np.eye(len(names))),
+    )
     bread = np.linalg.inv(-approx_hess3(params, lambda p: dense.densities(p).sum(), 1e-3))
-    influence = (approx_fprime(params, dense.densities, centered=True) @ bread)[:, own]
+    influence = (approx_fprime(params, dense.densities, centered=True) @ bread) @ own.T
 
     assert (res.nobs, res.n_entities, res.n_params) == (dense.nobs, len(influence), len(params))
     assert_allclose(res.llf, dense.densities(params).sum(), rtol=1e-10)
     # The dense maximum comes from a quasi-Newton search, and its derivatives are numerical.
-    error_variance = res.variance_params.loc["sigma2_u"]
-    assert_allclose([*res.params, error_variance["estimate"]], params[own], atol=1e-5)
-    assert_allclose([*res.bse, error_variance["std err"]], np.hypot.reduce(influence), rtol=1e-3)
-    assert_allclose(res.influence_function.loc[dense.entities], influence[:, :-1], atol=1e-5)
-    assert_allclose(model.fit("nonrobust").bse, np.sqrt(bread.diagonal()[own[:-1]]), rtol=1e-3)
-
-    shares = res.projections["entities"] / res.n_entities
-    means = shares @ params[dense.k + 1 :].reshape(3, -1)
-    names = ["sigma2_initial", "sigma2_alpha", "cov_initial"][: len(means)]
-    assert_allclose(res.variance_params.loc[names, "estimate"], means, rtol=1e-4)
+    variances, k = res.variance_params.loc[names], len(res.params)
+    assert_allclose([*res.params, *variances["estimate"]], own @ params, rtol=1e-5, atol=1e-5)
+    assert_allclose([*res.bse, *variances["std err"]], np.hypot.reduce(influence), rtol=1e-3)
+    assert_allclose(res.influence_function.loc[dense.entities], influence[:, :k], atol=1e-5)
+    assert_allclose(model.fit("nonrobust").bse ** 2, np.diag(own @ bread @ own.T)[:k], rtol=1e-3)
 
 
 @pytest.mark.parametrize("levels", [False, True])

@@ -48,6 +48,20 @@ def test_consistent_in_a_nonstationary_unbalanced_panel(correlated):
 
 
 @both
+def test_consistent_when_short_runs_are_noisier(make):
+    """With one error variance for all lengths, the estimate would be near 0.4."""
+    rng, n = np.random.default_rng(0), 10_000
+    waves = rng.integers(3, 10, n)
+    y = rng.normal(size=(9, n)) * np.where(waves < 6, 2, 1) + rng.normal(size=n)
+    for t in range(1, 9):
+        y[t] += 0.5 * y[t - 1]
+    year, entity = np.nonzero(np.arange(9)[:, None] < waves)
+    data = pd.DataFrame({"id": entity, "year": year, "y": y[year, entity]})
+    res = make(data, "y ~ L.y", **{"cre": None} if make is random else {}).fit()
+    assert abs(res.params["L.y"] - 0.5) < 3 * res.bse["L.y"] < 0.03
+
+
+@both
 @settings(max_examples=5)
 @given(st.lists(st.sampled_from([1e-7, -1.0, 1e9]), min_size=3, max_size=3))
 def test_units_and_row_order_change_no_t_statistic(make, units):

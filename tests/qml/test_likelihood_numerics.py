@@ -60,13 +60,11 @@ def test_derivatives_match_numerical_ones(name):
     likelihood = fit.components.likelihood
     # Away from the maximum, where no term of the Hessian vanishes.
     point = np.random.default_rng(0).uniform(0.1, 0.2, fit.n_params)
-    point[fit.components.sigma.index] += np.eye(fit.components.m)[np.tril_indices(fit.components.m)]
-    if name != "stationary":
-        size = fit.components.m
-        triangles = np.eye(size)[np.tril_indices(size)]
-        point[fit.components.n_shared :] += np.resize(
-            triangles, len(point) - fit.components.n_shared
-        )
+    diagonal = np.eye(fit.components.m)[np.tril_indices(fit.components.m)]
+    for sigma in fit.components.sigmas:
+        point[sigma.index] += diagonal
+    last = point[fit.components.n_shared :]
+    last += np.resize(diagonal, len(last))
     slope = likelihood.derivatives(point)
 
     def numerical(function):
@@ -78,9 +76,11 @@ def test_derivatives_match_numerical_ones(name):
     scores = likelihood.scores(point)
     assert_allclose(scores.sum(axis=0), slope.score, atol=1e-8)
     assert_allclose(scores[7], numerical(one_entity(likelihood, 7).value), atol=1e-7)
-    triangle = np.tril_indices(len(fit.mode.effect))
-    by_effect = numerical(lambda params: fit.components.effect(params)[0][triangle])
-    assert_allclose(fit.components.effect(point)[1], np.atleast_2d(by_effect), atol=1e-8)
+    for average in fit.components.sigma, fit.components.effect:
+        value, jacobian = average(point)
+        triangle = np.tril_indices(len(value))
+        expected = numerical(lambda params, f=average, t=triangle: f(params)[0][t])
+        assert_allclose(jacobian, np.atleast_2d(expected), atol=1e-8)
 
 
 def test_concentrated_derivatives_match_numerical_ones():

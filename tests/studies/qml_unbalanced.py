@@ -1,7 +1,8 @@
 """Bias and coverage of the likelihood estimators in unbalanced panels.
 
 Nothing is stationary: the process starts far from its mean, entities enter and leave in different
-periods, and rows go missing at random. Run as ``python -m tests.studies.qml_unbalanced``.
+periods, and rows go missing at random. Those who leave early are noisier.
+Run as ``python -m tests.studies.qml_unbalanced``.
 """
 
 import warnings
@@ -18,15 +19,16 @@ SIZES = {100: 400, 1_000: 400, 10_000: 100}  # entities, and replications
 def draw(rng, n, lam, correlated):
     """Draw y = lam L.y + 0.3 x + f + time effect + effect + error, with a skewed error."""
     effect, f = rng.normal(size=(2, n))
+    late, early = rng.integers(0, 3, (2, n))
     x, y = np.empty((2, WAVES, n))
     x[0] = 2 * rng.normal(size=n) + correlated * effect
     y[0] = 0.5 * effect + x[0] + rng.normal(size=n)
     for t in range(1, WAVES):
         x[t] = 0.5 * x[t - 1] + 0.5 * correlated * effect + rng.normal(size=n)
-        error = (rng.chisquare(4, n) - 4) / 8**0.5
+        error = (rng.chisquare(4, n) - 4) / 8**0.5 * (0.6 + 0.4 * early)
         y[t] = lam * y[t - 1] + BETA * x[t] + f + np.sin(t) + effect + error
     year, entity = np.indices((WAVES, n))
-    seen = (year >= rng.integers(0, 3, n)) & (year < WAVES - rng.integers(0, 3, n))
+    seen = (year >= late) & (year < WAVES - early)
     seen &= rng.random(seen.shape) > 0.05
     columns = {"id": entity, "year": year, "y": y, "x": x, "f": f[entity]}
     return pd.DataFrame({name: values[seen] for name, values in columns.items()})
