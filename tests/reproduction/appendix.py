@@ -4,9 +4,10 @@ import pandas as pd
 
 import dynpanel as dp
 from dynpanel.simulation import KripfganzSchwarzAppendix, summarize
-from tests.reproduction.shared import Figure, failures, markdown, published, tally
+from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
 QML_REPLICATIONS, GMM_REPLICATIONS = 10_000, 1000
+HEADER = ["Of", "Estimator", "Bias", "RMSE", "Size", "SE/SD"]
 TABLES = {
     9: ("no mean stationarity", KripfganzSchwarzAppendix(mean_stationary=False)),
     10: ("omega = 1", KripfganzSchwarzAppendix(variance_ratio=1.0)),
@@ -62,6 +63,7 @@ def report(run):
             f"### Table {number}: {title}",
             f"QML2. {tally(qml)} {failures(draws[:1])}",
             f"GMM. {tally(others)} {failures(draws[1:])}",
-            markdown(["Of", "Estimator", "Bias", "RMSE", "Size", "SE/SD"], qml + others),
+            markdown(HEADER, qml + others),
+            outliers(HEADER, qml + others),
         ]
     return "\n\n".join(parts)

@@ -8,7 +8,7 @@ import pandas as pd
 
 import dynpanel as dp
 from dynpanel.simulation import KripfganzSchwarz, summarize
-from tests.reproduction.shared import Figure, failures, markdown, published, tally
+from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
 REPLICATIONS = 3000
 FORMULA = (
@@ -92,6 +92,8 @@ def report(run):
                     [label, p.estimator, found[-1], Figure.of(row, "se_sd", p.uncorrected)]
                 )
         header = ["Of", "Design", "Estimator", "Relative bias", "RMSE", "Size", "SE/SD"]
-        parts += [f"### Table {number}", f"{tally(rows)} {failures(draws)}", markdown(header, rows)]
+        parts += [f"### Table {number}", f"{tally(rows)} {failures(draws)}"]
+        parts += [markdown(header, rows), outliers(header, rows)]
     header = ["Design", "Estimator", "SE/SD of f, corrected", "Uncorrected"]
-    return "\n\n".join([*parts, "### Table 4", tally(fourth), markdown(header, fourth)])
+    parts += ["### Table 4", tally(fourth), markdown(header, fourth), outliers(header, fourth)]
+    return "\n\n".join(parts)

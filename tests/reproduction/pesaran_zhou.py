@@ -4,10 +4,11 @@ from statistics import NormalDist
 
 import dynpanel as dp
 from dynpanel.simulation import PesaranZhou, summarize
-from tests.reproduction.shared import Figure, failures, markdown, published, tally
+from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
 REPLICATIONS = 1000
 ALTERNATIVE = 0.95
+HEADER = ["N", "T", "Estimator", "Bias", "RMSE", "Size", "Power"]
 
 
 def estimator(kind, formula, cov_type="robust"):
@@ -67,6 +68,7 @@ def report(run):
         parts += [
             f"### Table {table}: {name}, design {options['dgp']}, {options['errors']} errors",
             f"{tally(rows)} {failures(draws)}",
-            markdown(["N", "T", "Estimator", "Bias", "RMSE", "Size", "Power"], rows),
+            markdown(HEADER, rows),
+            outliers(HEADER, rows),
         ]
     return "\n\n".join(parts)
