@@ -43,11 +43,9 @@ class Problem:
     @cached_property
     def moments(self) -> Moments:
         """The moments that count."""
-        matrix = self.matrix
-        identity = np.array_equal(matrix.indices, np.arange(self.raw.size)) and all(
-            matrix.data == 1
-        )
-        return self.raw if identity else Mapped(self.raw, matrix)
+        found = self.instruments
+        every = len(found.counted) * len(self.raw.responses) == self.raw.size
+        return self.raw if every and found.pooled_from is None else Mapped(self.raw, self.matrix)
 
     @cached_property
     def whitened(self) -> Array:

@@ -7,8 +7,10 @@ Derivatives are numerical. A term is a name such as "x", "L2.x", "D.x" or "LD.x"
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, optimize
 
 
@@ -39,13 +41,12 @@ def both(term, first, last=None, collapse=False):
 
 
 def shift(values, lag):
-    return np.array(
-        [values[t - lag] if 0 <= t - lag < len(values) else np.nan for t in range(len(values))]
-    )
+    t = np.arange(len(values)) - lag
+    return np.where((t >= 0) & (t < len(values)), values[t % len(values)], np.nan)
 
 
 def series(entity, term):
-    lag, diff, name = re.fullmatch(r"(?:(L\d*)?(D)?\.)?(.+)", term).groups()
+    lag, diff, name = re.fullmatch(r"(?:(L-?\d*)?(D)?\.)?(.+)", term).groups()
     values = entity[name] - shift(entity[name], 1) if diff else entity[name]
     return shift(values, int(lag[1:] or 1) if lag else 0)
 
@@ -119,14 +120,16 @@ class Dense:
     def find_sample(self, data, groups):
         needed = self.responses + self.names + [b.term for b in self.blocks if isinstance(b, Iv)]
         self.entities, usable, clusters = [], [], []
-        for _, rows in data.groupby("id"):
-            grid = rows.set_index("year").reindex(self.years)
-            entity = dict(zip(grid.columns, grid.to_numpy(float).T, strict=True))
+        ids = np.unique(data["id"])
+        grid = data.set_index(["id", "year"], drop=False)
+        grid = grid.reindex(pd.MultiIndex.from_product([ids, self.years]))
+        for rows in np.split(grid.to_numpy(float), len(ids)):
+            entity = dict(zip(grid.columns, rows.T, strict=True))
             ok = np.all([np.isfinite(series(entity, term)) for term in needed], axis=0)
             if ok.any() if self.system else self.transform(ok).any():
                 self.entities.append(entity)
                 usable.append(ok)
-                clusters.append(rows[groups].iloc[0])
+                clusters.append(np.nanmax(entity[groups]))
         self.usable = np.array(usable)
         self.members = 1.0 * np.equal.outer(np.unique(clusters), clusters)
 
@@ -230,7 +233,7 @@ class Dense:
         return g.T @ g
 
     def zhz(self, middle):
-        return (self.z.transpose(0, 2, 1) @ middle @ self.z).sum(axis=0)
+        return np.tensordot(self.z, middle @ self.z, ((0, 1), (0, 1)))
 
     def first_step_matrix(self, weight, tau=0.0):
         """Return sum Z'HZ, by equations (48) and (49)."""
@@ -243,6 +246,10 @@ class Dense:
             middle[:, :t, t:], middle[:, t:, :t] = complete, complete.T
         return np.kron(np.eye(len(self.responses)), self.zhz(middle))
 
+    @cached_property
+    def pure_and_mixed(self):
+        return [self.first_step_matrix("full", tau) for tau in (0, 1)]
+
     def components(self, theta):
         """Return the variances of the effect and the error, by equations (50) to (52)."""
         e, lengths, k = self.errors(theta)[:, :, 0], self.usable.sum(axis=1), len(theta)
@@ -254,22 +261,23 @@ class Dense:
     def homoskedastic(self, form, theta):
         """Return sum Z'H Omega H'Z. In a balanced panel the last line is Appendix B's."""
         if form == "components" and not self.system:
-            return self.error_variance(theta)[0, 0] * self.first_step_matrix("full")
+            return self.error_variance(theta)[0, 0] * self.pure_and_mixed[0]
         if form == "components":
             effect, error = self.components(theta)
-            pure, mixed = (self.first_step_matrix("full", tau) for tau in (0, 1))
+            pure, mixed = self.pure_and_mixed
             return error * pure + effect * (mixed - pure)
         rows, has = (self.h @ self.errors(theta))[:, :, 0], self.h.any(axis=2) * 1.0
         return self.zhz(rows.T @ rows / np.maximum(has.T @ has, 1))
 
     def minimise(self, total, w, theta):
         """Minimise g'Wg by Gauss-Newton, which takes one step if g is linear."""
+        jacobian = slope(total, theta)
         for _ in range(500):
-            jacobian = slope(total, theta)
             step = np.linalg.solve(jacobian.T @ w @ jacobian, jacobian.T @ w @ total(theta))
             theta = theta - step
             if np.abs(step).max() < 1e-10:
                 break
+            jacobian = slope(total, theta) if self.kind else jacobian
         return theta
 
     def error_variance(self, theta):

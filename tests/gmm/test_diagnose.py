@@ -76,3 +76,30 @@ def test_two_stages_report_a_weak_instrument(first_stage):
         table = report(formula, data, dp.TwoStage, first_stage=first_stage).table
         assert table.loc["Instruments of g", "status"] == status
         assert "Stability" in table.index
+
+
+def test_the_remedy_for_serial_correlation_clears_the_warning():
+    data = simulate(3000, periods=7)
+    data["y"] += 2 * np.random.default_rng(1).normal(size=len(data))
+    table = report(f"{SOUND} | | gmm(y, lags=(3, None))", data).table
+    assert table.loc["Arellano-Bond AR(3) test", "status"] == "ok"
+
+
+def test_initial_values_that_carry_the_effect():
+    data = simulate(2000)
+    data["y"] -= data.groupby("id")["y"].transform("first") * 0.5 ** (data["year"] - 2000)
+    row = report(SOUND, data, dp.SystemGMM).table.loc["Level instruments"]
+    assert row["status"] == "warning" and "DifferenceGMM" in row["remedy"]
+
+
+def test_an_irrelevant_instrument_shows_as_underidentification():
+    data = simulate(500)
+    data["noise"] = np.random.default_rng(1).normal(size=len(data))
+    row = report(f"{SOUND} + endog(noise)", data).table.loc["Underidentification test"]
+    assert row["status"] == "warning" and "SystemGMM" in row["remedy"]
+
+
+def test_a_model_without_a_plain_lag_has_no_bounds():
+    for formula in ("y ~ x + pred(p)", "y ~ x + I(L.y ** 2)"):
+        table = report(formula, simulate()).table
+        assert table.loc["Within and pooled OLS bounds", "status"] == "not available"
