@@ -93,6 +93,9 @@ class Coding(NamedTuple):
     suffixes: list[str]
 
 
+Codings = list[list[dict[int, Coding | None]]]
+
+
 class _StandIn:
     """A factor that shows patsy its levels and none of its data."""
 
@@ -116,7 +119,7 @@ class _StandIn:
 
 def code_terms(
     terms: Sequence[Sequence[int]], levels: Sequence[Levels | None], intercept: bool
-) -> list[list[dict[int, Coding | None]]]:
+) -> Codings:
     """Choose contrasts that leave the terms free of redundant columns.
 
     A term lists the numbers of its factors, and ``levels`` is None for a numeric factor. Each
@@ -124,6 +127,21 @@ def code_terms(
     """
     if not any(levels):
         return [[dict.fromkeys(term)] for term in terms]
+    if all(found.contrast is None and len(found.values) <= 100 for found in levels if found):
+        # Simulations code the same period dummies again and again. repr keeps True from 1.
+        values = tuple(found and tuple(found.values) for found in levels)
+        return _code_by_default(tuple(map(tuple, terms)), values, intercept, repr(values))
+    return _code(terms, levels, intercept)
+
+
+@lru_cache(maxsize=64)
+def _code_by_default(terms: Any, values: Any, intercept: bool, spelling: str) -> Codings:
+    return _code(terms, [found and Levels(found, None) for found in values], intercept)
+
+
+def _code(
+    terms: Sequence[Sequence[int]], levels: Sequence[Levels | None], intercept: bool
+) -> Codings:
     factors = [_StandIn(number, found) for number, found in enumerate(levels)]
     wanted = [patsy.Term([factors[number] for number in term]) for term in terms]
     (info,) = patsy.design_matrix_builders(

@@ -218,13 +218,12 @@ def _block(
 ) -> Block:
     """Evaluate an instrument. A term that is a regressor too keeps the regressor's contrasts."""
     (term,), (first, last) = instrument.terms, instrument.lags
-    sample = usable
-    if instrument.kind == "gmm":
+    if is_gmm := instrument.kind == "gmm":
         variable, lag, diff = term.split()
         first, last = (None if end is None else end + lag for end in (first, last))
         term = variable.shifted(0, diff)
-        sample, intercept = usable.any(axis=0) & evaluator.panel.index.present, True
     if term not in made:
-        coding.learn(evaluator, [term], sample, intercept)
+        sample = usable.any(axis=0) & evaluator.panel.index.present if is_gmm else usable
+        coding.learn(evaluator, [term], sample, intercept or is_gmm)
         made[term] = term_columns(evaluator, Regressor(term, Role.EXOGENOUS))
     return Block(instrument, tuple(made[term]), (first, last))

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.exceptions import PanelDataError
+from dynpanel.exceptions import PanelDataError, warn
 from dynpanel.panel.calendar import Calendar, place
-from dynpanel.panel.values import factorized, look_alikes, stripped
+from dynpanel.panel.values import factorized, look_alikes
 
 SMALL_GRID = 500_000  # cells; up to this, and up to SHORT_SPAN, empty ones are not worth saving
 SHORT_SPAN = 50
@@ -27,7 +27,7 @@ class PanelIndex:
     """The layout of every periods-by-entities array.
 
     Row t of entity i's column is the calendar's period ``offsets[i] + t``. The offsets are zero,
-    except in a long or big rotating panel. There the entities are ordered into cohorts that share an
+    except in a big rotating panel. There the entities are ordered into cohorts that share an
     offset, so that the grid is about as tall as the longest run, however long the span.
     """
 
@@ -76,7 +76,7 @@ class PanelIndex:
         chosen = np.flatnonzero(entities)
         if self.offsets.any():
             labels = self.entities[chosen].to_frame(index=False)
-            chosen = chosen[_entity_codes([labels[name] for name in labels])[0].argsort()]
+            chosen = chosen[np.lexsort([factorized(labels[k], k)[0] for k in labels][::-1])]
         return chosen
 
     def rows(self, cells: Mask) -> tuple[tuple[Codes, Codes], pd.MultiIndex]:
@@ -160,11 +160,12 @@ def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, 
             return places if occurs.all() else (np.cumsum(occurs) - 1)[places], labels
     codes, labels = factorized(column, str(column.name))
     missing = codes < 0
-    if labels.dtype.kind in "OU" and "" in (texts := stripped(labels)):
-        missing |= np.array([not text for text in texts])[codes]
+    values = labels.tolist() if labels.dtype.kind in "OU" else []
+    if blank := [i for i, v in enumerate(values) if isinstance(v, str) and not v.strip()]:
+        missing |= np.isin(codes, blank)
     if missing.any():
         row = missing.argmax() if isinstance(kept, slice) else np.flatnonzero(kept)[missing][0]
-        coded = labels.dtype.kind in "OU" and 2 in map(len, stripped(labels))
+        coded = any(isinstance(value, str) and len(value) == 2 for value in values)
         hint = " pandas reads the label NA as missing, unless keep_default_na=False." * coded
         raise PanelDataError(
             f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the "
@@ -179,17 +180,26 @@ def _entity_codes(
     """Number the entities, which one or several columns identify, in the order of their labels."""
     found = [_codes(column, kept) for column in columns]
     for _, labels in found:
-        if labels.dtype.kind in "OU" and (pair := look_alikes(labels)):
-            raise PanelDataError(
-                f"The entity column {labels.name!r} has both {pair}, which would be two entities. "
-                "Clean it with .astype(str).str.strip()."
-            )
+        if labels.dtype.kind in "OU":
+            _check_labels(labels.tolist(), str(labels.name))
     if len(found) == 1:
         return found[0]
     codes, levels = zip(*found, strict=True)
     sizes, names = [len(level) for level in levels], [level.name for level in levels]
     who, combined = pd.factorize(np.ravel_multi_index(codes, sizes), sort=True)
     return who, pd.MultiIndex(levels, np.unravel_index(combined, sizes), names=names)
+
+
+def _check_labels(labels: list[Any], name: str) -> None:
+    """Refuse labels that look the same. Case may be meant to matter, so it only gets a warning."""
+    if not (similar := look_alikes(labels, ignore_case=True)):
+        return
+    if pair := look_alikes(labels):
+        raise PanelDataError(
+            f"The entity column {name!r} has both {pair}, which look alike but would be two "
+            "entities. Clean it, as with .astype(str).str.strip()."
+        )
+    warn(f"The entity column {name!r} has both {similar}. They count as two entities.")
 
 
 def _layout(

@@ -3,7 +3,9 @@
 import datetime
 import itertools
 import re
+import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -19,6 +21,8 @@ from dynpanel.exceptions import PanelDataError
 
 MAX_IMPLICIT_LEVELS = 200
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%)$€£*]?")
+_UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")
+_APART = "\x01"
 _PLACEHOLDER = re.compile(r"\W*|#?n[./]?a\.?|nan|null|none|missing|\.[a-z]", re.I)
 
 
@@ -77,7 +81,14 @@ def factorized(column: pd.Series, name: str) -> tuple[Codes, pd.Index]:
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
         column = column.array.__arrow_array__().to_pandas().rename(column.name)  # a dictionary
     try:
-        return pd.factorize(column, sort=True)
+        if column.dtype != object:
+            return pd.factorize(column, sort=True)
+        codes, distinct = pd.factorize(column)
+        if distinct.inferred_type != "string":
+            return pd.factorize(column, sort=True)
+        # Python sorts text about twice as fast as pandas does.
+        order = np.array(sorted(range(len(distinct)), key=distinct.tolist().__getitem__), int)
+        return np.append(np.argsort(order), -1)[codes], distinct[order]
     except (TypeError, NotImplementedError):
         kinds = sorted({type(value).__name__ for value in column.dropna().tolist()})
         raise PanelDataError(
@@ -103,18 +114,18 @@ def plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def stripped(labels: Any) -> list[str]:
-    """Return labels as text without surrounding spaces."""
-    return list(map(str.strip, map(str, labels.tolist() if hasattr(labels, "tolist") else labels)))
-
-
-def look_alikes(labels: Any) -> str:
-    """Name two labels that differ only in type or in surrounding spaces, if there are such."""
-    texts = stripped(labels)
-    if len(set(texts)) == len(texts):
+def look_alikes(labels: Sequence[Any], ignore_case: bool = False) -> str:
+    """Name two labels that differ only in type, spaces or unseen characters, if there are such."""
+    # One long text is cleaned far faster than many short ones.
+    text = _APART.join(map(str, labels))
+    if not text.isascii():
+        text = _UNSEEN.sub("", unicodedata.normalize("NFC", text))
+    text = " ".join((text.casefold() if ignore_case else text).split())
+    keys = text.replace(f" {_APART}", _APART).replace(f"{_APART} ", _APART).split(_APART)
+    if len(keys) != len(labels) or len(set(keys)) == len(keys):
         return ""
-    repeated = Counter(texts).most_common(1)[0][0]
-    first, second, *_ = (plain(v) for v, t in zip(labels, texts, strict=True) if t == repeated)
+    repeated = Counter(keys).most_common(1)[0][0]
+    first, second, *_ = (v for v, key in zip(labels, keys, strict=True) if key == repeated)
     return f"{first!r} and {second!r}"
 
 
