@@ -8,7 +8,7 @@ from dynpanel._options import choice, count, listing
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError, PanelDataError
 from dynpanel.factor.estimation import common_periods
 from dynpanel.factor.reading import SLOPES, period_labels
-from dynpanel.factor.stack import Problem, Stack
+from dynpanel.factor.stack import MAX_MOMENTS, MAX_PERIODS, Problem, Stack
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.design import Design
 
@@ -66,6 +66,24 @@ def some_slope(design: Design) -> None:
         raise FormulaError("The model has no time-varying regressor. Add one, such as L.y.")
 
 
+def short_panel(design: Design, estimator: str) -> None:
+    """Refuse more periods than a parameter for each can serve, before any array is made."""
+    if (length := len(design.index.periods_in(design.usable))) > MAX_PERIODS:
+        raise PanelDataError(
+            f"{estimator} estimates the factors of each period, and takes at most {MAX_PERIODS} "
+            f"periods; the sample has {length:,}. Choose fewer with subset."
+        )
+
+
+def few_moments(stack: Stack) -> None:
+    """Refuse more moments than the search can handle."""
+    if stack.n_moments > MAX_MOMENTS:
+        raise IdentificationError(
+            f"The model has {stack.n_moments:,} moments, and FactorGMM takes at most "
+            f"{MAX_MOMENTS:,}. Use max_lag, or fewer periods."
+        )
+
+
 def instruments(spec: Spec) -> None:
     """Refuse a part 3 that is more than ranges of lags."""
     for given in spec.instruments:
@@ -77,7 +95,7 @@ def instruments(spec: Spec) -> None:
             )
 
 
-def _balanced(design: Design, who: str) -> None:
+def balanced(design: Design, who: str) -> None:
     """Refuse a panel in which an entity lacks a period that another has."""
     periods = design.index.periods_in(design.usable)
     short = design.sampled & (design.usable.sum(axis=0) < len(periods))
@@ -93,7 +111,7 @@ def method_applies(method: str, design: Design, problem: Problem) -> None:
     """Refuse a model or a panel that a GMM method cannot take."""
     own_lags = [lag - problem.columns[0][1] for source, lag in problem.columns[1:] if source == 0]
     if method == "projection":
-        _balanced(design, "method='projection'")
+        balanced(design, "method='projection'")
     if method == "fivr" and min(own_lags, default=0) < 1:
         raise FormulaError(
             "method='fivr' takes its restrictions from the lags of the response, so these must be "
@@ -138,7 +156,6 @@ def likelihood_roles(spec: Spec, initial: bool) -> None:
 
 def likelihood_sample(design: Design, problem: Problem, stack: Stack) -> None:
     """Refuse a sample in which the projection's variables are incomplete, or too many."""
-    _balanced(design, "FactorQML")
     if (gaps := np.diff(stack.periods) > 1).any():
         after = period_labels(design, stack.periods[1:][gaps])[0]
         raise PanelDataError(

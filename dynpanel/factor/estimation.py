@@ -18,7 +18,7 @@ from dynpanel.factor.instrumental import Projected, Restricted, Unrestricted
 from dynpanel.factor.search import End
 from dynpanel.factor.stack import Problem, Stack, build_stack
 from dynpanel.factor.starts import Guess, Starts, guesses, rotated
-from dynpanel.gmm.solver import Solution, Step, solve, take_step
+from dynpanel.gmm.solver import Minimum, Solution, Step, evaluate, solve, take_step
 
 _KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}
 _ALWAYS_TRIED = 3  # the criterion goes on to more factors only while it is still falling
@@ -69,6 +69,7 @@ class Plan:
     root: Array
     weighted_at: Array | None = None  # the parameters in a first-step weight that has any
     weak: Codes = field(default_factory=lambda: np.zeros(0, int))  # see Differences.weak_anchors
+    bound: Array | float = 0.0  # the pilot's estimate of the least variances that theta can have
 
     def criterion(self) -> Criterion:
         """Return what the solver minimises."""
@@ -96,19 +97,23 @@ def plan(equations: Equations, starts: Starts) -> Plan:
     The differenced errors' covariance depends on the factors, so their weight takes these from
     a pilot estimate.
     """
-    found, weak = guesses(equations.stack, equations.n_factors, starts), np.zeros(0, int)
+    k, found = equations.k, guesses(equations.stack, equations.n_factors, starts)
+    planned = Plan(equations, [], equations.root)
     if equations.n_factors and isinstance(equations, Restricted | Differences):
         criterion, step = _pilot(equations, found)
         factors = criterion.equations.factors
-        found = [Guess(step.params[: equations.k], factors(step.params)), *found[:-1]]
+        found = [Guess(step.params[:k], factors(step.params)), *found[:-1]]
         if isinstance(equations, Differences):
-            cov = step.gain @ criterion.covariance(step.params, None) @ step.gain.T
-            weak = equations.weak_anchors(factors, step.params, cov)
-    params = [equations.start(*guess) for guess in found[: 1 if equations.linear.all() else None]]
-    if not isinstance(equations, Differences):
-        return Plan(equations, params, equations.root)
-    at = equations.removing(*found[0])
-    return Plan(equations, params, equations.homoskedastic_root(at), at, weak)
+            spread = criterion.covariance(step.params, None)
+            cov = step.gain @ spread @ step.gain.T
+            efficient = evaluate(criterion, inverse_root(spread), Minimum(step.params))
+            planned.weak = equations.weak_anchors(factors, step.params, cov)
+            planned.bound = np.diag(efficient.bread)[:k]
+    planned.starts = [equations.start(*g) for g in found[: 1 if equations.linear.all() else None]]
+    if isinstance(equations, Differences):
+        planned.weighted_at = equations.removing(*found[0])
+        planned.root = equations.homoskedastic_root(planned.weighted_at)
+    return planned
 
 
 class Candidate(NamedTuple):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +33,7 @@ class FactorModel(PanelModel):
     """What the multi-factor models share."""
 
     _problem: Problem
+    _stack: Stack
 
     def _prepare(self) -> None:
         """Build the design, and read the observed factors."""
@@ -46,6 +46,7 @@ class FactorModel(PanelModel):
         design = build_design(
             source, spec, spec.instruments, absorbs_levels=no_intercept, needs=needs
         )
+        checks.short_panel(design, type(self).__name__)
         among = [c for c in design.columns if not effects or c.role is not Role.INTERCEPT]
         self._design = design.without_collinear(demeaned if effects else None, among)
         checks.some_slope(self._design)
@@ -60,10 +61,7 @@ class FactorModel(PanelModel):
         usable = reading.on_calendar(self._design, self._design.usable, False)
         time_effects = bool(self._design.spec.having(Role.TIME))
         self._problem = Problem(variables, columns, usable, self._observed, time_effects, constant)
-
-    @cached_property
-    def _stack(self) -> Stack:
-        return build_stack(self._problem)
+        self._stack = build_stack(self._problem)
 
     def _unidentified(
         self, what: str, identifies: Callable[[Stack], bool], advice: str = ""
@@ -99,7 +97,8 @@ class FactorGMM(FactorModel):
         Known factors with unknown loadings: columns that are the same for all entities in a
         period, or a table indexed by the time.
     max_lag : int, optional
-        Instrument each period with only this many of each variable's latest valid values.
+        Instrument each period with only this many of each variable's latest valid values: lags 1 to
+        ``max_lag`` of the response, but 0 to ``max_lag - 1`` of a ``pred()`` regressor.
 
     Notes
     -----
@@ -111,13 +110,12 @@ class FactorGMM(FactorModel):
     Examples
     --------
     >>> import dynpanel as dp
-    >>> res = dp.FactorGMM.from_formula(
-    ...     "n ~ L.n + pred(w)", dp.datasets.load("snmesp"), entity="firm", time="year"
-    ... ).fit()
-    >>> res.params.round(2).to_dict()
-    {'L.n': 0.63, 'w': -0.49}
+    >>> data, truth = dp.simulation.JuodisSarafidis(n_entities=5000, delta=0.3)(seed=1)
+    >>> res = dp.FactorGMM.from_formula("y ~ L.y + pred(x)", data).fit()
+    >>> res.params.round(1).to_dict()
+    {'L.y': 0.4, 'x': 0.6}
     >>> res.n_instruments, res.hansen_test().df
-    (56, 34)
+    (20, 7)
     """
 
     _title = "GMM with common factors"
@@ -144,6 +142,7 @@ class FactorGMM(FactorModel):
         projects = method == "projection"
         self._pose(*reading.read_variables(self._design, depth, projects), constant=projects)
         checks.method_applies(method, self._design, self._problem)
+        checks.few_moments(self._stack)
 
     @property
     def _given(self) -> set[Term]:
@@ -210,9 +209,8 @@ class FactorGMM(FactorModel):
         Examples
         --------
         >>> import dynpanel as dp
-        >>> model = dp.FactorGMM.from_formula(
-        ...     "n ~ L.n + pred(w)", dp.datasets.load("snmesp"), entity="firm", time="year"
-        ... )
+        >>> firms = dp.datasets.load("snmesp")
+        >>> model = dp.FactorGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year")
         >>> res = model.fit(steps=1, n_starts=20)
         >>> res.converged, res.n_starts
         (True, 20)
@@ -289,6 +287,7 @@ class FactorQML(FactorModel):
         no_instruments(source.spec, "FactorQML")
         checks.likelihood_roles(source.spec, initial)
         self._prepare()
+        checks.balanced(self._design, "FactorQML")
         variables, columns = reading.read_variables(self._design, None, initial_only=True)
         if initial:
             variables = [

@@ -29,6 +29,8 @@ METHODS = {
     "projection": "projection",
 }
 _CRITICAL = 3.84  # of chi-squared(1), at 5%
+_TOO_PRECISE = 2 / 3  # of the standard error of efficient GMM on equivalent moments
+_APART = 4  # standard errors, between two estimates of one model
 _NO_OPTIMUM = (
     "The search did not converge, so the estimates and their standard errors are not valid. "
     "This is common with more factors than the data have: lower n_factors, or raise n_starts."
@@ -107,6 +109,21 @@ def _rival(optima: list[End], errors: Array) -> list[str]:
             )
             return _warned([message])
     return []
+
+
+def _steps_apart(fit: GMMFit) -> list[str]:
+    """Warn if the steps ended at different optima: the weight then does not suit the estimate."""
+    first, second, k = fit.solution.first, fit.solution.efficient, fit.plan.equations.k
+    if second is None:
+        return []
+    variances = np.diag(first.gain @ fit.solution.moment_cov @ first.gain.T + second.bread)[:k]
+    message = (
+        "The one-step and two-step estimates are far apart, which the standard errors do not "
+        "show: the criterion has rival optima, or the model is wrong. Compare steps=1 and steps=2, "
+        "and see the attribute optima. More factors or entity_effects=True may settle it."
+    )
+    apart = (first.params - second.params)[:k] ** 2 > _APART**2 * variances
+    return _warned([message] * bool(apart.any()))
 
 
 def block_name(variable: Variable) -> str:
@@ -190,6 +207,11 @@ def _factor_cautions(fit: GMMFit, design: Design, method: str) -> list[str]:
             f"of {design.index.time} {listing(labels)}, which are close to zero or collinear. "
             "The estimates may be far off. method='fivu' needs no normalisation."
         )
+    elif (np.diag(fit.solution.cov_robust)[: equations.k] < _TOO_PRECISE**2 * fit.plan.bound).any():
+        notes.append(
+            f"The standard errors of method={method!r} are well below the least that its moments "
+            "allow, a sign that its normalisation is near singular. method='fivu' needs none."
+        )
     if isinstance(equations, Unrestricted) and equations.width and equations.stack.disturbed:
         notes.append(
             f"The panel is unbalanced and the response very persistent, so method={method!r} may "
@@ -215,6 +237,7 @@ def gmm_cautions(
     errors = np.sqrt(np.diag(fit.solution.cov_robust))[: fit.plan.equations.k]
     # One step's criterion has no scale, so only an exact tie can be judged.
     notes += _rival(fit.optima, errors if fit.steps == 2 else np.full(len(errors), np.inf))
+    notes += _steps_apart(fit)
     notes += _warned([_NO_OPTIMUM] * (not fit.solution.converged), ConvergenceWarning)
     if selection is not None and not selection["converged"].all():
         failed = listing(selection.index[~selection["converged"]])

@@ -15,6 +15,7 @@ import numpy as np
 from dynpanel._typing import Array, Codes, Mask
 
 EVERYONE = slice(None)
+MAX_PERIODS, MAX_MOMENTS = 60, 2000  # each step of a search costs the square of the moments
 _CHUNK = 2048  # entities whose moments are held at a time
 _TURNOVER = 0.1  # see tests/studies/factor_unbalanced.py
 _ROUNDING = 1e-12  # what is left of a series, relative to its size, once it has cancelled
@@ -85,6 +86,16 @@ class Stack:
         """What turns each coefficient back into the units of the data."""
         return self.scale[0] / self.scale[1:]
 
+    @cached_property
+    def shared(self) -> Array:
+        """The number of entities that have both a period's equation and a series."""
+        return self.usable.astype(float) @ self.present.T
+
+    @property
+    def n_moments(self) -> int:
+        """The pairs of a period and its instrument that any entity has. No method has more."""
+        return int(np.count_nonzero(self.shared[self.chosen]))
+
     def parts(self) -> list[slice]:
         """Return the entities a few thousand at a time."""
         return [slice(first, first + _CHUNK) for first in range(0, self.data.shape[2], _CHUNK)]
@@ -123,9 +134,9 @@ class Stack:
         sizes = np.einsum("tn,tn->t", before, before)
         explained = np.sum(np.einsum("tn,tn->t", now, before)[sizes > 0] ** 2 / sizes[sizes > 0])
         persistence = explained / max(np.vdot(now, now) - explained, _ROUNDING)
-        have = self.usable.astype(float) @ self.present.T
-        lacking = 1 - have / np.maximum(self.present.sum(axis=1), 1)
-        return float(lacking[self.chosen & (have > 0)].sum() / self.usable.shape[1] * persistence)
+        lacking = 1 - self.shared / np.maximum(self.present.sum(axis=1), 1)
+        exposure = lacking[self.chosen & (self.shared > 0)].sum() / self.usable.shape[1]
+        return float(exposure * persistence)
 
 
 def contrast(theta: Array) -> Array:

@@ -9,7 +9,7 @@ from dynpanel._linalg import inverse
 from dynpanel._typing import Array, Mask
 from dynpanel.factor.differenced import Linearised, annihilator
 from dynpanel.factor.search import concentrate
-from dynpanel.factor.stack import Stack
+from dynpanel.factor.stack import MAX_MOMENTS, Stack
 
 STARTS_PER_FACTOR = 10
 
@@ -36,9 +36,9 @@ def least_squares(stack: Stack) -> Array:
 
 
 def linear_gmm(stack: Stack, n_factors: int) -> list[Array]:
-    """Return the one-step linearised estimator, if the panel has any moments for it."""
+    """Return the one-step linearised estimator, unless it has no moments or too many."""
     length = len(annihilator(stack.observed)[1])
-    if length <= n_factors:
+    if length <= n_factors or stack.n_moments > MAX_MOMENTS:
         return []
     equations = Linearised(stack, n_factors, np.arange(length - n_factors, length))
     if not len(equations.root):

@@ -12,9 +12,7 @@ from dynpanel.factor.equations import Equations
 from dynpanel.factor.report import FactorGMMDetails, blocks
 from dynpanel.factor.search import descend
 from dynpanel.factor.stack import Problem
-from dynpanel.inference import chi2_test
-
-_COLUMNS = ["statistic", "df", "pvalue", "hansen_without", "df_without", "pvalue_without", "note"]
+from dynpanel.gmm.checks import Difference, difference_row, difference_table
 
 
 def difference_in_hansen(
@@ -26,7 +24,7 @@ def difference_in_hansen(
         name: _row(equations, details, ~np.isin(owner, dropped))
         for name, dropped in _subsets(problem, terms).items()
     }
-    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("block")
+    return difference_table(rows)
 
 
 def _subsets(problem: Problem, terms: list[str] | None) -> dict[str, list[int]]:
@@ -46,7 +44,7 @@ def _subsets(problem: Problem, terms: list[str] | None) -> dict[str, list[int]]:
     return {" + ".join(terms): [place for place in names if names[place] & set(terms)]}
 
 
-def _row(equations: Equations, details: FactorGMMDetails, keep: Mask) -> list[object]:
+def _row(equations: Equations, details: FactorGMMDetails, keep: Mask) -> Difference:
     """Descend from the full model's estimate on some moments, weighted by their part of ``S``."""
     root = inverse_root(details["moment_cov"][np.ix_(keep, keep)]) @ np.eye(len(keep))[keep]
     counted = count(equations, root)
@@ -60,7 +58,5 @@ def _row(equations: Equations, details: FactorGMMDetails, keep: Mask) -> list[ob
     elif not (end := descend(equations, root, details["efficient_params"])).converged:
         note = "the fit without this block did not converge"
     else:
-        test = chi2_test("", "", max(details["hansen"] - end.criterion, 0), df)
-        rest = chi2_test("", "", end.criterion, counted.df)
-        return [test.statistic, df, test.pvalue, rest.statistic, counted.df, rest.pvalue, ""]
-    return [np.nan, df, np.nan, np.nan, counted.df, np.nan, note]
+        return difference_row(details["hansen"], df, end.criterion, counted.df)
+    return Difference(np.nan, df, np.nan, np.nan, counted.df, np.nan, note)

@@ -39,6 +39,25 @@ def panel(n=400, last=5, n_factors=1, seed=0, *, factors=FACTORS, feedback=0.0, 
     return data[rng.random(len(data)) >= missing].reset_index(drop=True)
 
 
+def entering_and_leaving(spread, seed=0, n=800, last=6, share=0.5, dip=1.0):
+    """Return y = 0.5 L.y + x + loading f + e, where f is about 1 and loadings have this spread.
+
+    A ``share`` of the entities enter 0 to 2 years late, and as many leave 0 to 2 years early.
+    ``dip`` multiplies the factor of year 3.
+    """
+    rng = np.random.default_rng(seed)
+    loading = spread * (1 + rng.normal(size=n))
+    late, early = rng.integers(3, size=(2, n)) * (rng.random((2, n)) < share)
+    y, x, rows = 2 * loading, 0.3 * loading, []
+    for t in range(-8, last + 1):
+        common = loading * (1 + 0.1 * rng.normal()) * (dip if t == 3 else 1)
+        x = 0.5 * x + 0.1 * common + 0.3 * rng.normal(size=n)
+        y = 0.5 * y + x + common + rng.normal(size=n)
+        year = pd.DataFrame({"id": np.arange(n), "year": t, "y": y, "x": x})
+        rows.append(year[(late <= t) & (t <= last - early)])
+    return pd.concat(rows, ignore_index=True)
+
+
 def model(data, method="fivu", formula="y ~ L.y + x", **options):
     """Return a FactorGMM model, or for the method "qml" a FactorQML one."""
     if method == "qml":

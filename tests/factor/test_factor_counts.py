@@ -56,6 +56,13 @@ def test_projection(t, k, n):
     assert parameters == printed - k * n * (n - 1) // 2
 
 
+@pytest.mark.parametrize("method", ["fivu", "qld"])
+def test_equal_counts_do_not_always_identify(method):
+    """The formulas give as many parameters as moments, but the factors alone fit every moment."""
+    with pytest.raises(dp.PanelDataError, match="Too few periods"):
+        counts(method, 4, 0, 3)
+
+
 def test_a_constant_and_one_initial_value_cannot_carry_two_factors():
     with pytest.raises(dp.IdentificationError, match="any length"):
         counts("projection", 8, 0, 2)
@@ -75,6 +82,13 @@ def test_linear_with_predetermined_regressors(k):
     """Section 3.4.1 takes the first equation out of both counts, which leaves their difference."""
     moments, parameters = counts("linear", 8, k, 1)
     assert moments - parameters == ((k + 1) * 28 - (k + 1)) - (k + 1 + 7 * (k + 2) - (k + 2))
+
+
+@pytest.mark.parametrize("term", ["I((id % 2) * (year > 3))", "I(year ** 0.5)"])
+def test_repeated_series_leave_fivr_its_restrictions(term):
+    formula = f"y ~ L.y + x + {term}"
+    fivu, fivr = (count(model(noise(8), m, formula)._equations(1)) for m in ("fivu", "fivr"))
+    assert fivr.df - fivu.df == 8 - 2
 
 
 def test_the_subset_estimator_of_footnote_10():

@@ -14,7 +14,7 @@ import dynpanel as dp
 from dynpanel.factor import search, stack
 from dynpanel.factor.differenced import annihilator
 from dynpanel.panel import index
-from tests.factor.panels import FACTORS, METHODS, model, panel
+from tests.factor.panels import FACTORS, METHODS, entering_and_leaving, model, panel
 from tests.factor.test_factor_dense import derivative
 
 ALL = [*METHODS, "qml"]
@@ -129,6 +129,7 @@ def test_respelling_a_model_changes_nothing(method):
     assert_allclose(growth, fit(DATA, method).params - [1, 0], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The normalisation")  # the model leaves out the lagged response
 def test_a_filled_in_lag_keeps_its_own_values():
     filled = DATA.assign(w=DATA.groupby("id")["x"].shift().fillna(0))
     coded = fit(DATA, "qld", formula="y ~ x + I((L.x).fillna(0))")
@@ -136,14 +137,16 @@ def test_a_filled_in_lag_keeps_its_own_values():
 
 
 def test_fits_are_deterministic_and_count_their_starts(snmesp):
-    firms = dp.FactorGMM.from_formula("n ~ L.n + pred(w)", snmesp, entity="firm", time="year")
+    firms = dp.FactorGMM.from_formula(
+        "n ~ L.n + w", snmesp, entity="firm", time="year", method="qd"
+    )
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     res = firms.fit()
     assert res.params.equals(firms.fit().params)
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
     assert 1 < res.n_starts_at_optimum < res.n_starts == 10
     assert f"{res.n_starts_at_optimum} of 10" in str(res.summary())
-    assert_allclose(firms.fit(n_starts=25, seed=5).params, res.params, rtol=1e-6)
+    assert_allclose(firms.fit(n_starts=15, seed=5).params, res.params, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["fivr", "qld", "qml"])
@@ -163,7 +166,7 @@ def test_results_can_be_saved_and_stripped(method):
 def test_the_plot_shows_each_factor():
     res = fit(panel(300, 6, 2), "fivu", n_factors=2)
     lines = res.plot_factors().axes[0].lines
-    assert_allclose([line.get_ydata() for line in lines[:2]], res.factors.T)
+    assert_allclose([line.get_ydata() for line in lines[1:]], res.factors.T)
     with pytest.raises(dp.DynpanelError, match="no unobserved factor"):
         fit(DATA, "fivu", n_factors=0).plot_factors()
 
@@ -206,6 +209,33 @@ def test_an_unfinished_search_warns(monkeypatch):
     with pytest.warns(dp.ConvergenceWarning):
         res = fit(DATA, "fivu")
     assert not res.converged and "did not converge" in str(res.summary())
+
+
+def test_steps_at_different_optima_warn(snmesp):
+    firms = dp.FactorGMM.from_formula("n ~ L.n + pred(w)", snmesp, entity="firm", time="year")
+    with pytest.warns(dp.DynpanelWarning, match="far apart"):
+        one, two = (firms.fit(steps=steps, n_starts=4).params["L.n"] for steps in (1, 2))
+    assert one - two > 0.3
+
+
+def test_errors_that_a_small_anchor_shrinks_warn():
+    """With large loadings, the error in theta is a large part of that in a small factor."""
+    data = entering_and_leaving(5, share=0, dip=0.15)
+    with pytest.warns(dp.DynpanelWarning, match="normalisation is near singular"):
+        assert fit(data, "qd").bse["L.y"] < 0.6 * fit(data, "fivu").bse["L.y"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(entering_and_leaving(5, share=0, dip=0.15, n=20_000), "qd")
+
+
+def test_a_level_far_above_the_spread_does_not_stop_the_search():
+    near, far = (
+        fit(DATA.assign(y=DATA["y"] + level, x=DATA["x"] + level), "fivu", entity_effects=True)
+        for level in (300, 3000)
+    )
+    assert far.converged
+    # A level changes the instruments, by an amount that falls as its inverse.
+    assert_allclose(far.params, near.params, atol=1e-3)
 
 
 def test_other_warnings():

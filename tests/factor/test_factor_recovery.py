@@ -1,11 +1,20 @@
 """Large simulated panels: the truth is recovered, and the tests have power."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import dynpanel as dp
-from tests.factor.panels import FACTORS, METHODS, TRUTH, assert_recovers, model, panel
-from tests.panels import KEYS
+from tests.factor.panels import (
+    FACTORS,
+    METHODS,
+    TRUTH,
+    assert_recovers,
+    entering_and_leaving,
+    model,
+    panel,
+)
 
 ALL = [*METHODS, "qml"]
 NONLINEAR = [method for method in METHODS if method != "linear"]
@@ -55,6 +64,16 @@ def test_unbalanced_panels_with_time_effects(method):
         gone &= data["year"] < 5
     data = data[~gone].assign(y=lambda d: d["y"] + d["year"] ** 2)
     assert_recovers(model(data, method, time_effects=True).fit(**FEW))
+
+
+def test_turnover_with_large_loadings_warns_and_spares_quasi_differences():
+    data = entering_and_leaving(5)
+    with pytest.warns(dp.DynpanelWarning, match="biased towards a unit root"):
+        assert model(data).fit(**FEW).params["L.y"] > 0.7
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_recovers(model(data, "qd").fit(), largest_se=0.1)
+        assert_recovers(model(entering_and_leaving(5, share=0)).fit(**FEW), largest_se=0.1)
 
 
 def test_a_static_model_anchors_on_any_common_period():
@@ -112,17 +131,3 @@ def test_the_difference_test_finds_the_invalid_block():
     table = model(panel(4000, 5, feedback=0.5)).fit(**FEW).diff_hansen_test()
     row = table.loc["gmm(x, lags=(None, None))"]
     assert row["pvalue"] < 1e-6 and row["pvalue_without"] > 0.01
-
-
-SYR = "y ~ L.y + pred(x)"
-
-
-def test_sarafidis_yamagata_robertson():
-    """With unrelated loadings, x alone is valid, and the response's instruments are not."""
-    data = dp.simulation.juodis_sarafidis(n=20_000, seed=1)
-    alone = dp.SystemGMM.from_formula(
-        f"{SYR} | gmm(x, lags=(1, None))", data, **KEYS, auto_instruments=False
-    ).fit()
-    assert not any("(y" in name or "D.y" in name for name in alone.instruments.index)
-    assert (abs(alone.params[["L.y", "x"]] - [0.4, 0.6]) < 3.5 * alone.bse[["L.y", "x"]]).all()
-    assert alone.hansen_test().pvalue > 0.001

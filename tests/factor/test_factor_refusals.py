@@ -96,6 +96,24 @@ def test_a_regressor_that_an_observed_factor_explains():
             model(data, method, "y ~ L.y + w", observed_factors="year").fit()
 
 
+def test_a_method_that_identifies_the_model_is_named():
+    with pytest.raises(dp.IdentificationError, match="method='fivu' identifies"):
+        model(DATA, "linear", "y ~ L.y + x + np.sin(year)").fit()
+
+
+@pytest.mark.parametrize("method", ["fivu", "qml"])
+def test_too_many_periods(method):
+    with pytest.raises(dp.PanelDataError, match="at most 60 periods; the sample has 500"):
+        model(DATA.assign(year=DATA["year"] + 6 * DATA["id"]), method)
+
+
+def test_too_many_moments():
+    data = panel(20, 40)
+    with pytest.raises(dp.IdentificationError, match="2,420 moments"):
+        model(data)
+    assert model(data, max_lag=2)._stack.n_moments == 79 + 118
+
+
 def test_the_criterion_needs_enough_entities():
     with pytest.raises(dp.IdentificationError, match="max_lag"):
         model(panel(30, 5), n_factors="bic").fit()
