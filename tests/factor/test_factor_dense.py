@@ -6,7 +6,7 @@ These use the paper's normalisations, a general-purpose optimiser and numerical 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize
 
 import dynpanel as dp
 from tests.factor.panels import FACTORS, METHODS, model, panel
@@ -162,7 +162,8 @@ def test_likelihood(options):
         cov = np.outer(f, f) + np.eye(T) * sigma**2
         if effect is not None:
             v, cov = v - (z @ effect[1:])[:, None], cov + effect[0] ** 2
-        return stats.multivariate_normal(cov=cov).logpdf(v)
+        squares = (v @ np.linalg.inv(cov) * v).sum(axis=1)
+        return -(np.linalg.slogdet(2 * np.pi * cov)[1] + squares) / 2
 
     start = np.r_[0.5, 1, F, np.full(sum(sizes) - 2 - T, 0.3)]
     p = optimize.minimize(lambda p: -densities(p).mean(), start, jac="3-point", tol=1e-9).x

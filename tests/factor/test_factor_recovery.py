@@ -1,6 +1,7 @@
 """Large simulated panels: the truth is recovered, and the tests have power."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -85,7 +86,10 @@ def test_a_static_model_anchors_on_any_common_period():
 
 @pytest.mark.parametrize("method", ALL)
 def test_several_regressors_and_lags(method):
-    res = model(panel(8000, 7), method, "y ~ L(1/2).y + L(0/1).x + z").fit(**FEW)
+    # Free coefficients fit the last linearised equation exactly if the added terms are zero.
+    shrunken = pytest.warns(dp.DynpanelWarning, match="well below the least")
+    with shrunken if method == "linear" else nullcontext():
+        res = model(panel(8000, 7), method, "y ~ L(1/2).y + L(0/1).x + z").fit(**FEW)
     assert_recovers(res, TRUTH | {"L2.y": 0, "L.x": 0, "z": 0}, largest_se=0.05)
 
 
