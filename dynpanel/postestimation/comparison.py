@@ -14,6 +14,7 @@ from dynpanel._tables import Table, number, table_html, table_latex, table_text,
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
+from dynpanel.postestimation.derived import DerivedResults
 from dynpanel.postestimation.figures import draw_intervals
 
 _STAGE_ONE = ", stage 1"
@@ -213,17 +214,16 @@ def _ours(fit: Any) -> bool:
 
 def _heading(fit: Any, labels: Mapping[str, str]) -> Column:
     if _ours(fit):
-        estimator, responses = fit._state["model"], [y["name"] for y in fit._state["responses"]]
+        state = fit._state
+        responses = [response["name"] for response in state["responses"]]
+        rows = {"Estimator": state["model"], "Method": state["options"].get("method")}
     elif hasattr(fit, "model"):
-        estimator, responses = type(fit.model).__name__, [str(fit.model.endog_names)]
+        responses, rows = [str(fit.model.endog_names)], {"Estimator": type(fit.model).__name__}
     else:
-        title = getattr(fit, "_title", "")
-        return {("Estimates", ""): _Cell(title, title)}
+        return {}
     shown = ", ".join(labels.get(name, name) for name in responses)
-    return {
-        ("Dep. variable", ""): _Cell(", ".join(responses), shown),
-        ("Estimator", ""): _Cell(estimator, estimator),
-    }
+    column = {("Dep. variable", ""): _Cell(", ".join(responses), shown)}
+    return column | {(row, ""): _Cell(text, text) for row, text in rows.items() if text}
 
 
 def _coefficients(fit: Any, params: list[str], digits: int, stars: Sequence[float]) -> Column:
@@ -289,11 +289,9 @@ def _notes(fits: dict[str, Any], stars: Sequence[float]) -> list[str]:
 
 
 def _remarks(fit: Any) -> list[str]:
+    if isinstance(fit, DerivedResults):
+        return [f"{fit._title}.", *fit._remarks]
     if not _ours(fit):
-        return getattr(
-            fit, "_remarks", [f"Standard errors: {getattr(fit, 'cov_type', 'as given')}."]
-        )
-    found = fit._remarks
-    if hasattr(fit, "first_stage"):
-        found.append("Instruments and tests without a stage are those of the first.")
-    return list(dict.fromkeys(found))
+        return [f"Standard errors: {getattr(fit, 'cov_type', 'as given')}."]
+    staged = ["Instruments and tests without a stage are those of the first."]
+    return list(dict.fromkeys(fit._remarks + staged * hasattr(fit, "first_stage")))

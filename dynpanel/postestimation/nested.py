@@ -3,6 +3,7 @@
 from typing import Any
 
 from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest, chi2_test
 
 
@@ -46,11 +47,22 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     name, null = "Difference test", "the added restrictions hold, given the shared ones"
     statistic, df = more.statistic - fewer.statistic, more.df - fewer.df
     if statistic >= 0:
-        return chi2_test(name, null, statistic, df, more.caveat or fewer.caveat)
+        return chi2_test(name, null, statistic, df, more.caveat or fewer.caveat or _loose(a, b))
     reason = f"the difference is negative ({statistic:.2f}), which is no evidence against the null"
     if not statistic < 0:
         reason = more.reason or fewer.reason
     return HypothesisTest(name, null, statistic, df=df, reason=reason)
+
+
+def _loose(a: Any, b: Any) -> str:
+    """Return a caveat for two systems of which only one has a part 2."""
+    systems = a._state["model"] == b._state["model"] == "SystemGMM"
+    if not systems or bool(a._having(Role.INVARIANT)) == bool(b._having(Role.INVARIANT)):
+        return ""
+    return (
+        "One system leaves part 2 in its level errors, so the fits are not strictly nested and "
+        "this can over-reject. Prefer the second stage's hansen_test()."
+    )
 
 
 def _check_comparable(a: dict[str, Any], b: dict[str, Any]) -> None:

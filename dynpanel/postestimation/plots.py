@@ -10,7 +10,7 @@ def pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'dynpanel[plot]'.") from error
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
     return plt
 
 

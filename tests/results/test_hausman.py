@@ -64,8 +64,14 @@ def test_one_stage_against_two_agrees_with_the_difference_in_hansen():
     one = fit("SystemGMM", f"{model} + {levels_out}", data, collapse=True)
     two = fit("TwoStage", model, data, collapse=True, first_stage="difference")
     test, other = dp.hausman_test(one, two), dp.difference_test(one, two)
-    assert test.df == other.df == 1 and "pass df=4" in test.caveat
+    assert test.df == other.df == 1 and "pass df=4" in test.caveat and not other.caveat
     assert_allclose(test.statistic, other.statistic, rtol=0.1)  # they are equal only in the limit
+
+
+def test_a_system_first_stage_is_not_strictly_nested():
+    formula = f"{FORMULA} + uncorr(x1) | g | iv(z)"  # g is wrongly taken as exogenous
+    one, two = (fit(model, formula, collapse=True) for model in ("SystemGMM", "TwoStage"))
+    assert "not strictly nested" in dp.difference_test(one, two).caveat
 
 
 def test_random_against_fixed_effects_has_the_rank_of_the_overidentification():

@@ -40,6 +40,11 @@ def test_the_table_holds_each_fits_numbers():
     assert frame.loc[("Hansen test, stage 2", "pvalue"), "two"] == two.hansen_test().pvalue
 
 
+def test_methods_of_one_class_are_told_apart():
+    frame = dp.compare([family("var_tml"), family("var_within")]).as_frame()
+    assert frame.loc[("Method", "")].tolist() == ["tml", "within"]
+
+
 def test_stars_labels_order_and_digits():
     res = family("two_stage")
     res = with_params(res, {"x": 1.7 * res.bse["x"], "f": -2.6 * res.bse["f"], "g": res.bse["g"]})
@@ -71,7 +76,7 @@ def test_long_runs_and_other_packages_fits_can_stand_beside_ours(data):
     table = dp.compare([res.long_run(), pooled, res])
     expected = [fit.bse["f"] for fit in (res.long_run(), pooled, res)]
     assert table.as_frame().loc[("f", "std_err")].tolist() == expected
-    assert "Long-run effects on y" in str(table) and "OLS" in str(table)
+    assert "(1): Long-run effects on y" in str(table) and "OLS" in str(table)
     assert len(table.plot().axes[0].containers) == 3
     text = str(summary_col([res, pooled]))
     assert f"({res.bse['f']:.4f})" in text and re.search("Entities +120", text)
@@ -160,5 +165,5 @@ def test_plots_say_what_they_lack(monkeypatch):
         res.plot_coefficients(ax=plt.figure())
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     for action in (res.plot_coefficients, res.plot_gaps, lambda: res.plot_response("x")):
-        with pytest.raises(ImportError, match=r"dynpanel\[plot\]"):
+        with pytest.raises(ImportError, match="pip install matplotlib"):
             action()
