@@ -148,7 +148,8 @@ def summarize(draws: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
     if lacking := [c for c in (*_READ, "failure", "warning") if c not in draws]:
         raise DynpanelError(f"The draws lack {listing(lacking)}. Pass what replicate() returns.")
     # Empty text comes back from a CSV file as missing.
-    draws = draws.assign(**{c: draws[c].fillna("") for c in ("name", "failure", "warning")})
+    texts = draws[["name", "failure", "warning"]].astype(object)
+    draws = draws.assign(**texts.where(texts.notna(), ""))
     if draws.empty or draws.duplicated(list(_READ[:3])).any():
         raise DynpanelError(
             "The draws must have one row for each replication, estimator and name. To pool "

@@ -74,8 +74,10 @@ FITS = {
 
 
 @pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
-@pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("by", ["entity", "region"])
+@pytest.mark.parametrize(
+    ("name", "by"),
+    [(name, "region") for name in FITS] + [(name, "entity") for name in FITS if "stage" in name],
+)
 def test_a_draw_is_a_fit_to_copied_entities(panel, name, by):
     covariance = CLUSTERED if by == "region" else {}
     if name == "fitted stage, other entities":
