@@ -14,9 +14,10 @@ from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import statistics
+from dynpanel.gmm.identification import reaches_part_two
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.moments import LinearMoments, Mapped
-from dynpanel.gmm.problem import Problem, reaches_part_two
+from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.solver import Moments
 from dynpanel.inference import HypothesisTest, chi2_test, normal_test
 

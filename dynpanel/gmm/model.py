@@ -12,15 +12,16 @@ from dynpanel._linalg import left_inverse
 from dynpanel._options import choice, count, flag, listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.model import PanelModel, no_invariant_part, one_response
-from dynpanel.exceptions import DynpanelError, IdentificationError
+from dynpanel.exceptions import DynpanelError, IdentificationError, InstrumentWarning, warn
 from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.estimation import FitOptions, cautions, run_solver, to_details, to_estimate
+from dynpanel.gmm.identification import invariant_in_disguise, reaches_part_two
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.nonlinear import AHN_SCHMIDT, equal_variance_sheets
-from dynpanel.gmm.problem import Problem, check_rank, reaches_part_two, set_up
+from dynpanel.gmm.problem import Problem, check_rank, set_up
 from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.weights import variance_components
 from dynpanel.panel.build import build_design
@@ -193,10 +194,23 @@ class GMMModel(PanelModel):
         if steps == 1 and cov_type == "nonrobust":
             solver, _ = left_inverse(problem.whitened[:, problem.raw.regressors])
             cov_model = np.kron(self._error_variance(solution.first.params), solver @ solver.T)
+        notes += self._disguised(problem)
         notes += cautions(solution, options, inference, int(self._sampled.sum()))
         details = to_details(problem, solution, options, ratio, notes)
         estimate = to_estimate(solution, options, self._nobs, cov_model)
         return self._results_class(self, estimate, inference, asdict(options), details)
+
+    def _disguised(self, problem: Problem) -> list[str]:
+        """Warn of regressors that difference GMM would drop, and a system barely identifies."""
+        if not (self._system and (names := invariant_in_disguise(problem, self._design))):
+            return []
+        note = (
+            f"But for a time-invariant part, the other regressors determine {listing(names)}. "
+            "Only differences in the level equation tell them apart, so their coefficients may be "
+            "noise. Drop the term, mark it uncorr(), or put its time-invariant part in part 2."
+        )
+        warn(note, InstrumentWarning)
+        return [note]
 
     @property
     def _nobs(self) -> int:

@@ -1,6 +1,6 @@
 """A Design as a GMM problem: its moments, its instrument set and its first-step weight."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,6 @@ from dynpanel._linalg import independent_columns, left_inverse
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
-from dynpanel.formula.spec import Role
 from dynpanel.gmm.instruments import Group, InstrumentSet, principal_components, sheets_of
 from dynpanel.gmm.layout import Layout, Sheet
 from dynpanel.gmm.moments import LinearMoments, Mapped, selection
@@ -124,26 +123,6 @@ def set_up(
     root = instruments.whitening[1] if own else instruments.weight_root(grams[chosen])
     moments = LinearMoments(layout, sums, range(m), range(m, layout.n_data))
     return Problem(moments, instruments, root)
-
-
-def reaches_part_two(problem: Problem, design: Design, without: Collection[Group] = ()) -> bool:
-    """Say whether the level instruments other than differences determine part 2's coefficients.
-
-    A difference that is unrelated to the effect is unrelated to f too, so it would identify the
-    coefficient by sampling noise alone.
-    """
-    found = problem.instruments.pooled_from or problem.instruments
-    allowed = [
-        group.equation != "diff"
-        and not (group.kind == "ahn_schmidt" or group in without)
-        and not (group.term and group.term.split()[2])
-        for group in found.groups
-    ]
-    keep, roles = found.among(np.array(allowed)), (Role.INTERCEPT, Role.TIME, Role.INVARIANT)
-    pairs = zip(problem.raw.regressors, design.columns, strict=True)
-    zf = problem.raw.sums[keep][:, [j for j, column in pairs if column.role in roles]]
-    scaled = zf / np.sqrt(np.diag(found.gram))[keep, None]
-    return len(keep) > 0 and left_inverse(scaled)[1] == zf.shape[1]
 
 
 def check_rank(whitened: Array, names: Sequence[str], advice: str) -> None:

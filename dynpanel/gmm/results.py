@@ -234,8 +234,8 @@ class GMMResults(PanelResults):
             ("Estimator", _STEPS[fit["steps"]]),
             ("First-step weight", fit["weight"]),
         ]
-        facts += [("Variance ratio", self.variance_ratio)] * (fit["variance_ratio"] is not None)
-        facts += [("Error covariance", fit["homoskedastic"])] * bool(fit["homoskedastic"])
+        facts += [("Variance ratio", self.variance_ratio)] * (fit.get("variance_ratio") is not None)
+        facts += [("Error covariance", fit.get("homoskedastic"))] * bool(fit.get("homoskedastic"))
         if fit["steps"] not in (1, 2) or options.get("ahn_schmidt"):
             facts += [("Iterations", self.iterations)] * (fit["steps"] != 2)
             facts += [("Converged", "yes" if self.converged else "no")]

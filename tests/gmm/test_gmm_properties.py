@@ -282,3 +282,12 @@ def test_the_tests_outlive_the_data():
     same(res, reopened)
     assert reopened.diff_hansen_test().equals(res.diff_hansen_test())
     assert reopened.cross_section_test() == res.cross_section_test()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trend_beside_time_effects_needs_a_level_instrument(wages):
+    with pytest.warns(dp.InstrumentWarning, match="determine exp"):
+        res = model_of("lwage ~ L.lwage + exp + wks", wages, True, time_effects=True).fit()
+    assert "exp" in res.params and "may be noise" in " ".join(str(res.summary()).split())
+    model_of("lwage ~ L.lwage + uncorr(exp) + wks", wages, True, time_effects=True).fit()
+    model_of("lwage ~ L.lwage + exp + wks", wages, True).fit()
