@@ -9,16 +9,18 @@ from collections.abc import Callable
 from dataclasses import asdict
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 
+from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest
 
 _SCALARS = (type(None), bool, int, float, str, bytes)
 
 
-class NotPlain(TypeError):
+class NotPlain(DynpanelError):
     """A value has no plain form."""
 
 
@@ -37,7 +39,10 @@ def encode(value: Any) -> Any:
     for kind, (types, write, _) in _KINDS.items():
         if isinstance(value, types):
             return {kind: encode(write(value))}
-    raise NotPlain(f"A {type(value).__name__} has no plain form.")
+    raise NotPlain(
+        f"{value!r} cannot be saved, being a {type(value).__name__}. Make such labels text, "
+        "numbers or dates, and fit again."
+    )
 
 
 def decode(plain: Any) -> Any:
@@ -126,6 +131,7 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "timedelta": (datetime.timedelta, lambda t: [str(t)], pd.Timedelta),
     "interval": (pd.Interval, lambda i: [i.left, i.right, i.closed], pd.Interval),
     "decimal": (Decimal, lambda d: [str(d)], Decimal),
+    "uuid": (UUID, lambda u: [str(u)], UUID),
     "range": (range, lambda r: [r.start, r.stop, r.step], range),
     "test": (HypothesisTest, lambda t: [asdict(t)], lambda fields: HypothesisTest(**fields)),
 }

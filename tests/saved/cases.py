@@ -27,7 +27,7 @@ CASES = {
     "hausman_taylor": ("HausmanTaylor", STATIC, {}, {}),
     "fef": ("FEF", "y ~ x | f + corr(g) | iv(z)", {}, {}),
     "fevd": ("FEVD", "y ~ x | f", {}, {}),
-    "var_tml": ("PanelVAR", "y + p ~ L.y + L.p", {}, {}),
+    "var_tml": ("PanelVAR", "y + p ~ L.y + L.p + x", {}, {}),
     "var_system": ("PanelVAR", "y + p ~ L.y + L.p | f", {"method": "system", "collapse": True}, {}),
     "factor_gmm": ("FactorGMM", "y ~ L.y + pred(x)", {}, {}),
     "factor_qml": ("FactorQML", "y ~ L.y + x", {}, {}),

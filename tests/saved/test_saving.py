@@ -2,6 +2,8 @@ import copy
 import io
 import json
 import pickle
+from fractions import Fraction
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -141,6 +143,19 @@ def test_any_labels_survive(time):
     assert loaded.resid.index.tolist() == res.resid.index.tolist()
     assert_series_equal(loaded.model.fit().params, res.params)
     assert_series_equal(loaded.predict(data, entity_effects=False), res.predict(data))
+
+
+def test_unusual_entity_labels_are_saved_or_refused():
+    data = simulate(40)
+
+    def fitted(label):
+        labelled = data.assign(id=[label(i) for i in data["id"]])
+        return dp.FixedEffects.from_formula("y ~ x", labelled, **KEYS).fit()
+
+    res = fitted(lambda i: UUID(int=i))
+    assert_series_equal(reopened(res).entity_effects, res.entity_effects)
+    with pytest.raises(dp.DynpanelError, match="cannot be saved, being a Fraction"):
+        pickle.dumps(fitted(lambda i: Fraction(i, 3)))
 
 
 def test_a_fitted_first_stage_is_saved_too():
