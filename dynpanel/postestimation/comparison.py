@@ -10,7 +10,7 @@ import pandas as pd
 
 from dynpanel._markup import escape_html, escape_latex
 from dynpanel._options import count, listing
-from dynpanel._tables import Table, number, table_html, table_latex, table_text, wrapped
+from dynpanel._tables import Table, table_html, table_latex, table_text, wrapped
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
@@ -143,7 +143,7 @@ def compare(
     labels : dict, optional
         Text to show in place of the names of coefficients, responses or other rows.
     digits : int, default 3
-        Decimal places. A number that would lose its leading digits gets more.
+        Decimal places. A number that would round to zero gets two significant digits.
     stars : list of float, default (0.1, 0.05, 0.01)
         A coefficient gets a star for each of these that its p-value is below.
 
@@ -231,10 +231,15 @@ def _coefficients(fit: Any, params: list[str], digits: int, stars: Sequence[floa
     for name, b, se, p in zip(fit.params.index, fit.params, fit.bse, fit.pvalues, strict=True):
         if name in params:
             marks = "*" * sum(p < level for level in stars)
-            column[name, "coef"] = _Cell(b, number(b, digits) + marks)
-            column[name, "std_err"] = _Cell(se, f"({number(se, digits)})")
+            column[name, "coef"] = _Cell(b, _rounded(b, digits) + marks)
+            column[name, "std_err"] = _Cell(se, f"({_rounded(se, digits)})")
             column[name, "pvalue"] = _Cell(p, "")
     return column
+
+
+def _rounded(value: float, digits: int) -> str:
+    text = f"{value:.{digits}f}"
+    return f"{value:#.2g}" if value and not float(text) else text
 
 
 def _facts(fit: Any) -> Column:

@@ -80,8 +80,8 @@ class Dynamics:
 
 def read_dynamics(state: State) -> Dynamics:
     """Return the dynamics of a model that is linear in the past of its responses."""
-    responses, columns = state["responses"], state["columns"]
-    _check_linear(state)
+    responses, columns = state["responses"], list(map(_uncoded, state["columns"]))
+    _check_linear(responses, columns)
     own = {j: c for j, c in enumerate(columns) if c["role"] == Role.RESPONSE.value}
     other = {j: c for j, c in enumerate(columns) if c["role"] not in _NO_EFFECTS and not c["added"]}
     m, dated = len(responses), {y["variable"]: y["lag"] for y in responses}
@@ -99,11 +99,18 @@ def read_dynamics(state: State) -> Dynamics:
     return Dynamics(names, orders, regressors, weights[:, :m], weights[:, m:], inputs, lead)
 
 
-def _check_linear(state: State) -> None:
-    dated = {y["variable"]: y["lag"] for y in state["responses"]}
+def _uncoded(column: ColumnFacts) -> ColumnFacts:
+    """Read the dummy of a true-or-false response's lag as that lag itself."""
+    if column["role"] != Role.RESPONSE.value:
+        return column
+    return {**column, "variable": column["variable"].removesuffix("[T.True]")}
+
+
+def _check_linear(responses: list[ColumnFacts], columns: list[ColumnFacts]) -> None:
+    dated = {y["variable"]: y["lag"] for y in responses}
     nonlinear, ahead = [], []
-    for column in state["columns"]:
-        if column["role"] != Role.RESPONSE.value:
+    for column in columns:
+        if column["role"] != Role.RESPONSE.value or column["variable"] not in dated:
             nonlinear += [column["term"]] * column["from_response"]
         elif column["lag"] <= dated[column["variable"]]:
             ahead.append(column["term"])
@@ -113,7 +120,7 @@ def _check_linear(state: State) -> None:
             "its persistence depends on the data. Write the effect at values of your choice "
             "with nonlinear_test()."
         )
-    if ahead or len(dated) < len(state["responses"]):
+    if ahead or len(dated) < len(responses):
         raise DynpanelError(
             f"The past alone does not drive the response: {listing(ahead) or 'another response'} "
             "reads its present or future. Write the effect you mean with nonlinear_test()."

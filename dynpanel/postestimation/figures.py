@@ -67,7 +67,7 @@ def draw_intervals(
     for i, table in enumerate(tables.values()):
         coef, lower, upper = table.reindex(names)[["coef", "lower", "upper"]].to_numpy().T
         heights = np.arange(len(names)) + spacing * (i - (len(tables) - 1) / 2)
-        errors = [coef - lower, upper - coef]
+        errors = np.array([coef - lower, upper - coef])
         handles.append(ax.errorbar(coef, heights, xerr=errors, fmt="osD^v"[i % 5], markersize=5))
     ax.set_yticks(range(len(names)), list(map(literal, names)))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Estimate and {_coverage(alpha)} interval")

@@ -80,6 +80,13 @@ def test_a_differenced_response_is_forecast_as_written(data):
     assert_allclose(changes["std_err"].iloc[::2], levels["std_err"].iloc[::2])
 
 
+def test_a_true_or_false_response_is_its_own_lag(data):
+    coded = quick("I(y > 0) ~ L.I(y > 0) + x", data, PAST)
+    numeric = quick("up ~ L.up + x", data.assign(up=1.0 * (data["y"] > 0)), PAST)
+    assert_allclose(coded.forecast(2), numeric.forecast(2))
+    assert_allclose(coded.long_run().bse, numeric.long_run().bse)
+
+
 def test_a_static_forecast_of_a_difference_needs_no_history(data):
     res = fit("FixedEffects", "D.y ~ D.x", data, PAST)
     expected = res.predict(data, entity_effects=True)[data["year"] >= 2005]

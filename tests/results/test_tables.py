@@ -55,6 +55,8 @@ def test_stars_labels_order_and_digits():
     expected = [f"{b['g']:.5f}", f"({se['g']:.5f})", f"{b['f']:.5f}***", f"({se['f']:.5f})"]
     assert shown.iloc[2:7, 0].tolist() == [*expected, f"{b['x']:.5f}*"]
     assert shown.loc[["Dep. variable", "People"], "(1)"].tolist() == ["Wage", "120"]
+    tiny = dp.compare(with_params(res, {"x": -2.6e-4, "f": 5.3e-3}), ["x", "f"]).as_frame(True)
+    assert tiny.loc[["x", "f"], "(1)"].tolist() == ["-0.00026", "0.005"]
     assert "*" not in str(dp.compare(res, stars=()))
 
 
