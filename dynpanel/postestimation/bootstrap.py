@@ -172,6 +172,7 @@ def bootstrap(
     -----
     DynpanelWarning
         If a draw cannot be fitted, does not converge, or loses a regressor. It is left out.
+        Warnings in the draws that remain are given once, with their number.
 
     Examples
     --------
@@ -197,6 +198,7 @@ def bootstrap(
     notes += ["The fit itself did not converge."] * (not self.converged)
     if warned := Counter(filter(None, (cautions[number] for number in good))):
         notes.append(f"{warned.total():,} draws gave a warning. {_parallel.commonest(warned)}")
+        warn(notes[-1])
     if failures:
         failed = f"{replications - len(good):,} of {replications:,} bootstrap draws failed"
         if len(good) < 2:
