@@ -19,7 +19,6 @@ from dynpanel.gmm import checks, statistics
 from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.results import GMMResults, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.qml.results import LikelihoodResults
 from dynpanel.qml.search import LikelihoodFit
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
@@ -96,9 +95,8 @@ class LikelihoodVARResults(PanelVARResults, LikelihoodResults):
 
         return self._details["stationarity"] or self._keep("stationarity", compute)
 
-    def _own_facts(self) -> Facts:
-        maxima = len(self.maxima) * self.converged
-        return [*LikelihoodResults._facts(self), ("Maxima found", maxima)]
+    def _facts(self) -> Facts:
+        return [*super()._facts(), ("Maxima found", len(self.maxima) * self.converged)]
 
     def _tests(self) -> list[HypothesisTest]:
         return super()._tests() + list(filter(None, [self._details["stationarity"]]))
@@ -184,15 +182,6 @@ class GMMVARResults(PanelVARResults, GMMResults):
         found = super().diagnose()._findings
         # Within and pooled least squares bound one lag coefficient, but not a matrix of them.
         return Diagnosis(f for f in found if self.neqs == 1 or "bounds" not in f.topic)
-
-    def _own_facts(self) -> Facts:
-        options, fit = self._state["options"], self._state["fit_options"]
-        return [
-            ("Instruments", self.n_instruments),
-            ("Transformation", TRANSFORMS[options["transform"]].name),
-            ("Steps", fit["steps"]),
-            ("First-step weight", fit["weight"]),
-        ]
 
     def _notes(self) -> list[str]:
         each = self.n_instruments // self.neqs

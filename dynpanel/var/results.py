@@ -334,11 +334,7 @@ class PanelVARResults(PanelResults):
 
     def _facts(self) -> Facts:
         own = [("Lag order", self.k_ar), ("Largest eigenvalue", self._modulus)]
-        return [("Method", self.method), *own, *self._own_facts()]
-
-    def _own_facts(self) -> Facts:
-        """Return the method's entries for the head of the summary."""
-        return []
+        return [("Method", self.method), *own, *super()._facts()]
 
     def _sigma_table(self) -> Table:
         names, lags = self.names, self.coefs.size

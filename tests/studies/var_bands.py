@@ -117,8 +117,8 @@ def delta():
 
 
 def bootstrap():
-    sizes = {"tml": 100, "difference": 100}
-    return table(rows(BASE, method, n, bootstrap=bootstrap_bands) for method, n in sizes.items())
+    cells = [(BASE, "tml", 100), (replace(BASE, design=1), "fdls", 200)]
+    return table(rows(*cell, bootstrap=bootstrap_bands) for cell in cells)
 
 
 def tests():

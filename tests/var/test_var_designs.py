@@ -66,3 +66,23 @@ def test_a_short_run_of_table_c2():
             row = table.loc[estimator, name]
             assert abs(row["bias"] - bias) < 3 * row["bias_mcse"]
             assert abs(row["rmse"] - rmse) < 3 * row["rmse_mcse"] + 0.005  # the paper's rounding
+
+
+@pytest.mark.parametrize(
+    ("covariances", "periods", "bias"),
+    [
+        ("formula", 3, [-6.0, 10.8]),
+        ("formula", 6, [-6.0, 10.8]),
+        ("printed", 3, [-5.1, 4.9]),
+        ("printed", 6, [-5.7, 8.4]),
+    ],
+)
+def test_the_limit_of_fdls_tells_the_two_starts_apart(covariances, periods, bias):
+    """These are the figures of docs/reproduction-var.md."""
+    design = Juodis(n_periods=periods, covariances=covariances)
+    phi, sigma, variance, squares = design.phi, design.sigma, design._covariances()[0], 0
+    for _ in range(periods - 1):
+        squares += (phi - np.eye(2)) @ variance @ (phi - np.eye(2)).T + sigma
+        variance = phi @ variance @ phi.T + sigma
+    limit = 2 * (phi - (periods - 1) * sigma @ np.linalg.inv(squares)) + np.eye(2)
+    assert (100 * (limit - phi)[0]).round(1).tolist() == bias
