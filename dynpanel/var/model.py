@@ -259,7 +259,7 @@ class LeastSquaresVAR(PanelVAR):
         self._check_first_order(spec)
 
         def narrow(usable: Mask) -> list[tuple[str, Mask]]:
-            kept = self._transform.rows(usable).any(axis=0, keepdims=True)
+            kept = np.logical_or.reduce(self._transform.rows(usable), axis=0)
             return [("too few periods to remove the entity effect", kept)]
 
         needs = (2, "removing the entity effects")
