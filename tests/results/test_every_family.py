@@ -5,6 +5,7 @@ import io
 import pickle
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,8 +110,6 @@ def without_data(res):
         "terms": str(res.wald_test_terms()),
         "compare": dp.compare([res]).as_latex(),
         "summary_col": str(summary_col([res], stars=True)),
-        "plot": len(res.plot_coefficients().axes[0].get_yticklabels()),
-        "band": len(res.plot_response(regressor).axes[0].collections),
     }
 
 
@@ -119,6 +118,14 @@ def test_what_needs_no_data_outlives_them(res, data):
     for twin in (reopened(res), reopened(stripped(res))):
         assert without_data(twin) == expected
         assert twin.predict(new).equals(res.predict(new))
+
+
+def test_estimates_are_plotted_without_the_data(res):
+    bare, (_, (left, right)) = stripped(res), plt.subplots(1, 2)
+    bare.plot_coefficients(ax=left)
+    bare.plot_response("x", ax=right)
+    assert [label.get_text() for label in left.get_yticklabels()] == res._slopes
+    assert len(right.collections) == len(res._state["responses"])
 
 
 def test_what_needs_data_refuses_without_them(res):
