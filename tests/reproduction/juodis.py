@@ -10,7 +10,7 @@ import dynpanel as dp
 from dynpanel import simulation
 from tests.reproduction.shared import Figure, failures, markdown, published
 
-REPLICATIONS = 300  # the paper has 10,000
+REPLICATIONS = {1: 300, 2: 300, 3: 100}  # by design; the paper has 10,000
 ORDER = ["AB-GMM", "Sys-GMM", "FDLS", "TMLE", "TMLEc", "TMLEs", "TMLEr"]
 NAMES = ["a:L.a", "a:L.b"]
 HEADER = ["bias of φ11", "RMSE of φ11", "bias of φ12", "RMSE of φ12"]
@@ -68,8 +68,8 @@ def cell(run, design):
     same = replace(design, pi=1.0) if design.design < 3 else design
     return pd.concat(
         [
-            run(design, GMM, REPLICATIONS, tests=False),
-            run(same, in_differences(), REPLICATIONS, tests=False),
+            run(design, GMM, REPLICATIONS[design.design], tests=False),
+            run(same, in_differences(), REPLICATIONS[design.design], tests=False),
         ]
     )
 
@@ -96,7 +96,10 @@ def table(run, number):
         cells.append(cell(run, design))
         rows += [[n, t, f"{pi:g}", name, *figures(cells[-1], design, name)] for name in ORDER]
     inside = [sum(not f.outside for row in rows for f in row[start::2]) for start in (4, 5)]
-    counts = f"Inside the band, of {2 * len(rows)} each: bias {inside[0]}, RMSE {inside[1]}."
+    counts = (
+        f"{REPLICATIONS[number]} replications. Inside the band, of {2 * len(rows)} each: "
+        f"bias {inside[0]}, RMSE {inside[1]}."
+    )
     body = markdown(["N", "T", "π", "estimator", *HEADER], rows)
     return f"### Table C.{number}: design {number}\n\n{counts} {failures(cells)}\n\n{body}"
 
@@ -105,10 +108,10 @@ def stationary_start(run):
     """Show what design 2 gives if it does start from its stationary distribution."""
     design = simulation.Juodis(design=2, n_entities=250, n_periods=3)
     estimators = {name: in_differences()[name] for name in ("FDLS", "TMLEc")}
-    draws = run(design, estimators, REPLICATIONS, tests=False)
+    draws = run(design, estimators, 100, tests=False)
     rows = [[name, *figures(draws, design, name)] for name in estimators]
     title = '### Design 2 with `covariances="formula"`, at N = 250 and T = 3'
-    return f"{title}\n\n{markdown(['estimator', *HEADER], rows)}"
+    return f"{title}\n\n100 replications.\n\n{markdown(['estimator', *HEADER], rows)}"
 
 
 def report(run):
