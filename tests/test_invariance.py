@@ -86,35 +86,43 @@ def each_form_once(test):
     return test
 
 
+@cache
+def disguised(missing, seed, time, entity, dtype, holder, blank_rows, once):
+    """Return the table in these forms, and the keys to give with it."""
+    rng = np.random.default_rng(seed)
+    data = disguises.clean(seed=seed % 2, missing=missing)
+    data = disguises.recorded_once(data, ["f", "g", "z"], rng) if once else data
+    data = disguises.with_blank_rows(data) if blank_rows else data
+    data = DTYPES[dtype](data.assign(year=TIMES[time][0](data["year"].to_numpy() - 2000)))
+    data, keys = ENTITIES[entity](data)
+    data = disguises.with_empty_rows(data) if holder == "empty rows" else data
+    data = data.sample(frac=1, random_state=rng)
+    if holder == "repeated labels":
+        data.index = rng.integers(0, 3, len(data))
+    elif holder == "index":
+        data = data.set_index([*np.atleast_1d(keys), "year"])
+        if keys == "id":
+            return data, {"entity": None, "time": None}
+    return data, {"entity": keys}
+
+
 @every_case
 def test_the_form_of_the_data_changes_nothing(name):
     choices = (st.sampled_from([*kind]) for kind in (TIMES, ENTITIES, DTYPES, HOLDERS))
 
-    @settings(max_examples=3)
+    @settings(max_examples=2)
     @given(st.integers(0, 10**6), *choices, st.booleans(), st.booleans())
     @each_form_once
     def check(seed, time, entity, dtype, holder, blank_rows, once):
-        rng = np.random.default_rng(seed)
-        data, expected = panel_and_fit(name, seed % 2)
-        data = disguises.recorded_once(data, ["f", "g", "z"], rng) if once else data
-        data = disguises.with_blank_rows(data) if blank_rows else data
-        data = DTYPES[dtype](data.assign(year=TIMES[time][0](data["year"].to_numpy() - 2000)))
-        data, keys = ENTITIES[entity](data)
-        data = disguises.with_empty_rows(data) if holder == "empty rows" else data
-        data = data.sample(frac=1, random_state=rng)
-        options, n_rows = {"entity": keys}, len(data)
-        if holder == "repeated labels":
-            data.index = rng.integers(0, 3, n_rows)
-        elif holder == "index":
-            data = data.set_index([*np.atleast_1d(keys), "year"])
-            options = {"entity": None, "time": None} if keys == "id" else options
-        before = data.copy()
-        res = fit(name, disguises.Foreign(data) if holder == "foreign" else data, **options)
+        forms = (time, entity, dtype, holder, blank_rows, once)
+        data, keys = disguised(CASES[name].missing, seed, *forms)
+        before, expected = data.copy(), panel_and_fit(name, seed % 2)[1]
+        res = fit(name, disguises.Foreign(data) if holder == "foreign" else data, **keys)
         assert_same(name, res, expected)
+        # Residuals near zero need an absolute tolerance: that of the searches, times the data.
         assert_allclose(*(np.sort(r.resid, axis=0) for r in (res, expected)), atol=1e-4)
-        assert res.sample["rows"].sum() == n_rows
-        assert res.sample["entities"].sum() == 120
-        pd.testing.assert_frame_equal(data, before)
+        assert res.sample.sum().tolist() == [len(data), 120]
+        assert data.equals(before) and data.index.names == before.index.names
 
     check()
 

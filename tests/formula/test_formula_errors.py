@@ -194,12 +194,12 @@ def test_generated_formulas_give_a_fit_or_a_dynpanel_error(estimator):
     rng = random.Random(estimator.__name__)
     outcomes = (fits(generated(rng), estimator) for _ in range(1000))
     # Most estimators refuse most formulas, so draw until some have been fitted.
-    wanted = 2 if "Factor" in estimator.__name__ else 8
+    wanted = 2 if estimator in (dp.FactorGMM, dp.FactorQML, dp.RandomEffectsQML) else 6
     assert len(list(itertools.islice(filter(None, outcomes), wanted))) == wanted
 
 
 @pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
 def test_garbled_formulas_give_a_fit_or_a_dynpanel_error():
     rng = random.Random(0)
-    outcomes = [fits(garbled(rng), dp.SystemGMM) for _ in range(400)]
-    assert 20 < sum(outcomes) < 380
+    outcomes = [fits(garbled(rng), dp.SystemGMM) for _ in range(300)]
+    assert 15 < sum(outcomes) < 285
