@@ -42,7 +42,7 @@ def test_impossible_designs(options):
 def test_a_short_run_of_the_reproduction():
     paper = published("juodis_sarafidis").query("method == 'fivu' and delta == 0")
     _, (row,) = juodis_sarafidis.cell(Runner(), 0.0, paper, replications=16)
-    for figure in row[3:5]:
+    for figure in row[3:]:
         assert abs(figure.ours - figure.paper) < 3 * figure.mcse
 
 

@@ -31,7 +31,7 @@ def cell(run, delta, paper, replications=REPLICATIONS):
         alpha, beta = ours.loc[p.method, "L.y"], ours.loc[p.method, "x"]
         pairs = (alpha, p.alpha), (beta, p.beta)
         figures = [Median.of(row, "median_abs_error", theirs) for row, theirs in pairs]
-        rows.append([f"{delta:g}", f"`{p.method}`", p.table, *figures, int(alpha["warned"])])
+        rows.append([f"{delta:g}", f"`{p.method}`", p.table, *figures])
     return draws, rows
 
 
@@ -40,10 +40,10 @@ def report(run):
         cell(run, float(d), paper) for d, paper in published("juodis_sarafidis").groupby("delta")
     ]
     rows = [row for _, own in cells for row in own]
-    inside = [not figure.outside for row in rows for figure in row[3:5]]
+    inside = [not figure.outside for row in rows for figure in row[3:]]
     return "\n\n".join(
         [
             f"Inside the band: {sum(inside)} of {len(inside)}. {failures([d for d, _ in cells])}",
-            markdown(["δ", "Method", "Table", "`L.y`", "`x`", "Fits that warned"], rows),
+            markdown(["δ", "Method", "Table", "`L.y`", "`x`"], rows),
         ]
     )
