@@ -323,6 +323,7 @@ def test_an_influence_function_from_another_package_is_checked(data, spoil, mess
 
 
 @pytest.mark.parametrize("first_stage", ["difference", "within"])
+@pytest.mark.filterwarnings("ignore:.*Nickell bias")
 def test_a_bootstrap_fits_a_fitted_first_stage_again(data, first_stage):
     named = two_stage(FORMULA, data, first_stage=first_stage).fit()
     fitted = two_stage(FORMULA, data, first_stage=named.first_stage).fit()
