@@ -14,9 +14,25 @@ from patsy.tokens import pretty_untokenize
 from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError
 
+MAX_SPLINE = 200
+
+
+def _limited(spline: Any) -> Any:
+    """Return one of patsy's splines, made to refuse a size that would take hours."""
+
+    class Limited(spline.__patsy_stateful_transform__):
+        def memorize_chunk(self, x: Any, df: Any = None, *args: Any, **options: Any) -> None:
+            if max(df or 0, options.get("degree", 0)) > MAX_SPLINE:
+                raise ValueError(f"The limit on a spline's df and degree is {MAX_SPLINE}")
+            super().memorize_chunk(x, df, *args, **options)
+
+    return patsy.stateful_transform(Limited)
+
+
 _PROVIDED = {
     **vars(builtins),
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{name: _limited(getattr(patsy, name)) for name in ("bs", "cr", "cc")},
     **{"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt},
 }
 _BOX = type(patsy.builtins.C([]))

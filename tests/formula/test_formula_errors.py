@@ -119,6 +119,8 @@ LIMITS = {
     "+".join(["L(0/999).x"] * 1500): "expands too far",
     "L(0/998).x" + "+x" * 9000: "expands too far",
     "I(" + "-" * 19_000 + "x)": "not a valid term",
+    "bs(x, df=100000)": "limit on a spline",
+    "cr(x, 100000)": "limit on a spline",
     "C(x):C(p)": "2,000 columns",
     "D.(C(x):C(p))": "2,000 columns",
 }
