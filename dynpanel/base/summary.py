@@ -18,14 +18,16 @@ from dynpanel.postestimation.derived import NOT_CONVERGED
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
 
+_ROUNDING = 1e-10  # a standard error below this share of its coefficient is only rounding
+
 
 def check_covariance(state: State) -> None:
     """Warn of variances that give no standard error, and note them for the summary."""
-    bad = [name for name, v in zip(state["names"], np.diag(state["cov"]), strict=True) if not v > 0]
-    if bad:
+    sound = np.diag(state["cov"]) > (_ROUNDING * state["params"]) ** 2
+    if bad := [name for name, fine in zip(state["names"], sound, strict=True) if not fine]:
         state["notes"].append(
-            f"The estimated variance of {listing(bad)} is not positive: the sample is too small "
-            "for this model, or the model fits exactly."
+            f"The estimated variance of {listing(bad)} is negative or all but zero, so errors and "
+            "tests mean nothing: the sample is too small for this model, or the model fits exactly."
         )
         warn(state["notes"][-1])
 

@@ -127,3 +127,11 @@ def test_the_test_of_projections_is_a_wald_test():
 def test_bad_arguments_are_refused(action, words):
     with pytest.raises(dp.DynpanelError, match=words):
         action(family("two_stage"))
+
+
+@pytest.mark.parametrize("model", [dp.DifferenceGMM, dp.FixedEffects])
+def test_an_exact_fit_warns(model):
+    data = simulate().assign(y=lambda d: 2 * d["x"] + d["id"] % 7)
+    with pytest.warns(dp.DynpanelWarning, match="variance of x .* fits exactly"):
+        res = model.from_formula("y ~ x", data, **KEYS).fit()
+    assert "all but zero" in str(res.summary())
