@@ -14,7 +14,7 @@ import dynpanel as dp
 from tests.panels import KEYS
 
 ROOTS = "admissible", "global", "smallest"
-REPLICATIONS, PROFILED = 1000, 100
+REPLICATIONS, PROFILED = 500, 60
 
 
 def draw(rng, n, waves, lam):

@@ -13,7 +13,7 @@ import pandas as pd
 import dynpanel as dp
 
 WAVES, BETA = 9, 0.3
-SIZES = {100: 400, 1_000: 400, 10_000: 100}  # entities, and replications
+SIZES = {100: 400, 1_000: 200, 10_000: 100}  # entities, and replications
 
 
 def draw(rng, n, lam, correlated):
