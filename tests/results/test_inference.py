@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dynpanel as dp
+from tests.panels import KEYS, simulate
 from tests.results.families import family, fit, quick
 
 
