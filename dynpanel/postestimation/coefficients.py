@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -38,6 +39,12 @@ def standard_errors(cov: Array) -> Array:
     return np.sqrt(np.where(np.diag(cov) >= 0, np.diag(cov), np.nan))
 
 
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of text is a tenth of a small fit, and simulations repeat the names."""
+    return pd.Index(list(names))
+
+
 class Coefficients:
     """statsmodels' inference, labelled, and independent of its formula engine and of units."""
 
@@ -54,15 +61,19 @@ class Coefficients:
     def use_t(self, value: bool) -> None:
         self._state["use_t"] = bool(value)
 
+    def _named(self, values: Array) -> pd.Series:
+        """Label a value for each parameter."""
+        return pd.Series(values, _labels(tuple(self._state["names"])).copy(), copy=True)
+
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return pd.Series(self._state["params"], self._state["names"], copy=True)
+        return self._named(self._state["params"])
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(standard_errors(self._state["cov"]), self._state["names"])
+        return self._named(standard_errors(self._state["cov"]))
 
     @property
     def tvalues(self) -> pd.Series:
