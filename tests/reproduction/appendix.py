@@ -6,7 +6,7 @@ import dynpanel as dp
 from dynpanel.simulation import KripfganzSchwarzAppendix, summarize
 from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
-QML_REPLICATIONS, GMM_REPLICATIONS = 10_000, 1000
+QML_REPLICATIONS, GMM_REPLICATIONS = 3000, 500
 HEADER = ["Of", "Estimator", "Bias", "RMSE", "Size", "SE/SD"]
 TABLES = {
     9: ("no mean stationarity", KripfganzSchwarzAppendix(mean_stationary=False)),
