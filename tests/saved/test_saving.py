@@ -100,7 +100,7 @@ def test_a_local_function_is_not_needed_to_reopen():
         def squash(values):
             return np.tanh(values)
 
-        k = 2
+        k = 2  # noqa: F841 (the formula reads it)
         return dp.SystemGMM.from_formula("y ~ L.y + squash(x / k)", simulate(), **KEYS).fit()
 
     res = original()
