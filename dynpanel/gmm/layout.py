@@ -3,7 +3,7 @@
 An entity has a *row* for each period of the transformed equation, then one for each period of
 the level equation. Most of its instrument matrix is zero. An *entry* is a place that is not: it
 has a row, a column, and a source, which is one period of one variable. A `Chunk` holds the
-entries of a few thousand entities, sorted by row, so that every sum is one small matrix product
+entries of a thousand entities, sorted by row, so that every sum is one small matrix product
 per row.
 """
 

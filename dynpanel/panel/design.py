@@ -20,7 +20,7 @@ from dynpanel.panel.data import Panel
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.transforms import clear
 
-CHUNK = 2048  # entities handled at a time, so that their arrays stay in the processor's cache
+CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
 
 
