@@ -96,6 +96,11 @@ def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:
     return float(whitened @ whitened), len(whitened)
 
 
+def column_rank(matrix: Array) -> int:
+    """Return the rank that `left_inverse` finds. An empty matrix has none."""
+    return left_inverse(matrix)[1] if matrix.size else 0
+
+
 def cluster_sums(values: Array, clusters: Codes | None) -> Array:
     """Add up the entities (the first axis) of each cluster. None leaves each on its own."""
     if clusters is None:

@@ -13,7 +13,7 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import Model
 
 from dynpanel._options import listing
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Mask
 from dynpanel.base.estimate import Inference, read_inference
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.nodes import Term
@@ -182,10 +182,6 @@ class PanelModel(Model):
     ) -> Inference:
         """Read the covariance options that every ``fit`` takes."""
         return read_inference(self._source, self._design.usable, cov_type, cov_kwds, use_t)
-
-    def _resampled(self: M, entities: Codes, labels: Codes | None = None) -> M:
-        """Return the same model on these entities of the grid, given in rising order."""
-        return type(self)(self._source.take(entities, labels), **self._options)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}>"

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, Model
 
 from dynpanel._tables import Facts, Table
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
 from dynpanel.base import saving, summary, wald
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel
@@ -19,7 +19,6 @@ from dynpanel.base.state import State, make_state
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
-from dynpanel.panel.values import Values
 from dynpanel.postestimation import (
     bootstrap,
     effects,
@@ -214,11 +213,6 @@ class PanelResults(Coefficients, LikelihoodModelResults):
         for name in self._KEPT + self._KEPT_WITH_DATA:
             getattr(self, name)
         self._tests()
-
-    def _refit(self: R, model: PanelModel, clusters: Codes | None) -> R:
-        """Fit a resampled model as this one was fitted. ``clusters`` has a code for each entity."""
-        groups = None if clusters is None else {"groups": Values(clusters[None], ())}
-        return model.fit(cov_type=self.cov_type, cov_kwds=groups, **self._state["fit_options"])
 
     @property
     def _coefficients(self) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from dynpanel._linalg import cluster_sums, left_inverse
+from dynpanel._linalg import cluster_sums, column_rank
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.search import End, search
@@ -27,10 +27,6 @@ class Count(NamedTuple):
         return self.moments - self.parameters
 
 
-def _rank(matrix: Array) -> int:
-    return left_inverse(matrix)[1] if matrix.size else 0
-
-
 def count(equations: Equations, root: Array | None = None) -> Count:
     """Count the parameters by the rank of the Jacobian, under a weight's root if given.
 
@@ -44,10 +40,12 @@ def count(equations: Equations, root: Array | None = None) -> Count:
     params *= np.random.default_rng(1).choice([-1, 1], len(params))
     params[:k] /= k
     slope = root @ equations.jacobian(params)
-    rank, nuisance = _rank(slope), _rank(slope[:, k:])
+    rank, nuisance = column_rank(slope), column_rank(slope[:, k:])
     # Where the linearised anchors can reproduce the response itself, theta = 0 fits exactly.
     origin = root @ equations.total(np.where(np.arange(len(params)) < k, 0, params))
-    trivial = equations.linear.all() and _rank(np.column_stack([slope[:, k:], origin])) == nuisance
+    trivial = (
+        equations.linear.all() and column_rank(np.column_stack([slope[:, k:], origin])) == nuisance
+    )
     return Count(len(root), rank, rank == nuisance + k and not trivial)
 
 

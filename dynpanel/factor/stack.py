@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.panel.design import CHUNK
 
 EVERYONE = slice(None)
 MAX_PERIODS, MAX_MOMENTS = 60, 2000  # each step of a search costs the square of the moments
-_CHUNK = 2048  # entities whose moments are held at a time
 _TURNOVER = 0.1  # see tests/studies/factor_unbalanced.py
 _ROUNDING = 1e-12  # what is left of a series, relative to its size, once it has cancelled
 
@@ -98,7 +98,7 @@ class Stack:
 
     def parts(self) -> list[slice]:
         """Return the entities a few thousand at a time."""
-        return [slice(first, first + _CHUNK) for first in range(0, self.data.shape[2], _CHUNK)]
+        return [slice(first, first + CHUNK) for first in range(0, self.data.shape[2], CHUNK)]
 
     @cached_property
     def second_moments(self) -> Array:

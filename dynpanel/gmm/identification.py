@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dynpanel._linalg import independent_columns, left_inverse, ordered_root
+from dynpanel._linalg import column_rank, independent_columns, ordered_root
 from dynpanel._typing import Array
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.instruments import Group
@@ -32,14 +32,10 @@ def _level_sums(problem: Problem, without: Collection[Group]) -> Array:
     return sums / np.sqrt(np.diag(found.gram))[keep, None]
 
 
-def _rank(matrix: Array) -> int:
-    return left_inverse(matrix)[1] if matrix.size else 0
-
-
 def reaches_part_two(problem: Problem, design: Design, without: Collection[Group] = ()) -> bool:
     """Say whether the level instruments other than differences determine part 2's coefficients."""
     zf = _level_sums(problem, without)[:, [c.role in _LEVEL_ROLES for c in design.columns]]
-    return _rank(zf) == zf.shape[1]
+    return column_rank(zf) == zf.shape[1]
 
 
 def invariant_in_disguise(problem: Problem, design: Design) -> list[str]:
@@ -64,7 +60,7 @@ def invariant_in_disguise(problem: Problem, design: Design) -> list[str]:
     for j in np.setdiff1d(np.arange(len(order)), keep):
         rest = zx[:, order[j]] - zx[:, order][:, keep] @ (root.T @ (root @ gram[keep, j]))
         wider = np.column_stack([known, rest])
-        if _rank(wider) > _rank(known):
+        if column_rank(wider) > column_rank(known):
             known = wider
         elif columns[order[j]].role is not Role.TIME:
             lost.append(columns[order[j]].name)

@@ -18,8 +18,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dynpanel._typing import Array, Codes
+from dynpanel.panel.design import CHUNK
 
-_CHUNK = 4096  # entities whose scores are computed at a time
 # The Newton decrement g' (-H)^-1 g is the squared distance to the maximum in standard errors.
 _NEAR, _ARRIVED = 1e-4, 1e-16
 _DAMPING = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e3, 1e5, 1e8)
@@ -265,10 +265,10 @@ def _scores(sample: Sample, a: Jet, omega: Jet, directions: Array) -> Array:
     domega = np.tensordot(directions[omega.index], omega.slopes, (0, 0))
     forms = (domega @ weighted / 2 - da).reshape(len(da), -1)
     scores = np.outer(sample.draws, -_inner(domega, precision[None]) / 2)
-    for first in range(0, len(scores), _CHUNK):
-        data = sample.data[:, :, first : first + _CHUNK]
+    for first in range(0, len(scores), CHUNK):
+        data = sample.data[:, :, first : first + CHUNK]
         products = np.einsum("atn,btn->abn", np.tensordot(weighted, data, 1), data)
-        scores[first : first + _CHUNK] += products.reshape(weighted.size, -1).T @ forms.T
+        scores[first : first + CHUNK] += products.reshape(weighted.size, -1).T @ forms.T
     return scores
 
 

@@ -98,7 +98,7 @@ def test_order_chunks_and_empty_entities_change_nothing(method, monkeypatch):
     data = DATA.assign(region=DATA["id"] % 100)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "region"}, "n_starts": 2}
     plain = model(data, method, time_effects=True).fit(**options)
-    monkeypatch.setattr(stack, "_CHUNK", 70)
+    monkeypatch.setattr(stack, "CHUNK", 70)
     empty = pd.DataFrame({"id": [-1], "year": 2, "y": 1.0, "x": 1.0, "region": 0})
     other = model(
         pd.concat([data, empty]).sample(frac=1, random_state=0), method, time_effects=True

@@ -134,8 +134,10 @@ def test_bootstrap_bands(data):
 def test_the_bootstrap_refits_both_stages_with_the_same_options(data, method):
     options = {"root": "smallest"} if method == "tml" else {"steps": 1, "weight": "block"}
     res = model(data, method, PURE + " | f").fit(**options)
-    again = res._refit(res.model._resampled(np.arange(150)), None)
-    assert_allclose(again.params, res.params)
+    same = res.bootstrap(
+        2, seed=0, statistic=lambda draw: abs(draw.params - draw.model.fit(**options).params)
+    )
+    assert_allclose(same.draws, 0, atol=1e-10)
     fevd = res.fevd(2, bands="bootstrap", replications=3, seed=0, progress=False)
     assert "3 draws" in repr(fevd) and fevd.stderr()[1].min() > 0
 
