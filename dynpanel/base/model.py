@@ -39,11 +39,13 @@ class PanelModel(Model):
     def __init_subclass__(cls) -> None:
         MODELS.setdefault(cls.__name__, cls)
 
+    def __new__(cls: type[M], *args: Any, **options: Any) -> M:
+        """Show the way to someone who calls the class as statsmodels' are called."""
+        if args and not isinstance(args[0], Source):
+            raise DynpanelError(f"Make the model with {cls.__name__}.from_formula(formula, data).")
+        return object.__new__(cls)
+
     def __init__(self, source: Source, **options: Any) -> None:
-        if not isinstance(source, Source):
-            raise DynpanelError(
-                f"Make the model with {type(self).__name__}.from_formula(formula, data)."
-            )
         self._source, self._options = source, options
         self.formula = source.formula
 

@@ -205,9 +205,10 @@ class GMMModel(PanelModel):
         if not (self._system and (names := invariant_in_disguise(problem, self._design))):
             return []
         note = (
-            f"But for a time-invariant part, the other regressors determine {listing(names)}. "
-            "Only differences in the level equation tell them apart, so their coefficients may be "
-            "noise. Drop the term, mark it uncorr(), or put its time-invariant part in part 2."
+            f"Within entities the other regressors determine {listing(names)}, as time effects "
+            "determine age. Only differences in the level equation tell them apart, so their "
+            "coefficients, and those of part 2, may be noise. Drop the term, mark it uncorr(), or "
+            "put its time-invariant part in part 2."
         )
         warn(note, InstrumentWarning)
         return [note]

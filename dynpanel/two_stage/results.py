@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any, NoReturn, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,13 @@ class TwoStageResults(PanelResults):
     """
 
     _details: TwoStageDetails
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """Say where to find what only the first stage has, such as ``ar_test``."""
+        first = vars(self).get("_details", {}).get("first_stage")
+        theirs = isinstance(first, PanelResults) and name[0] != "_" and hasattr(first, name)
+        hint = f" It is the first stage's: use results.first_stage.{name}." * theirs
+        raise AttributeError(f"Two-stage results have no {name!r}.{hint}")
 
     @property
     def first_stage(self) -> Any:

@@ -78,12 +78,12 @@ class PanelVAR(PanelModel):
 
     _title = "Panel VAR"
 
-    def __new__(cls, source: Any = None, *, method: str = "tml", **options: Any) -> PanelVAR:
+    def __new__(cls, *args: Any, method: str = "tml", **options: Any) -> PanelVAR:
         """Choose the subclass, so that each family of methods inherits its own machinery."""
-        if cls is PanelVAR and isinstance(source, Source):
+        if cls is PanelVAR and args and isinstance(source := args[0], Source):
             family = METHODS[choice("method", method, list(METHODS))].family
             return object.__new__(TwoStageVAR if source.spec.invariant else _FAMILIES[family])
-        return object.__new__(cls)
+        return super().__new__(cls, *args)
 
     def __init__(
         self,

@@ -136,3 +136,17 @@ def test_an_exact_fit_warns(model):
     with pytest.warns(dp.DynpanelWarning, match="variance of x .* fits exactly"):
         res = model.from_formula("y ~ x", data, **KEYS).fit()
     assert "all but zero" in str(res.summary())
+
+
+def test_two_stages_point_to_the_first_for_its_tests():
+    res = dp.TwoStage.from_formula("y ~ L.y + x | f", simulate(), **KEYS).fit()
+    with pytest.raises(AttributeError, match=r"use results\.first_stage\.ar_test"):
+        res.ar_test(2)
+    with pytest.raises(AttributeError, match=r"no 'llf'\.$"):
+        _ = res.llf
+
+
+@pytest.mark.parametrize("model", [dp.TwoStage, dp.FEF, dp.PanelVAR])
+def test_calling_a_class_points_to_from_formula(model):
+    with pytest.raises(dp.DynpanelError, match=f"{model.__name__}.from_formula"):
+        model("y ~ L.y", simulate())
