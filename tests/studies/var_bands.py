@@ -117,7 +117,7 @@ def delta():
 
 
 def bootstrap():
-    cells = [(BASE, "tml", 100), (replace(BASE, design=1), "fdls", 200)]
+    cells = [(BASE, "tml", 100), (BASE, "difference", 100), (replace(BASE, design=1), "fdls", 200)]
     return table(rows(*cell, bootstrap=bootstrap_bands) for cell in cells)
 
 
