@@ -18,6 +18,7 @@ from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest
 
 _SCALARS = (type(None), bool, int, float, str, bytes)
+_YEARS = pd.Period("2000", "Y").freqstr.removesuffix("DEC")
 
 
 class NotPlain(DynpanelError):
@@ -77,9 +78,9 @@ def _values(values: pd.Index | pd.Series) -> Any:
     return values.tolist()
 
 
-def _frequency(period: pd.Period) -> str:
-    """Return a Period's frequency. pandas 2.2 renamed the years, and reads "Y" in any version."""
-    return period.freqstr.replace("A-", "Y-")
+def _read_period(ordinal: int, frequency: str) -> pd.Period:
+    """Years are saved as "Y-DEC", which pandas before 2.2 calls "A-DEC"."""
+    return pd.Period(ordinal=ordinal, freq=frequency.replace("Y-", _YEARS))
 
 
 def _read_frame(index: pd.Index, columns: pd.Index, *values: Any) -> pd.DataFrame:
@@ -123,8 +124,8 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     ),
     "period": (
         pd.Period,
-        lambda p: [p.ordinal, _frequency(p)],
-        lambda n, freq: pd.Period(ordinal=n, freq=freq),
+        lambda p: [p.ordinal, p.freqstr.replace(_YEARS, "Y-")],
+        _read_period,
     ),
     "timestamp": (datetime.datetime, lambda t: [t.isoformat()], pd.Timestamp),
     "date": (datetime.date, lambda d: [d.isoformat()], datetime.date.fromisoformat),

@@ -36,7 +36,7 @@ def test_results_of_every_format_open_whole(path):
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert_allclose(found[name], expected, rtol=1e-9, atol=1e-12, err_msg=name)
     assert "Observations" in str(loaded.summary())
-    assert type(loaded.model).__name__ == CASES[path.stem][0]
+    assert isinstance(loaded.model, getattr(dp, CASES[path.stem][0]))
 
 
 def test_the_current_format_has_a_fixture_of_each_family():
