@@ -34,6 +34,7 @@ class PanelModel(Model):
     """
 
     _title: ClassVar[str]
+    _takes_presample: ClassVar[bool] = False
     _design: Design
 
     def __init_subclass__(cls) -> None:
@@ -46,6 +47,11 @@ class PanelModel(Model):
         return object.__new__(cls)
 
     def __init__(self, source: Source, **options: Any) -> None:
+        if source.presample and not self._takes_presample:
+            raise DynpanelError(
+                "presample=True is for DifferenceGMM, SystemGMM, and TwoStage with one of them as "
+                "its first stage. Leave it out: lags reach outside subset without it."
+            )
         self._source, self._options = source, options
         self.formula = source.formula
 
@@ -60,6 +66,7 @@ class PanelModel(Model):
         time: Any = None,
         time_effects: bool = False,
         time_step: int | str | None = None,
+        presample: bool = False,
         eval_env: int | Mapping[str, Any] = 0,
         **options: Any,
     ) -> M:
@@ -83,6 +90,9 @@ class PanelModel(Model):
             The distance between consecutive periods: a number, a frequency such as ``"Y"``,
             ``"5Y"``, ``"Q"``, ``"M"``, ``"W"`` or ``"D"``, or ``"observed"`` to treat the times
             that occur as consecutive. Inferred by default.
+        presample : bool, default False
+            Let a row outside ``subset`` be the earlier row of a first difference, as Stata's
+            ``if`` does. Only GMM in first differences takes it, alone or as a first stage.
         eval_env : int or mapping, default 0
             Where to look up the formula's functions: that many frames above the caller, or in
             this mapping.
@@ -99,7 +109,9 @@ class PanelModel(Model):
         """
         cls._check_options(options)
         scope = caller_scope(eval_env)
-        source = read_source(formula, data, subset, entity, time, time_effects, time_step, scope)
+        source = read_source(
+            formula, data, subset, entity, time, time_effects, time_step, scope, presample
+        )
         return cls(source, **options)
 
     @classmethod

@@ -111,6 +111,7 @@ def rebuild_model(state: State, data: dict[str, Any], scope: dict[str, Any]) -> 
             state["time_effects"],
             Calendar(**recipe["calendar"]),
             scope,
+            recipe.get("presample", False),
         )
         return MODELS[state["model"]](replace(source, memory=recipe["memory"]), **state["options"])
 

@@ -36,6 +36,7 @@ class Recipe(TypedDict):
     time: str
     calendar: dict[str, Any]
     memory: dict[str, Any]
+    presample: bool  # absent from results of format 1
 
 
 class State(TypedDict):
@@ -127,6 +128,7 @@ def make_state(
             "time": index.time,
             "calendar": dict(vars(index.calendar)),
             "memory": design.memory,
+            "presample": model._source.presample,
         },
         "responses": [_facts(column, set()) for column in design.responses],
         "columns": [_facts(column, model._given) for column in design.columns],

@@ -20,6 +20,8 @@ from dynpanel.gmm.moments import LinearMoments, Mapped
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.solver import Moments
 from dynpanel.inference import HypothesisTest, chi2_test, normal_test
+from dynpanel.panel.design import stack
+from dynpanel.panel.transforms import FirstDifferences
 
 if TYPE_CHECKING:
     from dynpanel.gmm.results import GMMResults
@@ -71,10 +73,11 @@ def serial_correlation(results: GMMResults, order: int, response: int = 0) -> Hy
     k, columns = len(design.columns), (design.responses[response], *design.columns)
     own = slice(response * k, response * k + k)
     products, slope = np.zeros(design.index.shape[1]), np.zeros(k)
+    rows = design.transformed_rows(FirstDifferences)
     for entities in design.chunks() if order < len(design.usable) - 1 else ():
-        data, usable = design.stack(columns, entities), design.usable[:, entities]
+        data = stack([column.values for column in columns], design.read, entities)
         products[entities], part = statistics.serial_terms(
-            data, usable, state["params"][own], order
+            data, rows[:, entities], state["params"][own], order
         )
         slope += part
     if not products.any():

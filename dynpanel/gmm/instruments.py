@@ -44,6 +44,8 @@ def sheets_of(
         if equation and (columns := design.having(role)):
             sheets = [Sheet(column.values, (equation,)) for column in columns]
             found.append((Group(role.value, "constant", equation), sheets))
+    if time_equation == "level" and (sheets := _presample_periods(design)):
+        found.append((Group("time, before the subset", "constant", "diff"), sheets))
     for block in {block.instrument: block for block in blocks}.values():
         given = block.instrument
         lags = block.lags if given.kind == "gmm" else None if given.transform else (0, 0)
@@ -58,6 +60,15 @@ def sheets_of(
         [group for group, _ in found],
         numbers,
     )
+
+
+def _presample_periods(design: Design) -> list[Sheet]:
+    """Return a dummy for each period that has a time effect, but no level equation to give it."""
+    if design.presample is None or not design.having(Role.TIME):
+        return []
+    index = design.index
+    periods = np.setdiff1d(index.periods_in(design.presample), index.periods_in(design.usable))
+    return [Sheet((index.period == period).astype(float), ("diff",)) for period in periods]
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ class Layout:
     """The instruments of a model.
 
     ``data`` are the responses and regressors. Without a ``transform`` there is only the level
-    equation.
+    equation. The ``presample`` rows are read by first differences, but have no equation.
     """
 
     def __init__(
@@ -123,14 +123,17 @@ class Layout:
         cohorts: Sequence[tuple[int, slice]],
         transform: Transform | None,
         levels: bool,
+        presample: Mask | None = None,
     ) -> None:
+        self._read = usable if presample is None else usable | presample
         self.usable, self.transform, self.levels = usable, transform, levels
         self.n_data, self.periods = len(data), len(usable)
         self.n_transformed = self.periods - 1 if transform else 0
         self.n_rows = self.n_transformed + self.periods * levels
-        self.exists = np.vstack(
-            [transform.rows(usable) if transform else usable[:0], usable[: self.periods * levels]]
-        )
+        transformed = transform.rows(self._read) if transform else usable[:0]
+        if transform and presample is not None:
+            transformed &= usable[1:]
+        self.exists = np.vstack([transformed, usable[: self.periods * levels]])
         standard = {id(s.values): s.values for s in sheets if s.lags is None}
         self._like_data = [*data, *(v for v in standard.values() if all(v is not d for d in data))]
         self._as_they_are = list(
@@ -213,14 +216,16 @@ class Layout:
                 yield self._cache[entities.start]
 
     def _chunk(self, cohort: Cohort, entities: slice) -> Chunk:
-        usable = self.usable[:, entities]
-        n, split = usable.shape[1], len(self._like_data) * self.n_rows
+        read = self._read[:, entities]
+        n, split = read.shape[1], len(self._like_data) * self.n_rows
         sources = np.empty((split + len(self._as_they_are) * self.periods, n))
         table = sources[:split].reshape(-1, self.n_rows, n)
         level_rows = table[:, self.n_transformed :] if self.levels else None
-        levels = stack(self._like_data, self.usable, entities, out=level_rows)
+        levels = stack(self._like_data, self._read, entities, out=level_rows)
         if self.transform:
-            self.transform.apply(levels, usable, out=table[:, : self.n_transformed])
+            self.transform.apply(levels, read, out=table[:, : self.n_transformed])
+        if self._read is not self.usable:
+            clear(table, self.exists[:, entities])
         sheets = sources[split:].reshape(-1, self.periods, n)
         for target, values in zip(sheets, self._as_they_are, strict=True):
             target[:] = values[:, entities] if values.shape[1] > 1 else values

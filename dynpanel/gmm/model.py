@@ -39,6 +39,7 @@ class GMMModel(PanelModel):
     """What difference and system GMM share. It takes any number of responses."""
 
     _system: bool
+    _takes_presample = True
     _results_class: ClassVar[type[GMMResults]] = GMMResults
 
     def _prepare(self, spec: Spec) -> None:
@@ -47,6 +48,11 @@ class GMMModel(PanelModel):
         self._transform = TRANSFORMS[choice("transform", options["transform"], list(TRANSFORMS))]
         self._ahn_schmidt = choice("ahn_schmidt", options.get("ahn_schmidt"), AHN_SCHMIDT)
         self._pca = _read_pca(options["pca"])
+        if self._source.presample and (options["transform"] != "fd" or self._ahn_schmidt):
+            raise DynpanelError(
+                "presample=True supplies the earlier row of a first difference, so it goes with "
+                "neither transform='fod' nor ahn_schmidt. Leave it out, or widen subset."
+            )
         instruments = gmm_instruments(
             spec,
             levels=self._system,
@@ -68,7 +74,7 @@ class GMMModel(PanelModel):
             absorbs_levels=not self._has_levels,
             narrow=None if self._system else self._with_transformed_rows,
         )
-        if not self._transform.rows(design.usable).any():
+        if not design.transformed_rows(self._transform).any():
             raise design.too_few_periods(2, f"taking {self._transform.name}")
         if self._system:
             self._design = design.without_collinear()
@@ -215,16 +221,15 @@ class GMMModel(PanelModel):
 
     @property
     def _nobs(self) -> int:
-        usable = self._design.usable
-        return int(np.count_nonzero(usable if self._system else self._transform.rows(usable)))
+        design = self._design
+        rows = design.usable if self._system else design.transformed_rows(self._transform)
+        return int(np.count_nonzero(rows))
 
     def _error_variance(self, params: Array) -> Array:
         """Return the errors' covariance across responses, from the transformed residuals."""
         design, transform = self._design, self._transform
-        flat = transform.apply(design.residuals(params), design.usable).reshape(
-            len(design.responses), -1
-        )
-        return flat @ flat.T / transform.rows(design.usable).sum() / transform.variance
+        flat = design.transformed_residuals(transform, params).reshape(len(design.responses), -1)
+        return flat @ flat.T / design.transformed_rows(transform).sum() / transform.variance
 
     def _variance_ratio(self, options: FitOptions) -> tuple[float, list[str]]:
         """Return tau of equation (48). An estimate comes from a first step with tau = 0."""

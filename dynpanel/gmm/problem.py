@@ -108,7 +108,15 @@ def set_up(
     combination of the moments vanishes whatever the errors, so counts do not depend on the weight.
     """
     sheets, groups, group_of_sheet = sheets_of(design, blocks, time_equation, further)
-    layout = Layout(_data(design), sheets, design.usable, design.index.cohorts, transform, levels)
+    layout = Layout(
+        _data(design),
+        sheets,
+        design.usable,
+        design.index.cohorts,
+        transform,
+        levels,
+        design.presample,
+    )
     full, plain, chosen = ("full", 0.0), ("identity", 0.0), (weight, variance_ratio)
     kinds = list(dict.fromkeys([full, chosen, plain if pca else full]))
     sums, found = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])

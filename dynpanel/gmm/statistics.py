@@ -5,21 +5,22 @@ import numpy as np
 from dynpanel._linalg import cluster_sums, inverse_root, quadratic_form
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.gmm.solver import Moments, Step, least_cue_criterion, take_step
-from dynpanel.panel.transforms import FirstDifferences
 
 _STARTS = 6
 
 
-def serial_terms(data: Array, usable: Mask, params: Array, order: int) -> tuple[Array, Array]:
+def serial_terms(data: Array, rows: Mask, params: Array, order: int) -> tuple[Array, Array]:
     """Return each entity's ``De_lag' De``, and the sum over them of ``De_lag' DX``.
 
-    ``data`` holds the response and the regressors in levels.
+    ``data`` holds the response and the regressors in levels, and ``rows`` are the differences
+    that exist.
     """
     flat = data.reshape(len(data), -1)
-    change = FirstDifferences.apply((np.append(1, -params) @ flat).reshape(usable.shape), usable)
-    lag = change[:-order] * FirstDifferences.rows(usable)[order:]
+    residuals = (np.append(1, -params) @ flat).reshape(data.shape[1:])
+    change = np.where(rows, np.diff(residuals, axis=0), 0)
+    lag = np.where(rows[order:], change[:-order], 0)
     # De_lag' DX = (D' De_lag)' X, which spares differencing every regressor.
-    undone = np.zeros(usable.shape)
+    undone = np.zeros(residuals.shape)
     undone[order + 1 :] = lag
     undone[order:-1] -= lag
     return np.einsum("tn,tn->n", lag, change[order:]), flat[1:] @ undone.ravel()

@@ -12,6 +12,7 @@ from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel import coding
 from dynpanel.panel.design import CHUNK, INTERCEPT, Block, Column, Design, too_few_periods
 from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.presample import complete_outside, just_before, presample_note
 from dynpanel.panel.source import Source
 
 Stages = list[tuple[str, Mask]]
@@ -36,21 +37,25 @@ def build_design(
     evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
     standard = [term for i in instruments if i.kind == "iv" for term in i.terms]
     terms = [regressor.term for regressor in spec.regressors]
-    usable, stages = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow)
+    outside = complete_outside(evaluator, spec, instruments) if source.presample else None
+    usable, stages = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow, outside)
+    presample = None if outside is None else just_before(usable, outside)
+    read = usable if presample is None else usable | presample
     if not usable.any() or (needs[0] > 1 and not _any_entity_has(usable, needs[0])):
         raise too_few_periods(source.panel, stages, *needs)
     intercept = spec.intercept or absorbs_levels
-    coding.learn(evaluator, [*terms, *spec.absorbed], usable, intercept)
+    coding.learn(evaluator, [*terms, *spec.absorbed], read, intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
     made = {r.term: term_columns(evaluator, r) for r in spec.regressors}
     columns = [Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept")]
     columns *= spec.intercept and not absorbs_levels
     for regressor in spec.regressors:
-        columns += _checked(made[regressor.term], regressor, source, usable)
+        columns += _checked(made[regressor.term], regressor, source, read)
     _check_names([column.name for column in columns])
     notes = (*source.panel.notes, *spec.notes, *_home_made_lags(responses, columns, usable))
+    notes += presample_note(presample)
     blocks = tuple(
-        _block(evaluator, replace(i, terms=(term,)), made, usable, intercept)
+        _block(evaluator, replace(i, terms=(term,)), made, read, intercept)
         for i in instruments
         for term in i.terms
     )
@@ -64,6 +69,7 @@ def build_design(
         tuple(stages),
         evaluator.memory,
         notes,
+        presample=presample,
     )
 
 
@@ -76,11 +82,12 @@ def _check_names(names: list[str]) -> None:
 
 
 def find_sample(
-    evaluator: Evaluator, terms: Sequence[Term], narrow: Narrow | None
+    evaluator: Evaluator, terms: Sequence[Term], narrow: Narrow | None, outside: Mask | None = None
 ) -> tuple[Mask, Stages]:
     """Return the rows in which every term is present, and the reasons that removed the rest.
 
     A mean depends on the sample and can be missing on it, so the two are settled in turn.
+    ``narrow`` also sees those of the rows ``outside`` the subset that a difference would read.
     """
     nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     kept: dict[str, Mask] = {}
@@ -97,7 +104,8 @@ def find_sample(
         usable = before.copy()
         for _, mask in stages:
             usable &= mask
-        for reason, mask in narrow(usable) if narrow else ():
+        read = usable if outside is None else usable | just_before(usable, outside)
+        for reason, mask in narrow(read) if narrow else ():
             stages.append((reason, mask))
             usable &= mask
         # A later round must not blame a mean for rows that an earlier one had left out.

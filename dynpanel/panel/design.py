@@ -18,7 +18,7 @@ from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel.data import Panel
 from dynpanel.panel.index import PanelIndex
-from dynpanel.panel.transforms import clear
+from dynpanel.panel.transforms import Transform, clear
 
 CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
@@ -65,6 +65,7 @@ class Design:
     memory: dict[str, Any]  # levels, contrasts and other things learnt from the data
     notes: tuple[str, ...] = ()  # for the summary
     dropped: tuple[str, ...] = ()  # the collinear columns
+    presample: Mask | None = None  # rows outside the subset that only a first difference reads
 
     @property
     def index(self) -> PanelIndex:
@@ -80,6 +81,11 @@ class Design:
     def sampled(self) -> Mask:
         """The entities that have a usable row."""
         return np.logical_or.reduce(self.usable, axis=0)
+
+    @cached_property
+    def read(self) -> Mask:
+        """The rows that the equations read: the usable ones and the presample."""
+        return self.usable if self.presample is None else self.usable | self.presample
 
     def having(self, *roles: Role) -> tuple[Column, ...]:
         """Return the regressors that have one of these roles."""
@@ -107,6 +113,18 @@ class Design:
         pairs = zip(self.responses, params.reshape(len(self.responses), -1), strict=True)
         return np.array([self.combine((y, *self.columns), np.append(1, -b)) for y, b in pairs])
 
+    def transformed_rows(self, transform: Transform) -> Mask:
+        """Return the rows of the transformed equation. None is dated in the presample."""
+        rows = transform.rows(self.read)
+        return rows if self.presample is None else rows & self.usable[1:]
+
+    def transformed_residuals(self, transform: Transform, params: Array) -> Array:
+        """Return the transformed equation's residuals, with zeros in the rows that it lacks."""
+        levels = replace(self, usable=self.read).residuals(params)
+        residuals = transform.apply(levels, self.read)
+        clear(residuals, self.transformed_rows(transform))
+        return residuals
+
     def noting(self, *notes: str) -> Design:
         """Return the design with more notes for the summary."""
         return replace(self, notes=self.notes + notes)
@@ -126,8 +144,11 @@ class Design:
         columns = sorted(columns, key=lambda c: (c.regressor.added, first.get(c.role, 2)))
         gram = np.zeros((len(columns),) * 2)
         for number, entities in enumerate(self.chunks()):
-            values = self.stack(columns, entities)
-            values = transform(values, self.usable[:, entities]) if transform else values
+            values = stack([column.values for column in columns], self.read, entities)
+            if transform:
+                values = transform(values, self.read[:, entities])
+                if self.presample is not None:
+                    clear(values, self.usable[1:, entities])
             flat = values.reshape(len(columns), values.shape[1] * values.shape[2])
             gram += flat @ flat.T
             if number == 0 and len(ordered_root(gram)[0]) == len(columns):

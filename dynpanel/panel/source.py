@@ -36,6 +36,7 @@ class Source:
     frame: pd.DataFrame | None = None
     placement: Placement | None = None
     memory: dict[str, Any] = field(default_factory=dict)  # levels and contrasts to keep to
+    presample: bool = False  # a row outside the subset may be the earlier row of a difference
 
     def take(self, entities: Codes, labels: Codes | None = None) -> Source:
         """Return the source of these entities, given in rising order, as for a bootstrap draw."""
@@ -65,6 +66,7 @@ def read_source(
     time_effects: bool,
     time_step: Any,
     scope: Mapping[str, Any],
+    presample: bool = False,
 ) -> Source:
     """Parse the formula against the data, and lay out the columns that it reads."""
     if not isinstance(formula, str):
@@ -85,7 +87,8 @@ def read_source(
     }
     mask = frames.subset_mask(frame, subset, scope)
     panel, placement = load_panel(keys, columns, time_step, mask, _never_filled(spec))
-    return Source(formula, bool(time_effects), spec, panel, used, frame, placement)
+    presample = flag("presample", presample)
+    return Source(formula, bool(time_effects), spec, panel, used, frame, placement, {}, presample)
 
 
 def _never_filled(spec: Spec) -> set[str]:

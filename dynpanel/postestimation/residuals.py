@@ -60,12 +60,12 @@ def resid_transformed(self: PanelResults) -> Labelled:
     """
 
     def compute() -> Labelled:
-        usable = self._live_model()._design.usable
+        design = self._live_model()._design
         name = self._state["options"].get("transform") or "fd"
         rows = slice(1, None) if name == "fd" else slice(None, -1)
-        grids, cells = self._residual_grids(), np.zeros_like(usable)
-        grids[:, rows] = TRANSFORMS[name].apply(grids, usable)
-        cells[rows] = TRANSFORMS[name].rows(usable)
+        grids, cells = self._residual_grids(), np.zeros_like(design.usable)
+        grids[:, rows] = design.transformed_residuals(TRANSFORMS[name], self._state["params"])
+        cells[rows] = design.transformed_rows(TRANSFORMS[name])
         return self._by_row(grids, cells)
 
     return self._keep("resid_transformed", compute)

@@ -98,6 +98,11 @@ def _check_fitted(results: Any) -> None:
         )
 
 
+def has_presample(held: PanelResults | Copied) -> bool:
+    """Say whether a first stage was fitted with ``presample=True``."""
+    return isinstance(held, PanelResults) and held._state["recipe"].get("presample", False)
+
+
 def entities_of(results: Any, design: Design) -> Mask:
     """Return which entities of the grid a fitted first stage has."""
     found = design.index.entities.isin(results.influence_function.index)

@@ -38,6 +38,7 @@ from dynpanel.two_stage.first_stage import (
     align,
     describe_errors,
     entities_of,
+    has_presample,
     opened,
     to_hold,
 )
@@ -233,6 +234,7 @@ class TwoStage(TwoStageModel):
     """
 
     _title = "Two-stage estimation"
+    _takes_presample = True
 
     def __init__(
         self,
@@ -262,6 +264,8 @@ class TwoStage(TwoStageModel):
         else:
             self._first = None
             _refuse_options(first_options)
+            if source.presample and not has_presample(fitted):
+                _refuse_options({"presample": True})
         self._prepare(replace(spec, instruments=first + second), second, fitted, auto)
         if fitted is not None and first:
             self._design = self._design.noting(

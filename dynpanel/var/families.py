@@ -19,6 +19,7 @@ from dynpanel.gmm import checks, statistics
 from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.results import GMMResults, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.transforms import FirstDifferences
 from dynpanel.qml.results import LikelihoodResults
 from dynpanel.qml.search import LikelihoodFit
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
@@ -152,7 +153,7 @@ class GMMVARResults(PanelVARResults, GMMResults):
             for a, (y, b) in enumerate(zip(design.responses, self._coefficients, strict=True)):
                 data, usable = design.stack((y, *design.columns), entities), design.usable
                 sums[entities, a], slope = statistics.serial_terms(
-                    data, usable[:, entities], b, order
+                    data, FirstDifferences.rows(usable[:, entities]), b, order
                 )
                 slopes[a] += slope
         assert state["influence"] is not None

@@ -76,6 +76,7 @@ class PanelVAR(PanelModel):
     (0.0825, 0.0352)
     """
 
+    _takes_presample = False
     _title = "Panel VAR"
 
     def __new__(cls, *args: Any, method: str = "tml", **options: Any) -> PanelVAR:

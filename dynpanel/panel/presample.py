@@ -1,0 +1,41 @@
+"""Rows outside the subset that serve as the earlier row of a difference, as under Stata's ``if``.
+
+Such a row has no equation of its own, neither in levels nor in differences.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynpanel._typing import Mask
+from dynpanel.formula.spec import Instrument, Spec
+from dynpanel.panel.evaluate import Evaluator
+
+
+def complete_outside(evaluator: Evaluator, spec: Spec, instruments: Sequence[Instrument]) -> Mask:
+    """Return the rows outside the subset that have everything that is differenced."""
+    terms = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
+    for instrument in instruments:
+        differenced = instrument.transform and instrument.eq != "level" and instrument.stage != 2
+        if instrument.kind == "iv" and differenced:
+            terms += instrument.terms
+    rows = evaluator.panel.index.present & ~evaluator.panel.selected
+    for term in terms:
+        for factor in term.factors:
+            rows &= ~evaluator.missing(factor)
+    return rows
+
+
+def just_before(usable: Mask, candidates: Mask) -> Mask:
+    """Return the candidates that a usable row follows."""
+    rows = np.zeros_like(usable)
+    rows[:-1] = candidates[:-1] & usable[1:]
+    return rows
+
+
+def presample_note(presample: Mask | None) -> tuple[str, ...]:
+    """Return the summary's note on these rows."""
+    if presample is None or not presample.any():
+        return ()
+    count = np.count_nonzero(presample)
+    return (f"{count:,} rows outside the subset serve as the earlier row of a difference.",)
