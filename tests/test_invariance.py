@@ -220,6 +220,51 @@ def test_cohorts_change_no_result(name, monkeypatch):
     assert res.influence_function.index.equals(expected.influence_function.index)
 
 
+PART_TWO = "x + uncorr(x1) | f + corr(g)"
+CHAMBERLAIN = {"cre": "chamberlain"}
+# Beside CASES: the options that read a variable in each period, or weight by period.
+BY_PERIOD = {
+    "am": Case(dp.HausmanTaylor, f"y ~ {PART_TWO}", {"method": "am"}),
+    "bms": Case(dp.HausmanTaylor, f"y ~ {PART_TWO}", {"method": "bms", **EFFECTS}),
+    "system chamberlain": Case(dp.SystemGMM, "y ~ L.y + x | f", CHAMBERLAIN),
+    "two-stage chamberlain": Case(dp.TwoStage, "y ~ L.y + x | f", CHAMBERLAIN | EFFECTS),
+    "random qml chamberlain": Case(dp.RandomEffectsQML, "y ~ L.y + x | f", CHAMBERLAIN),
+    "equal variances": Case(dp.DifferenceGMM, "y ~ L.y + x", {"ahn_schmidt": "iid"}),
+}
+VARIANTS = CASES | BY_PERIOD
+
+
+@cache
+def window_of_a_rotating_panel():
+    """Return a panel, and a balanced window in which entities are at different ages."""
+    data = simulate(260, 7)
+    rng = np.random.default_rng(0)
+    data["year"] += np.where(data["id"] < 200, 26 + data["id"] % 4, data["id"] - 200)
+    data = data.assign(on=1.0 * (rng.random(len(data)) < 0.5), kind=rng.choice([*"ab"], len(data)))
+    return data, (data["id"] < 200) & data["year"].between(2030, 2032)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_subset_of_a_rotating_panel_is_the_fit_on_the_filtered_data(name):
+    """Lags and instruments reach beyond a subset, so a dynamic model keeps its entities' rows."""
+    case = VARIANTS[name]
+    data, window = window_of_a_rotating_panel()
+    options = KEYS | case.options
+    res = case.estimator.from_formula(case.formula, data, window, **options).fit()
+    design = res.model._design
+    assert len(np.unique(design.index.offsets[design.sampled])) > 1
+    if "L." in case.formula:
+        own = data["id"] < 200
+        filtered = case.estimator.from_formula(case.formula, data[own], window[own], **options)
+    else:
+        filtered = case.estimator.from_formula(case.formula, data[window], **options)
+    expected = filtered.fit()
+    assert not filtered._design.index.offsets.any()
+    assert (res.nobs, res.n_entities) == (expected.nobs, expected.n_entities)
+    assert list(res.params.index) == list(expected.params.index)
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse], case.rtol)
+
+
 @pytest.mark.parametrize("name", ["difference", "two-stage", "fixed qml", "hausman-taylor", "var"])
 def test_a_rotating_panel_needs_memory_for_its_rows_alone(name):
     options, peaks = {"collapse": True} if name in ("difference", "two-stage") else {}, []

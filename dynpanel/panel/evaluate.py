@@ -169,38 +169,41 @@ class Evaluator:
 
     def _periods(self, node: Across) -> Named:
         """Return a variable's value in each period of the sample, and in the one before it."""
-        index, sampled = self.panel.index, self.sample.any(axis=0)
+        index = self.panel.index
         columns = self._numbers(node.child, node)
         columns = columns[1:] if self(node.child).levels and len(columns) > 1 else columns
-        offsets = np.unique(index.offsets[sampled]) if sampled.any() else [0]
-        labels = {str(index.calendar.label(t + offsets[0])): t for t in range(index.shape[0])}
-        if len(offsets) > 1:
-            raise PanelDataError(f"{node} needs every period for every entity. {_BALANCE}")
+        labels = {str(index.calendar.label(t)): t for t in range(len(index.calendar.ordinals))}
         memory = self.memory[str(node)]
         if "periods" not in memory and columns:
-            rows = self._complete_periods(node, np.broadcast_to(columns[0][1], index.shape))
+            rows = self._complete_periods(node, columns[0][1])
             memory["periods"] = [label for label, t in labels.items() if t in rows]
         known = memory.get("periods", [])
         if absent := [label for label in known if label not in labels]:
             raise PanelDataError(f"{node} needs data for {listing(absent)}.")
         return [
-            (f"{suffix}[{label}]", self._tall(array)[labels[label]][None])
+            (f"{suffix}[{label}]", index.in_period(array, labels[label])[None])
             for suffix, array in columns
             for label in known
         ]
 
     def _complete_periods(self, node: Across, array: Array) -> set[int]:
         """Return the sample's periods and the one before, where no entity lacks the variable."""
-        missing = np.isnan(array) & self.sample.any(axis=0)
-        rows = np.flatnonzero(self.sample.any(axis=1))
-        # The first pass only finds the sample; the periods are chosen in a later one.
-        if missing[rows].any() and self.sample is not self.panel.selected:
-            lacking = missing & self.sample.any(axis=1, keepdims=True)
-            raise PanelDataError(
-                f"{node} needs every period for every entity, but {node.child} is missing for "
-                f"{self.panel.index.describe(lacking)}. {_BALANCE}"
-            )
-        return {t for t in (*rows.tolist(), *(rows[:1] - 1)) if t >= 0 and not missing[t].any()}
+        index = self.panel.index
+        sampled = self.sample.any(axis=0)
+        periods = index.periods_in(self.sample)
+        complete = set()
+        for period in (*(periods[:1] - 1).tolist(), *periods.tolist()):
+            lacking = sampled & np.isnan(index.in_period(array, period))
+            if not lacking.any():
+                complete.add(period)
+            # The first pass only finds the sample; the periods are chosen in a later one.
+            elif period >= periods[0] and self.sample is not self.panel.selected:
+                raise PanelDataError(
+                    f"{node} needs every period for every entity, but {node.child} is missing for "
+                    f"{index.name(int(lacking.argmax()))}, {index.time} "
+                    f"{index.calendar.label(period)}. {_BALANCE}"
+                )
+        return complete
 
     def _run(self, node: Code) -> Factor:
         """Run Python code on the cells where all that it reads is present.

@@ -60,6 +60,15 @@ class PanelIndex:
         found = [offset + np.flatnonzero(cells[:, s].any(axis=1)) for offset, s in self.cohorts]
         return np.unique(np.concatenate(found))
 
+    def in_period(self, values: Array, period: int) -> Array:
+        """Return each entity's value in a period of the calendar, or NaN if its column lacks it."""
+        grid = np.broadcast_to(values, self.shape)
+        found = np.full(self.shape[1], np.nan)
+        for offset, entities in self.cohorts:
+            if 0 <= period - offset < len(grid):
+                found[entities] = grid[period - offset, entities]
+        return found
+
     def describe(self, cells: Mask) -> str:
         """Name the first of these cells, as in "firm 7, year 1980"."""
         entity = int(cells.any(axis=0).argmax())

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynpanel._linalg import inverse_root, left_inverse, ordered_root, outer_sum
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Codes
+from dynpanel.panel.design import Design
 from dynpanel.static.within import ROUNDING
 
 
@@ -42,14 +43,15 @@ class Between:
         return partial_f(self.cross(values), self.root, scores, clusters)
 
 
-def period_changes(values: Array, usable: Mask) -> Array:
+def period_changes(values: Array, design: Design) -> Array:
     """Return, as entities by periods, each change since the first period of a balanced sample.
 
     They span the same space as the deviations from the mean, one of which is redundant.
     """
-    rows = np.broadcast_to(values, usable.shape)[usable.any(axis=1)]
+    index = design.index
+    rows = np.array([index.in_period(values, t) for t in index.periods_in(design.usable)])
     changes = rows[1:] - rows[0]
-    return np.where(usable.any(axis=0) & (abs(changes) > ROUNDING * abs(rows[0])), changes, 0).T
+    return np.where(design.sampled & (abs(changes) > ROUNDING * abs(rows[0])), changes, 0).T
 
 
 def regress(sums: Array, root: Array) -> tuple[Array, Array, int]:

@@ -124,7 +124,7 @@ def further_instruments(design: Design, split: Split, method: str) -> list[Array
         "am": [*(design.columns[j] for j in x1), *_outside(design)],
         "bms": [*design.having(Role.EXOGENOUS), *_outside(design)],
     }.get(method, [])
-    changes = [period_changes(c.values, design.usable) for c in by_period if len(c.values) > 1]
+    changes = [period_changes(c.values, design) for c in by_period if len(c.values) > 1]
     return [split.means[:, 1 + x1], *changes]
 
 
