@@ -27,7 +27,8 @@ from dynpanel.postestimation.hausman import hausman_test
 from dynpanel.postestimation.nested import difference_test
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
 from dynpanel.qml.results import QMLResults
-from dynpanel.static.model import FEF, FEVD, FixedEffects, HausmanTaylor
+from dynpanel.static.filtered import FEF, FEVD
+from dynpanel.static.model import FixedEffects, HausmanTaylor
 from dynpanel.static.results import StaticIVResults, StaticResults
 from dynpanel.two_stage.model import TwoStage
 from dynpanel.two_stage.results import TwoStageResults

@@ -89,11 +89,13 @@ def hausman_taylor(
 
 
 def filtered(
-    split: Split, between: Between, within: Within, clusters: Codes | None
+    split: Split, between: Between, within: Within, clusters: Codes | None, cross_term: bool
 ) -> tuple[StaticFit, float]:
     """Return Pesaran and Zhou's FEF-IV, and the effect's variance. FEF has ``R = F``.
 
-    Their covariance adds the two steps' parts, and has no term for a correlation between them.
+    The second step's moments at the within estimate are ``r_i c_i - S psi_i``. The two terms are
+    uncorrelated under homoskedastic error components. Without ``cross_term`` the robust
+    covariance takes them to be so too, as Pesaran and Zhou's does.
     """
     second = np.setdiff1d(np.arange(len(within.params)), within.kept)
     left = levels(split, within)
@@ -108,13 +110,17 @@ def filtered(
         return cov, criterion(sums, moments + slope @ first @ slope.T)
 
     scores = between.scores(residuals)
-    robust, hansen = combine(outer_sum(within.influence, clusters), outer_sum(scores, clusters))
+    influence = within.influence @ carried.T + scores @ own.T
+    if cross_term:
+        robust = outer_sum(influence, clusters)
+        hansen = criterion(sums, outer_sum(scores - within.influence @ slope.T, clusters))
+    else:
+        robust, hansen = combine(outer_sum(within.influence, clusters), outer_sum(scores, clusters))
     effect = effect_variance(split, residuals, within.variance, len(gamma))
     variances = max(effect, 0) + within.variance * split.reciprocals
     classical, sargan = combine(
         within.variance * within.bread, between.values.T @ between.scores(variances)
     )
-    influence = within.influence @ carried.T + scores @ own.T
     params = within.params + place @ gamma
     return StaticFit(params, classical, robust, influence, hansen, sargan), effect
 

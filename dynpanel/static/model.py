@@ -1,19 +1,18 @@
-"""The within, Hausman-Taylor and fixed-effects filtered estimators."""
+"""What the static estimators share, and the within and Hausman-Taylor estimators."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dynpanel._options import choice, listing
+from dynpanel._options import choice
 from dynpanel._typing import Array, Codes
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
-from dynpanel.exceptions import FormulaError, IdentificationError, warn
+from dynpanel.exceptions import IdentificationError, warn
 from dynpanel.formula.spec import Role
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import demeaned
@@ -103,7 +102,6 @@ class StaticModel(PanelModel):
         Returns
         -------
         StaticResults
-            `StaticIVResults` for `FEF`.
 
         Examples
         --------
@@ -290,108 +288,3 @@ def _overstated(ratio: float, cov_type: str) -> list[str]:
     if cov_type == "nonrobust" and ratio > 1.1:
         warn(note)
     return [note]
-
-
-class FilteredModel(StaticModel):
-    """The within estimator, then a regression of the entities' mean residuals on part 2."""
-
-    def __init__(self, source: Source) -> None:
-        super().__init__(source)
-        self._prepare()
-        design = self._design
-        constant = design.having(*preparation.CONSTANT)
-        if not constant:
-            raise FormulaError(
-                "The second step has nothing to estimate. Add part 2, as in y ~ x | f."
-            )
-        moving = [column for column in design.columns if column.role not in preparation.CONSTANT]
-        design = design.without_collinear(demeaned, moving)
-        if design.dropped and not source.spec.intercept:
-            raise FormulaError(
-                f"Without an intercept, nothing takes up the level of {listing(design.dropped)}, "
-                "which the within step cannot estimate. Take 0 + out."
-            )
-        design = design.noting(*preparation.dropped_note(design))
-        self._design = design.without_collinear(among=constant)
-
-    def _filter(self, clusters: Codes | None) -> tuple[StaticFit, Between, StaticDetails]:
-        design, split = self._design, self._split
-        own = preparation.own_instruments(design, split)
-        instruments = [own, *preparation.further_instruments(design, split, "ht")]
-        between = self._between(instruments, design.sampled.astype(float))
-        fit, effect = estimators.filtered(split, between, self._within, clusters)
-        return fit, between, self._details(self._within.variance, effect)
-
-
-class FEF(FilteredModel):
-    r"""The fixed-effects filtered estimator of Pesaran and Zhou. With ``corr()`` it is FEF-IV.
-
-    Make it with `from_formula`.
-
-    Notes
-    -----
-    It regresses :math:`\bar y_i - \bar x_i' \hat\beta` on the intercept and part 2, with one
-    equally weighted row for each entity, where :math:`\hat\beta` is the within estimate. The
-    instruments are the terms of part 2 outside ``corr()``, and the means of the ``iv()`` and
-    ``uncorr()`` terms. The covariance allows for the error in :math:`\hat\beta`.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> res = dp.FEF.from_formula(
-    ...     "lwage ~ wks + union | ed + fem", dp.datasets.load("wages"), entity="id", time="year"
-    ... ).fit()
-    >>> round(float(res.params["ed"]), 3)
-    0.068
-    """
-
-    _title = "Fixed effects filtered"
-
-    def _fit(self, inference: Inference) -> StaticIVResults:
-        fit, between, common = self._filter(inference.clusters)
-        details = self._iv_details(common, fit, between, inference.clusters)
-        return StaticIVResults(self, self._estimate(fit), inference, {}, details)
-
-
-class FEVD(FilteredModel):
-    """The fixed-effects vector decomposition of Plümper and Troeger (2007), for comparison only.
-
-    It has the coefficients of `FEF`, with standard errors that are far too small, and warns of
-    that. Make it with `from_formula`.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> wages, keys = dp.datasets.load("wages"), {"entity": "id", "time": "year"}
-    >>> fevd = dp.FEVD.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
-    >>> fef = dp.FEF.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
-    >>> bool(fevd.bse["ed"] < fef.bse["ed"] / 3)
-    True
-    """
-
-    _title = "Fixed effects vector decomposition"
-
-    def __init__(self, source: Source) -> None:
-        spec = source.spec
-        correlated = [r.term for r in spec.invariant if not r.uncorrelated]
-        if correlated or spec.instruments:
-            raise FormulaError(
-                f"FEVD uses no instruments, so it cannot take "
-                f"{listing([*(f'corr({term})' for term in correlated), *spec.instruments])}. "
-                "Use FEF or HausmanTaylor."
-            )
-        super().__init__(source)
-
-    def _fit(self, inference: Inference) -> StaticResults:
-        fit, _, details = self._filter(inference.clusters)
-        classical, robust = estimators.decomposed(self._split, fit.params, inference.clusters)
-        details["df_resid"] -= 1
-        details["notes"].append(
-            "FEVD's standard errors are too small, because they treat the estimated entity effects "
-            "as known. FEF has the same coefficients, with valid errors."
-            + " Clustering shrinks them further; the published ones are cov_type='nonrobust'."
-            * (inference.cov_type != "nonrobust")
-        )
-        warn(details["notes"][-1])
-        estimate = self._estimate(replace(fit, cov_model=classical, cov_robust=robust))
-        return StaticResults(self, estimate, inference, {}, details)

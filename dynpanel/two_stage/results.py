@@ -16,7 +16,7 @@ from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
 from dynpanel.inference import HypothesisTest
-from dynpanel.static.results import WEAK, Strength, strength_table, weakness_notes
+from dynpanel.static.results import UNDEFINED_F, WEAK, Strength, strength_table, weakness_notes
 from dynpanel.two_stage.first_stage import opened
 
 _OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
@@ -128,6 +128,9 @@ class TwoStageResults(PanelResults):
         for name, (f, df) in self._details["partial_f"].items():
             text = f"The robust partial F is {f:.2f} on {df} df; below {WEAK:g} counts as weak."
             remedy = f"Put a regressor that predicts {name} in uncorr(), or add an outside iv()."
+            if np.isnan(f):
+                text = UNDEFINED_F
+                remedy = "Use more clusters, or fewer instruments."
             found.append(finding(f"Instruments of {name}", not f >= WEAK, text, remedy))
         return Diagnosis(found)
 

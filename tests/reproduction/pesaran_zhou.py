@@ -12,7 +12,8 @@ HEADER = ["N", "T", "Estimator", "Bias", "RMSE", "Size", "Power"]
 
 
 def estimator(kind, formula, cov_type="robust"):
-    return lambda data: kind.from_formula(formula, data).fit(cov_type)
+    options = {"cross_term": False} if kind is dp.FEF else {}  # the paper's covariance
+    return lambda data: kind.from_formula(formula, data).fit(cov_type, **options)
 
 
 INSTRUMENTED = "y ~ x1 + x2 | corr(z1 + z2) | iv(r1 + r2 + r3 + r4)"

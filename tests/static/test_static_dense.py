@@ -139,7 +139,7 @@ def test_fef_has_the_variance_of_pesaran_and_zhou(formula, instruments, missing,
     h = inv(q_zr @ inv(q_rr) @ q_zr.T) @ q_zr @ inv(q_rr)
     g = h @ r.T @ u / n
     middle = clustered(r * (u - z @ g)[:, None], bar[by]) / n**2 + q_rx @ v_b @ q_rx.T
-    res = dp.FEF.from_formula(formula, data, **KEYS).fit(**COVARIANCES[by])
+    res = dp.FEF.from_formula(formula, data, **KEYS).fit(**COVARIANCES[by], cross_term=False)
     intercept = bar["y"].mean() - bar[X].mean() @ b - bar[["f", "g"]].mean() @ g
     assert_allclose(res.params[NAMES], [intercept, *b, *g])
     assert_same_covariance(res.cov_params(column=["f", "g"]), h @ middle @ h.T, 1e-8)
@@ -147,7 +147,34 @@ def test_fef_has_the_variance_of_pesaran_and_zhou(formula, instruments, missing,
     assert_allclose(res.cov_params().loc[["f", "g"], X], -h @ q_rx @ v_b)
 
 
-def test_classical_fef_and_its_tests():
+def test_fef_has_its_exact_variance_if_x_trends_with_f_and_the_errors_shrink():
+    rng, n, periods = np.random.default_rng(0), 20_000, 5
+    f, scale = rng.normal(size=n), np.linspace(2, 0.5, periods)
+    x = f * np.linspace(0, 3, periods)[:, None] + 0.5 * rng.normal(size=(periods, n))
+    y = x + f + 0.5 * rng.normal(size=n) + scale[:, None] * rng.normal(size=(periods, n))
+    year, entity = np.indices(y.shape).reshape(2, -1)
+    columns = {"id": entity, "year": year, "y": y.ravel(), "x": x.ravel(), "f": f[entity]}
+    model = dp.FEF.from_formula("y ~ x | f", pd.DataFrame(columns), **KEYS)
+    # The estimate is linear in the errors, with these weights.
+    deviations, centred = x - x.mean(axis=0), (f - f.mean()) / (n * f.var())
+    weights = centred / periods - centred @ x.mean(axis=0) * deviations / (deviations**2).sum()
+    exact = np.sqrt((weights**2).sum(axis=1) @ scale**2 + 0.25 * (weights.sum(axis=0) ** 2).sum())
+    assert model.fit().bse["f"] == pytest.approx(exact, rel=0.03)  # its own error is about 1%
+    assert model.fit(cross_term=False).bse["f"] < 0.9 * exact
+
+
+@pytest.mark.parametrize("kind", [dp.FEF, dp.HausmanTaylor, dp.TwoStage])
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+def test_a_partial_f_that_cannot_be_computed_counts_as_weak(kind):
+    data = static_panel()
+    options = {"first_stage": "within"} if kind is dp.TwoStage else {}
+    model = kind.from_formula(CLASSIFIED, data, **KEYS, **options)
+    res = model.fit("cluster", {"groups": data["id"] % 3})
+    assert np.isnan(res.partial_f.loc["g", "statistic"]) and res.partial_f.loc["g", "weak"]
+    assert "The instruments of g may be weak" in " ".join(str(res.summary()).split())
+
+
+def test_fef_and_its_tests_in_dense_form():
     data = static_panel()
     b, e, bread, v_b = within(data)
     bar = data.groupby("id").mean().assign(one=1.0)
@@ -157,7 +184,15 @@ def test_classical_fef_and_its_tests():
     c = u - f @ solver @ r.T @ u
     first = e @ e / (len(data) - len(bar) - 3) * bread
     classical = c @ c / (len(c) - 3) * r.T @ r + s @ first @ s.T
-    robust = (r.T * c**2) @ r + s @ v_b @ s.T
+    deviations = data[X] - data.groupby("id")[X].transform("mean")
+    psi = deviations.mul(np.asarray(e), axis=0).groupby(data["id"]).sum().to_numpy() @ bread
+    moments = r * c[:, None] - psi @ s.T
+    robust = moments.T @ moments
+    model = dp.FEF.from_formula(CLASSIFIED, data, **KEYS)
+    second = model.fit().cov_params(column=["Intercept", "f", "g"])
+    assert_allclose(second, solver @ robust @ solver.T)
+    papers = sm.GLS(r.T @ u, r.T @ f, (r.T * c**2) @ r + s @ v_b @ s.T).fit().ssr
+    assert model.fit(cross_term=False).hansen_test().statistic == pytest.approx(papers)
     res = dp.FEF.from_formula(CLASSIFIED, data, **KEYS).fit("nonrobust")
     assert_allclose(res.cov_params(column=["Intercept", "f", "g"]), solver @ classical @ solver.T)
     for test, xi in ((res.sargan_test(), classical), (res.hansen_test(), robust)):
