@@ -12,7 +12,7 @@ from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel import coding
 from dynpanel.panel.design import CHUNK, INTERCEPT, Block, Column, Design, too_few_periods
 from dynpanel.panel.evaluate import Evaluator
-from dynpanel.panel.presample import complete_outside, just_before, presample_note
+from dynpanel.panel.presample import differenceable, just_before, presample_note
 from dynpanel.panel.source import Source
 
 Stages = list[tuple[str, Mask]]
@@ -37,7 +37,7 @@ def build_design(
     evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
     standard = [term for i in instruments if i.kind == "iv" for term in i.terms]
     terms = [regressor.term for regressor in spec.regressors]
-    outside = complete_outside(evaluator, spec, instruments) if source.presample else None
+    outside = differenceable(evaluator, spec, instruments) if source.presample else None
     usable, stages = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow, outside)
     presample = None if outside is None else just_before(usable, outside)
     read = usable if presample is None else usable | presample
@@ -87,7 +87,7 @@ def find_sample(
     """Return the rows in which every term is present, and the reasons that removed the rest.
 
     A mean depends on the sample and can be missing on it, so the two are settled in turn.
-    ``narrow`` also sees those of the rows ``outside`` the subset that a difference would read.
+    ``narrow`` also sees those of the rows ``outside`` the sample that a difference would read.
     """
     nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     kept: dict[str, Mask] = {}

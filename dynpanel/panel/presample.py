@@ -1,6 +1,7 @@
 """Rows outside the subset that serve as the earlier row of a difference, as under Stata's ``if``.
 
-Such a row has no equation of its own, neither in levels nor in differences.
+Such a row has no equation of its own, neither in levels nor in differences. So a row that lacks
+only an instrument which is not differenced can serve too.
 """
 
 from collections.abc import Sequence
@@ -12,14 +13,14 @@ from dynpanel.formula.spec import Instrument, Spec
 from dynpanel.panel.evaluate import Evaluator
 
 
-def complete_outside(evaluator: Evaluator, spec: Spec, instruments: Sequence[Instrument]) -> Mask:
-    """Return the rows outside the subset that have everything that is differenced."""
+def differenceable(evaluator: Evaluator, spec: Spec, instruments: Sequence[Instrument]) -> Mask:
+    """Return the rows that have everything that is differenced."""
     terms = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
     for instrument in instruments:
         differenced = instrument.transform and instrument.eq != "level" and instrument.stage != 2
         if instrument.kind == "iv" and differenced:
             terms += instrument.terms
-    rows = evaluator.panel.index.present & ~evaluator.panel.selected
+    rows = evaluator.panel.index.present.copy()
     for term in terms:
         for factor in term.factors:
             rows &= ~evaluator.missing(factor)
@@ -27,9 +28,9 @@ def complete_outside(evaluator: Evaluator, spec: Spec, instruments: Sequence[Ins
 
 
 def just_before(usable: Mask, candidates: Mask) -> Mask:
-    """Return the candidates that a usable row follows."""
+    """Return the candidates that are not usable, but that a usable row follows."""
     rows = np.zeros_like(usable)
-    rows[:-1] = candidates[:-1] & usable[1:]
+    rows[:-1] = candidates[:-1] & ~usable[:-1] & usable[1:]
     return rows
 
 
@@ -38,4 +39,4 @@ def presample_note(presample: Mask | None) -> tuple[str, ...]:
     if presample is None or not presample.any():
         return ()
     count = np.count_nonzero(presample)
-    return (f"{count:,} rows outside the subset serve as the earlier row of a difference.",)
+    return (f"{count:,} rows outside the sample serve as the earlier row of a difference.",)

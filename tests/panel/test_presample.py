@@ -72,7 +72,7 @@ def test_a_system_identifies_the_time_effect_of_the_presample():
     res = fit(dp.SystemGMM, "y ~ L.y + x", "year >= 2004", {"steps": 1}, **options)
     assert res.instruments.loc["time, before the subset", "count"] == 1
     assert res.nobs == 60 * 4
-    assert "60 rows outside the subset" in str(res.summary())
+    assert "60 rows outside the sample" in str(res.summary())
 
 
 @pytest.mark.parametrize("first", ["difference", "system"])
@@ -84,6 +84,16 @@ def test_the_first_stage_takes_it(first):
     given = fit(dp.TwoStage, "y ~ L.y + x | f", RAGGED, first_stage=alone, **options)
     assert_allclose(named.params[["L.y", "x"]], alone.params[["L.y", "x"]])
     assert_allclose(named.params, given.params)
+
+
+def test_an_earlier_row_needs_no_instrument_that_is_not_differenced():
+    options = {"presample": True, "auto_instruments": False}
+    plain, gmm_style = (
+        fit(dp.DifferenceGMM, f"y ~ L.y | | gmm(y, lags=(2, 3)) + {z}", "year > 2000", **options)
+        for z in ("iv(L2.x, transform=False)", "gmm(x, lags=(2, 2), collapse=True)")
+    )
+    assert plain.nobs == 60 * 6
+    assert_allclose(plain.params, gmm_style.params)
 
 
 def test_it_survives_saving():
