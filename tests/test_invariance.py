@@ -27,6 +27,7 @@ class Case(NamedTuple):
     missing: float = 0.05  # the share of rows left out; 0 for an estimator that needs balance
     # A numerical search stops near its optimum, at a point that depends on rounding.
     rtol: float = 1e-6
+    fit_options: dict = {}  # noqa: RUF012
 
 
 DYNAMIC, STATIC, VAR = "y ~ L.y + x + on + kind", "y ~ x + on + kind", "y + p ~ L.y + L.p + x"
@@ -263,6 +264,39 @@ def test_a_subset_of_a_rotating_panel_is_the_fit_on_the_filtered_data(name):
     assert (res.nobs, res.n_entities) == (expected.nobs, expected.n_entities)
     assert list(res.params.index) == list(expected.params.index)
     assert_allclose([res.params, res.bse], [expected.params, expected.bse], case.rtol)
+
+
+SECOND_STEP = {"second_steps": 2}
+OVERIDENTIFIED = f"y ~ L.y + {PART_TWO} | iv(z)"
+ORIGINS = VARIANTS | {
+    "second step": Case(dp.TwoStage, OVERIDENTIFIED, fit_options=SECOND_STEP),
+    "homoskedastic second step": Case(
+        dp.TwoStage,
+        OVERIDENTIFIED,
+        {"first_stage": "qml"},
+        fit_options=SECOND_STEP | {"second_homoskedastic": "components"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ORIGINS)
+def test_origins_change_only_the_intercept(name):
+    """A GMM instrument in levels has an origin that only a balanced panel's time effects absorb."""
+    case = ORIGINS[name]
+    data = disguises.clean(seed=0, missing=0.0)
+    origins = pd.Series({"y": 30, "x": -20, "x1": 10, "p": 15, "f": 40, "g": -25, "z": 12})
+    expected, res = (
+        case.estimator.from_formula(case.formula, table, **KEYS | case.options | EFFECTS).fit(
+            **case.fit_options
+        )
+        for table in (data, data.assign(**data[origins.index] + origins))
+    )
+    slopes = ~expected.params.index.str.contains("Intercept|year")
+    assert_allclose(res.params[slopes], expected.params[slopes], case.rtol)
+    assert_allclose(res.bse[slopes], expected.bse[slopes], case.rtol)
+    assert_allclose(res.resid_idiosyncratic, expected.resid_idiosyncratic, atol=1e-4)
+    if "Intercept" in res.params:
+        assert_allclose(res.resid, expected.resid, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["difference", "two-stage", "fixed qml", "hausman-taylor", "var"])

@@ -43,7 +43,13 @@ from dynpanel.two_stage.first_stage import (
     to_hold,
 )
 from dynpanel.two_stage.results import TwoStageDetails, TwoStageResults
-from dynpanel.two_stage.second_stage import SecondStage, estimate_second_stage, instrument_strength
+from dynpanel.two_stage.second_stage import (
+    SecondStage,
+    SecondWeight,
+    centres,
+    estimate_second_stage,
+    instrument_strength,
+)
 
 _WAYS = f"{WAYS_TO_IDENTIFY} An iv() that varies over time needs stage=2."
 _FIRST_STAGES = {
@@ -162,7 +168,12 @@ class TwoStageModel(PanelModel):
         return problem
 
     def _fit_second_stage(
-        self, first: Any, inference: Inference, steps: int, homoskedastic: str | None
+        self,
+        first: Any,
+        inference: Inference,
+        steps: int,
+        homoskedastic: str | None,
+        corrected: bool = True,
     ) -> tuple[Estimate, TwoStageDetails]:
         """Estimate part 2, given the first stage's results as they are held."""
         design, problem, results = self._design, self._problem(), opened(first)
@@ -172,7 +183,8 @@ class TwoStageModel(PanelModel):
         spread = None
         if homoskedastic:
             spread = MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
-        found = estimate_second_stage(problem, known, second, steps, inference, spread)
+        weight = SecondWeight(spread, corrected, centres(design, second)) if steps == 2 else None
+        found = estimate_second_stage(problem, known, second, inference, weight)
         nobs, errors = int(design.usable.sum()), describe_errors(results)
         estimate = Estimate(
             found.params, found.cov, found.influence, nobs, found.cov, errors, results.converged
@@ -281,6 +293,7 @@ class TwoStage(TwoStageModel):
         *,
         second_steps: int = 1,
         second_homoskedastic: str | None = None,
+        second_corrected: bool = True,
         **first_options: Any,
     ) -> TwoStageResults:
         """Estimate both stages.
@@ -296,6 +309,9 @@ class TwoStage(TwoStageModel):
             2SLS, or GMM weighted by the inverse of the moments' corrected covariance.
         second_homoskedastic : {None, "unrestricted", "components"}
             Build that weight from one error covariance for all entities, of this form.
+        second_corrected : bool, default True
+            Centre part 1 in that weight, and apply Windmeijer's correction. False gives the
+            paper's form, whose fitted values and standard errors depend on the variables' origins.
         **first_options
             Those of the first stage's ``fit``, such as ``steps`` and ``weight``.
 
@@ -313,6 +329,7 @@ class TwoStage(TwoStageModel):
         ['L.lwage', 'wks', 'Intercept', 'ed']
         """
         choice("second_steps", second_steps, (1, 2))
+        corrected = flag("second_corrected", second_corrected)
         if (
             choice("second_homoskedastic", second_homoskedastic, HOMOSKEDASTIC)
             and second_steps == 1
@@ -329,9 +346,13 @@ class TwoStage(TwoStageModel):
         )
         inference = self._inference(cov_type, cov_kwds, use_t or getattr(first, "use_t", False))
         estimate, details = self._fit_second_stage(
-            first, inference, second_steps, second_homoskedastic
+            first, inference, second_steps, second_homoskedastic, corrected
         )
-        options = {"second_steps": second_steps, "second_homoskedastic": second_homoskedastic}
+        options = {
+            "second_steps": second_steps,
+            "second_homoskedastic": second_homoskedastic,
+            "second_corrected": corrected,
+        }
         return TwoStageResults(self, estimate, inference, options | first_options, details)
 
 

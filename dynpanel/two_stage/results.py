@@ -157,7 +157,13 @@ class TwoStageResults(PanelResults):
         second = self._details["second"]
         first = self._details["first_stage"]
         title = (first._state if isinstance(first, PanelResults) else first)["title"]
-        method = "2SLS" if self._state["fit_options"]["second_steps"] == 1 else "two-step GMM"
+        options = self._state["fit_options"]
+        if options["second_steps"] == 1:
+            method = "2SLS"
+        elif options.get("second_corrected"):  # results of format 1 lack it, and were not
+            method = "two-step GMM, with Windmeijer's correction"
+        else:
+            method = "two-step GMM"
         tables = [
             coefficient_table(
                 self, alpha, np.flatnonzero(~second).tolist(), f"First stage: {title}"

@@ -17,6 +17,7 @@ from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.solver import Spread
 from dynpanel.gmm.weights import check_definite
+from dynpanel.panel.design import Design
 from dynpanel.static.between import partial_f
 
 
@@ -40,6 +41,22 @@ class SecondStage:
     hansen: float  # NaN if Xi has too low a rank
     n_informative: int  # the moments that the first stage and the other moments do not imply
     xi_rank: int
+
+
+@dataclass(frozen=True)
+class SecondWeight:
+    """How a second step weights the moments."""
+
+    homoskedastic: Spread | None  # replaces sum m m' in the weight
+    corrected: bool  # centre the weight, and allow for its error; the paper does neither
+    centres: Array  # see `centres`
+
+
+class _Linearised(NamedTuple):
+    """The estimation error of both stages, to first order."""
+
+    influence: Array
+    j: Array  # its derivative in the first stage's error
 
 
 class _Moments:
@@ -71,14 +88,29 @@ class _Moments:
         m = self.moments.project(params, np.eye(len(self.s)))
         return self.outer(m), self.outer(m - self.first.influence @ self.s.T)
 
-    def joint(self, params: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Return both stages' influence function and covariance, and gamma's uncorrected one."""
-        own = self.moments.project(params, b)
+    def xi(self, params: Array, s: Array, homoskedastic: Spread | None) -> Array:
+        """Return equation (21) for the slope ``s``, perhaps with a homoskedastic ``sum m m'``."""
+        m = self.moments.project(params, np.eye(len(s)))
+        xi = self.outer(m - self.first.influence @ s.T) + s @ self.e @ s.T
+        if homoskedastic is not None:
+            xi += self.first.factor * homoskedastic.covariance(params, None) - self.outer(m)
+        return xi
+
+    def linearise(self, params: Array, b: Array) -> _Linearised:
+        """Return both stages' error, if gamma's is ``b`` times the moments at these params."""
+        own = np.zeros((len(self.first.influence), len(params)))
+        own[:, self.invariant] = self.moments.project(params, b)
         j = np.empty((len(params), len(self.e)))
-        j[~self.invariant], j[self.invariant] = np.eye(len(self.e)), -b @ self.s
-        influence = self.first.influence @ j.T
-        influence[:, self.invariant] += own
-        return influence, self.outer(influence) + j @ self.e @ j.T, self.outer(own)
+        j[~self.invariant] = np.eye(len(self.e))
+        j[self.invariant] = -b @ self.s
+        return _Linearised(own + self.first.influence @ j.T, j)
+
+    def covariance(self, error: _Linearised) -> Array:
+        return self.outer(error.influence) + error.j @ self.e @ error.j.T
+
+    def uncorrected(self, params: Array, b: Array) -> Array:
+        """Return gamma's covariance if theta and the weight were known."""
+        return self.outer(self.moments.project(params, b))
 
 
 def _informative(mm: Array, vv: Array, n_clusters: int) -> Codes:
@@ -97,36 +129,84 @@ def _root_among(cov: Array, keep: Codes) -> Array:
     return inverse_root(cov[np.ix_(keep, keep)]) @ np.eye(len(cov))[keep]
 
 
+def centres(design: Design, invariant: Mask) -> Array:
+    """Return the A for which ``W - F A`` is W less its mean, or zeros if F spans no constant."""
+    sums = sum(design.stack(design.columns, part).sum(axis=(1, 2)) for part in design.chunks())
+    means = sums / design.usable.sum()
+    by_entity = [
+        np.broadcast_to(design.columns[j].values[0], design.sampled.shape)[design.sampled]
+        for j in np.flatnonzero(invariant)
+    ]
+    f = np.column_stack(by_entity)
+    constant = left_inverse(f)[0].sum(axis=1)  # the regression of ones on F
+    if not np.allclose(f @ constant, 1):
+        constant = np.zeros(len(constant))
+    return np.outer(constant, means[~invariant])
+
+
 def estimate_second_stage(
     problem: Problem,
     first: FirstStage,
     invariant: Mask,
-    steps: int,
     inference: Inference,
-    homoskedastic: Spread | None = None,
+    weight: SecondWeight | None = None,
 ) -> SecondStage:
-    """Estimate gamma, equation (16). ``invariant`` says which parameters are gamma's."""
+    """Estimate gamma, equation (16), by 2SLS or in a second step under ``weight``.
+
+    ``invariant`` says which parameters are gamma's.
+    """
     stage = _Moments(problem, first, invariant, inference.clusters)
     params, b, _ = stage.regress(problem.root)
     mm, vv = stage.spread(params)
     xi = vv + stage.s @ stage.e @ stage.s.T  # equation (21)
     keep = _informative(mm, vv, inference.n_clusters)
     root = _root_among(xi, keep)
-    efficient, efficient_b, exists = stage.regress(root)
+    efficient, _, exists = stage.regress(root)
     whitened = root @ problem.moments.total(efficient)
     hansen = float(whitened @ whitened) if exists else np.nan  # equation (27)
-    if homoskedastic is not None:
-        restricted = xi - mm + first.factor * homoskedastic.covariance(params, None)
-        check_definite(restricted[np.ix_(keep, keep)], "second_homoskedastic")
-        efficient, efficient_b, exists = stage.regress(_root_among(restricted, keep))
-    if steps == 2:
-        if not exists:
-            raise IdentificationError(
-                "The second stage's two-step weight has too low a rank. Use second_steps=1."
-            )
-        params, b = efficient, efficient_b
-    influence, cov, uncorrected = stage.joint(params, b)
-    return SecondStage(params, cov, influence, uncorrected, hansen, len(keep), len(root))
+    error = stage.linearise(params, b)
+    if weight is None:
+        uncorrected = stage.uncorrected(params, b)
+    else:
+        params, error, uncorrected = _second_step(stage, params, error, keep, weight)
+    cov = stage.covariance(error)
+    return SecondStage(params, cov, error.influence, uncorrected, hansen, len(keep), len(root))
+
+
+def _second_step(
+    stage: _Moments, start: Array, start_error: _Linearised, keep: Codes, weight: SecondWeight
+) -> tuple[Array, _Linearised, Array]:
+    """Return the estimate under the weight ``Xi^-1``, its error, and its uncorrected covariance.
+
+    Xi is taken at ``start``, the 2SLS estimate. Centring W in it changes only the intercept, which
+    would otherwise take up the means of W times a revision of theta that is never made.
+    """
+    s = stage.s - stage.zf @ weight.centres if weight.corrected else stage.s
+    xi = stage.xi(start, s, weight.homoskedastic)
+    if weight.homoskedastic is not None:
+        check_definite(xi[np.ix_(keep, keep)], "second_homoskedastic")
+    root = _root_among(xi, keep)
+    params, b, exists = stage.regress(root)
+    if not exists:
+        raise IdentificationError(
+            "The second stage's two-step weight has too low a rank. Use second_steps=1."
+        )
+    if not weight.corrected:
+        return params, stage.linearise(params, b), stage.uncorrected(params, b)
+
+    # Windmeijer (2005): the error gains D times that of start, with D = -B d(Xi q)/dparams'.
+    # Xi is quadratic in the parameters, so a central difference of any width is exact.
+    q = root.T @ (root @ stage.moments.total(params))
+    widths = np.linalg.norm(start_error.influence, axis=0)
+    d = np.zeros((len(params), len(params)))
+    for k in np.flatnonzero(widths):
+        step = widths[k] * np.eye(len(params))[k]
+        above = stage.xi(start + step, s, weight.homoskedastic)
+        below = stage.xi(start - step, s, weight.homoskedastic)
+        d[stage.invariant, k] = -b @ (above - below) @ q / (2 * widths[k])
+    plain = stage.linearise(start, b)
+    error = _Linearised(plain.influence + start_error.influence @ d.T, plain.j + d @ start_error.j)
+    return params, error, stage.uncorrected(start, b)
 
 
 def instrument_strength(

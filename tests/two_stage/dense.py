@@ -30,7 +30,9 @@ def error_covariance(rows, e, form, k):
     return shared * np.equal.outer(*[rows["id"].to_numpy()] * 2)
 
 
-def second_stage(rows, first, w, f, z, clusters=None, steps=1, homoskedastic=None, factor=1.0):
+def second_stage(
+    rows, first, w, f, z, clusters=None, steps=1, homoskedastic=None, factor=1.0, corrected=True
+):
     """Return both stages' estimates. ``clusters`` maps the entities of either stage to theirs."""
     names, theta, v = [*w, *f], first.params[w].to_numpy(), first.cov_params().loc[w, w].to_numpy()
     psi = first.influence_function[w]
@@ -50,17 +52,41 @@ def second_stage(rows, first, w, f, z, clusters=None, steps=1, homoskedastic=Non
         xi_e, xi_te = products[k:, k:], products[:k, k:]  # (22)
         return xi_e + s_w @ v @ s_w.T - xi_te.T @ s_w.T - s_w @ xi_te, xi_e, xi_te  # (21)
 
+    def joint(e):
+        """Return the covariance of the first stage's error and the moments."""
+        _, xi_e, xi_te = spread(e)
+        return np.block([[v, xi_te], [xi_te.T, xi_e]])
+
+    def centred_xi(e):
+        cov = joint(e)
+        if homoskedastic:
+            shared = error_covariance(rows, e, homoskedastic, len(names))
+            cov[len(theta) :, len(theta) :] = factor * z.T @ shared @ z
+        to_v = np.hstack([-z.T @ (w - w.mean(axis=0)), np.eye(z.shape[1])])
+        return to_v @ cov @ to_v.T
+
     gamma, b, e = estimate(inv(z.T @ z))
     xi, xi_e, _ = spread(e)
     g = z.T @ estimate(inv(xi))[2]
     hansen = g @ inv(xi) @ g  # (27)
     if homoskedastic:
         xi += factor * z.T @ error_covariance(rows, e, homoskedastic, len(names)) @ z - xi_e
-    if steps == 2:
+    # Maps take the first stage's error and the moments to both stages' errors.
+    first_map = np.eye(len(theta), len(theta) + z.shape[1])
+    to_v, through_weight = np.hstack([-s_w, np.eye(z.shape[1])]), 0
+    if steps == 2 and corrected:
+        # The derivative of the estimate in the residuals behind its weight, by brute force.
+        d = [
+            estimate(inv(centred_xi(e - 1e-4 * x)))[0] - estimate(inv(centred_xi(e + 1e-4 * x)))[0]
+            for x in np.hstack([w, f]).T
+        ]
+        through_weight = np.transpose(d) / 2e-4 @ np.vstack([first_map, b @ to_v])
+        gamma, b, _ = estimate(inv(centred_xi(e)))
+    elif steps == 2:
         gamma, b, e = estimate(inv(xi))
-    xi, xi_e, xi_te = spread(e)
-    cross = (xi_te - v @ s_w.T) @ b.T  # (20), with the sign that the proof of (18) implies
-    cov = np.block([[v, cross], [cross.T, b @ xi @ b.T]])
+    xi_e = spread(e)[1]
+    both = np.vstack([first_map, b @ to_v + through_weight])  # (18), which fixes the sign in (20)
+    cov = both @ joint(e) @ both.T
     return SimpleNamespace(
         params=pd.Series([*theta, *gamma], names),
         cov=cov,

@@ -70,6 +70,23 @@ def test_every_option(seed, kind, missing, time_effects, covariance, weight, gmm
     assert res.use_t == ("small" in gmm)
 
 
+@pytest.mark.parametrize("form", [None, "components"])
+def test_the_papers_second_step(form):
+    data = simulate(missing=0.1)
+    model = dp.TwoStage.from_formula(FORMULA, data, **KEYS)
+    res = model.fit(second_steps=2, second_homoskedastic=form, second_corrected=False)
+    rows = usable_rows(data, W)
+    assert_agrees(res, second_stage(rows, res.first_stage, W, F, Z, None, 2, form, corrected=False))
+    corrected = model.fit(second_steps=2, second_homoskedastic=form)
+    assert_allclose(corrected.params.drop("Intercept"), res.params.drop("Intercept"))
+
+
+def test_the_influence_function_has_the_second_steps_correction():
+    model = dp.TwoStage.from_formula(FORMULA, simulate(), first_stage="qml", **KEYS)
+    res = model.fit(second_steps=2)
+    assert_allclose(res.influence_function.T @ res.influence_function, res.cov_params(), 1e-8)
+
+
 @pytest.mark.parametrize(
     ("one", "two", "by_subset", "covariance"),
     [
