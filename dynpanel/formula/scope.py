@@ -8,12 +8,13 @@ from typing import Any
 from dynpanel._options import listing
 from dynpanel.formula.parser import Parsed
 from dynpanel.formula.patsy_bridge import is_provided
+from dynpanel.formula.portable import Scope
 from dynpanel.formula.tokens import pointing
 
 
 def look_up(parsed: Parsed, scope: Mapping[str, Any], columns: Iterable[Any]) -> dict[str, Any]:
     """Return the objects of the scope that the formula uses, and refuse unknown names."""
-    found = {}
+    found = Scope()
     bare = {str(term.variable) for term in (*parsed.responses, *parsed.varying, *parsed.invariant)}
     for name, token, called in parsed.free:
         if name not in bare and token.kind == "name":
