@@ -1,19 +1,18 @@
-"""The summary: statsmodels' tables, laid out for 80 columns and escaped for HTML and LaTeX."""
+"""The summary: statsmodels' tables, which the user may edit and then write in any form."""
 
-import re
-import textwrap
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Cell, SimpleTable
 
-from dynpanel._markup import escape_html, escape_latex
+from dynpanel import _latex, _rendering
+from dynpanel._markup import escape_csv, escape_html
+from dynpanel._rendering import TWO_HALVES, WIDTH, Table
+from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest
 
-WIDTH = 80
-_SIDES = {"l": "left", "c": "center", "r": "right"}
 Facts = list[tuple[str, Any]]
 LEGEND = {
     "lag": "lagged response",
@@ -27,16 +26,6 @@ LEGEND = {
     "cre": "projection of the effect",
     "time": "time effect",
 }
-
-
-class Table(NamedTuple):
-    """Rows of text. Each character of ``align`` is "l", "c" or "r", for one column."""
-
-    title: str
-    header: Sequence[str] | None
-    rows: Sequence[Sequence[str]]
-    align: str
-    rules: Sequence[int] = ()  # the rows that have a line above them
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -59,7 +48,8 @@ def facts_table(title: str, facts: Facts) -> Table:
     ]
     half = (len(pairs) + 1) // 2
     right = [*pairs[half:], ("", "")]
-    return Table(title, None, [(*a, *b) for a, b in zip(pairs[:half], right, strict=False)], "lrlr")
+    rows = [(*a, *b) for a, b in zip(pairs[:half], right, strict=False)]
+    return Table(title, None, rows, TWO_HALVES)
 
 
 def hypothesis_table(tests: Sequence[HypothesisTest]) -> Table:
@@ -73,135 +63,159 @@ def hypothesis_table(tests: Sequence[HypothesisTest]) -> Table:
     return Table("", ("Tests", "distribution", "statistic", "p-value"), rows, "lrrr")
 
 
-def _simple(table: Table, width: int) -> SimpleTable:
-    """Return the statsmodels table, with its columns spread to fill the width."""
-    widths = _widths(table)
-    share, rest = divmod(max(width - sum(widths) - len(widths) + 1, 0), len(widths))
-    widths = [w + share + rest * (i == 0) for i, w in enumerate(widths)]
-    rows = [list(row) for row in table.rows]
-    if table.align == "lrlr":  # keep the two halves apart
-        rows = [[a, f"{b}  ", c, d] for a, b, c, d in rows]
-    form = {
-        "data_fmts": ["%s"],
-        "data_aligns": table.align,
-        "header_align": "r",
-        "colwidths": widths,
-        "colsep": " ",
-        "table_dec_above": "=",
-        "table_dec_below": None,
-        "header_dec_below": "-",
-        "title_align": "c",
-    }
-    header = table.header and [table.header[0].ljust(widths[0]), *table.header[1:]]
-    return SimpleTable(rows, header, title=table.title or None, txt_fmt=form)
-
-
-def _widths(table: Table) -> list[int]:
-    rows = [*table.rows, *([table.header] if table.header else [])]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [w + 2 * (table.align == "lrlr" and i == 1) for i, w in enumerate(widths)]
-
-
-def wrapped(notes: Sequence[str]) -> str:
-    """Fill notes to the width, each on lines of its own. A name is never split."""
-    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return "\n".join(textwrap.fill(n, WIDTH, subsequent_indent="  ", **options) for n in notes)
-
-
-class PanelSummary(Summary):
-    """A statsmodels Summary whose HTML and LaTeX keep every name as text."""
-
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
-        super().__init__()
-        self._tables, self._notes = [table for table in tables if table.rows], list(notes)
-        self._width = max(WIDTH, *(sum(w + 1 for w in _widths(t)) - 1 for t in self._tables))
-        self.tables = [_simple(table, self._width) for table in self._tables]
-        self.extra_txt = wrapped(notes)
-
-    def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add lines below the notes."""
-        self._notes += etext
-        self.extra_txt = "\n".join([self.extra_txt, *etext])
-
-    def as_text(self) -> str:
-        """Return the summary as plain text."""
-        rule = "=" * self._width
-        parts = [
-            ("\n" if i and table.title else "") + table.as_text()
-            for i, table in enumerate(self.tables)
-        ]
-        text = "\n".join([*parts, rule, self.extra_txt])
-        return "\n".join(line.rstrip() for line in text.splitlines())
-
-    def as_html(self) -> str:
-        """Return the summary as HTML."""
-        notes = "<br/>\n".join(map(escape_html, self._notes))
-        return "\n".join([*map(table_html, self._tables), f"<p>{notes}</p>"])
-
-    def as_latex(self) -> str:
-        """Return the summary as LaTeX, which needs the package booktabs."""
-        return "\n\n".join([*map(table_latex, self._tables), *map(escape_latex, self._notes)])
-
-    def _repr_latex_(self) -> None:
-        """Notebooks cannot typeset tables, so they get the HTML."""
-
-
-def table_text(table: Table) -> str:
-    """Write a table as text, no wider than it needs. Numbers line up at their points."""
-    names, *others = zip(table.header or (), *table.rows, strict=True)
-    columns = [[name.ljust(max(map(len, names))) for name in names], *map(_aligned, others)]
-    header, *rows = ("   ".join(cells) for cells in zip(*columns, strict=True))
-    lines = ["=" * len(header), header]
-    for i, row in enumerate(rows):
-        lines += ["-" * len(header)] * (i in (0, *table.rules)) + [row]
-    return "\n".join(line.rstrip() for line in [*lines, lines[0]])
-
-
-def _aligned(cells: Sequence[str]) -> list[str]:
-    points = {cell: m.end() for cell in cells if (m := re.match(r"[(\[]?-?\d+(?=\.)", cell))}
-    left = max(points.values(), default=0)
-    right = max((len(cell) - point for cell, point in points.items()), default=0)
-    numbers = {c: (" " * (left - point) + c).ljust(left + right) for c, point in points.items()}
-    width = max(left + right, *map(len, cells))
-    return [numbers.get(cell, cell).center(width) for cell in cells]
-
-
-def table_html(table: Table) -> str:
-    """Write a table as HTML."""
-
-    def row(cells: Sequence[str], tag: str, ruled: bool = False) -> str:
-        pairs = zip(map(_SIDES.get, table.align), map(escape_html, cells), strict=True)
-        body = "".join(f'<{tag} style="text-align: {side}">{c}</{tag}>' for side, c in pairs)
-        return f'<tr style="border-top: 1px solid">{body}</tr>' if ruled else f"<tr>{body}</tr>"
-
-    lines = [f"<caption>{escape_html(table.title)}</caption>"] if table.title else []
-    lines += [row(table.header, "th")] if table.header else []
-    lines += [row(cells, "td", i in table.rules) for i, cells in enumerate(table.rows)]
-    return "\n".join(['<table class="simpletable">', *lines, "</table>"])
-
-
-def table_latex(table: Table) -> str:
-    """Write a table as LaTeX."""
-
-    def row(cells: Sequence[str]) -> str:
-        escaped = (re.sub(r"^-(?=\d)", "$-$", escape_latex(cell)) for cell in cells)
-        return " & ".join(escaped) + r" \\"
-
-    title = rf"\multicolumn{{{len(table.align)}}}{{c}}{{{escape_latex(table.title)}}} \\"
-    lines = [
-        r"\begin{center}",
-        rf"\begin{{tabular}}{{{table.align}}}",
-        *[title] * bool(table.title),
-        r"\toprule",
-    ]
-    lines += [row(table.header), r"\midrule"] if table.header else []
-    for i, cells in enumerate(table.rows):
-        lines += [r"\midrule"] * (i in table.rules) + [row(cells)]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
-
-
 def legend(labels: Sequence[str]) -> str:
     """Explain the roles that the table shows."""
     shown = {label.rstrip("*") for label in labels} | {"*" for label in labels if "*" in label}
     roles = "; ".join(f"{key} = {text}" for key, text in LEGEND.items() if key in shown)
     return roles and f"Roles: {roles}."
+
+
+class SummaryTable(SimpleTable):
+    """A statsmodels table that is written from the cells it holds now, each kept as text.
+
+    Given statsmodels' own format options, a method leaves the layout to statsmodels.
+    """
+
+    def __init__(self, table: Table, width: int) -> None:
+        super().__init__(table.rows, title=table.title or None, data_aligns=table.align)
+        if table.header:
+            self.insert(0, table.header, datatype="header")
+            self[0].dec_below = "header_dec_below"
+        self._width = width
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        table = read_table(self).mapped(escape)
+        return SimpleTable(table.rows, table.header, title=table.title, data_aligns=table.align)
+
+    def as_text(self, **fmt_dict: Any) -> str:
+        """Return the table as plain text."""
+        if fmt_dict:
+            return self._escaped(str).as_text(**fmt_dict)
+        return "\n".join(_rendering.spread_text(t, self._width) for t in _read_tables([self]))
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        """Return the table as HTML."""
+        if fmt_dict:
+            return self._escaped(escape_html).as_html(**fmt_dict)
+        return _rendering.as_html(_read_tables([self]))
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        """Return the table as CSV. ``colsep=";"`` changes the separator."""
+        separator = fmt_dict.pop("colsep", ",")
+        if fmt_dict or len(separator) != 1:
+            quoted = self._escaped(lambda text: '"' + escape_csv(text).replace('"', '""') + '"')
+            if not self.title:
+                quoted.title = None
+            return quoted.as_csv(**{"colsep": separator, "colwidths": 0} | fmt_dict)
+        return _rendering.as_csv(_read_tables([self]), separator=separator)
+
+    def as_latex_tabular(
+        self, center: bool = True, *, longtable: bool | None = None, **fmt_dict: Any
+    ) -> str:
+        """Return the table as LaTeX. `PanelSummary.as_latex` describes ``longtable``."""
+        if fmt_dict:
+            options: dict[str, Any] = {"replacements": {}} | fmt_dict
+            body = self._escaped(_latex.escape_latex).as_latex_tabular(center, **options)
+            return _latex.with_stand_ins(body)
+        return _latex.as_latex(_read_tables([self]), longtable=longtable, center=center)
+
+
+def read_table(table: SimpleTable) -> Table:
+    """Return the text that a statsmodels table holds now. Short rows are filled with blanks."""
+    n_columns = max(map(len, table), default=0)
+    lines = [[*map(_cell_text, row), *[""] * (n_columns - len(row))] for row in table]
+    is_header = [getattr(row, "datatype", None) == "header" for row in table]
+    body = [row for row, heads in zip(table, is_header, strict=True) if not heads]
+    align = "".join(_side(body, column) for column in range(n_columns))
+    header = None
+    if is_header and is_header[0]:
+        header = lines.pop(0)
+        is_header.pop(0)
+    rules = [i + 1 for i, heads in enumerate(is_header) if heads]
+    return Table(str(table.title or ""), header, lines, align, rules)
+
+
+def _cell_text(cell: Any) -> str:
+    """An edit may have put a bare value where a Cell was."""
+    if not isinstance(cell, Cell):
+        return str(cell).strip()
+    if isinstance(cell.datatype, int):  # a number takes the format that its table gives it
+        return cell.format(0, "txt").strip()
+    return str(cell.data).strip()
+
+
+def _side(rows: Sequence[Sequence[Any]], column: int) -> str:
+    """Return how the first of a column's cells that has an alignment is aligned."""
+    for row in rows:
+        cell = row[column] if column < len(row) else None
+        if isinstance(cell, Cell) and (isinstance(cell.datatype, int) or cell.datatype == "stub"):
+            return cell.alignment("txt")
+    return "l" if column == 0 else "r"
+
+
+def _read_tables(tables: Sequence[Any]) -> list[Table]:
+    """Return the text of the tables that have any cells."""
+    for place, table in enumerate(tables):
+        if not isinstance(table, SimpleTable):
+            raise DynpanelError(
+                f"tables[{place}] is a {type(table).__name__}, but a summary's tables must be "
+                "statsmodels' SimpleTable. Make one with SimpleTable(rows, headers)."
+            )
+    return [read_table(table) for table in tables if any(table)]
+
+
+def _common_width(tables: Sequence[Table]) -> int:
+    return max([WIDTH, *map(_rendering.least_width, tables)])
+
+
+class PanelSummary(Summary):
+    """A statsmodels Summary. Every form is written from ``tables`` and ``extra_txt``."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        shown = [table for table in tables if table.rows]
+        width = _common_width(shown)
+        self.tables = [SummaryTable(table, width) for table in shown]
+        self.extra_txt = _rendering.wrapped(notes)
+
+    @property
+    def _notes(self) -> list[str]:
+        return _rendering.unwrapped(self.extra_txt or "")
+
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Add lines below the notes."""
+        lines = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join([self.extra_txt, *lines] if self.extra_txt else lines)
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        tables = _read_tables(self.tables)
+        width = _common_width(tables)
+        parts: list[str] = []
+        for table in tables:
+            if parts and table.title:
+                parts.append("")
+            parts.append(_rendering.spread_text(table, width))
+        text = "\n".join([*parts, "=" * width, self.extra_txt or ""])
+        return "\n".join(line.rstrip() for line in text.splitlines())
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return _rendering.as_html(_read_tables(self.tables), self._notes)
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, in which every cell is quoted and none is a formula."""
+        return _rendering.as_csv(_read_tables(self.tables), self._notes)
+
+    def as_latex(self, *, longtable: bool | None = None) -> str:
+        """Return the summary as LaTeX, for a document with the packages booktabs and longtable.
+
+        Parameters
+        ----------
+        longtable : bool, optional
+            Whether tables may break across pages. By default those of over 35 lines may.
+        """
+        return _latex.as_latex(_read_tables(self.tables), self._notes, longtable=longtable)
+
+    def _repr_latex_(self) -> None:
+        """Notebooks cannot typeset tables, so they get the HTML."""

@@ -146,6 +146,11 @@ class PanelModel(Model):
         return self._design.names
 
     @property
+    def k_constant(self) -> int:
+        """1 if the model has an intercept, and otherwise 0."""
+        return len(self._design.having(Role.INTERCEPT))
+
+    @property
     def _param_names(self) -> list[str]:
         """The names of the parameters: ``response:regressor`` if there are several responses."""
         if isinstance(self.endog_names, str):

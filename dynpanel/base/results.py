@@ -29,6 +29,8 @@ from dynpanel.postestimation import (
     residuals,
 )
 from dynpanel.postestimation.coefficients import Coefficients
+from dynpanel.postestimation.derived import Origin
+from dynpanel.postestimation.reports import Report, panel_report
 from dynpanel.postestimation.residuals import Labelled
 
 T = TypeVar("T")
@@ -68,11 +70,6 @@ class PanelResults(Coefficients, LikelihoodModelResults):
         "resid_transformed",
     )
 
-    # The rows that statsmodels' summary_col shows below the coefficients.
-    default_model_infos: ClassVar[dict[str, Callable[[Any], str]]] = {
-        "Entities": lambda results: str(results.n_entities),
-        "Observations": lambda results: str(results.nobs),
-    }
     _state: State
 
     def __init_subclass__(cls) -> None:
@@ -110,6 +107,7 @@ class PanelResults(Coefficients, LikelihoodModelResults):
         self.df_resid_inference = (
             self.df_resid if self.cov_type == "nonrobust" else state["n_clusters"] - 1
         )
+        self.k_constant = int(bool(self._having(Role.INTERCEPT)))
         self.scale = 1.0
 
     # ----- Estimates and inference
@@ -279,6 +277,18 @@ class PanelResults(Coefficients, LikelihoodModelResults):
 
     _remarks = property(summary.remarks)
     summary = summary.summary
+
+    def _report(self) -> Report:
+        return panel_report(self)
+
+    @property
+    def _origin(self) -> Origin:
+        state = self._state
+        responses = [response["name"] for response in state["responses"]]
+        return Origin(state["model"], responses, self.nobs, self.n_entities, self.converged)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._state['model']}: {self._state['formula']}>"

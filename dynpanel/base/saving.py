@@ -15,6 +15,7 @@ from dynpanel.base.model import MODELS, PanelModel
 from dynpanel.base.plain import NotPlain, decode, encode
 from dynpanel.base.state import State
 from dynpanel.exceptions import DynpanelError, DynpanelWarning
+from dynpanel.formula.spec import Role
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.source import read_source
 
@@ -124,6 +125,7 @@ class DetachedModel(Model):
     def __init__(self, state: State) -> None:
         responses = [response["name"] for response in state["responses"]]
         self.formula = state["formula"]
+        self.k_constant = sum(Role(c["role"]) is Role.INTERCEPT for c in state["columns"])
         self.data = SimpleNamespace(
             ynames=responses[0] if len(responses) == 1 else responses,
             xnames=[column["name"] for column in state["columns"]],

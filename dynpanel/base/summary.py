@@ -13,7 +13,7 @@ from dynpanel._tables import PanelSummary, Table, facts_table, hypothesis_table,
 from dynpanel.base.state import State
 from dynpanel.exceptions import warn
 from dynpanel.panel.design import Design
-from dynpanel.postestimation.derived import NOT_CONVERGED
+from dynpanel.postestimation.reports import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults

@@ -247,6 +247,7 @@ class BootstrapResults(DerivedResults):
         cov = np.atleast_2d(np.cov(draws.to_numpy(), rowvar=False))
         self._state = {"names": list(draws), "params": values, "cov": cov, "use_t": like.use_t}
         self.df_resid_inference = like.df_resid_inference
+        self._origin = like._origin
         self.failures, self.n_failed = failures, sum(failures.values())
         self._title, self._draws, self._remarks = title, draws, list(notes)
         self._fit = fit  # None unless the draws are of its coefficients
@@ -285,4 +286,5 @@ class BootstrapResults(DerivedResults):
         params = own.params
         draws = pd.DataFrame(effects.reshape(len(effects), -1), self._draws.index, params.index)
         title = f"{own._title}, bootstrap"
-        return BootstrapResults(title, params.to_numpy(), draws, self, self.failures, notes, None)
+        own.use_t = self.use_t
+        return BootstrapResults(title, params.to_numpy(), draws, own, self.failures, notes, None)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from dynpanel._tables import Table, number
 from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.formula.patsy_bridge import linear_constraint
+from dynpanel.postestimation.maketables_hooks import MaketablesHooks
 
 
 def read_alpha(alpha: Any) -> float:
@@ -45,12 +46,17 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
 
 
-class Coefficients:
+class Coefficients(MaketablesHooks):
     """statsmodels' inference, labelled, and independent of its formula engine and of units."""
 
     # It holds "names", "params", "cov" and "use_t".
     _state: Any
     df_resid_inference: int
+    # The rows that statsmodels' summary_col shows below the coefficients.
+    default_model_infos: ClassVar[dict[str, Callable[[Any], str]]] = {
+        "Entities": lambda results: str(results.n_entities),
+        "Observations": lambda results: str(results.nobs),
+    }
 
     @property
     def use_t(self) -> bool:

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dynpanel._markup import escape_html, escape_latex
+from dynpanel import _latex, _rendering
 from dynpanel._options import count, listing
-from dynpanel._tables import Table, table_html, table_latex, table_text, wrapped
+from dynpanel._rendering import Table
 from dynpanel.exceptions import DynpanelError
-from dynpanel.formula.spec import Role
-from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.derived import DerivedResults
+from dynpanel.postestimation.coefficients import Coefficients, read_alpha
 from dynpanel.postestimation.figures import draw_intervals
+from dynpanel.postestimation.reports import Report, outside_report
 
-_STAGE_ONE = ", stage 1"
+_HEADINGS = ("Dep. variable", "Estimator", "Method")
 _FACTS = (
     "Time effects",
     "Observations",
@@ -26,6 +25,7 @@ _FACTS = (
     "Instruments, stage 2",
     "Log-likelihood",
 )
+_INTERCEPTS = ("Intercept", "const")  # statsmodels' add_constant gives the second name
 
 
 class _Cell(NamedTuple):
@@ -35,6 +35,24 @@ class _Cell(NamedTuple):
 
 Row = tuple[str, str]  # a name, and which of its numbers; the second is empty if it has one
 Column = dict[Row, _Cell]
+
+
+class _Line(NamedTuple):
+    """A row of the table: a cell for each fit, or None if the fit has no such number."""
+
+    name: str
+    kind: str
+    cells: list[_Cell | None]
+
+
+class _Shown(NamedTuple):
+    """A coefficient as it is shown. Fits may know it by different names."""
+
+    label: str
+    names: list[str]
+
+    def name_in(self, fit: Report) -> str | None:
+        return next((name for name in self.names if name in fit.params.index), None)
 
 
 class Comparison:
@@ -51,73 +69,102 @@ class Comparison:
 
     def __init__(
         self,
-        fits: dict[str, Any],
+        fits: dict[str, Report],
         params: list[str],
         labels: Mapping[str, str],
         digits: int,
         stars: Sequence[float],
     ) -> None:
-        self._fits, self._params, self._labels = fits, params, labels
-        self._sections = [
-            [_heading(fit, labels) for fit in fits.values()],
-            [_coefficients(fit, params, digits, stars) for fit in fits.values()],
-            [_facts(fit) for fit in fits.values()],
-            [_test_cells(fit) for fit in fits.values()],
-        ]
+        reports = list(fits.values())
+        dummies = _time_dummies(reports)
+        self._fits = fits
+        self._labels = labels
+        self._shown = _shown_coefficients(reports, params, labels)
+        self._headings = _lines([_heading(fit, labels) for fit in reports], _HEADINGS)
+        self._coefficients = _lines(
+            [_coefficients(fit, params, digits, stars) for fit in reports], params
+        )
+        self._facts = _lines([_facts(fit, dummies) for fit in reports], _FACTS)
+        self._tests = _lines([_test_cells(fit) for fit in reports])
         self._notes = _notes(fits, stars)
 
-    def _rows(self, section: list[Column]) -> list[Row]:
-        """Return the rows that any fit has: coefficients and facts in their order, tests as met."""
-        order = {name: place for place, name in enumerate((*self._params, *_FACTS))}
-        rows = dict.fromkeys(row for column in section for row in column)
-        return sorted(rows, key=lambda row: order.get(row[0], 0))
+    def _labelled_sections(self) -> list[list[_Line]]:
+        """Return the sections under their labels, with one set of lines for each that is shown."""
+        cells = {(line.name, line.kind): line.cells for line in self._coefficients}
+        coefficients = []
+        for shown in self._shown:
+            for kind in ("coef", "std_err", "pvalue"):
+                by_fit = zip(*(cells[name, kind] for name in shown.names), strict=True)
+                joined = [next(filter(None, candidates), None) for candidates in by_fit]
+                coefficients.append(_Line(shown.label, kind, joined))
+        headings, facts, tests = (
+            [line._replace(name=self._labels.get(line.name, line.name)) for line in section]
+            for section in (self._headings, self._facts, self._tests)
+        )
+        return [headings, coefficients, facts, tests]
 
     def as_frame(self, formatted: bool = False) -> pd.DataFrame:
         """Return the table's values, or with ``formatted`` its text, with a column for each fit."""
         if formatted:
-            table = self._table()
-            names = [row[0] for row in table.rows]
-            return pd.DataFrame([row[1:] for row in table.rows], names, list(self._fits))
-        rows = [(row, section) for section in self._sections for row in self._rows(section)]
-        values = [[c[row].value if row in c else np.nan for c in section] for row, section in rows]
-        index = pd.MultiIndex.from_tuples([row for row, _ in rows])
+            # to_excel would write text that starts with = as a formula.
+            table = self._table().mapped(lambda text: f"'{text}" if text[:1] == "=" else text)
+            header, *rows = table.lines
+            return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
+        lines = [*self._headings, *self._coefficients, *self._facts, *self._tests]
+        values = [[cell.value if cell else np.nan for cell in line.cells] for line in lines]
+        index = pd.MultiIndex.from_tuples([(line.name, line.kind) for line in lines])
         return pd.DataFrame(values, index, list(self._fits), dtype=object)
 
     def _table(self) -> Table:
-        lines: list[list[str]] = []
-        rules = []
-        for section in self._sections:
-            rules.append(len(lines))
-            for row in self._rows(section):
-                cells = [column[row].text if row in column else "" for column in section]
-                name = (
-                    self._labels.get(row[0], row[0]) if row[1] in ("", "coef", "statistic") else ""
-                )
-                lines += [[name, *cells]] * any(cells)
-        breaks = tuple({rule for rule in rules if 0 < rule < len(lines)})
-        return Table("", ["", *self._fits], lines, "l" + "c" * len(self._fits), breaks)
+        rows: list[list[str]] = []
+        starts = set()
+        for section in self._labelled_sections():
+            starts.add(len(rows))
+            for name, kind, cells in section:
+                texts = [cell.text if cell else "" for cell in cells]
+                if any(texts):
+                    rows.append([name if kind in ("", "coef", "statistic") else "", *texts])
+        rules = [start for start in starts if 0 < start < len(rows)]
+        return Table("", ["", *self._fits], rows, "l" + "c" * len(self._fits), rules)
 
     def as_text(self) -> str:
         """Return the table as plain text."""
-        return f"{table_text(self._table())}\n{wrapped(self._notes)}"
+        return f"{_rendering.table_text(self._table())}\n{_rendering.wrapped(self._notes)}"
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        notes = "<br/>\n".join(map(escape_html, self._notes))
-        return f"{table_html(self._table())}\n<p>{notes}</p>"
+        return _rendering.as_html([self._table()], self._notes)
 
-    def as_latex(self) -> str:
-        """Return the table as LaTeX, which needs the package booktabs."""
-        notes = "\n".join(map(escape_latex, self._notes))
-        return f"{table_latex(self._table())}\n\n{{\\footnotesize\\noindent {notes}\\par}}"
+    def as_latex(self, *, longtable: bool | None = None) -> str:
+        """Return the table as LaTeX, for a document with the packages booktabs and longtable.
+
+        Parameters
+        ----------
+        longtable : bool, optional
+            Whether the table may break across pages. By default one of over 35 lines may.
+        """
+        return _latex.as_latex([self._table()], self._notes, longtable=longtable, small_notes=True)
+
+    def as_csv(self) -> str:
+        """Return the table as CSV, with each number unrounded and in a cell of its own.
+
+        There are no stars or parentheses, since a spreadsheet reads (0.1) as -0.1.
+        """
+        rows = [
+            [name, kind, *(_csv_text(cell) for cell in cells)]
+            for section in self._labelled_sections()
+            for name, kind, cells in section
+        ]
+        table = Table("", ["", "", *self._fits], rows, "ll" + "r" * len(self._fits))
+        return _rendering.as_csv([table], _remarks(self._fits))
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the table's coefficients with their intervals, and return the Figure."""
-        tables, names = {}, [self._labels.get(name, name) for name in self._params]
+        tables = {}
         for title, fit in self._fits.items():
-            table = fit.conf_int(alpha).set_axis(["lower", "upper"], axis=1).assign(coef=fit.params)
-            tables[title] = table.reindex(self._params)
-        return draw_intervals(tables, names, alpha, ax)
+            names = [shown.name_in(fit) for shown in self._shown]
+            tables[title] = fit.intervals(read_alpha(alpha)).reindex(names)
+        return draw_intervals(tables, [shown.label for shown in self._shown], alpha, ax)
 
     __repr__ = as_text
     _repr_html_ = as_html
@@ -136,12 +183,13 @@ def compare(
     Parameters
     ----------
     results : list or dict
-        Fits, what their ``long_run()`` returns, or statsmodels' own results with labelled
-        parameters. The keys of a dict head the columns.
+        Fits, what their ``long_run()`` returns, or results of statsmodels or
+        linearmodels. The keys of a dict head the columns.
     params : list of str, optional
         The coefficients to show, in order. By default all but the time effects.
     labels : dict, optional
-        Text to show in place of the names of coefficients, responses or other rows.
+        Text to show in place of the names of coefficients, responses or other rows. Coefficients
+        of different fits that get one label share a row.
     digits : int, default 3
         Decimal places. A number that would round to zero gets two significant digits.
     stars : list of float, default (0.1, 0.05, 0.01)
@@ -150,7 +198,7 @@ def compare(
     Returns
     -------
     Comparison
-        With ``as_text``, ``as_html``, ``as_latex``, ``as_frame`` and ``plot``.
+        With ``as_text``, ``as_html``, ``as_latex``, ``as_csv``, ``as_frame`` and ``plot``.
 
     Examples
     --------
@@ -180,26 +228,36 @@ def compare(
     )
 
 
-def _read_fits(results: Any) -> dict[str, Any]:
+def _read_fits(results: Any) -> dict[str, Report]:
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, Iterable) else [results]
         results = {f"({i})": fit for i, fit in enumerate(listed, 1)}
-    for title, fit in results.items():
-        if not isinstance(getattr(fit, "params", None), pd.Series) or not hasattr(fit, "pvalues"):
-            raise DynpanelError(
-                f"compare takes fitted results with labelled params, but {title} is a "
-                f"{type(fit).__name__}. A model needs .fit()."
-            )
     if not results:
         raise DynpanelError("compare needs at least one fit.")
-    return {str(title): fit for title, fit in results.items()}
+    reports = {}
+    for title, fit in results.items():
+        report = fit._report() if isinstance(fit, Coefficients) else outside_report(fit)
+        if report is None:
+            raise DynpanelError(
+                "compare takes fitted results with one named vector of params and their standard "
+                f"errors, but {title} is a {type(fit).__name__}. A model needs .fit()."
+            )
+        if not report.params.index.is_unique:
+            twice = report.params.index[report.params.index.duplicated()][0]
+            raise DynpanelError(f"{title} has two coefficients called {twice!r}. Rename one.")
+        reports[str(title)] = report
+    return reports
 
 
-def _read_params(fits: dict[str, Any], params: Any) -> list[str]:
+def _time_dummies(fits: Iterable[Report]) -> set[str]:
+    return {name for fit in fits for name in fit.time_dummies}
+
+
+def _read_params(fits: dict[str, Report], params: Any) -> list[str]:
     """Return the coefficients to show. By default the intercept comes last."""
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
     if params is None:
-        hidden = {name for fit in fits.values() if _ours(fit) for name in fit._having(Role.TIME)}
+        hidden = _time_dummies(fits.values())
         shown = [name for name in known if name not in hidden]
         return sorted(shown, key=lambda name: name == "Intercept")
     chosen = list(dict.fromkeys([params] if isinstance(params, str) else params))
@@ -208,25 +266,46 @@ def _read_params(fits: dict[str, Any], params: Any) -> list[str]:
     return chosen
 
 
-def _ours(fit: Any) -> bool:
-    return hasattr(fit, "_having")
+def _shown_coefficients(
+    fits: Sequence[Report], params: Sequence[str], labels: Mapping[str, str]
+) -> list[_Shown]:
+    """Join the coefficients that have one label, unless a fit has two of them."""
+    shown: list[_Shown] = []
+    joins_intercept = set(_INTERCEPTS) <= set(params) and "const" not in labels
+    if joins_intercept and not any(set(_INTERCEPTS) <= set(fit.params.index) for fit in fits):
+        labels = {**labels, "const": labels.get("Intercept", "Intercept")}
+        params = sorted(params, key=lambda name: name == "const")
+    for name in params:
+        label = labels.get(name, name)
+        owners = [fit for fit in fits if name in fit.params.index]
+        for earlier in shown:
+            if earlier.label == label and not any(map(earlier.name_in, owners)):
+                earlier.names.append(name)
+                break
+        else:
+            shown.append(_Shown(label, [name]))
+    return shown
 
 
-def _heading(fit: Any, labels: Mapping[str, str]) -> Column:
-    if _ours(fit):
-        state = fit._state
-        responses = [response["name"] for response in state["responses"]]
-        rows = {"Estimator": state["model"], "Method": state["options"].get("method")}
-    elif hasattr(fit, "model"):
-        responses, rows = [str(fit.model.endog_names)], {"Estimator": type(fit.model).__name__}
-    else:
-        return {}
-    shown = ", ".join(labels.get(name, name) for name in responses)
-    column = {("Dep. variable", ""): _Cell(", ".join(responses), shown)}
-    return column | {(row, ""): _Cell(text, text) for row, text in rows.items() if text}
+def _lines(columns: Sequence[Column], order: Sequence[str] = ()) -> list[_Line]:
+    """Return the rows that any fit has: in this order of their names, or as they are met."""
+    places = {name: place for place, name in enumerate(order)}
+    met = dict.fromkeys(row for column in columns for row in column)
+    rows = sorted(met, key=lambda row: places.get(row[0], len(places)))
+    return [_Line(*row, [column.get(row) for column in columns]) for row in rows]
 
 
-def _coefficients(fit: Any, params: list[str], digits: int, stars: Sequence[float]) -> Column:
+def _heading(fit: Report, labels: Mapping[str, str]) -> Column:
+    responses = ", ".join(labels.get(name, name) for name in fit.responses)
+    cells = [
+        _Cell(", ".join(fit.responses), responses),
+        _Cell(fit.estimator, fit.estimator),
+        _Cell(fit.method, fit.method or ""),
+    ]
+    return {(name, ""): cell for name, cell in zip(_HEADINGS, cells, strict=True) if cell.value}
+
+
+def _coefficients(fit: Report, params: list[str], digits: int, stars: Sequence[float]) -> Column:
     column = {}
     for name, b, se, p in zip(fit.params.index, fit.params, fit.bse, fit.pvalues, strict=True):
         if name in params:
@@ -242,61 +321,52 @@ def _rounded(value: float, digits: int) -> str:
     return f"{value:#.2g}" if value and not float(text) else text
 
 
-def _facts(fit: Any) -> Column:
-    """Return the sizes. A two-stage fit's first stage shares the rows of one-stage fits."""
-    first = getattr(fit, "first_stage", fit)
-    counts = {
-        "Observations": getattr(fit, "nobs", None),
-        "Entities": getattr(fit, "n_entities", None),
-        "Instruments": getattr(first, "n_instruments", None),
-        "Instruments, stage 2": None if first is fit else fit.n_instruments,
-    }
-    column = {(k, ""): _Cell(int(n), f"{int(n):,}") for k, n in counts.items() if n is not None}
-    if _ours(fit):
-        timed = bool(fit._having(Role.TIME)) or fit._state["time_effects"]
-        column = {("Time effects", ""): _Cell(timed, "yes" if timed else "no")} | column
-    if _ours(first) and hasattr(first, "llf"):
-        column["Log-likelihood", ""] = _Cell(first.llf, f"{first.llf:,.2f}")
+def _csv_text(cell: _Cell | None) -> str:
+    if cell is None or pd.isna(cell.value):
+        return ""
+    return cell.text if isinstance(cell.value, str | bool) else str(cell.value)
+
+
+def _facts(fit: Report, time_dummies: set[str]) -> Column:
+    """Return the sizes. Another package's fit has time effects if it has our fits' dummies."""
+    column = {(name, ""): _Cell(n, f"{n:,}") for name, n in fit.counts.items()}
+    timed = True if time_dummies.intersection(fit.params.index) else fit.time_effects
+    if timed is not None:
+        column["Time effects", ""] = _Cell(timed, "yes" if timed else "no")
+    if fit.llf is not None:
+        column["Log-likelihood", ""] = _Cell(fit.llf, f"{fit.llf:,.2f}")
     return column
 
 
-def _tests(fit: Any) -> list[HypothesisTest]:
-    return fit._tests() if _ours(fit) else []
-
-
-def _test_cells(fit: Any) -> Column:
+def _test_cells(fit: Report) -> Column:
     column = {}
-    for test in _tests(fit):
-        name, df = test.name.removesuffix(_STAGE_ONE), "" if test.df is None else f" ({test.df})"
-        statistic = np.nan if test.reason else test.statistic
-        column[name, "statistic"] = _Cell(
-            statistic, "n/a" if test.reason else f"{statistic:.2f}{df}"
-        )
+    for name, test in fit.tests.items():
+        df = "" if test.df is None else f" ({test.df})"
+        if test.reason:
+            column[name, "statistic"] = _Cell(np.nan, "n/a")
+        else:
+            column[name, "statistic"] = _Cell(test.statistic, f"{test.statistic:.2f}{df}")
         column[name, "df"] = _Cell(np.nan if test.df is None else test.df, "")
         column[name, "pvalue"] = _Cell(test.pvalue, "" if test.reason else f"[{test.pvalue:.3f}]")
     return column
 
 
-def _notes(fits: dict[str, Any], stars: Sequence[float]) -> list[str]:
-    """Explain the table. A remark that holds for only some columns names them."""
+def _notes(fits: dict[str, Report], stars: Sequence[float]) -> list[str]:
+    """Explain the table."""
     levels = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(stars, 1))
-    notes = ["Standard errors in parentheses." + f" {levels}." * bool(levels)]
-    if any(map(_tests, fits.values())):
+    notes = ["Standard errors in parentheses." + (f" {levels}." if levels else "")]
+    if any(fit.tests for fit in fits.values()):
         notes.append("Tests: statistic (degrees of freedom) [p-value].")
-    remarks: dict[str, list[str]] = {}
+    return notes + _remarks(fits)
+
+
+def _remarks(fits: dict[str, Report]) -> list[str]:
+    """Return the fits' remarks. One that holds for only some columns names them."""
+    holders: dict[str, list[str]] = {}
     for title, fit in fits.items():
-        for remark in _remarks(fit):
-            remarks.setdefault(remark, []).append(title)
-    return notes + [
+        for remark in fit.remarks:
+            holders.setdefault(remark, []).append(title)
+    return [
         remark if len(titles) == len(fits) else f"{listing(titles, most=len(fits))}: {remark}"
-        for remark, titles in remarks.items()
+        for remark, titles in holders.items()
     ]
-
-
-def _remarks(fit: Any) -> list[str]:
-    if isinstance(fit, DerivedResults):
-        return [f"{fit._title}.", *fit._remarks]
-    if not _ours(fit):
-        return [f"Standard errors: {getattr(fit, 'cov_type', 'as given')}."]
-    staged = ["Instruments and tests without a stage are those of the first."]
-    return list(dict.fromkeys(fit._remarks + staged * hasattr(fit, "first_stage")))

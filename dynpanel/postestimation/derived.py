@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +14,33 @@ from dynpanel._tables import PanelSummary
 from dynpanel._typing import Array
 from dynpanel.postestimation.coefficients import Coefficients, sandwich, standard_errors
 from dynpanel.postestimation.figures import plot_coefficients
+from dynpanel.postestimation.reports import NOT_CONVERGED, Report
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
 
-NOT_CONVERGED = "The fit did not converge: do not rely on these numbers."
 STEP = 1e-4  # in standard errors, so that the units of a variable do not matter
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What tables say of the fit that results were derived from."""
+
+    estimator: str
+    responses: Sequence[str]
+    nobs: int | None
+    n_entities: int | None
+    converged: bool
+
+
+class DerivedModel:
+    """Stands where statsmodels' tables look for a model, and knows the names that they ask for."""
+
+    def __init__(self, responses: Sequence[str], names: Sequence[str]) -> None:
+        self.endog_names = responses[0] if len(responses) == 1 else list(responses)
+        self.exog_names = list(names)
+        self.data = SimpleNamespace(param_names=list(names))
+        self.k_constant = int("Intercept" in names)
 
 
 class DerivedResults(Coefficients):
@@ -36,6 +59,8 @@ class DerivedResults(Coefficients):
     ['coef', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
     """
 
+    _origin = Origin("", (), None, None, True)  # for pickles that hold none
+
     def __init__(
         self,
         fit: PanelResults,
@@ -44,8 +69,10 @@ class DerivedResults(Coefficients):
         values: Array,
         jacobian: Array,
         notes: Sequence[str] = (),
+        responses: Sequence[str] | None = None,
     ) -> None:
         state = fit._state
+        self._origin = replace(fit._origin, responses=responses or fit._origin.responses)
         cov = sandwich(jacobian, state["cov"])
         self._state = {"names": list(names), "params": values, "cov": cov, "use_t": fit.use_t}
         self.df_resid_inference, self._title = fit.df_resid_inference, title
@@ -53,6 +80,40 @@ class DerivedResults(Coefficients):
         self._remarks.append(f"Standard errors: delta method; {state['cov_description']}.")
 
     plot_coefficients = plot_coefficients
+
+    @property
+    def model(self) -> DerivedModel:
+        """The names of the response and of the parameters, where statsmodels looks for them."""
+        return DerivedModel(self._origin.responses, self._state["names"])
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the intercept is among the parameters, and otherwise 0."""
+        return self.model.k_constant
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of the fit's observations."""
+        return self._origin.nobs
+
+    @property
+    def n_entities(self) -> int | None:
+        """The number of the fit's entities."""
+        return self._origin.n_entities
+
+    def _report(self) -> Report:
+        return Report(
+            self.params,
+            self.bse,
+            self.pvalues,
+            self.conf_int,
+            estimator=self._origin.estimator,
+            responses=self._origin.responses,
+            remarks=[f"{self._title}.", *self._remarks],
+            nobs=self.nobs,
+            n_entities=self.n_entities,
+            converged=self._origin.converged,
+        )
 
     def summary(self, alpha: float = 0.05) -> PanelSummary:
         """Return the table, to print or to write with ``as_html`` and ``as_latex``."""

@@ -61,7 +61,7 @@ def long_run(self: PanelResults) -> DerivedResults:
     notes = _stability_notes(self, dynamics) + _shared_variables(
         self, dynamics, dynamics.regressors
     )
-    return DerivedResults(self, title, names, effects.ravel(), slopes, notes)
+    return DerivedResults(self, title, names, effects.ravel(), slopes, notes, dynamics.responses)
 
 
 def response_to(

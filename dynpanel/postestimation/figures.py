@@ -12,7 +12,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Codes
 from dynpanel.exceptions import DynpanelError
 from dynpanel.postestimation.dynamics import read_dynamics
-from dynpanel.postestimation.plots import axes, literal
+from dynpanel.postestimation.plots import add_legend, axes, literal
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
@@ -56,37 +56,34 @@ def plot_coefficients(
 
 
 def draw_intervals(
-    tables: Mapping[str, pd.DataFrame], names: Sequence[str], alpha: float, ax: Any
+    tables: Mapping[str, pd.DataFrame], labels: Sequence[str], alpha: float, ax: Any
 ) -> Any:
-    """Draw the rows ``names`` of tables with ``coef``, ``lower`` and ``upper``, one by another."""
-    if not names:
+    """Draw tables with ``coef``, ``lower`` and ``upper``. Each has a row for each label."""
+    if not labels:
         raise DynpanelError("There is no coefficient to plot. Name some in params.")
-    ax = axes(ax, (6.4, min(1.2 + len(names) * (0.2 + 0.15 * len(tables)), 40)))
+    ax = axes(ax, (6.4, min(1.2 + len(labels) * (0.2 + 0.15 * len(tables)), 40)))
     ax.axvline(0, color="grey", linewidth=0.8)
     handles, spacing = [], 0.7 / len(tables)
     for i, table in enumerate(tables.values()):
-        coef, lower, upper = table.reindex(names)[["coef", "lower", "upper"]].to_numpy().T
-        heights = np.arange(len(names)) + spacing * (i - (len(tables) - 1) / 2)
-        errors = np.array([coef - lower, upper - coef])
-        handles.append(ax.errorbar(coef, heights, xerr=errors, fmt="osD^v"[i % 5], markersize=5))
-    ax.set_yticks(range(len(names)), list(map(literal, names)))
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Estimate and {_coverage(alpha)} interval")
+        coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
+        heights = np.arange(len(labels)) + spacing * (i - (len(tables) - 1) / 2)
+        reach = np.maximum([coef - lower, upper - coef], 0)
+        drawn = ax.errorbar(coef, heights, xerr=reach, fmt="osD^v"[i % 5], markersize=5)
+        # A bootstrap interval need not hold the estimate, and errorbar cannot draw such a one.
+        (bars,) = drawn.lines[2]
+        bars.set_segments(np.transpose([[lower, upper], [heights, heights]]))
+        handles.append(drawn)
+    ax.set_yticks(range(len(labels)), list(map(literal, labels)))
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"Estimate and {_coverage(alpha)} interval")
     if len(tables) > 1:
-        for height in np.arange(1, len(names)) - 0.5:
+        for height in np.arange(1, len(labels)) - 0.5:
             ax.axhline(height, color="0.9", linewidth=0.8)
-        _legend(ax, handles, list(tables))
+        add_legend(ax, handles, list(tables))
     return ax.figure
 
 
 def _coverage(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
-
-
-def _legend(ax: Any, handles: list[Any], labels: Sequence[str], **options: Any) -> None:
-    """Add a legend. Labels are set afterwards, since matplotlib hides those that start with _."""
-    legend = ax.legend(handles, [" "] * len(labels), **options)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(literal(label))
 
 
 def plot_response(
@@ -133,7 +130,7 @@ def plot_response(
     ax.set_xlabel(literal(f"Periods after a {kind} unit increase in {regressor}"))
     ax.set_ylabel(literal(f"Change in {listing(responses)}"))
     ax.xaxis.get_major_locator().set_params(integer=True)
-    _legend(ax, list(handles.values()), list(handles))
+    add_legend(ax, list(handles.values()), list(handles))
     return ax.figure
 
 
@@ -176,7 +173,7 @@ def plot_gaps(self: PanelResults, ax: Any = None) -> Any:
     ax.set(xlabel=literal(index.time), ylabel="Entities, sorted by pattern")
     patches = [Patch(facecolor=colour, edgecolor="grey") for colour in _CELLS.values()]
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
-    _legend(ax, patches[::-1], list(_CELLS)[::-1], **place)
+    add_legend(ax, patches[::-1], list(_CELLS)[::-1], **place)
     return ax.figure
 
 

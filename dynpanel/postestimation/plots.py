@@ -1,5 +1,6 @@
 """What every plot shares. matplotlib is an extra, so it is imported only when one is drawn."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from dynpanel.exceptions import DynpanelError
@@ -27,3 +28,13 @@ def axes(ax: Any = None, figsize: tuple[float, float] | None = None) -> Any:
 def literal(text: object) -> str:
     """Escape a label. matplotlib would read text between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def add_legend(owner: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """Add a legend to Axes or a Figure.
+
+    The labels are set afterwards, since matplotlib hides those that start with an underscore.
+    """
+    legend = owner.legend(handles, [" "] * len(labels), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(literal(label))

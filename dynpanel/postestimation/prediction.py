@@ -8,10 +8,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from dynpanel._options import flag
+from dynpanel._options import flag, listing
 from dynpanel._typing import Array, Mask
-from dynpanel.exceptions import PanelDataError
+from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.formula.nodes import Across, Term, walk
 from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 def predict(
     self: PanelResults,
     exog: Any = None,
+    transform: bool = True,
     *,
     entity_effects: bool = False,
     eval_env: int | Mapping[str, Any] = 0,
@@ -41,6 +43,9 @@ def predict(
     ----------
     exog : DataFrame, optional
         A panel with the formula's columns. By default, the estimation sample.
+    transform : bool, default True
+        If False, ``exog`` holds the regressors themselves, as ``model.exog`` does: lags, dummies
+        and intercept included. An array then gives an array.
     entity_effects : bool, default False
         Add each entity's estimated effect. Every entity must then be one of the fit's. In a
         model without an intercept the effects hold the overall level too.
@@ -62,6 +67,19 @@ def predict(
     [True, False, False]
     """
     with_effects = flag("entity_effects", entity_effects)
+    if not flag("transform", transform) and exog is not None:
+        if with_effects:
+            raise DynpanelError("entity_effects needs a panel, so it needs transform=True.")
+        names = [column["name"] for column in self._state["columns"]]
+        fitted = _design_matrix(exog, names) @ self._coefficients.T
+        if isinstance(exog, pd.DataFrame):
+            return self._labelled(fitted.T, exog.index)
+        return fitted[:, 0] if fitted.shape[1] == 1 else fitted
+    if isinstance(exog, np.ndarray) and not exog.dtype.names:
+        raise PanelDataError(
+            "predict takes a table with the formula's columns. If this array holds the regressors "
+            "themselves, pass transform=False."
+        )
     if exog is None or with_effects:
         self._require_data()
     if exog is None:
@@ -80,6 +98,30 @@ def predict(
         grids += weights[:, None, None] * columns[column["name"]]
     rows = [placement.gather(grid, len(table)) for grid in np.where(complete, grids, np.nan)]
     return self._labelled(np.array(rows), table.index)
+
+
+def _design_matrix(exog: Any, names: list[str]) -> Array:
+    """Return rows by regressors. Named columns are taken by name, and others by position."""
+    wanted = f"With transform=False, exog must hold the regressors {listing(names, most=30)}"
+    if isinstance(exog, pd.Series) and len(names) > 1:
+        exog = exog.to_frame().T
+    elif isinstance(exog, Mapping) or hasattr(exog, "to_pandas"):
+        exog = frame.as_frame(exog)
+    if isinstance(exog, pd.DataFrame) and list(exog.columns) != list(range(exog.shape[1])):
+        if lacking := [name for name in names if name not in exog.columns]:
+            raise PanelDataError(f"{wanted}. It lacks {listing(lacking)}.")
+        exog = exog[names]
+    try:
+        if isinstance(exog, pd.DataFrame):
+            exog = exog.astype(float)
+        matrix = np.asarray(exog, float)
+    except (TypeError, ValueError) as error:
+        raise PanelDataError(f"{wanted}, as numbers: {error}.") from None
+    if matrix.ndim == 1:
+        matrix = matrix[:, None] if len(names) == 1 else matrix[None]
+    if matrix.ndim != 2 or matrix.shape[1] != len(names):
+        raise PanelDataError(f"{wanted}, in {len(names)} columns. Its shape is {np.shape(exog)}.")
+    return matrix
 
 
 def regressor_values(evaluator: Evaluator, spec: Spec) -> dict[str, Array]:

@@ -73,6 +73,9 @@ class LagOrder:
     def __repr__(self) -> str:
         return self.summary().as_text()
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
 
 def compare_orders(model: PanelVAR, maxlags: int, fit_options: dict[str, Any]) -> LagOrder:
     """Fit each order, by leaving columns out of the model of the highest."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._typing import Array
-from dynpanel.postestimation.plots import axes, literal, pyplot
+from dynpanel.postestimation.plots import add_legend, axes, literal, pyplot
 
 Size = tuple[float, float] | None
 
@@ -19,7 +19,7 @@ def _grid(rows: int, columns: int, title: str, figsize: Size) -> tuple[Any, Any]
     figure, grid = plt.subplots(
         rows, columns, sharex=True, squeeze=False, figsize=size, layout="constrained"
     )
-    figure.suptitle(title, fontsize="medium")
+    figure.suptitle(literal(title), fontsize="medium")
     for ax in grid[-1]:
         ax.set_xlabel("horizon")
         ax.xaxis.set_major_locator(plt.MaxNLocator("auto", integer=True, min_n_ticks=1))
@@ -56,7 +56,7 @@ def plot_shares(shares: Array, names: Sequence[str], title: str, figsize: Size) 
         bars = [ax.bar(horizons, share, bottom=below) for share, below in pairs]
         ax.set_title(literal(name), fontsize="medium")
         ax.set(ylim=(0, 1), xlim=(0.4, horizons[-1] + 0.6), ylabel="share")
-    figure.legend(bars, list(map(literal, names)), title="shock to", loc="outside right center")
+    add_legend(figure, bars, names, title="shock to", loc="outside right center")
     return figure
 
 

@@ -307,6 +307,9 @@ class VarianceDecomposition(_Paths):
             tables.append(Table(f"Variance of {name}", header, rows, "l" + "r" * len(self.names)))
         return PanelSummary(tables, [f"{self._title}. Standard errors: {self._bands.name}."])
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def plot(
         self,
         *,

@@ -1,0 +1,172 @@
+"""What a table of several fits shows of each: ours, statsmodels' and linearmodels'."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel.formula.spec import Role
+from dynpanel.inference import HypothesisTest, chi2_test
+
+if TYPE_CHECKING:
+    from dynpanel.base.results import PanelResults
+
+NOT_CONVERGED = "The fit did not converge: do not rely on these numbers."
+_STAGE_ONE = ", stage 1"
+
+
+@dataclass(frozen=True)
+class Report:
+    """A fit as a column of a table. None stands for what the fit does not have or tell."""
+
+    params: pd.Series
+    bse: pd.Series
+    pvalues: pd.Series
+    conf_int: Callable[[float], Any]  # from alpha to the lower and upper ends, a row a parameter
+    estimator: str
+    responses: Sequence[str]
+    remarks: Sequence[str]
+    method: str | None = None
+    nobs: int | None = None
+    n_entities: int | None = None
+    n_instruments: int | None = None  # of the first stage, if there are two
+    n_second_instruments: int | None = None
+    llf: float | None = None
+    time_effects: bool | None = None
+    time_dummies: Sequence[str] = ()
+    tests: dict[str, HypothesisTest] = field(default_factory=dict)  # by the name of their row
+    converged: bool = True
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The sizes that are known, by the name of their row."""
+        counts = {
+            "Observations": self.nobs,
+            "Entities": self.n_entities,
+            "Instruments": self.n_instruments,
+            "Instruments, stage 2": self.n_second_instruments,
+        }
+        return {name: int(count) for name, count in counts.items() if count is not None}
+
+    def intervals(self, alpha: float) -> pd.DataFrame:
+        """Return ``coef``, ``lower`` and ``upper`` for each parameter."""
+        values = np.column_stack([self.params, self.conf_int(alpha)])
+        return pd.DataFrame(values, self.params.index, ["coef", "lower", "upper"])
+
+
+def panel_report(fit: PanelResults) -> Report:
+    """Read one of our fits. A first stage shares the rows of one-stage fits."""
+    state = fit._state
+    first = getattr(fit, "first_stage", fit)
+    remarks = list(fit._remarks)
+    if first is not fit:
+        remarks.append("Instruments and tests without a stage are those of the first.")
+    time_dummies = fit._having(Role.TIME)
+    return Report(
+        fit.params,
+        fit.bse,
+        fit.pvalues,
+        fit.conf_int,
+        estimator=state["model"],
+        responses=[response["name"] for response in state["responses"]],
+        remarks=list(dict.fromkeys(remarks)),
+        method=state["options"].get("method"),
+        nobs=fit.nobs,
+        n_entities=fit.n_entities,
+        n_instruments=getattr(first, "n_instruments", None),
+        n_second_instruments=None if first is fit else fit.n_instruments,
+        llf=getattr(first, "llf", None),
+        time_effects=bool(time_dummies or state["time_effects"]),
+        time_dummies=time_dummies,
+        tests={test.name.removesuffix(_STAGE_ONE): test for test in fit._tests()},
+        converged=fit.converged,
+    )
+
+
+def outside_report(fit: Any) -> Report | None:
+    """Read another package's results, if they have a vector of estimates with standard errors.
+
+    They are known by their attributes, so that linearmodels need not be installed.
+    """
+    try:
+        if np.ndim(fit.params) != 1:
+            return None
+        if hasattr(fit, "std_errors") and not hasattr(fit, "bse"):
+            return _linearmodels_report(fit)
+        return _statsmodels_report(fit)
+    except (AttributeError, NotImplementedError):
+        return None
+
+
+def _statsmodels_report(fit: Any) -> Report:
+    model = getattr(fit, "model", None)
+    names = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.data.param_names
+    if len(names) != len(fit.params):
+        raise AttributeError("The model does not name every parameter.")
+    params, bse, pvalues = (
+        pd.Series(np.asarray(values), [str(name) for name in names])
+        for values in (fit.params, fit.bse, fit.pvalues)
+    )
+    search = getattr(fit, "mle_retvals", None) or {}
+    converged = bool(search.get("converged", getattr(fit, "converged", True)))
+    remarks = [] if converged else [NOT_CONVERGED]
+    remarks.append(f"Standard errors: {getattr(fit, 'cov_type', 'as given')}.")
+    return Report(
+        params,
+        bse,
+        pvalues,
+        partial(_statsmodels_interval, fit),
+        estimator="" if model is None else type(model).__name__,
+        responses=[] if model is None else [str(model.endog_names)],
+        remarks=remarks,
+        nobs=getattr(fit, "nobs", None),
+        n_entities=getattr(fit, "n_entities", None),
+        n_instruments=getattr(fit, "n_instruments", None),
+        converged=converged,
+    )
+
+
+def _statsmodels_interval(fit: Any, alpha: float) -> Any:
+    return fit.conf_int(alpha)
+
+
+def _linearmodels_report(fit: Any) -> Report:
+    model = fit.model
+    # Its panel results name their covariance only in their summary, and in this attribute.
+    cov_type = getattr(fit, "cov_type", None) or getattr(fit, "_cov_type", "as given")
+    n_instruments = None
+    if hasattr(model, "instruments") and model.instruments.shape[1]:
+        n_instruments = model.instruments.shape[1] + model.exog.shape[1]
+    tests = {}
+    if hasattr(fit, "j_stat"):
+        null = "all instruments are valid"
+        tests["Hansen test"] = chi2_test("Hansen test", null, fit.j_stat.stat, fit.j_stat.df or 0)
+    return Report(
+        fit.params.rename(index=str),
+        fit.std_errors.rename(index=str),
+        fit.pvalues.rename(index=str),
+        partial(_linearmodels_interval, fit),
+        estimator=type(model).__name__,
+        responses=_linearmodels_responses(model),
+        remarks=[f"Standard errors: {cov_type}."],
+        nobs=fit.nobs,
+        n_entities=fit.entity_info["total"] if hasattr(fit, "entity_info") else None,
+        n_instruments=n_instruments,
+        time_effects=True if getattr(model, "time_effects", False) else None,
+        tests=tests,
+    )
+
+
+def _linearmodels_responses(model: Any) -> list[str]:
+    dependent = getattr(model, "dependent", None)
+    names = getattr(dependent, "vars", None) or getattr(dependent, "cols", [])
+    return [str(name) for name in names]
+
+
+def _linearmodels_interval(fit: Any, alpha: float) -> Any:
+    return fit.conf_int(level=1 - alpha)  # it takes the coverage, where statsmodels takes alpha
