@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from numbers import Integral
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dynpanel._options import count, flag
-from dynpanel.exceptions import DynpanelError
+from dynpanel._progress import progress_bar
+from dynpanel._workers import map_batches
 
 T = TypeVar("T")
 MAX_BATCH = 50  # replications in one task: enough to outweigh the cost of sending it
@@ -31,70 +31,16 @@ def run(task: Callable[[int], T], replications: int, n_jobs: int | None, progres
     """Return ``task(0)``, ``task(1)`` and so on, in that order whatever the number of workers."""
     size = min(max(replications // 40, 1), MAX_BATCH)
     batches = [range(a, min(a + size, replications)) for a in range(0, replications, size)]
-    found: list[T] = []
-    with _progress_bar(replications, flag("progress", progress)) as advance:
-        for batch in _map(task, batches, n_jobs):
-            found += batch
+    found: dict[int, T] = {}
+    with progress_bar(replications, flag("progress", progress)) as advance:
+        for batch in map_batches(partial(_batch, task), batches, n_jobs):
+            found.update(batch)
             advance(len(batch))
-    return found
+    return [found[number] for number in range(replications)]
 
 
-def _batch(task: Callable[[int], T], numbers: range) -> list[T]:
-    return [task(number) for number in numbers]
-
-
-def _map(task: Callable[[int], T], batches: list[range], n_jobs: int | None) -> Iterable[list[T]]:
-    if n_jobs is not None and (
-        isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0
-    ):
-        raise DynpanelError(
-            f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}."
-        )
-    # None leaves the choice to joblib.parallel_config, which cannot be in force without joblib.
-    if n_jobs == 1 or (n_jobs is None and not sys.modules.get("joblib")):
-        return (_batch(task, numbers) for numbers in batches)
-    try:
-        import joblib
-    except ImportError:
-        raise ImportError(
-            f"n_jobs={n_jobs} needs joblib. Run pip install joblib, or use n_jobs=1."
-        ) from None
-    try:
-        parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator")
-    except ValueError:  # this backend hands over its results only at the end
-        parallel = joblib.Parallel(n_jobs, batch_size=1)
-    return parallel(joblib.delayed(_batch)(task, numbers) for numbers in batches)
-
-
-@contextmanager
-def _progress_bar(total: int, wanted: bool) -> Iterator[Callable[[int], Any]]:
-    """Yield a function that advances the bar. Without tqdm it is a plain counter."""
-    if not wanted:
-        yield lambda _: None
-        return
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        tqdm = _Counter
-    bar = tqdm(total=total, leave=False)
-    try:
-        yield bar.update
-    finally:
-        bar.close()
-
-
-class _Counter:
-    """As much of tqdm as `_progress_bar` uses."""
-
-    def __init__(self, total: int, **_: Any) -> None:
-        self.total, self.done = total, 0
-
-    def update(self, more: int) -> None:
-        self.done += more
-        print(f"\r{self.done}/{self.total}", end="", file=sys.stderr, flush=True)
-
-    def close(self) -> None:
-        print(file=sys.stderr)
+def _batch(task: Callable[[int], T], numbers: range) -> dict[int, T]:
+    return {number: task(number) for number in numbers}
 
 
 class _WarningLog:
@@ -120,6 +66,9 @@ class _WarningLog:
                 usual(message, *details, **more)
 
         warnings.showwarning = show
+
+    def is_recording(self) -> bool:
+        return threading.get_ident() in self._open
 
     @contextmanager
     def recording(self) -> Iterator[list[str]]:
@@ -149,6 +98,11 @@ def attempt(work: Callable[[], T]) -> tuple[T | None, str, str]:
         except Exception as error:  # the caller counts and reports it
             value, failure = None, f"{type(error).__name__}: {error}"
     return value, failure, next(iter(messages), "")
+
+
+def in_replication() -> bool:
+    """Say whether the caller runs inside `attempt`, as one fit of many that nobody watches."""
+    return _LOG.is_recording()
 
 
 def commonest(reasons: Mapping[str, int]) -> str:
