@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, wraps
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import Model
 
+from dynpanel import _memory
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.estimate import Inference, read_inference
@@ -26,6 +27,17 @@ M = TypeVar("M", bound="PanelModel")
 MODELS: dict[str, type[PanelModel]] = {}  # by name, for reopening saved results
 
 
+def _explaining_memory(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a model's ``fit``, so that none ends in a bare MemoryError."""
+
+    @wraps(fit)
+    def wrapped(self: PanelModel, *args: Any, **options: Any) -> Any:
+        with _memory.explained("The fit", self._ways_to_shrink):
+            return fit(self, *args, **options)
+
+    return wrapped
+
+
 class PanelModel(Model):
     """A panel model. A subclass's ``__init__`` takes its options and sets ``_design``.
 
@@ -35,10 +47,13 @@ class PanelModel(Model):
 
     _title: ClassVar[str]
     _takes_presample: ClassVar[bool] = False
+    _ways_to_shrink: ClassVar[str] = "Use fewer regressors, instruments, periods or entities."
     _design: Design
 
     def __init_subclass__(cls) -> None:
         MODELS.setdefault(cls.__name__, cls)
+        if inspect.isfunction(fit := vars(cls).get("fit")):
+            cls.fit = _explaining_memory(fit)
 
     def __new__(cls: type[M], *args: Any, **options: Any) -> M:
         """Show the way to someone who calls the class as statsmodels' are called."""
@@ -109,10 +124,11 @@ class PanelModel(Model):
         """
         cls._check_options(options)
         scope = caller_scope(eval_env)
-        source = read_source(
-            formula, data, subset, entity, time, time_effects, time_step, scope, presample
-        )
-        return cls(source, **options)
+        with _memory.explained("Making the model", cls._ways_to_shrink):
+            source = read_source(
+                formula, data, subset, entity, time, time_effects, time_step, scope, presample
+            )
+            return cls(source, **options)
 
     @classmethod
     def _check_options(cls, options: Mapping[str, Any]) -> None:

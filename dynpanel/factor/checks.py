@@ -26,7 +26,7 @@ def number_of_factors(n_factors: Any, method: str) -> int | None:
         raise DynpanelError(
             f"method='qd' removes one factor, not {n_factors}. Use method='qld' or 'fivu'."
         )
-    return int(n_factors)
+    return _factor_count(n_factors)
 
 
 def given_number_of_factors(n_factors: Any) -> int:
@@ -35,7 +35,17 @@ def given_number_of_factors(n_factors: Any) -> int:
         raise DynpanelError(
             "FactorQML does not choose the number of factors. FactorGMM does, with n_factors='bic'."
         )
-    return count("n_factors", n_factors, 0)
+    return _factor_count(n_factors)
+
+
+def _factor_count(n_factors: Any) -> int:
+    """Refuse a number that no panel within the limit identifies, before it sizes any array."""
+    if count("n_factors", n_factors, 0) >= MAX_PERIODS:
+        raise IdentificationError(
+            f"n_factors={n_factors} needs more periods than the {MAX_PERIODS} that a factor model "
+            "takes. Use fewer factors."
+        )
+    return int(n_factors)
 
 
 def steps(steps: Any, cov_type: str, method: str) -> None:

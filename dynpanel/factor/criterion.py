@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from dynpanel._linalg import cluster_sums, column_rank
+from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.search import End, search
@@ -56,7 +57,10 @@ class Criterion:
     first found. ``searches`` holds the optima of each step.
     """
 
-    def __init__(self, equations: Equations, starts: Sequence[Array], rank: int) -> None:
+    def __init__(
+        self, equations: Equations, starts: Sequence[Array], rank: int, progress: SearchProgress
+    ) -> None:
+        self.progress = progress
         self.equations, self.starts, self.rank = equations, starts, rank
         self.total, self.parts = equations.total, equations.stack.parts()
         self.searches: list[list[End]] = []
@@ -81,7 +85,9 @@ class Criterion:
         starts = [(params, 1) for params in self.starts]
         if self.searches:
             starts = [(end.params, end.votes) for end in self.searches[0]]
-        self.searches.append(search(self.equations, root, starts, self.equations.k))
+        self.searches.append(
+            search(self.equations, root, self.progress.track(starts), self.equations.k)
+        )
         best = self.searches[-1][0]
         return Minimum(best.params, best.converged)
 

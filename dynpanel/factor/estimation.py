@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynpanel._linalg import inverse_root
+from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes
 from dynpanel.base.estimate import Estimate
 from dynpanel.exceptions import IdentificationError
@@ -21,7 +22,8 @@ from dynpanel.factor.starts import Guess, Starts, guesses, rotated
 from dynpanel.gmm.solver import Minimum, Solution, Step, evaluate, solve, take_step
 
 _KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}
-_ALWAYS_TRIED = 3  # the criterion goes on to more factors only while it is still falling
+PILOT_STARTS_PER_FACTOR = 4
+ALWAYS_TRIED = 3  # the criterion goes on to more factors only while it is still falling
 _MOST_PERIODS = 16  # beyond the panel's own, in the search for a length that identifies a model
 
 
@@ -67,16 +69,21 @@ class Plan:
     equations: Equations
     starts: list[Array]
     root: Array
+    progress: SearchProgress
     weighted_at: Array | None = None  # the parameters in a first-step weight that has any
     weak: Codes = field(default_factory=lambda: np.zeros(0, int))  # see Differences.weak_anchors
     bound: Array | float = 0.0  # the pilot's estimate of the least variances that theta can have
 
     def criterion(self) -> Criterion:
         """Return what the solver minimises."""
-        return Criterion(self.equations, self.starts, count(self.equations).parameters)
+        return Criterion(
+            self.equations, self.starts, count(self.equations).parameters, self.progress
+        )
 
 
-def _pilot(equations: Equations, found: list[Guess]) -> tuple[Criterion, Step]:
+def _pilot(
+    equations: Equations, found: list[Guess], progress: SearchProgress
+) -> tuple[Criterion, Step]:
     """Return one-step FIVU, which needs no normalisation and is the least prone to stall.
 
     Where the turnover of entities would bias that, differenced equations are their own pilot.
@@ -86,21 +93,23 @@ def _pilot(equations: Equations, found: list[Guess]) -> tuple[Criterion, Step]:
     if isinstance(equations, Differences) and stack.disturbed:
         pilot = equations.restricted
     else:
-        pilot, found = Unrestricted(stack, n_factors), found[: 4 * n_factors]
-    criterion = Plan(pilot, [pilot.start(*guess) for guess in found], pilot.root).criterion()
+        pilot = Unrestricted(stack, n_factors)
+        found = found[: PILOT_STARTS_PER_FACTOR * n_factors]
+    starts = [pilot.start(*guess) for guess in found]
+    criterion = Plan(pilot, starts, pilot.root, progress).criterion()
     return criterion, take_step(criterion, pilot.root)
 
 
-def plan(equations: Equations, starts: Starts) -> Plan:
+def plan(equations: Equations, starts: Starts, progress: SearchProgress) -> Plan:
     """Find starting values (Appendix A.1) and the first-step weight.
 
     The differenced errors' covariance depends on the factors, so their weight takes these from
     a pilot estimate.
     """
     k, found = equations.k, guesses(equations.stack, equations.n_factors, starts)
-    planned = Plan(equations, [], equations.root)
+    planned = Plan(equations, [], equations.root, progress)
     if equations.n_factors and isinstance(equations, Restricted | Differences):
-        criterion, step = _pilot(equations, found)
+        criterion, step = _pilot(equations, found, progress)
         factors = criterion.equations.factors
         found = [Guess(step.params[:k], factors(step.params)), *found[:-1]]
         if isinstance(equations, Differences):
@@ -144,17 +153,23 @@ def _candidate(planned: Plan, clusters: Codes | None, n_clusters: int) -> Candid
 
 
 def candidates(
-    method: str, stack: Stack, static: bool, starts: Starts, clusters: Codes | None, n_clusters: int
+    method: str,
+    stack: Stack,
+    static: bool,
+    starts: Starts,
+    clusters: Codes | None,
+    n_clusters: int,
+    progress: SearchProgress,
 ) -> list[Candidate]:
     """Fit 0, 1, 2 and more factors, as far as they are identified and might still be best."""
     found: list[Candidate] = []
     for n_factors in range(2 if method == "qd" else len(stack.periods)):
-        if n_factors > _ALWAYS_TRIED and found[-1].bic > min(c.bic for c in found):
+        if n_factors > ALWAYS_TRIED and found[-1].bic > min(c.bic for c in found):
             break
         equations = set_up(method, stack, n_factors, static)
         if equations is None:
             break
-        found.append(_candidate(plan(equations, starts), clusters, n_clusters))
+        found.append(_candidate(plan(equations, starts, progress), clusters, n_clusters))
     return found
 
 

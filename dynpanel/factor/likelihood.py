@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from dynpanel._linalg import independent_columns, inverse, inverse_root
+from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes
 from dynpanel.factor.search import End, distinct
 from dynpanel.factor.stack import Stack, contrast
@@ -60,6 +61,12 @@ class FactorLikelihood:
         self.unobserved = np.arange(self.width - n_factors, self.width)
         self.rows = np.arange(self.length)[:, None]
         self.likelihood = Likelihood([Block(self.sample, self.residual, self.covariance)], n)
+
+    @property
+    def least_bytes(self) -> int:
+        """The memory of the residual's slopes, and of the two products that a Hessian takes."""
+        in_residual = self.k + self.f.size + self.phi.size
+        return 3 * 8 * in_residual * self.length * len(self.sample.gram)
 
     def _factors(self, params: Array) -> Array:
         return np.hstack([self.stack.observed, params[self.f]])
@@ -146,10 +153,11 @@ class FactorLikelihood:
                 break
         return found
 
-    def fit(self, starts: Starts) -> LikelihoodFit:
+    def fit(self, starts: Starts, progress: SearchProgress) -> LikelihoodFit:
         """Maximise from several starts."""
         stack = self.stack
-        maxima = [self.climb(guess) for guess in guesses(stack, self.n_factors, starts)]
+        found = guesses(stack, self.n_factors, starts)
+        maxima = [self.climb(guess) for guess in progress.track(found)]
         top = max(maximum.llf for maximum in maxima)
         ends = (End(m.params, 2 * (top - m.llf), _ROUNDING, m.converged) for m in maxima)
         optima = distinct(ends, self.k)

@@ -8,12 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from dynpanel import _memory
 from dynpanel._options import choice, count, flag
+from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, one_response
 from dynpanel.exceptions import DynpanelError
-from dynpanel.factor import checks, estimation, reading, report
+from dynpanel.factor import checks, duration, estimation, reading, report
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.likelihood import FactorLikelihood
 from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
@@ -119,6 +121,7 @@ class FactorGMM(FactorModel):
     """
 
     _title = "GMM with common factors"
+    _ways_to_shrink = "Use max_lag, or fewer periods, regressors, factors or starts."
 
     def __init__(
         self,
@@ -163,17 +166,33 @@ class FactorGMM(FactorModel):
             " method='fivu' identifies this model." if other else "",
         )
 
+    def _seconds(self, starts: Starts) -> float:
+        """Return the forecast of the time that a fit takes."""
+        if self._n_factors is not None:
+            tried = [self._n_factors]
+        else:
+            most = 1 if self._method == "qd" else estimation.ALWAYS_TRIED
+            tried = list(range(most + 1))
+        possible = [n_factors for n_factors in tried if n_factors < len(self._stack.periods)]
+        return duration.gmm_seconds(self._method, self._stack, possible, starts)
+
     def _plan(
-        self, starts: Starts, inference: Inference
+        self, starts: Starts, inference: Inference, progress: SearchProgress
     ) -> tuple[estimation.Plan, pd.DataFrame | None]:
         """Return what to fit, and the table behind the number of factors if that is chosen."""
         if self._n_factors is not None:
-            return estimation.plan(self._equations(self._n_factors), starts), None
+            return estimation.plan(self._equations(self._n_factors), starts, progress), None
         self._equations(1)  # without it there is no choice to make
+        clusters = reading.sampled_clusters(self._design, inference.clusters)
         found = estimation.candidates(
-            self._method, self._stack, self._problem.static, starts,
-            reading.sampled_clusters(self._design, inference.clusters), inference.n_clusters,
-        )  # fmt: skip
+            self._method,
+            self._stack,
+            self._problem.static,
+            starts,
+            clusters,
+            inference.n_clusters,
+            progress,
+        )
         return min(found, key=lambda candidate: candidate.bic).plan, report.selection_table(found)
 
     def fit(
@@ -185,6 +204,7 @@ class FactorGMM(FactorModel):
         steps: int = 2,
         n_starts: int | None = None,
         seed: int = 0,
+        progress: bool = True,
     ) -> FactorGMMResults:
         """Estimate the model.
 
@@ -201,6 +221,8 @@ class FactorGMM(FactorModel):
             The number of starting values: by default, ten for each factor.
         seed : int, default 0
             The seed of the starts that are random.
+        progress : bool, default True
+            Warn beforehand if the fit will be long, and show how far a long search has come.
 
         Returns
         -------
@@ -218,9 +240,11 @@ class FactorGMM(FactorModel):
         starts = _read_starts(n_starts, seed)
         inference = self._inference(cov_type, cov_kwds, use_t)
         checks.steps(steps, cov_type, self._method)
-        planned, selection = self._plan(starts, inference)
         clusters = reading.sampled_clusters(self._design, inference.clusters)
-        fit = estimation.fit_gmm(planned, steps, clusters, correct=cov_type != "nonrobust")
+        seconds = self._seconds(starts)
+        with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as search:
+            planned, selection = self._plan(starts, inference, search)
+            fit = estimation.fit_gmm(planned, steps, clusters, correct=cov_type != "nonrobust")
         slopes = fit.slopes(int(self._design.usable.sum()))
         notes = report.gmm_cautions(fit, self._design, self._method, inference, selection)
         optima = report.optima_table(fit.optima, self._design, self._stack.units)
@@ -266,6 +290,7 @@ class FactorQML(FactorModel):
     """
 
     _title = "Quasi-likelihood with common factors"
+    _ways_to_shrink = "Use projection='initial', or fewer periods, regressors, factors or starts."
 
     def __init__(
         self,
@@ -310,6 +335,7 @@ class FactorQML(FactorModel):
         *,
         n_starts: int | None = None,
         seed: int = 0,
+        progress: bool = True,
     ) -> FactorQMLResults:
         """Estimate the model.
 
@@ -321,6 +347,7 @@ class FactorQML(FactorModel):
         use_t : bool, default False
         n_starts : int, optional
         seed : int, default 0
+        progress : bool, default True
             As for `FactorGMM.fit`.
 
         Returns
@@ -338,10 +365,15 @@ class FactorQML(FactorModel):
         starts = _read_starts(n_starts, seed)
         inference = self._inference(cov_type, cov_kwds, use_t)
         likelihood = self._likelihood(self._stack)
-        if not likelihood.identified():
-            what = f"FactorQML with n_factors={self._n_factors}"
-            raise self._unidentified(what, lambda stack: self._likelihood(stack).identified())
-        fit = likelihood.fit(starts)
+        _memory.require(
+            likelihood.least_bytes, "The likelihood's derivatives", self._ways_to_shrink
+        )
+        seconds = duration.likelihood_seconds(likelihood, starts)
+        with duration.watched("FactorQML", seconds, self._ways_to_shrink, progress) as search:
+            if not likelihood.identified():
+                what = f"FactorQML with n_factors={self._n_factors}"
+                raise self._unidentified(what, lambda stack: self._likelihood(stack).identified())
+            fit = likelihood.fit(starts, search)
         nobs = int(self._design.usable.sum())
         slopes = Estimate(
             fit.params, fit.cov, fit.influence, nobs, converged=fit.optima[0].converged

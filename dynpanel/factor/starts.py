@@ -1,5 +1,6 @@
 """Starting values (Appendix A.1), and the rotation in which factors are reported."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,16 @@ from dynpanel.factor.stack import MAX_MOMENTS, Stack
 STARTS_PER_FACTOR = 10
 
 
-class Starts(NamedTuple):
+@dataclass(frozen=True)
+class Starts:
     """How many starts to take, None for the default, and the seed of the random ones."""
 
     number: int | None = None
     seed: int = 0
+
+    def count(self, n_factors: int) -> int:
+        """Return the number of starts for a model with so many factors."""
+        return self.number or STARTS_PER_FACTOR * max(n_factors, 1)
 
 
 class Guess(NamedTuple):
@@ -66,7 +72,7 @@ def guesses(stack: Stack, n_factors: int, starts: Starts) -> list[Guess]:
     on [-1, 1] in standardised units. It takes such components and uniform factors in turn.
     """
     rng = np.random.default_rng(starts.seed)
-    n_starts = starts.number or STARTS_PER_FACTOR * max(n_factors, 1)
+    n_starts = starts.count(n_factors)
     thetas = [least_squares(stack), *linear_gmm(stack, n_factors)][:n_starts]
     found = [Guess(theta, principal_components(stack, theta, n_factors)) for theta in thetas]
     for number in range(n_starts - len(found)):

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import DynpanelError
+from dynpanel.gmm.size import FEWER_INSTRUMENTS
 from dynpanel.panel.design import CHUNK, stack
 from dynpanel.panel.transforms import Transform, clear
 
@@ -255,7 +256,7 @@ def _check_size(columns: int, entries: int) -> None:
     if columns > MAX_INSTRUMENTS:
         raise DynpanelError(
             f"The formula makes {columns:,} or more instruments; the limit is "
-            f"{MAX_INSTRUMENTS:,}. Use collapse=True, max_lag, or gmm(..., lags=) with a last lag."
+            f"{MAX_INSTRUMENTS:,}. {FEWER_INSTRUMENTS}"
         )
     if entries > MAX_ENTRIES:
         raise DynpanelError(

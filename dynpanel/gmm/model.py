@@ -23,6 +23,7 @@ from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.nonlinear import AHN_SCHMIDT, equal_variance_sheets
 from dynpanel.gmm.problem import Problem, check_rank, set_up
 from dynpanel.gmm.results import GMMResults
+from dynpanel.gmm.size import FEWER_INSTRUMENTS
 from dynpanel.gmm.weights import variance_components
 from dynpanel.panel.build import build_design
 from dynpanel.panel.source import Source
@@ -40,6 +41,7 @@ class GMMModel(PanelModel):
 
     _system: bool
     _takes_presample = True
+    _ways_to_shrink = FEWER_INSTRUMENTS
     _results_class: ClassVar[type[GMMResults]] = GMMResults
 
     def _prepare(self, spec: Spec) -> None:
@@ -104,7 +106,7 @@ class GMMModel(PanelModel):
         auto = self._options["auto_instruments"]
         return named_variables(spec) if auto else {r.term.variable for r in spec.varying}
 
-    def _problem(self, weight: str, variance_ratio: float) -> Problem:
+    def _problem(self, weight: str, variance_ratio: float, announce: bool = False) -> Problem:
         """Return the moments and the first-step weight, having checked that they identify."""
         design = self._design
         named = any(
@@ -125,6 +127,7 @@ class GMMModel(PanelModel):
             variance_ratio,
             self._pca,
             further,
+            announce,
         )
         self._check_identified(problem)
         if self._ahn_schmidt:
@@ -194,7 +197,7 @@ class GMMModel(PanelModel):
         if len(self._design.responses) > 1 and (homoskedastic or variance_ratio == "estimate"):
             raise DynpanelError("homoskedastic and variance_ratio='estimate' need one response.")
         ratio, notes = self._variance_ratio(options)
-        problem = self._problem(weight, ratio)
+        problem = self._problem(weight, ratio, announce=True)
         solution = run_solver(problem, options, inference)
         cov_model = solution.final.bread
         if steps == 1 and cov_type == "nonrobust":
@@ -238,7 +241,7 @@ class GMMModel(PanelModel):
             return 0.0, [note] * bool(options.variance_ratio)
         if options.variance_ratio != "estimate":
             return float(options.variance_ratio or 0), []
-        problem, design = self._problem(options.weight, 0.0), self._design
+        problem, design = self._problem(options.weight, 0.0, announce=True), self._design
         residuals = design.residuals(problem.moments.minimise(problem.root, None).params)[0]
         effect, error = variance_components(
             residuals, design.usable.sum(axis=0), len(design.columns)

@@ -15,6 +15,7 @@ from dynpanel.gmm.instruments import Group, InstrumentSet, principal_components,
 from dynpanel.gmm.layout import Layout, Sheet
 from dynpanel.gmm.moments import LinearMoments, Mapped, selection
 from dynpanel.gmm.nonlinear import AhnSchmidtMoments
+from dynpanel.gmm.size import check_size
 from dynpanel.gmm.solver import Moments
 from dynpanel.gmm.weights import cross_products, error_covariance, exact_products
 from dynpanel.panel.design import Block, Design
@@ -101,6 +102,7 @@ def set_up(
     variance_ratio: float = 0.0,
     pca: bool | int | float = False,
     further: Sequence[tuple[Group, list[Sheet]]] = (),
+    announce: bool = False,
 ) -> Problem:
     """Lay out the instruments and make their cross-products, in one pass over the entities.
 
@@ -117,6 +119,7 @@ def set_up(
         levels,
         design.presample,
     )
+    check_size(layout.n_columns, len(design.responses), design.sampled.sum(), bool(pca), announce)
     full, plain, chosen = ("full", 0.0), ("identity", 0.0), (weight, variance_ratio)
     kinds = list(dict.fromkeys([full, chosen, plain if pca else full]))
     sums, found = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])

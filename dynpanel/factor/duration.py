@@ -1,0 +1,82 @@
+"""Foresee how long a multi-factor fit will take, and say so before it starts.
+
+The forecast counts operations and reads no clock, so a model warns on every machine or on none.
+tests/studies/factor_duration.py sets it beside measured times.
+"""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+
+from dynpanel._options import flag
+from dynpanel._parallel import in_replication
+from dynpanel._progress import SearchProgress, search_progress
+from dynpanel.exceptions import warn
+from dynpanel.factor.checks import DIFFERENCING
+from dynpanel.factor.estimation import PILOT_STARTS_PER_FACTOR
+from dynpanel.factor.likelihood import FactorLikelihood
+from dynpanel.factor.stack import Stack
+from dynpanel.factor.starts import Starts
+
+LONG_SECONDS = 10.0
+_PRODUCT_SECONDS = 1.5e-10  # for each term of a matrix product, with the work around it
+
+
+def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
+    """Return the time of `FactorLikelihood.fit`. Most of it goes on the Hessians."""
+    n_params, n_periods = likelihood.size, likelihood.length
+    n_series = len(likelihood.sample.gram)
+    hessian = n_params * n_periods * n_series * (n_params + n_periods + n_series)
+    iterations = 20 if likelihood.n_factors <= 1 else 60  # from one start
+    return _PRODUCT_SECONDS * hessian * iterations * starts.count(likelihood.n_factors)
+
+
+def gmm_seconds(method: str, stack: Stack, factor_counts: Iterable[int], starts: Starts) -> float:
+    """Return the time of a GMM fit for each of these numbers of factors, in all."""
+    n_moments, n_entities = stack.n_moments, stack.usable.shape[1]
+    weights = n_moments**2 * (n_moments + n_entities / 2)
+    return _PRODUCT_SECONDS * sum(
+        weights + _search_products(method, stack, n_factors, starts) for n_factors in factor_counts
+    )
+
+
+def _search_products(method: str, stack: Stack, n_factors: int, starts: Starts) -> float:
+    """Count the terms of the products of the weight's root and the Jacobian, in both steps."""
+    if not n_factors:
+        return 0.0
+    iterations = 10 if n_factors == 1 else 40  # from one start
+
+    def from_one_start(n_params: int) -> float:
+        # An iteration forms two such products, and reads the root as often as 20 columns would.
+        return iterations * 2 * stack.n_moments**2 * (stack.n_regressors + n_params + 20)
+
+    n_starts = starts.count(n_factors)
+    in_factors = n_factors * len(stack.periods)
+    unrestricted = from_one_start(in_factors + n_factors * len(stack.series))
+    if method not in DIFFERENCING:
+        return n_starts * unrestricted
+    pilot = min(n_starts, PILOT_STARTS_PER_FACTOR * n_factors) * unrestricted / 2  # one step
+    return pilot if method == "linear" else pilot + n_starts * from_one_start(in_factors)
+
+
+def watched(
+    estimator: str, seconds: float, advice: str, progress: bool
+) -> AbstractContextManager[SearchProgress]:
+    """Warn of a long fit, and return the context that shows its progress.
+
+    A fit within a bootstrap or a simulation says nothing, since those have their own bar.
+    """
+    wanted = flag("progress", progress) and not in_replication()
+    if wanted and seconds > LONG_SECONDS:
+        warn(
+            f"This {estimator} fit will be long: roughly {_in_words(seconds)} on one core, and "
+            f"several times that if the search is hard. {advice} progress=False hides this warning."
+        )
+    return search_progress(estimator, wanted)
+
+
+def _in_words(seconds: float) -> str:
+    """Write a time to one significant digit, which is all that the forecast has."""
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{float(f'{seconds / length:.0e}'):,.0f} {unit}"
+    return f"{round(seconds, -1):.0f} seconds"

@@ -1,0 +1,43 @@
+"""Judge the size of a GMM problem once its instruments are counted, before any matrix is made."""
+
+from dynpanel import _memory
+from dynpanel.exceptions import InstrumentWarning, warn
+
+# The square matrices, with a row for each moment, that a fit holds at one time. It needs the
+# fewest when most instruments are redundant.
+_FEWEST_MATRICES = 3
+_USUAL_MATRICES = 6
+# Below these counts a fit takes seconds at most, and the warning that follows it is early enough.
+_MANY_MOMENTS = 1000
+_MANY_TO_POOL = 3000
+_FAR_MORE = 2  # moments for each entity
+FEWER_INSTRUMENTS = "Use collapse=True, max_lag, or gmm(..., lags=) with a last lag."
+
+
+def check_size(
+    n_instruments: int, n_responses: int, n_entities: int, pca: bool, announce: bool
+) -> None:
+    """Refuse instruments that cannot fit in memory. With ``announce``, warn of far too many.
+
+    Each response has a moment for every instrument, unless ``pca`` pools the instruments first.
+    """
+    n_moments = n_instruments if pca else n_instruments * n_responses
+    what = f"{n_instruments:,} instruments"
+    if n_moments > n_instruments:
+        what += f" for each of {n_responses} responses"
+    matrix_bytes = 8 * n_moments**2
+    _memory.require(_FEWEST_MATRICES * matrix_bytes, f"The formula's {what}", FEWER_INSTRUMENTS)
+    if not announce or n_moments < (_MANY_TO_POOL if pca else _MANY_MOMENTS):
+        return
+    usual_bytes = _USUAL_MATRICES * matrix_bytes
+    if n_moments > _FAR_MORE * n_entities:
+        problem = f"The formula makes {what}, which far outnumber the {n_entities:,} entities."
+    elif usual_bytes > _memory.ceiling():
+        problem = f"The formula makes {what}, which may not fit in this machine's memory."
+    else:
+        return
+    warn(
+        f"{problem} The fit will need about {_memory.describe(usual_bytes)}, and its time grows "
+        f"with the cube of their number. {FEWER_INSTRUMENTS}",
+        InstrumentWarning,
+    )

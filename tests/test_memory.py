@@ -1,0 +1,148 @@
+"""A model that is too large is announced or refused before the work, and never a bare error."""
+
+import sys
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dynpanel as dp
+from dynpanel import _memory
+from dynpanel.base import model as base
+from dynpanel.formula import api
+from dynpanel.gmm import problem, size
+
+
+def noise(n_entities, n_periods):
+    index = pd.MultiIndex.from_product([range(n_entities), range(n_periods)])
+    values = np.random.default_rng(0).normal(size=(len(index), 2))
+    return pd.DataFrame(values, index, ["y", "x"])
+
+
+class WorkBeganError(Exception):
+    pass
+
+
+def raising(error):
+    def stop(*args, **options):
+        raise error
+
+    return stop
+
+
+@pytest.fixture
+def no_work(monkeypatch):
+    monkeypatch.setattr(problem, "cross_products", raising(WorkBeganError))
+
+
+def warnings_before_work(model, **options):
+    with warnings.catch_warnings(record=True) as seen, pytest.raises(WorkBeganError):
+        warnings.simplefilter("always")
+        model.fit(**options)
+    return [str(w.message) for w in seen if w.category is dp.InstrumentWarning]
+
+
+@pytest.mark.parametrize(
+    ("make", "formula", "options", "fit_options"),
+    [
+        (api.difference_gmm, "y ~ L.y + x", {}, {}),
+        (api.system_gmm, "y ~ L.y + x", {}, {"variance_ratio": "estimate"}),
+        (api.system_gmm, "y ~ L.y + pred(x)", {"pca": 5}, {}),
+        (api.two_stage, "y ~ L.y + x", {}, {}),
+        (api.panel_var, "y + x ~ L.y + L.x", {"method": "system", "max_lag": 8}, {}),
+    ],
+)
+def test_far_too_many_instruments_are_announced(no_work, make, formula, options, fit_options):
+    (message,) = warnings_before_work(make(formula, noise(50, 60), **options), **fit_options)
+    assert "far outnumber the 50 entities" in message and "collapse=True" in message
+
+
+@pytest.mark.parametrize(
+    ("n_entities", "n_periods", "options"),
+    [(50, 60, {"collapse": True}), (50, 60, {"pca": 5}), (10, 20, {}), (900, 60, {})],
+)
+def test_a_quick_or_a_sound_fit_is_not(no_work, n_entities, n_periods, options):
+    model = api.difference_gmm("y ~ L.y + x", noise(n_entities, n_periods), **options)
+    assert not warnings_before_work(model)
+
+
+def test_the_tests_of_a_fit_do_not_announce_it_again(monkeypatch):
+    monkeypatch.setattr(size, "_MANY_MOMENTS", 1)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        results = api.system_gmm("y ~ L.y + x", noise(10, 10)).fit()
+        assert "far outnumber" in str(seen[0].message)
+        seen.clear()
+        results.diff_hansen_test()
+        results.summary()
+    assert not [warning for warning in seen if "far outnumber" in str(warning.message)]
+
+
+def test_instruments_against_the_memory_that_there_is(no_work, monkeypatch):
+    model = api.difference_gmm("y ~ L.y + x", noise(1600, 80))  # 3,082 columns: 76 MB a matrix
+    monkeypatch.setattr(_memory, "ceiling", lambda: 300e6)
+    (message,) = warnings_before_work(model)
+    assert "may not fit" in message and "456 MB" in message
+    monkeypatch.setattr(_memory, "ceiling", lambda: 200e6)
+    with pytest.raises(dp.DynpanelError, match=r"3,082 instruments need at least 228 MB.*200 MB"):
+        model.fit()
+
+
+def test_a_factor_likelihood_against_the_memory_that_there_is(monkeypatch):
+    monkeypatch.setattr(_memory, "ceiling", lambda: 100e6)
+    with pytest.raises(dp.DynpanelError, match=r"derivatives need at least.*fewer periods"):
+        api.factor_qml("y ~ L.y + x", noise(200, 60), n_factors=5).fit()
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+def test_a_refusal_never_overstates_the_need(monkeypatch):
+    needs = []
+    monkeypatch.setattr(_memory, "require", lambda n_bytes, *_: needs.append(n_bytes))
+    gmm = api.difference_gmm("y ~ L.y + x", noise(5, 30))  # most instruments are redundant
+    assert peak_bytes(lambda: gmm.fit(steps=1)) > needs.pop()
+    qml = api.factor_qml("y ~ L.y + x", noise(100, 20))
+    assert peak_bytes(lambda: qml.fit(n_starts=1)) > needs.pop()
+
+
+@pytest.mark.parametrize("name", api.__all__)
+def test_no_estimator_ends_in_a_bare_memory_error(name, monkeypatch):
+    make, data = getattr(api, name), noise(30, 6)
+    static = name in ("fixed_effects", "hausman_taylor", "fef", "fevd")
+    model = make("y ~ x" if static else "y ~ L.y", data)
+    monkeypatch.setattr(type(model), "_inference", raising(MemoryError))
+    monkeypatch.setattr(base, "read_source", raising(MemoryError))
+    for work in (model.fit, lambda: make("y ~ x", data)):
+        with pytest.raises(dp.DynpanelError, match=r"ran out of memory\. Use") as caught:
+            work()
+        assert isinstance(caught.value, MemoryError)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a ceiling")
+def test_the_ceiling_is_the_lowest_limit(tmp_path, monkeypatch):
+    import resource
+
+    def write(name, text):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (resource.RLIM_INFINITY,) * 2)
+    assert _memory.ceiling(tmp_path) == np.inf
+    write("proc/meminfo", "MemTotal:   8000 kB\nHugePages_Total: 0\nSwapTotal:  1000 kB\n")
+    write("sys/fs/cgroup/memory.max", "max\n")
+    assert _memory.ceiling(tmp_path) == 9000 * 1024
+    write("sys/fs/cgroup/memory.max", f"{4000 * 1024}\n")
+    assert _memory.ceiling(tmp_path) == 5000 * 1024
+    write("proc/self/status", "Name:\tpython\nVmSize:\t  500 kB\n")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (2000 * 1024,) * 2)
+    assert _memory.ceiling(tmp_path) == 1500 * 1024
