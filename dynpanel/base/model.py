@@ -21,6 +21,7 @@ from dynpanel.formula.nodes import Term
 from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.design import Design
+from dynpanel.panel.review import reviewed
 from dynpanel.panel.source import Source, read_source
 
 M = TypeVar("M", bound="PanelModel")
@@ -128,7 +129,9 @@ class PanelModel(Model):
             source = read_source(
                 formula, data, subset, entity, time, time_effects, time_step, scope, presample
             )
-            return cls(source, **options)
+            model = cls(source, **options)
+        model._design = reviewed(source, model._design, model._used)
+        return model
 
     @classmethod
     def _check_options(cls, options: Mapping[str, Any]) -> None:
@@ -177,6 +180,11 @@ class PanelModel(Model):
     def _sampled(self) -> Mask:
         """The entities of the grid that have a say in the estimate."""
         return self._design.sampled
+
+    @property
+    def _used(self) -> Mask:
+        """The rows that enter an equation."""
+        return self._design.read
 
     @property
     def _given(self) -> set[Term]:

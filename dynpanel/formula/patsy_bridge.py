@@ -102,6 +102,13 @@ class Levels(NamedTuple):
     contrast: Any
 
 
+def base_level(contrast: Any) -> Any:
+    """Return the level that ``Treatment()`` or ``Sum()`` was told to leave out, if any."""
+    if isinstance(contrast, patsy.Treatment):
+        return contrast.reference
+    return contrast.omit if isinstance(contrast, patsy.Sum) else None
+
+
 class Coding(NamedTuple):
     """A matrix with a row per level and a column per regressor, and the columns' suffixes."""
 

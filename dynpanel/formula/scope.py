@@ -17,7 +17,7 @@ def look_up(parsed: Parsed, scope: Mapping[str, Any], columns: Iterable[Any]) ->
     found = Scope()
     bare = {str(term.variable) for term in (*parsed.responses, *parsed.varying, *parsed.invariant)}
     for name, token, called in parsed.free:
-        if name not in bare and token.kind == "name":
+        if (called or name not in bare) and token.kind == "name":
             if name in scope and (callable(scope[name]) or not called):
                 found[name] = scope[name]
                 continue
@@ -42,6 +42,9 @@ def no_column(name: Any, columns: Iterable[Any]) -> str:
     message = f"The data have no column {name!r}."
     if len(columns) == 1 and re.search("[;,\t|]", columns[0]):
         return f"{message} The only one is {columns[0]!r}: read the file with the right sep=."
+    for column in columns:
+        if re.fullmatch(rf"([LFD]\d*)+\.{re.escape(str(name))}", column):
+            return f"{message} To use the column {column!r}, write it Q({column!r})."
     for match in difflib.get_close_matches(str(name).strip().casefold(), plain, n=1):
         meant, advice = plain[match], ""
         if meant.casefold() != match:

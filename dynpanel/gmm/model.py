@@ -27,7 +27,7 @@ from dynpanel.gmm.size import FEWER_INSTRUMENTS
 from dynpanel.gmm.weights import variance_components
 from dynpanel.panel.build import build_design
 from dynpanel.panel.source import Source
-from dynpanel.panel.transforms import TRANSFORMS
+from dynpanel.panel.transforms import TRANSFORMS, FirstDifferences
 
 WAYS_TO_IDENTIFY = (
     "Each corr() column needs an instrument of its own. Mark time-varying regressors that are "
@@ -221,6 +221,13 @@ class GMMModel(PanelModel):
         )
         warn(note, InstrumentWarning)
         return [note]
+
+    @property
+    def _used(self) -> Mask:
+        if self._has_levels or self._transform is not FirstDifferences:
+            return self._design.read
+        rows = self._design.transformed_rows(self._transform)
+        return np.pad(rows, ((1, 0), (0, 0))) | np.pad(rows, ((0, 1), (0, 0)))
 
     @property
     def _nobs(self) -> int:

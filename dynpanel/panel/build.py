@@ -10,7 +10,7 @@ from dynpanel.exceptions import FormulaError, PanelDataError, warn
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel import coding
-from dynpanel.panel.design import CHUNK, INTERCEPT, Block, Column, Design, too_few_periods
+from dynpanel.panel.design import CHUNK, INTERCEPT, OUTSIDE, Block, Column, Design, too_few_periods
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.presample import differenceable, just_before, presample_note
 from dynpanel.panel.source import Source
@@ -94,7 +94,7 @@ def find_sample(
     usable = evaluator.panel.selected
     while True:
         before = usable
-        stages = [("outside the subset", evaluator.panel.selected)]
+        stages = [(OUTSIDE, evaluator.panel.selected)]
         stages += [(f"{node} is missing", ~evaluator.missing(node)) for node in nodes]
         for term in terms:
             pairs = coding.unseen(evaluator, term)
@@ -174,7 +174,13 @@ def _checked(
         raise PanelDataError(f"{term} has only one level in the sample. Take it out.")
     if regressor.role is Role.INVARIANT:
         return [_per_entity(column, source, usable) for column in columns]
-    if not any(varies(column.values, usable) for column in columns) and _any_entity_has(usable, 2):
+    if any(varies(column.values, usable) for column in columns):
+        return columns
+    # A dummy for a period outside the sample is the same for all, and is dropped as collinear.
+    same_for_all = all(
+        np.ptp(variation(c.values, usable)[0][0, usable.any(axis=0)]) == 0 for c in columns
+    )
+    if not same_for_all and _any_entity_has(usable, 2):
         raise PanelDataError(
             f"{term} never varies within an entity, so it cannot stand in part 1. Move it to "
             f"part 2, as in y ~ L.y + x | {term}, and use TwoStage or SystemGMM."

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import count
-from dynpanel._typing import Codes
+from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.panel.dates import read_times
+from dynpanel.panel import labels, misread
+from dynpanel.panel.dates import in_utc, read_times
 
 MAX_SPAN = 10_000
 MAX_STRAY_GAP = 100
@@ -28,13 +29,14 @@ class Calendar:
     """Consecutive periods, numbered from 0.
 
     A time is held as an ordinal: the number itself, the ordinal of a pandas Period of frequency
-    ``unit``, or a position among ``categories``.
+    ``unit``, a position among ``categories``, or the year with which its label begins.
     """
 
-    unit: str  # "number", "category" or a key of _UNITS
+    unit: str  # "number", "category", "label" or a key of _UNITS
     step: int | None  # None if the times that occur count as consecutive
     ordinals: Codes  # of each period
-    categories: tuple[Any, ...] = ()
+    categories: tuple[Any, ...] = ()  # or the labels that begin with a year
+    utc: bool = False  # seconds are those that elapse, not those of a clock that changes
 
     @property
     def is_numeric(self) -> bool:
@@ -49,16 +51,19 @@ class Calendar:
             return f"{self.label(period - beyond)}+{beyond}"
         if self.unit == "category":
             return self.categories[ordinal]
+        if self.unit == "label":
+            named = (text for text in self.categories if labels.starting_year(text) == ordinal)
+            return next(named, str(ordinal))
         if self.is_numeric:
             return ordinal + 1970 * (self.unit == "Y")
-        return str(pd.Period(ordinal=ordinal, freq=self.unit))
+        return str(pd.Period(ordinal=ordinal, freq=self.unit)) + (" UTC" if self.utc else "")
 
     @property
     def step_text(self) -> str:
         """The step, in words."""
         if self.step is None:
             return "as observed"
-        unit = _UNITS.get(self.unit)
+        unit = "year" if self.unit == "label" else _UNITS.get(self.unit)
         return f"{self.step} {unit}{'s' * (self.step > 1)}" if unit else str(self.step)
 
 
@@ -67,10 +72,33 @@ def place(values: pd.Index, name: str, time_step: Any) -> tuple[Calendar, Codes]
 
     ``time_step`` is the user's option, or the calendar of an earlier fit, to be kept to.
     """
+    serial = "" if isinstance(time_step, Calendar) else misread.serial_dates(values, name)
+    try:
+        calendar, periods = _place(values, name, time_step)
+    except PanelDataError as error:
+        if serial:
+            raise PanelDataError(f"{serial} Read as plain numbers: {error}") from None
+        raise
+    if serial and calendar.unit == "Y":
+        raise PanelDataError(serial)
+    return calendar, periods
+
+
+def on_step(values: pd.Index, name: str, time_step: Any, chosen: Mask) -> Mask:
+    """Return the times that lags can reach from the chosen ones, by the user's ``time_step``."""
+    unit, step = _read_option(time_step)
+    if step is None:
+        return np.ones(len(values), bool)
+    _, ordinals = _ordinals(values, name, unit, step, None)
+    steps, rest = np.divmod(ordinals - ordinals[chosen].min(), step)
+    return chosen | ((rest == 0) & (np.abs(steps) <= steps[chosen].max() + MAX_STRAY_GAP))
+
+
+def _place(values: pd.Index, name: str, time_step: Any) -> tuple[Calendar, Codes]:
     known = time_step if isinstance(time_step, Calendar) else None
     unit, step = (known.unit, known.step) if known else _read_option(time_step)
     infer = time_step is None
-    rule, ordinals = _ordinals(values, name, unit, known, observed=not infer and step is None)
+    rule, ordinals = _ordinals(values, name, unit, 1 if infer else step, known)
     distinct = np.unique(ordinals)
     if infer:
         step = _infer_step(replace(rule, ordinals=distinct), name)
@@ -105,11 +133,16 @@ def _read_option(time_step: Any) -> tuple[str | None, int | None]:
 
 
 def _ordinals(
-    values: pd.Index, name: str, unit: str | None, known: Calendar | None, observed: bool
+    values: pd.Index, name: str, unit: str | None, step: int | None, known: Calendar | None
 ) -> tuple[Calendar, Codes]:
     """Return a calendar that has only its unit, and the ordinal of each value."""
     empty = np.zeros(0, int)
-    times = None if unit == "category" else _times(values, name, observed)
+    if (years := _labelled_years(values, name, unit, step, known)) is not None:
+        texts = dict.fromkeys([*(known.categories if known else ()), *map(str, values)])
+        return Calendar("label", None, empty, tuple(texts)), years
+    times = None if unit == "category" else _times(values, name, observed=step is None)
+    if known is None:
+        _check_times(values, times, name)
     if times is None:
         if unit not in (None, "category"):
             raise PanelDataError(
@@ -130,7 +163,56 @@ def _ordinals(
             f"The time column {name!r} holds dates, but held numbers in the fit. Convert it."
         )
     unit = unit or _date_unit(times)
+    elapsed = in_utc(values) if unit == "s" else None
+    if elapsed is not None and (known.utc if known else _steadier(elapsed, times)):
+        return Calendar(unit, None, empty, utc=True), elapsed.to_period(unit).asi8
     return Calendar(unit, None, empty), times.to_period(unit).asi8
+
+
+def _labelled_years(
+    values: pd.Index, name: str, unit: str | None, step: int | None, known: Calendar | None
+) -> Codes | None:
+    """Return the years with which labels begin, if those are what places them."""
+    if unit == "label":
+        years = [labels.starting_year(value) for value in values]
+        if None in years:
+            raise PanelDataError(
+                f"The time {values[years.index(None)]!r} does not begin with a year, as the "
+                "fit's periods do."
+            )
+        return np.array(years)
+    if known or unit not in (None, "Y") or values.dtype.kind not in "OU":
+        return None
+    if getattr(values, "ordered", False) and unit is None and step in (None, 1):
+        return None  # each category is a period
+    if (found := labels.starting_years(values.tolist())) is None:
+        return None
+    try:
+        read_times(values, name)
+    except PanelDataError:
+        return found
+    return found if unit is None and labels.are_short_ranges(values.tolist()) else None
+
+
+def _check_times(values: pd.Index, times: Codes | pd.DatetimeIndex | None, name: str) -> None:
+    """Refuse what no ``time_step`` would put right."""
+    if isinstance(times, pd.DatetimeIndex):
+        misread.check_midnights(times, name)
+        misread.check_century(times.year.to_numpy(), name)
+    elif times is not None:
+        misread.check_century(times, name)
+    elif values.dtype.kind == "f":
+        misread.check_century(np.floor(values.to_numpy(float)), name)
+
+
+def _steadier(elapsed: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> bool:
+    """Say whether times follow the hours that elapse, as hourly ones do, more than the clock."""
+
+    def span(times: pd.DatetimeIndex) -> int:
+        gaps = np.diff(np.unique(times.to_period("s").asi8))
+        return gaps.sum() // np.gcd.reduce(gaps)
+
+    return not clock.is_unique or span(elapsed) < span(clock)
 
 
 def _times(values: pd.Index, name: str, observed: bool) -> Codes | pd.DatetimeIndex | None:
@@ -190,15 +272,9 @@ def _infer_step(found: Calendar, name: str) -> int:
     if found.unit == "category" or not gaps.size:
         return 1
     if found.unit == "number":
-        _check_packed(found.ordinals, name)
+        misread.check_packed(found.ordinals, name)
     if found.unit == "D":
-        dates = pd.DatetimeIndex(found.ordinals.astype("datetime64[D]"))
-        if dates.day.max() <= 12 and dates.month.nunique() == 1 and dates.year.nunique() > 1:
-            raise PanelDataError(
-                f"In the time column {name!r}, day and month look swapped: every date, such as "
-                f"{found.label(1)}, falls in the first twelve days of one month. Read the dates "
-                "again with pd.to_datetime(..., format=...)."
-            )
+        misread.check_swapped(found.ordinals, name)
     step = int(gaps.min())
     sparse = found.unit in ("D", "s") and gaps.sum() > 2 * step * len(gaps)
     if (gaps % step).any() or sparse:
@@ -209,26 +285,6 @@ def _infer_step(found: Calendar, name: str) -> int:
             f"{_WAYS_OUT}"
         )
     return step
-
-
-def _check_packed(numbers: Codes, name: str) -> None:
-    """Refuse 200112, 200201 and the like, where a new year or century would read as a gap."""
-    if numbers[0] == 0 and numbers[-1] == 99 and np.diff(numbers).max() > 20:
-        raise PanelDataError(
-            f"The time column {name!r} seems to hold two-digit years, so 0 would come before 99. "
-            "Write them with four digits, or give time_step."
-        )
-    if not 15_000 <= numbers[0] <= numbers[-1] < 25_000_000:
-        return
-    for base, last, form in ((10, 4, "YYYYQ"), (100, 53, "YYYYMM"), (10_000, 1231, "YYYYMMDD")):
-        years, parts = np.divmod(numbers, base)
-        dated = years[0] >= 1500 and years[-1] < 2500 and parts.min() >= 1 and parts.max() <= last
-        if dated and np.ptp(years) and np.ptp(parts):
-            raise PanelDataError(
-                f"The time column {name!r} seems to hold dates written {form}, as in {numbers[0]}, "
-                "so each new year would be a gap. Convert it to dates, or give "
-                "time_step='observed'."
-            )
 
 
 def _check_stray(found: Calendar, name: str) -> None:

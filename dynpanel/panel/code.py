@@ -13,6 +13,7 @@ from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import DynpanelError, FormulaError, PanelDataError, warn
 from dynpanel.formula import patsy_bridge
 from dynpanel.formula.nodes import Code
+from dynpanel.panel.conditions import as_dates, holds_dates
 from dynpanel.panel.values import Values, categories, convert, plain
 
 
@@ -24,7 +25,9 @@ def run_code(
     ``memory`` keeps what the code learns from its first data.
     """
     rowwise = _is_rowwise(node, scope)
-    problem = next((values.problem for values in inputs if values.problem), "")
+    problem = next(
+        (values.problem for values in inputs if values.problem and not holds_dates(values)), ""
+    )
     if problem and rowwise and not _reads_text(node):
         raise PanelDataError(problem)
     data = [_argument(values, cells, node, f"_{i}") for i, values in enumerate(inputs)]
@@ -44,6 +47,8 @@ def run_code(
 def _argument(values: Values, cells: Mask, node: Code, name: str) -> pd.Series:
     """Return what code gets to see. Numbers are floats, which cannot overflow unnoticed."""
     series = values.holding(np.broadcast_to(values.array, cells.shape)[cells]).series()
+    if holds_dates(values) and not node.is_categorising:
+        return as_dates(series, node)
     if values.levels is not None:
         return series if node.is_categorising or values.ordered else pd.Series(np.asarray(series))
     logical = (node.is_categorising and values.boolean) or name in _logical_operands(node.source)

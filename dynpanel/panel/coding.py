@@ -4,14 +4,15 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError
 from dynpanel.formula.nodes import Node, Term
-from dynpanel.formula.patsy_bridge import Coding, Levels, code_terms, reason
+from dynpanel.formula.patsy_bridge import Coding, Levels, base_level, code_terms, reason
 from dynpanel.panel.evaluate import Evaluator, Factor, check_size
 
 
@@ -43,6 +44,9 @@ def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: 
         return
     nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     levels = [_levels(evaluator(node), sample) for node in nodes]
+    for node, found in zip(nodes, levels, strict=True):
+        if found:
+            _check_base(node, found)
     sizes = {
         node: len(found.values if found else evaluator(node).columns)
         for node, found in zip(nodes, levels, strict=True)
@@ -64,6 +68,23 @@ def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: 
             "levels": [found and list(found.values) for found in (levels[n] for n in numbers)],
             "groups": [[_plain(group, n) for n in numbers] for group in groups],
         }
+
+
+def _check_base(node: Node, levels: Levels) -> None:
+    """Refuse a base level that the sample lacks, where patsy would take it for a position."""
+    base = base_level(levels.contrast)
+    numbered = any(str(level).lstrip("-").replace(".", "").isdigit() for level in levels.values)
+    if base is not None and base not in levels.values and (numbered or isinstance(base, str)):
+        raise FormulaError(
+            f"Cannot code {node}: its base level {base!r} is not in the sample, which lags and "
+            f"missing values may have shortened. Choose among {listing(map(repr, levels.values))}."
+        )
+
+
+def learnt_levels(memory: dict[str, Any], term: Term) -> list[tuple[Node, list[Any]]]:
+    """Return a learnt term's categorical factors, each with its levels in the sample."""
+    levels = memory.get(_key(term), {}).get("levels", ())
+    return [(node, found) for node, found in zip(term.factors, levels, strict=False) if found]
 
 
 def _key(term: Term) -> str:
@@ -88,6 +109,8 @@ def _levels(factor: Factor, sample: Mask) -> Levels | None:
         sample = np.logical_or.reduce(sample, axis=1, keepdims=True)
     counts = np.bincount(np.broadcast_to(codes, sample.shape)[sample] + 1)[1:]
     found = [factor.levels[code] for code in np.flatnonzero(counts)]
+    if found in ([False], [True]) and isinstance(found[0], bool):
+        found = [False, True]  # so that a redundant condition is dropped like any other dummy
     return Levels(found or [None], factor.contrast)
 
 

@@ -12,8 +12,10 @@ import pandas as pd
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
-from dynpanel.panel.index import PanelIndex, build_index
-from dynpanel.panel.values import Values, categories, convert
+from dynpanel.panel.calendar import Calendar
+from dynpanel.panel.index import PanelIndex, build_index, within_reach
+from dynpanel.panel.labels import doubt_about_labels
+from dynpanel.panel.values import Values, categories
 
 _HEAD = 64
 
@@ -30,6 +32,7 @@ class Panel:
     varying: tuple[str, ...] = ()  # the columns that vary within some entity
     filled: dict[str, Mask] = field(default_factory=dict)  # cells given their entity's one value
     drawn: bool = False  # from another panel, as by the bootstrap
+    unread: tuple[int, int] = (0, 0)  # the rows and entities that no lag from the subset reaches
 
     def take(self, entities: Codes, labels: Codes | None) -> Panel:
         """Return the panel of these entities. One that is drawn twice becomes two."""
@@ -76,7 +79,7 @@ class Placement:
 
 def load_panel(
     keys: Sequence[pd.Series],
-    columns: Mapping[str, pd.Series],
+    rows: Mapping[str, Values],
     time_step: Any = None,
     subset: Mask | None = None,
     unfilled: Collection[str] = (),
@@ -86,10 +89,8 @@ def load_panel(
     ``keys`` are the entity columns, then the time. A column that never varies within an entity
     is filled in where an entity's rows lack it, unless it is in ``unfilled``.
     """
-    rows = {name: convert(series, name) for name, series in columns.items()}
-    kept = _rows_with_data(rows, keys)
-    own = keys if isinstance(kept, slice) else [key.reset_index(drop=True)[kept] for key in keys]
-    index, cells = build_index(own[:-1], own[-1], time_step, kept)
+    with_data = _rows_with_data(rows, keys)
+    kept, index, cells = _index_of(keys, time_step, with_data, subset)
     placement = Placement(kept, cells, index.shape)
     selected = index.present if subset is None else placement.scatter(subset, False)
     if not selected.any():
@@ -97,13 +98,44 @@ def load_panel(
     variables = {name: v.holding(placement.scatter(v.array, v.fill)) for name, v in rows.items()}
     varying, filled = _fill_invariants(variables, index.present, selected, unfilled)
     variables[index.time] = time_variable(index)
-    notes = _gaps(index, inferred=time_step is None) + [
+    notes = _doubts(index, time_step) + _gaps(index, inferred=time_step is None)
+    notes += [
         f"{name} does not vary within entities, so its recorded value is used in "
         f"{np.count_nonzero(where):,} rows that lack it."
         for name, where in filled.items()
     ]
-    empty = (0, 0) if own is keys else (len(keys[0]) - len(cells), _entities(keys) - index.shape[1])
-    return Panel(index, variables, selected, empty, tuple(notes), varying, filled), placement
+    empty = unread = (0, 0)
+    if not isinstance(kept, slice):
+        having = (len(cells), index.shape[1]) if kept is with_data else _size(keys, with_data)
+        total = _size(keys, slice(None))
+        empty = (total[0] - having[0], total[1] - having[1])
+        unread = (having[0] - len(cells), having[1] - index.shape[1])
+    panel = Panel(index, variables, selected, empty, tuple(notes), varying, filled, unread=unread)
+    return panel, placement
+
+
+def _index_of(
+    keys: Sequence[pd.Series], time_step: Any, kept: Mask | slice, subset: Mask | None
+) -> tuple[Mask | slice, PanelIndex, Codes]:
+    """Index the rows that have data or, if they have no calendar, those that the fit can read."""
+
+    def indexed(rows: Mask | slice) -> tuple[Mask | slice, PanelIndex, Codes]:
+        own = keys if isinstance(rows, slice) else [k.reset_index(drop=True)[rows] for k in keys]
+        return rows, *build_index(own[:-1], own[-1], time_step, rows)
+
+    try:
+        return indexed(kept)
+    except PanelDataError:
+        if subset is None or not subset[kept].any() or subset[kept].all():
+            raise
+    with_data = np.ones(len(subset), bool) if isinstance(kept, slice) else kept
+    try:
+        return indexed(within_reach(keys, time_step, with_data, subset))
+    except PanelDataError as error:
+        raise PanelDataError(
+            f"{error} Rows outside subset count too, since lags read them: to be rid of them, "
+            "filter the table instead."
+        ) from None
 
 
 def _rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Mask | slice:
@@ -117,11 +149,12 @@ def _rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Ma
     return ~empty if empty.any() else slice(None)
 
 
-def _entities(keys: Sequence[pd.Series]) -> int:
-    """Count the entities that have a label."""
-    codes = np.array([categories(key, str(key.name)).array for key in keys[:-1]])
-    codes = codes[:, (codes >= 0).all(axis=0)]
-    return len(pd.unique(np.ravel_multi_index(tuple(codes), codes.max(axis=1) + 1)))
+def _size(keys: Sequence[pd.Series], rows: Mask | slice) -> tuple[int, int]:
+    """Count these rows, and their entities that have a label."""
+    codes = np.array([categories(key, str(key.name)).array[rows] for key in keys[:-1]])
+    labelled = codes[:, (codes >= 0).all(axis=0)]
+    entities = pd.unique(np.ravel_multi_index(tuple(labelled), labelled.max(axis=1) + 1))
+    return codes.shape[1], len(entities)
 
 
 def _fill_invariants(
@@ -161,6 +194,20 @@ def time_variable(index: PanelIndex) -> Values:
     if calendar.is_numeric:
         return Values(np.array([*labels, np.nan], float)[codes])
     return Values(codes, labels, ordered=True)
+
+
+def _doubts(index: PanelIndex, time_step: Any) -> list[str]:
+    """Warn of ordered categories whose labels put them in another order, or further apart."""
+    calendar = index.calendar
+    if calendar.unit != "category" or isinstance(time_step, Calendar):
+        return []
+    labels = [calendar.label(period) for period in range(len(calendar.ordinals))]
+    if not any(isinstance(label, str) for label in labels):
+        return []
+    if doubt := doubt_about_labels(labels, index.time, observed=calendar.step is None):
+        warn(doubt)
+        return [doubt]
+    return []
 
 
 def _gaps(index: PanelIndex, inferred: bool) -> list[str]:

@@ -24,7 +24,10 @@ _FORMATS = (
     *((form.replace("%b", month),) for month in ("%b", "%B") for form in _NAMED + _NAMED_MONTH),
     *((f"%d{mark}%m{mark}%Y", f"%m{mark}%d{mark}%Y") for mark in "/.-"),
 )
-_CONVERT = "Convert it with pd.to_datetime(..., format=...), or make it an ordered categorical."
+_CONVERT = (
+    "Convert it to numbers, or with pd.to_datetime(..., format=...), or make it an ordered "
+    "categorical whose categories you list in order."
+)
 
 
 def read_times(index: pd.Index, name: str) -> Codes | pd.DatetimeIndex:
@@ -47,6 +50,14 @@ def read_times(index: pd.Index, name: str) -> Codes | pd.DatetimeIndex:
     except pd.errors.OutOfBoundsDatetime as error:
         raise PanelDataError(f"Correct a date in the time column {name!r}. {error}") from None
     return _read_numbers(np.array(values, dtype=float), name)
+
+
+def in_utc(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Return times that have a time zone as those of UTC, whose clock never changes."""
+    values = index.tolist()
+    if not all(getattr(value, "tzinfo", None) for value in values):
+        return None
+    return pd.to_datetime(values, utc=True).tz_localize(None)
 
 
 def _date_of(period: pd.Period) -> datetime.datetime:

@@ -21,6 +21,7 @@ from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.transforms import Transform, clear
 
 CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
+OUTSIDE = "outside the subset"  # the first reason for leaving rows out
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
 
 
@@ -183,6 +184,8 @@ class Design:
             left = int(kept.sum()), int(kept.any(axis=0).sum())
             table[reason] = (rows - left[0], entities - left[1])
             rows, entities = left
+        outside = np.add(table[OUTSIDE], self.panel.unread)
+        table[OUTSIDE] = (int(outside[0]), int(outside[1]))
         if rows > nobs:
             table["used up by the transformation"], rows = (rows - nobs, 0), nobs
         table = {"used": (rows, entities)} | {k: v for k, v in table.items() if any(v)}

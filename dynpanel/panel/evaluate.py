@@ -12,6 +12,7 @@ from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError, warn
 from dynpanel.formula.nodes import Across, Code, Node, Product, Shift, Variable, children, walk
 from dynpanel.panel.code import run_code
+from dynpanel.panel.conditions import own_times, plain_column
 from dynpanel.panel.data import Panel
 from dynpanel.panel.transforms import differenced, entity_means, lagged
 from dynpanel.panel.values import Values
@@ -242,6 +243,10 @@ class Evaluator:
         return Factor(tuple(columns), tuple(suffixes), contrast)
 
     def _input(self, child: Node, node: Code) -> Values:
+        is_time = plain_column(child) == self.panel.index.time
+        if is_time and (times := own_times(node, self.panel, self.scope)):
+            lag = child.lag if isinstance(child, Shift) else 0
+            return times.holding(self._lag(times.array, lag, -1))
         factor = self._value(child)
         if len(factor.columns) > 1 or factor.pending:
             raise FormulaError(f"In {node}, {child} must be one column. Compute it in the data.")

@@ -11,25 +11,28 @@ from pandas.api import types
 from dynpanel._typing import Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.formula.scope import no_column
+from dynpanel.panel.foreign import to_pandas
+from dynpanel.panel.wide import wide_table
 
 _TIME_NAME = re.compile(r"t|time|year|yr|date|period|quarter|month|wave", re.I)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Return a DataFrame for a DataFrame, a dict of columns or anything with ``to_pandas()``.
+    """Return a DataFrame for a DataFrame, a dict of columns or another library's table.
 
     Its columns are named by text.
     """
-    if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+    if not isinstance(data, pd.DataFrame):
+        data = to_pandas(data)
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             data = pd.DataFrame(data)
         except (ValueError, TypeError) as error:
             raise PanelDataError(f"data cannot be made into a table: {error}.") from None
     if not isinstance(data, pd.DataFrame):
         raise PanelDataError(
-            f"data must be a DataFrame, or have a to_pandas() method; {type(data).__name__} is not."
+            f"data must be a DataFrame, or have a to_pandas() method; {type(data).__name__} is "
+            "not. Read a file or run a lazy query first, as with .collect(), .df() or .compute()."
         )
     if not len(data):
         raise PanelDataError("The data have no rows.")
@@ -42,19 +45,24 @@ def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[str], s
     """Return the names of the entity columns and of the time column."""
     if entity is None and time is None and isinstance(frame.index, pd.MultiIndex):
         return _index_keys(frame)
+    entities = list(entity) if isinstance(entity, list | tuple) else [entity]
     if entity is None or time is None:
+        wide = wide_table(frame, [str(name) for name in entities], None) if time is None else ""
         raise PanelDataError(
             "Name both keys, as in entity='firm', time='year', or give the data a two-level "
-            "index of entity and time."
+            f"index of entity and time. {wide}".strip()
         )
-    entities = list(entity) if isinstance(entity, list | tuple) else [entity]
     if not entities or not all(isinstance(name, str | int) for name in (*entities, time)):
         raise PanelDataError("entity takes a column's name, or a list of names; time takes one.")
     if len({*entities, time}) <= len(entities):
         raise PanelDataError(
             f"entity and time must name different columns, not {entity!r} and {time!r}."
         )
-    return [str(name) for name in entities], str(time)
+    entities, time = [str(name) for name in entities], str(time)
+    names = [*frame.columns, *index_names(frame)]
+    if time not in names and (wide := wide_table(frame, entities, time)):
+        raise PanelDataError(f"{no_column(time, names)} {wide}")
+    return entities, time
 
 
 def _index_keys(frame: pd.DataFrame) -> tuple[list[str], str]:
@@ -144,11 +152,28 @@ def subset_mask(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any]) -> M
     return rows.isin(labels)
 
 
+def _widened(values: pd.Series, query: str) -> pd.Series:
+    """Return a column in a type in which the query cannot overflow, and can name a date."""
+    kind, plain = values.dtype.kind, isinstance(values.dtype, np.dtype)
+    if kind == "f":
+        return values.astype("float64" if plain else "Float64")
+    if kind == "i" or (kind == "u" and not (values.astype("UInt64") >= 2**63).any()):
+        return values.astype("int64" if plain else "Int64")
+    if re.search("['\"]", query) and types.infer_dtype(values, skipna=True) == "date":
+        return pd.to_datetime(values.astype(object))
+    return values
+
+
 def _query(frame: pd.DataFrame, query: str, scope: Mapping[str, Any]) -> Any:
     """Evaluate a condition, in which ``@name`` stands for an object of the caller's scope."""
     names = {name: scope[name] for name in re.findall(r"@(\w+)", query) if name in scope}
     try:
-        found = frame.eval(query, local_dict=names, global_dict={})
+        table = frame.copy(deep=False)
+        for name in {*frame.columns, *index_names(frame)}:
+            named = re.search(rf"(?<![\w@]){re.escape(name)}(?!\w)", query)
+            if named and list(frame.columns).count(name) < 2:
+                table[name] = _widened(column(frame, name), query).array
+        found = table.eval(query, local_dict=names, global_dict={})
     except Exception as error:
         raise PanelDataError(f"Cannot evaluate subset={query!r}: {error}") from None
     if not isinstance(found, pd.Series) or types.infer_dtype(found) != "boolean":

@@ -13,7 +13,7 @@ import pandas as pd
 
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
-from dynpanel.panel.calendar import Calendar, place
+from dynpanel.panel.calendar import Calendar, on_step, place
 from dynpanel.panel.values import factorized, look_alikes
 
 SMALL_GRID = 500_000  # cells; up to this, and up to SHORT_SPAN, empty ones are not worth saving
@@ -37,6 +37,7 @@ class PanelIndex:
     offsets: Codes
     present: Mask  # the cells that are rows of the data
     times: pd.Series  # by period: the time as the data write it, where it occurs
+    merged: bool = False  # different times share a period, so ``times`` holds its label
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -137,19 +138,32 @@ def build_index(
     present = np.zeros((height, len(entities)), bool)
     present.ravel()[cells] = True
     occurring, first = np.unique(periods, return_index=True)
-    if len(occurring) == len(periods):
+    merged = len(occurring) < len(periods)
+    if not merged:
         times = pd.Series(distinct[first], occurring)
     else:
         times = pd.Series([calendar.label(period) for period in occurring], occurring)
-    index = PanelIndex(entities, name, calendar, offsets, present, times)
+    index = PanelIndex(entities, name, calendar, offsets, present, times, merged)
     if np.count_nonzero(present) < len(cells):
-        raise _repeated(index, cells, merged=len(occurring) < len(periods))
+        raise _repeated(index, cells)
     return index, cells
 
 
-def _repeated(index: PanelIndex, cells: Codes, merged: bool) -> PanelDataError:
+def within_reach(keys: Sequence[pd.Series], time_step: Any, kept: Mask, subset: Mask) -> Mask:
+    """Return the rows that lags can reach from the subset: its entities', at whole steps."""
+    *entity, time = (key.reset_index(drop=True) for key in keys)
+    who = _entity_codes([key[kept] for key in entity], kept)[0]
+    rows = kept.copy()
+    rows[kept] = np.isin(who, who[subset[kept]])
+    when, distinct = _codes(time[rows], rows)
+    chosen = np.isin(np.arange(len(distinct)), when[subset[rows]])
+    rows[rows] = on_step(distinct, str(time.name), time_step, chosen)[when]
+    return rows
+
+
+def _repeated(index: PanelIndex, cells: Codes) -> PanelDataError:
     repeated = np.bincount(cells, minlength=index.present.size).reshape(index.shape) > 1
-    cause = f" Different times fall in one period of {index.calendar.step_text}." * merged
+    cause = f" Different times fall in one period of {index.calendar.step_text}." * index.merged
     return PanelDataError(
         f"There is more than one row for {index.describe(repeated)} (repeated pairs in all: "
         f"{repeated.sum():,}).{cause} Drop or combine duplicates. If it takes two columns to "
@@ -191,6 +205,8 @@ def _entity_codes(
     for _, labels in found:
         if labels.dtype.kind in "OU":
             _check_labels(labels.tolist(), str(labels.name))
+        elif labels.dtype.kind == "f":
+            _check_digits(labels, str(labels.name))
     if len(found) == 1:
         return found[0]
     codes, levels = zip(*found, strict=True)
@@ -209,6 +225,16 @@ def _check_labels(labels: list[Any], name: str) -> None:
             "entities. Clean it, as with .astype(str).str.strip()."
         )
     warn(f"The entity column {name!r} has both {similar}. They count as two entities.")
+
+
+def _check_digits(labels: pd.Index, name: str) -> None:
+    """Warn of codes that are too long for the floats that hold them."""
+    exact = 2 ** (24 if labels.dtype.itemsize == 4 else 53)
+    if np.abs(labels.to_numpy(float)).max() > exact:
+        warn(
+            f"The entity column {name!r} holds floats beyond {exact:,}, whose last digits are "
+            "lost, so different entities may have become one. Read it as integers or as text."
+        )
 
 
 def _layout(

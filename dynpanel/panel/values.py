@@ -18,6 +18,7 @@ from pandas.api import types
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
+from dynpanel.panel.foreign import sorted_dictionary
 
 MAX_IMPLICIT_LEVELS = 200
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%)$€£*]?")
@@ -79,7 +80,8 @@ def convert(column: pd.Series, name: str) -> Values:
 def factorized(column: pd.Series, name: str) -> tuple[Codes, pd.Index]:
     """Return codes, -1 for missing, and the distinct values: sorted, or in their declared order."""
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
-        column = column.array.__arrow_array__().to_pandas().rename(column.name)  # a dictionary
+        column = column.array.__arrow_array__().to_pandas()  # a dictionary
+        column = sorted_dictionary(column)
     try:
         if column.dtype != object:
             return pd.factorize(column, sort=True)
