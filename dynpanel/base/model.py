@@ -16,6 +16,7 @@ from dynpanel import _memory
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.estimate import Inference, read_inference
+from dynpanel.base.options import check_options, with_options
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.patsy_bridge import caller_scope
@@ -54,7 +55,8 @@ class PanelModel(Model):
     def __init_subclass__(cls) -> None:
         MODELS.setdefault(cls.__name__, cls)
         if inspect.isfunction(fit := vars(cls).get("fit")):
-            cls.fit = _explaining_memory(fit)
+            # Editors would take a plain assignment for the definition of every model's fit.
+            setattr(cls, "fit", _explaining_memory(fit))  # noqa: B010
 
     def __new__(cls: type[M], *args: Any, **options: Any) -> M:
         """Show the way to someone who calls the class as statsmodels' are called."""
@@ -71,6 +73,7 @@ class PanelModel(Model):
         self._source, self._options = source, options
         self.formula = source.formula
 
+    @with_options
     @classmethod
     def from_formula(
         cls: type[M],
@@ -123,7 +126,7 @@ class PanelModel(Model):
         >>> model.exog_names
         ['L.n', 'w']
         """
-        cls._check_options(options)
+        check_options(cls, options)
         scope = caller_scope(eval_env)
         with _memory.explained("Making the model", cls._ways_to_shrink):
             source = read_source(
@@ -134,19 +137,9 @@ class PanelModel(Model):
         return model
 
     @classmethod
-    def _check_options(cls, options: Mapping[str, Any]) -> None:
-        """Refuse an option that the class does not take, and list those it does."""
-        parameters = list(inspect.signature(cls.__init__).parameters.values())[2:]
-        known = [parameter.name for parameter in parameters]
-        passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-        if not passes_on and (unknown := [name for name in options if name not in known]):
-            in_fit = " It is an option of fit()." * (
-                unknown[0] in inspect.signature(cls.fit).parameters
-            )
-            raise TypeError(
-                f"{cls.__name__}.from_formula has no option {unknown[0]!r}.{in_fit} "
-                f"Its own options are: {listing(known, most=20) or 'none'}."
-            )
+    def _passes_options_to(cls) -> list[type[PanelModel]]:
+        """Return the models whose options ``__init__`` takes as well, as ``**options``."""
+        return []
 
     @property
     def explicit_formula(self) -> str:

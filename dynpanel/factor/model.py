@@ -12,6 +12,7 @@ from dynpanel import _memory
 from dynpanel._options import choice, count, flag
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array
+from dynpanel.base import signatures
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, one_response
 from dynpanel.exceptions import DynpanelError
@@ -80,7 +81,7 @@ def _read_starts(n_starts: int | None, seed: int) -> Starts:
     return Starts(None if n_starts is None else count("n_starts", n_starts), count("seed", seed, 0))
 
 
-class FactorGMM(FactorModel):
+class FactorGMM(signatures.FactorGMM, FactorModel):
     r"""GMM for a short panel whose errors have common factors (Juodis and Sarafidis 2014).
 
     Make it with `from_formula`, which takes these options.
@@ -255,7 +256,7 @@ class FactorGMM(FactorModel):
         return FactorGMMResults(self, estimate, inference, options, details)
 
 
-class FactorQML(FactorModel):
+class FactorQML(signatures.FactorQML, FactorModel):
     r"""Bai's quasi-likelihood for a short, balanced panel whose errors have common factors.
 
     Make it with `from_formula`, which takes these options.

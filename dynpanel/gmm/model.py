@@ -11,6 +11,7 @@ import numpy as np
 from dynpanel._linalg import left_inverse
 from dynpanel._options import choice, count, flag, listing
 from dynpanel._typing import Array, Mask
+from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, no_invariant_part, one_response
 from dynpanel.exceptions import DynpanelError, IdentificationError, InstrumentWarning, warn
 from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables
@@ -277,7 +278,7 @@ def _read_pca(pca: Any) -> bool | int | float:
     )
 
 
-class DifferenceGMM(GMMModel):
+class DifferenceGMM(signatures.DifferenceGMM, GMMModel):
     r"""GMM on the transformed equation (Arellano and Bond 1991; Anderson and Hsiao 1981).
 
     Make it with `from_formula`, which also takes these options.
@@ -341,7 +342,7 @@ class DifferenceGMM(GMMModel):
         self._prepare(source.spec)
 
 
-class SystemGMM(GMMModel):
+class SystemGMM(signatures.SystemGMM, GMMModel):
     r"""GMM on the transformed and the level equation (Blundell and Bond 1998).
 
     With a time-invariant part it is the one-stage estimator of Kripfganz and Schwarz (2015).

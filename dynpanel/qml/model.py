@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dynpanel._typing import Array
+from dynpanel.base import signatures
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
 from dynpanel.formula.roles import with_correlated_effects
@@ -126,7 +127,7 @@ class QMLModel(PanelModel):
         return dict(zip(values, np.transpose([estimate.params, errors]).tolist(), strict=True))
 
 
-class FixedEffectsQML(QMLModel):
+class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     r"""The transformed likelihood estimator of Hsiao, Pesaran and Tahmiscioglu (2002).
 
     It takes one lag of the response and strictly exogenous regressors, which may be correlated
@@ -179,7 +180,7 @@ class FixedEffectsQML(QMLModel):
         return values, np.array([[1, 0], [1, 1], [-delta / sigma**2, 1 / sigma]])
 
 
-class RandomEffectsQML(QMLModel):
+class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
     r"""The likelihood estimator in levels of Bhargava and Sargan (1983).
 
     It estimates part 2 directly. Every regressor must be uncorrelated with the entity effect, and

@@ -8,6 +8,7 @@ from typing import Any
 
 from dynpanel._options import flag, listing
 from dynpanel._typing import Codes
+from dynpanel.base import signatures
 from dynpanel.base.estimate import Inference
 from dynpanel.exceptions import FormulaError, warn
 from dynpanel.panel.source import Source
@@ -52,7 +53,7 @@ class FilteredModel(StaticModel):
         return fit, between, self._details(self._within.variance, effect)
 
 
-class FEF(FilteredModel):
+class FEF(signatures.FEF, FilteredModel):
     r"""The fixed-effects filtered estimator of Pesaran and Zhou. With ``corr()`` it is FEF-IV.
 
     Make it with `from_formula`.
@@ -123,7 +124,7 @@ class FEF(FilteredModel):
         return StaticIVResults(self, estimate, inference, {"cross_term": cross_term}, details)
 
 
-class FEVD(FilteredModel):
+class FEVD(signatures.FEVD, FilteredModel):
     """The fixed-effects vector decomposition of Plümper and Troeger (2007), for comparison only.
 
     It has the coefficients of `FEF`, with standard errors that are far too small, and warns of

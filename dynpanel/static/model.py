@@ -10,6 +10,7 @@ import numpy as np
 
 from dynpanel._options import choice
 from dynpanel._typing import Array, Codes
+from dynpanel.base import signatures
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
 from dynpanel.exceptions import IdentificationError, warn
@@ -114,7 +115,7 @@ class StaticModel(PanelModel):
         return self._fit(self._inference(cov_type, cov_kwds, use_t))
 
 
-class FixedEffects(StaticModel):
+class FixedEffects(signatures.FixedEffects, StaticModel):
     r"""The within estimator: least squares on deviations from the entity means.
 
     Make it with `from_formula`. It has no intercept, and no part 2 or 3.
@@ -159,7 +160,7 @@ class FixedEffects(StaticModel):
         return StaticResults(self, estimate, inference, {}, details)
 
 
-class HausmanTaylor(StaticModel):
+class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
     r"""The instrumental-variables estimator of Hausman and Taylor (1981), and its extensions.
 
     With an ``iv()`` in part 3 it is Pesaran and Zhou's modified estimator. Make it with

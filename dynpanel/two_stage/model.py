@@ -10,8 +10,10 @@ import numpy as np
 
 from dynpanel._options import choice, flag, listing
 from dynpanel._typing import Codes, Mask
+from dynpanel.base import signatures
 from dynpanel.base.estimate import Estimate, Inference, read_inference
 from dynpanel.base.model import MODELS, PanelModel, one_response
+from dynpanel.base.options import check_options
 from dynpanel.base.results import PanelResults
 from dynpanel.exceptions import (
     DynpanelError,
@@ -210,7 +212,7 @@ class TwoStageModel(PanelModel):
         }
 
 
-class TwoStage(TwoStageModel):
+class TwoStage(signatures.TwoStage, TwoStageModel):
     r"""The two-stage estimator of time-invariant effects (Kripfganz and Schwarz 2015).
 
     The first stage estimates part 1 alone. The second regresses its residuals on part 2, with
@@ -247,6 +249,10 @@ class TwoStage(TwoStageModel):
 
     _title = "Two-stage estimation"
     _takes_presample = True
+
+    @classmethod
+    def _passes_options_to(cls) -> list[type[PanelModel]]:
+        return [MODELS[name] for name in dict.fromkeys(_FIRST_STAGES.values())]
 
     def __init__(
         self,
@@ -361,7 +367,7 @@ def _first_model(
 ) -> PanelModel:
     """Return the model of a named first stage."""
     kind = MODELS[_FIRST_STAGES[choice("first_stage", name, list(_FIRST_STAGES))]]
-    kind._check_options(options)
+    check_options(kind, options)
     if issubclass(kind, GMMModel):
         options = options | {"auto_instruments": auto}
     elif spec.instruments:

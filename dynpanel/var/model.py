@@ -12,6 +12,7 @@ import numpy as np
 from dynpanel._linalg import inverse
 from dynpanel._options import choice
 from dynpanel._typing import Array, Mask
+from dynpanel.base import signatures
 from dynpanel.base.estimate import Estimate
 from dynpanel.base.model import PanelModel, no_instruments
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn
@@ -40,7 +41,7 @@ from dynpanel.var.shocks import residual_covariance
 Covariance = tuple[str, Mapping[str, Any] | None, bool]  # cov_type, cov_kwds and use_t
 
 
-class PanelVAR(PanelModel):
+class PanelVAR(signatures.PanelVAR, PanelModel):
     r"""A vector autoregression with entity effects, for few periods (Juodis 2018).
 
     Write it as ``a + b ~ L.a + L.b + x``. Every equation has the same regressors, and parameters
