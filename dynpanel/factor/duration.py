@@ -19,6 +19,7 @@ from dynpanel.factor.starts import Starts
 
 LONG_SECONDS = 10.0
 _PRODUCT_SECONDS = 1.5e-10  # for each term of a matrix product, with the work around it
+_ITERATION_SECONDS = 1.5e-3  # spent in Python, however small the model
 
 
 def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
@@ -26,28 +27,31 @@ def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
     n_params, n_periods = likelihood.size, likelihood.length
     n_series = len(likelihood.sample.gram)
     hessian = n_params * n_periods * n_series * (n_params + n_periods + n_series)
-    iterations = 20 if likelihood.n_factors <= 1 else 60  # from one start
-    return _PRODUCT_SECONDS * hessian * iterations * starts.count(likelihood.n_factors)
+    iterations = 20 if likelihood.n_factors <= 1 else 100  # from one start
+    return iterations * _iteration_seconds(hessian) * starts.count(likelihood.n_factors)
 
 
 def gmm_seconds(method: str, stack: Stack, factor_counts: Iterable[int], starts: Starts) -> float:
     """Return the time of a GMM fit for each of these numbers of factors, in all."""
     n_moments, n_entities = stack.n_moments, stack.usable.shape[1]
-    weights = n_moments**2 * (n_moments + n_entities / 2)
-    return _PRODUCT_SECONDS * sum(
-        weights + _search_products(method, stack, n_factors, starts) for n_factors in factor_counts
-    )
+    weights = _PRODUCT_SECONDS * n_moments**2 * (n_moments + n_entities / 2)
+    return sum(weights + _search_seconds(method, stack, n, starts) for n in factor_counts)
 
 
-def _search_products(method: str, stack: Stack, n_factors: int, starts: Starts) -> float:
-    """Count the terms of the products of the weight's root and the Jacobian, in both steps."""
+def _iteration_seconds(n_terms: float) -> float:
+    return _ITERATION_SECONDS + _PRODUCT_SECONDS * n_terms
+
+
+def _search_seconds(method: str, stack: Stack, n_factors: int, starts: Starts) -> float:
+    """Return the time of both steps. It goes on products of the weight's root and the Jacobian."""
     if not n_factors:
         return 0.0
     iterations = 10 if n_factors == 1 else 40  # from one start
 
     def from_one_start(n_params: int) -> float:
         # An iteration forms two such products, and reads the root as often as 20 columns would.
-        return iterations * 2 * stack.n_moments**2 * (stack.n_regressors + n_params + 20)
+        n_terms = 2 * stack.n_moments**2 * (stack.n_regressors + n_params + 20)
+        return iterations * _iteration_seconds(n_terms)
 
     n_starts = starts.count(n_factors)
     in_factors = n_factors * len(stack.periods)

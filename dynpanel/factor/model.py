@@ -173,9 +173,8 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
             tried = [self._n_factors]
         else:
             most = 1 if self._method == "qd" else estimation.ALWAYS_TRIED
-            tried = list(range(most + 1))
-        possible = [n_factors for n_factors in tried if n_factors < len(self._stack.periods)]
-        return duration.gmm_seconds(self._method, self._stack, possible, starts)
+            tried = list(range(min(most + 1, len(self._stack.periods))))
+        return duration.gmm_seconds(self._method, self._stack, tried, starts)
 
     def _plan(
         self, starts: Starts, inference: Inference, progress: SearchProgress

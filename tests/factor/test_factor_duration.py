@@ -46,6 +46,7 @@ def warnings_before_work(model, **options):
         (dp.FactorQML, 8, {}, {"n_starts": 10**6}, True),
         (dp.FactorQML, 12, {"n_factors": 2}, {}, False),
         (dp.FactorGMM, 35, {}, {}, True),
+        (dp.FactorGMM, 4, {}, {"n_starts": 5000}, True),
         (dp.FactorGMM, 35, {"max_lag": 2}, {}, False),
         (dp.FactorGMM, 20, {}, {}, False),
         (dp.FactorGMM, 20, {"n_factors": "bic"}, {}, True),
