@@ -12,6 +12,7 @@ from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel import coding
 from dynpanel.panel.design import CHUNK, INTERCEPT, OUTSIDE, Block, Column, Design, too_few_periods
 from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.precision import restore_terms
 from dynpanel.panel.presample import differenceable, just_before, presample_note
 from dynpanel.panel.source import Source
 
@@ -47,6 +48,11 @@ def build_design(
     coding.learn(evaluator, [*terms, *spec.absorbed], read, intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
     made = {r.term: term_columns(evaluator, r) for r in spec.regressors}
+    # An earlier fit, whose memory this is, keeps the columns that it had.
+    as_fitted = bool(source.memory) and "restored" not in source.memory
+    if not as_fitted and (restored := restore_terms(made, source.panel.index, read)):
+        made |= restored
+        evaluator.memory["restored"] = True
     columns = [Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept")]
     columns *= spec.intercept and not absorbs_levels
     for regressor in spec.regressors:

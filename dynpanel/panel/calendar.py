@@ -201,6 +201,7 @@ def _check_times(values: pd.Index, times: Codes | pd.DatetimeIndex | None, name:
         misread.check_century(times.year.to_numpy(), name)
     elif times is not None:
         misread.check_century(times, name)
+        misread.check_short_dates(times, name)
     elif values.dtype.kind == "f":
         misread.check_century(np.floor(values.to_numpy(float)), name)
 

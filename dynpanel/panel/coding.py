@@ -109,8 +109,9 @@ def _levels(factor: Factor, sample: Mask) -> Levels | None:
         sample = np.logical_or.reduce(sample, axis=1, keepdims=True)
     counts = np.bincount(np.broadcast_to(codes, sample.shape)[sample] + 1)[1:]
     found = [factor.levels[code] for code in np.flatnonzero(counts)]
-    if found in ([False], [True]) and isinstance(found[0], bool):
-        found = [False, True]  # so that a redundant condition is dropped like any other dummy
+    if len(found) == 1 and all(level in (0, 1) for level in factor.levels):
+        # Both levels stay, so that a redundant dummy is dropped like any other.
+        found = [False, True] if isinstance(found[0], bool) else [0, 1]
     return Levels(found or [None], factor.contrast)
 
 
@@ -123,8 +124,17 @@ def unseen(evaluator: Evaluator, term: Term) -> Iterator[tuple[Node, Mask]]:
             kind = "numeric" if levels is None else "categorical"
             raise PanelDataError(f"{node} was {kind} in the fit, but is not so in these data.")
         if levels is not None and factor.levels is not None and not factor.pending:
-            new = np.array([level not in levels for level in factor.levels] + [False])
+            new = np.array([level not in levels for level in _as_learnt(factor, levels)] + [False])
             yield node, new[factor.columns[0].array]
+
+
+def _as_learnt(factor: Factor, learnt: list[Any]) -> Sequence[Any]:
+    """Return a factor's levels. Long codes are rounded if the fit knew them only as floats."""
+    own = factor.levels or ()
+    codes = all(isinstance(level, int) for level in (*own, *learnt))
+    if codes and all(float(level) == level for level in learnt):
+        return [level if abs(level) < 2**53 else int(float(level)) for level in own]
+    return own
 
 
 def columns(evaluator: Evaluator, term: Term) -> list[Coded]:
@@ -151,7 +161,7 @@ def _factor_columns(
     else:
         matrix, suffixes = coding
         position = {level: row for row, level in enumerate(levels)}
-        rows = np.array([position.get(level, -1) for level in factor.levels or ()] + [-1])
+        rows = np.array([position.get(level, -1) for level in _as_learnt(factor, levels)] + [-1])
         codes = rows[factor.columns[0].array] if factor.levels else np.full((1, 1), -1)
         for suffix, contrast in zip(suffixes, matrix.T, strict=True):
             yield suffix, evaluator.finish(factor, np.append(contrast, np.nan)[codes])

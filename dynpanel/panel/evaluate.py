@@ -243,8 +243,12 @@ class Evaluator:
         return Factor(tuple(columns), tuple(suffixes), contrast)
 
     def _input(self, child: Node, node: Code) -> Values:
+        memory = self.memory.setdefault(str(node), {})
+        # Code that saw the periods' labels in an earlier fit goes on seeing them.
+        may_see_dates = "suffixes" not in memory or "dates" in memory
         is_time = plain_column(child) == self.panel.index.time
-        if is_time and (times := own_times(node, self.panel, self.scope)):
+        if is_time and may_see_dates and (times := own_times(node, self.panel, self.scope)):
+            memory["dates"] = True
             lag = child.lag if isinstance(child, Shift) else 0
             return times.holding(self._lag(times.array, lag, -1))
         factor = self._value(child)

@@ -1,12 +1,14 @@
 """What the labels of periods say about their order and spacing, as "wave10" and "Jun-19" do."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import PanelDataError
 
@@ -17,6 +19,8 @@ _MONTHS = (
     *("july", "august", "september", "october", "november", "december"),
 )
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+_UNITS = ("", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX")
+_ROMAN = {"X" * (n // 10) + _UNITS[n % 10]: str(n) for n in range(1, 40)}
 _PARTS_OF_A_YEAR = {"q": 4, "quarter": 4, "h": 2}
 
 
@@ -65,6 +69,14 @@ class _Number(NamedTuple):
     value: int
     digits: int
     cycle: int
+
+
+def _with_digits(labels: Sequence[Any]) -> list[str]:
+    """Return the labels as text, with digits for Roman numerals unless those are mere letters."""
+    texts = [str(label) for label in labels]
+    if not any(re.search(r"\b[IVX]{2,}\b", text) for text in texts):
+        return texts
+    return [re.sub(r"\b[IVX]+\b", lambda m: _ROMAN.get(m[0], m[0]), text) for text in texts]
 
 
 def _taken_apart(label: Any) -> tuple[tuple[str, ...], list[_Number]]:
@@ -118,7 +130,7 @@ def _positions(numbers: list[list[_Number]]) -> Codes:
 
 def _series(labels: Sequence[Any]) -> list[tuple[list[int], Codes]]:
     """Return each set of labels that differ only in their numbers: their places and positions."""
-    parts = [_taken_apart(label) for label in labels]
+    parts = [_taken_apart(text) for text in _with_digits(labels)]
     forms: dict[tuple[str, ...], list[int]] = {}
     for place, (words, numbers) in enumerate(parts):
         if numbers:
@@ -134,12 +146,27 @@ def _series(labels: Sequence[Any]) -> list[tuple[list[int], Codes]]:
     return found
 
 
+def _only_alphabetical(labels: Sequence[Any]) -> bool:
+    """Say whether words, such as "Fall" and "Spring", have the order that the alphabet gives."""
+    if not all(str(a) < str(b) for a, b in pairwise(labels)):
+        return False
+    if starting_years(labels) is not None:
+        return False
+    # Single letters count as numbers do.
+    forms = Counter(
+        tuple(word for word in _taken_apart(text)[0] if len(word) > 1)
+        for text in _with_digits(labels)
+    )
+    return len(forms) > 2 or (len(forms) == 2 and min(forms.values()) > 1)
+
+
 def doubt_about_labels(labels: Sequence[Any], name: str, observed: bool) -> str:
     """Say how ordered categories contradict the numbers in their labels, if they do.
 
     An order that only follows the alphabet is refused, since nobody chose it. With ``observed``
     the user has said that the spacing does not matter.
     """
+    spacing = ""
     for places, positions in _series(labels):
         pairs = list(pairwise(labels[place] for place in places))
         gaps = np.diff(positions)
@@ -155,10 +182,15 @@ def doubt_about_labels(labels: Sequence[Any], name: str, observed: bool) -> str:
         steps = gaps[np.diff(places) == 1]
         if not observed and len(set(steps)) > 1:
             first, second = pairs[int(np.where(np.diff(places) == 1, gaps, 0).argmax())]
-            return (
+            spacing = (
                 f"In the time column {name!r}, {first!r} counts as the period just before "
                 f"{second!r}, though other labels lie closer together. To keep the gap, convert "
                 "it to numbers or dates, or add the missing category. If there is no gap, give "
                 "time_step='observed'."
             )
-    return ""
+    if _only_alphabetical(labels):
+        return (
+            f"The periods of {name!r} are in alphabetical order: {listing(labels, most=4)}. List "
+            "them in order with .cat.reorder_categories() or, if this is it, use .cat.codes."
+        )
+    return spacing

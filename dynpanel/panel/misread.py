@@ -28,6 +28,18 @@ def check_century(years: Array, name: str) -> None:
         )
 
 
+def check_short_dates(numbers: Codes, name: str) -> None:
+    """Refuse two-digit years with a month or a quarter, as in 9912 and 0001, across 2000."""
+    for base, last, form in ((100, 12, "YYMM"), (10, 4, "YYQ")):
+        years, parts = np.divmod(numbers, base)
+        dated = years.min() >= 0 and years.max() < 100 and parts.min() >= 1 and parts.max() <= last
+        if dated and century_break(years) is not None:
+            raise PanelDataError(
+                f"The time column {name!r} seems to hold two-digit years, written {form}, so "
+                f"{numbers.min()} would come before {numbers.max()}. Convert it to dates."
+            )
+
+
 def check_packed(numbers: Codes, name: str) -> None:
     """Refuse 200112, 200201 and the like, where a new year would read as a gap."""
     if not 15_000 <= numbers[0] <= numbers[-1] < 25_000_000:

@@ -6,39 +6,80 @@ Putting the identity back, once, lets every later decision on rank see it.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dynpanel._linalg import independent_columns, left_inverse
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.formula.nodes import Code, Term, walk
+from dynpanel.formula.spec import Spec
 from dynpanel.panel.data import Panel
+from dynpanel.panel.design import Column
+from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.transforms import entity_means
 
+MAX_VARIABLES = 60  # the first so many are searched, since each takes a regression
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)  # relative: that of a few operations
 _HEAD = slice(200)  # the entities that rule out most dependences quickly
 
 
-def restore_dependence(panel: Panel, alterable: Collection[str]) -> None:
-    """Make exact, in place, each variable that others determine within entities but for rounding.
+def restore_variables(panel: Panel, spec: Spec) -> None:
+    """Restore a dependence between the data's columns, in place, for every term that reads them.
 
-    Only those that are ``alterable`` change, and by no more than the rounding.
+    The responses stay as they are, and so do columns in code, where the last digit may matter.
     """
-    numbers = {name: v.array for name, v in panel.variables.items() if v.levels is None}
-    if not any(_is_rounded(array[:, _HEAD]) for array in numbers.values()):
-        return
-    grids = {name: np.broadcast_to(array, panel.index.shape) for name, array in numbers.items()}
-    periods = np.broadcast_to(panel.index.period, panel.index.shape)
-    # Values that the formula takes as they are come first, so that a partner is never missed.
-    order = sorted(grids, key=lambda name: name in alterable)
-    for place, name in enumerate(order):
-        if name not in alterable:
-            continue
-        earlier = {other: grids[other] for other in order[:place]}
-        for by_period in (None, periods):
-            exact = _exact(grids[name], earlier, panel.selected, by_period)
+    coded = [t for t in spec.terms if any(isinstance(node, Code) for node in walk(t.node))]
+    plain = {name for term in spec.terms if term not in coded for name in term.columns}
+    fixed = {name for term in (*coded, *spec.responses) for name in term.columns}
+    alterable = plain - fixed - {panel.index.time}
+    numbers = {n: v.array for n, v in panel.variables.items() if n in plain and v.levels is None}
+    # Those that must stay come first, so that they can be partners of all the others.
+    grids = dict(sorted(numbers.items(), key=lambda item: item[0] in alterable))
+    for name, exact in _restored(grids, alterable, panel.index, panel.selected).items():
+        numbers[name][:] = exact
+
+
+def restore_terms(
+    made: Mapping[Term, list[Column]], index: PanelIndex, rows: Mask
+) -> dict[Term, list[Column]]:
+    """Return the terms that change if a dependence such as ``dx = x - L.x`` is restored."""
+    grids = {column.name: column.values for columns in made.values() for column in columns}
+    found = _restored(grids, grids, index, rows)
+    return {
+        term: [replace(c, values=found.get(c.name, c.values)) for c in columns]
+        for term, columns in made.items()
+        if any(column.name in found for column in columns)
+    }
+
+
+def _restored(
+    arrays: Mapping[str, Array], alterable: Collection[str], index: PanelIndex, rows: Mask
+) -> dict[str, Array]:
+    """Return, made exact, each that the earlier ones determine within entities but for rounding."""
+    if not any(_is_rounded(array[:, _HEAD]) for array in arrays.values()):
+        return {}
+    grids = {
+        name: np.broadcast_to(array, index.shape)
+        for name, array in arrays.items()
+        if not _is_dummy(array[:, _HEAD])
+    }
+    periods = np.broadcast_to(index.period, index.shape)
+    found: dict[str, Array] = {}
+    earlier: list[Array] = []
+    for name, grid in list(grids.items())[:MAX_VARIABLES]:
+        if name in alterable and arrays[name].shape == index.shape:
+            exact = _exact(grid, earlier, rows, None)
+            if exact is None:
+                exact = _exact(grid, earlier, rows, periods)
             if exact is not None:
-                np.copyto(numbers[name], exact, where=~np.isnan(exact))
-                break
+                found[name] = exact
+        earlier.append(found.get(name, grid))
+    return found
+
+
+def _is_dummy(values: Array) -> bool:
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
 
 
 def _is_rounded(values: Array) -> bool:
@@ -49,13 +90,12 @@ def _is_rounded(values: Array) -> bool:
 
 
 def _exact(
-    target: Array, others: Mapping[str, Array], rows: Mask, periods: Codes | None
+    target: Array, partners: Sequence[Array], rows: Mask, periods: Codes | None
 ) -> Array | None:
-    """Return the target as the others, the entity and perhaps the period give it, if they do.
+    """Return the target as its partners, the entity and perhaps the period give it, if they do.
 
-    It is NaN in cells where it is not within rounding of the target.
+    No value moves by more than the rounding.
     """
-    partners = list(others.values())
     for entities in (_HEAD, slice(None)):
         some = [grid[:, entities] for grid in (target, *partners)]
         changes = _changes(
@@ -78,7 +118,7 @@ def _exact(
         allowed = allowed + allowed.mean()  # the period's share holds the rounding of all
     if not allowed.any() or (rows & (np.abs(error) > allowed)).any():
         return None
-    return np.where(np.abs(error) <= allowed, target - error, np.nan)
+    return np.where(np.abs(error) <= allowed, target - error, target)
 
 
 def _changes(grids: Sequence[Array], rows: Mask, periods: Codes | None) -> Array:

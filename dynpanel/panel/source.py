@@ -22,7 +22,7 @@ from dynpanel.panel import frame as frames
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.conditions import read_column
 from dynpanel.panel.data import Panel, Placement, load_panel
-from dynpanel.panel.precision import restore_dependence
+from dynpanel.panel.precision import restore_variables
 from dynpanel.panel.values import Values, categories
 
 
@@ -93,7 +93,7 @@ def read_source(
     rows = {name: read_column(column, name, factors) for name, column in columns.items()}
     panel, placement = load_panel(keys, rows, time_step, mask, _never_filled(spec))
     if not isinstance(time_step, Calendar):  # the data of an earlier fit stay as they were
-        restore_dependence(panel, set(rows) - _taken_as_they_are(spec))
+        restore_variables(panel, spec)
     presample = flag("presample", presample)
     return Source(formula, bool(time_effects), spec, panel, used, frame, placement, {}, presample)
 
@@ -108,12 +108,6 @@ def _never_filled(spec: Spec) -> set[str]:
     return {
         name for node in (*asking, *(y.node for y in spec.responses)) for name, _ in leaves(node)
     }
-
-
-def _taken_as_they_are(spec: Spec) -> set[str]:
-    """Return the columns in which the last digit may matter: the responses', and those in code."""
-    code = [node for term in spec.terms for node in walk(term.node) if isinstance(node, Code)]
-    return {name for node in (*code, *(y.node for y in spec.responses)) for name, _ in leaves(node)}
 
 
 def _parse(

@@ -9,10 +9,13 @@ from dynpanel._options import listing
 
 # A stub, a separator, and a year or the number of a wave: 1990 [YR1990], gdp_1990, wage3.
 _BY_PERIOD = re.compile(r"(.*?)([_ .]?)((?:1[89]|20)\d\d|\d\d?)(\s\[.*\]|[-Q/ ][-\d: ]+|\.0)?")
+_TWO_LEVELS = re.compile(r"\(.*, '?(1[89]|20)\d\d'?\)")  # as pivot() names its columns
 
 
 def wide_table(frame: pd.DataFrame, entity: Sequence[str], time: str | None) -> str:
     """Return the advice for a table that lacks its time column, if it looks wide."""
+    if any(_TWO_LEVELS.fullmatch(name) for name in frame.columns):
+        return "The table seems to be wide. Move its periods to the rows with data.stack()."
     entity = [name for name in entity if name in frame.columns]
     one_row_each = bool(entity) and not frame.duplicated(entity).any()
     groups: dict[tuple[str, str], list[str]] = {}

@@ -21,6 +21,7 @@ LABELS = {
     "waves": [f"wave{i}" for i in range(1, 13)],
     "ordinals": ["1st round", "2nd round", "3rd round", *(f"{i}th round" for i in range(4, 13))],
     "after a baseline": ["baseline", *(f"visit {i}" for i in range(1, 12))],
+    "Roman": [f"Wave {i}" for i in re.findall(r"\w+", "I II III IV V VI VII VIII IX X XI XII")],
     "event time": [f"t{i:+d}" for i in range(-6, 6)],
     "months": MONTHS.strftime("%b-%y"),
     "months alone": MONTHS.strftime("%B"),
@@ -47,6 +48,16 @@ def test_ordered_labels(name):
     quiet(lacking, time_step="observed")
 
 
+@pytest.mark.parametrize("form", ["{season} {year}", "{year} {season}"])
+def test_words_in_alphabetical_order_get_a_warning(form):
+    labels = [form.format(season=s, year=y) for y in range(2001, 2007) for s in ("Spring", "Fall")]
+    assert_same(quiet(DATA.assign(year=pd.Categorical.from_codes(T, labels, ordered=True))), RIGHT)
+    with pytest.warns(dp.DynpanelWarning, match="alphabetical order"):
+        fit(DATA.assign(year=pd.Categorical(labels, ordered=True)[T]))
+    letters = pd.Categorical([f"wave {letter}" for letter in "ABCDEFGHIJKL"], ordered=True)
+    assert_same(quiet(DATA.assign(year=letters[T])), RIGHT)
+
+
 def test_an_order_chosen_against_the_labels_gets_a_warning():
     labels = LABELS["waves"][::-1]
     with pytest.warns(dp.DynpanelWarning, match="put 'wave12' before 'wave11'"):
@@ -64,7 +75,9 @@ def test_two_digit_years_across_2000(years, time_step):
         fit(DATA.assign(year=years), time_step=time_step)
 
 
-def test_years_given_the_wrong_century():
+def test_other_years_without_their_century():
+    with pytest.raises(dp.PanelDataError, match="two-digit years, written YYMM"):
+        fit(DATA.assign(year=MONTHS.strftime("%y%m")[T]), time_step="observed")
     dates = pd.to_datetime((63 + T).astype(str), format="%y")
     with pytest.raises(dp.PanelDataError, match="wrong century"):
         fit(DATA.assign(year=dates))

@@ -53,12 +53,29 @@ def test_rounding_to_single_precision_is_no_variation(name, estimator):
     assert_allclose(fits[1].params, fits[0].params, atol=0.01 * fits[0].bse.min())
 
 
+@pytest.mark.parametrize("formula", ["y ~ a + L.a + change", "y ~ log(a) + logarithm"])
+def test_rounding_between_terms(formula):
+    data = PARTS.assign(change=PARTS.groupby("id")["a"].diff(), logarithm=np.log(PARTS["a"]))
+    single = data.astype(dict.fromkeys(["a", "change", "logarithm"], "float32"))
+    with pytest.warns(dp.CollinearityWarning, match=f"{formula.split()[-1]} is dropped"):
+        res = fit(single, formula)
+    assert_same(res, quiet(single, formula.rpartition(" + ")[0]), 1e-6)
+    assert_allclose(pickle.loads(pickle.dumps(res)).model.fit().params, res.params)
+
+
 def test_rounding_adds_no_instrument():
     data = PARTS.assign(c=PARTS["a"] + PARTS["b"])
     promoted = data.astype(dict.fromkeys("abc", "float32")).astype(dict.fromkeys("abc", float))
     formula = "y ~ L.y + a + b | | gmm(a + b + c, lags=(1, 2))"
     counts = [fit(table, formula, dp.SystemGMM).n_instruments for table in (data, promoted)]
     assert counts[0] == counts[1]
+
+
+def test_a_last_digit_that_wavers_is_time_invariant():
+    single = DATA["f"].to_numpy("float32")
+    data = DATA.assign(f=np.where(T == 3, np.nextafter(single, np.float32(9)), single))
+    formula = "y ~ x | f"
+    assert_same(quiet(data, formula, dp.FEF), quiet(DATA, formula, dp.FEF), 1e-5)
 
 
 def test_slight_but_real_variation_is_kept():

@@ -102,9 +102,9 @@ def test_filling_in_outside_part_two():
 
 
 @pytest.mark.parametrize("estimator", [dp.DifferenceGMM, dp.SystemGMM, dp.FixedEffectsQML])
-@pytest.mark.parametrize("form", ["d{}", "I(year == {})"])
+@pytest.mark.parametrize("form", ["d{}", "C(d{})", "I(year == {})"])
 def test_a_redundant_year_dummy_is_dropped(form, estimator):
-    data = DATA.join(pd.get_dummies(DATA["year"], prefix="d", prefix_sep=""))
+    data = DATA.join(pd.get_dummies(DATA["year"], prefix="d", prefix_sep="", dtype=int))
     dummies = [form.format(year) for year in range(2000, 2008)]
     with pytest.warns(dp.CollinearityWarning, match="is dropped"):
         res = fit(data, f"y ~ L.y + x + {' + '.join(dummies)}", estimator)
