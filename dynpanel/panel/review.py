@@ -4,6 +4,7 @@ The checks change nothing. They run once, when a model is made from the user's t
 for a bootstrap draw or a reopened result.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -69,7 +70,7 @@ def _unused(design: Design, used: Mask) -> Iterator[str]:
     unused = having & ~touched
     if lost:
         periods = listing(map(index.calendar.label, lost), most=6)
-        reason = _main_reason(design, having & np.isin(index.period, lost))
+        reason = "; ".join(_reasons(design, having & np.isin(index.period, lost))[:3])
         gaps = len(index.times) < len(index.calendar.ordinals)
         advice = " If the times that occur are consecutive, give time_step='observed'."
         yield (
@@ -79,19 +80,19 @@ def _unused(design: Design, used: Mask) -> Iterator[str]:
     elif 2 * np.count_nonzero(unused) > np.count_nonzero(having):
         yield (
             f"{np.count_nonzero(unused):,} of the {np.count_nonzero(having):,} rows that have the "
-            f"response go unused, most often because {_main_reason(design, unused)}. The results' "
+            f"response go unused, most often because {_reasons(design, unused)[0]}. The results' "
             "sample attribute counts them by reason."
         )
 
 
-def _main_reason(design: Design, rows: Mask) -> str:
-    """Return the reason that leaves out most of these rows."""
-    counts = {}
+def _reasons(design: Design, rows: Mask) -> list[str]:
+    """Return the reasons that leave out these rows, the commonest first."""
+    counts: Counter[str] = Counter()
     for reason, kept in design.stages:
-        counts[reason] = np.count_nonzero(rows & ~kept)
+        counts[reason] = int(np.count_nonzero(rows & ~kept))
         rows = rows & kept
-    counts["no usable row is next to them"] = np.count_nonzero(rows)
-    return max(counts, key=counts.__getitem__)
+    counts["no usable row is next to them"] = int(np.count_nonzero(rows))
+    return [reason for reason, count in counts.most_common() if count]
 
 
 def _filled_in(source: Source) -> Iterator[str]:
