@@ -279,18 +279,26 @@ ORIGINS = VARIANTS | {
 }
 
 
-@pytest.mark.parametrize("name", ORIGINS)
-def test_origins_change_only_the_intercept(name):
-    """A GMM instrument in levels has an origin that only a balanced panel's time effects absorb."""
+@pytest.mark.parametrize(
+    ("name", "time_effects"),
+    [(name, True) for name in ORIGINS]
+    + [(name, False) for name in ORIGINS if "factor" not in name],
+)
+def test_origins_change_only_the_intercept(name, time_effects):
+    """Only the time effects of a balanced panel absorb the origin of a GMM-style instrument.
+
+    A factor model without time effects has no constant, so no origin is free there.
+    """
     case = ORIGINS[name]
-    data = disguises.clean(seed=0, missing=0.0)
+    balanced = time_effects or name in BY_PERIOD
+    data = disguises.clean(seed=0, missing=0.0 if balanced else case.missing)
     origins = pd.Series({"y": 30, "x": -20, "x1": 10, "p": 15, "f": 40, "g": -25, "z": 12})
-    expected, res = (
-        case.estimator.from_formula(case.formula, table, **KEYS | case.options | EFFECTS).fit(
-            **case.fit_options
-        )
-        for table in (data, data.assign(**data[origins.index] + origins))
-    )
+    options = KEYS | case.options | {"time_effects": time_effects}
+    expected = case.estimator.from_formula(case.formula, data, **options).fit(**case.fit_options)
+    if not time_effects and hasattr(getattr(expected, "first_stage", expected), "ar_test"):
+        origins[["y", "p"]] = 0
+    moved = data.assign(**data[origins.index] + origins)
+    res = case.estimator.from_formula(case.formula, moved, **options).fit(**case.fit_options)
     slopes = ~expected.params.index.str.contains("Intercept|year")
     assert_allclose(res.params[slopes], expected.params[slopes], case.rtol)
     assert_allclose(res.bse[slopes], expected.bse[slopes], case.rtol)

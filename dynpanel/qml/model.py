@@ -21,6 +21,7 @@ from dynpanel.qml.projection import Projection
 from dynpanel.qml.results import QMLDetails, QMLResults
 from dynpanel.qml.search import LikelihoodFit
 from dynpanel.qml.transformed import fit_transformed, transformed_components
+from dynpanel.qml.variance_check import check_constant_variance
 
 
 class QMLModel(PanelModel):
@@ -103,13 +104,16 @@ class QMLModel(PanelModel):
             int(self._design.usable.sum()),
             converged=fit.converged,
         )
+        responses = [column.name for column in self._design.responses]
+        problems = report.check(fit, three_waves=not self._levels)
+        problems += check_constant_variance(self._variables, fit, responses, inference.clusters)
         details: QMLDetails = {
             "llf": fit.mode.llf,
             "n_params": fit.n_params,
             "variances": self._variance_rows(fit, inference),
             "maxima": report.maxima_table(fit, order, self._param_names),
             "projections": [[int(t[0]), int(t[-1]), *sizes] for t, *sizes in fit.strata],
-            "notes": report.check(fit, three_waves=not self._levels) + report.notes(fit, root),
+            "notes": problems + report.notes(fit, root),
         }
         return QMLResults(self, estimate, inference, {"root": root}, details)
 
@@ -147,7 +151,8 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     .. math:: \Delta y_{i1} = b + \sum_s \Delta x_{is}'\pi_s + \xi_i
 
     (Kripfganz and Schwarz 2015, equation 57). The errors need not be normal, but their variance
-    must not change over time. Each entity contributes its longest run of consecutive periods.
+    must not change over time, and the fit warns if it plainly does. Each entity contributes its
+    longest run of consecutive periods.
 
     Examples
     --------
@@ -205,8 +210,8 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
     .. math:: y_{i0} = b + \sum_s x_{is}'\pi_s + f_i'\pi_f + \xi_i
 
     and a free covariance between :math:`\xi_i` and :math:`\alpha_i`. The errors need not be normal,
-    but their variance must not change over time. Each entity contributes its longest run of
-    consecutive periods.
+    but their variance must not change over time, and the fit warns if it plainly does. Each entity
+    contributes its longest run of consecutive periods.
 
     Examples
     --------

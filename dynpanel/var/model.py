@@ -23,6 +23,7 @@ from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
 from dynpanel.qml import preparation, report
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
+from dynpanel.qml.variance_check import check_constant_variance
 from dynpanel.two_stage import stages
 from dynpanel.two_stage.model import TwoStageModel
 from dynpanel.var import least_squares, methods
@@ -233,6 +234,9 @@ class LikelihoodVAR(PanelVAR):
             return Estimate(fit.params[chosen], cov, influence, nobs, converged=fit.converged)
 
         with_sigma = np.append(order, len(order) + np.arange(m * (m + 1) // 2))
+        responses = [column.name for column in self._design.responses]
+        problems = report.check(fit, three_waves=fit is free)
+        problems += check_constant_variance(self._variables, fit, responses, inference.clusters)
         details: LikelihoodVARDetails = {
             "llf": fit.mode.llf,
             "n_params": fit.n_params,
@@ -240,7 +244,7 @@ class LikelihoodVAR(PanelVAR):
             "joint_cov": inference.covariance(part(with_sigma)),
             "maxima": report.maxima_table(fit, order, self._param_names),
             "stationarity": None if fit is free else stationarity_ratio(free, fit),
-            "notes": report.check(fit, three_waves=fit is free) + report.notes(fit, root),
+            "notes": problems + report.notes(fit, root),
         }
         results = LikelihoodVARResults(self, part(order), inference, options, details)
         if fit is not free and not results.is_stable():
