@@ -18,13 +18,13 @@ from dynpanel.factor.model import FactorGMM, FactorQML
 from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
 from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.model import DifferenceGMM, SystemGMM
+from dynpanel.gmm.nested import difference_test
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.bootstrap import BootstrapResults
 from dynpanel.postestimation.comparison import Comparison, compare
 from dynpanel.postestimation.derived import DerivedResults
 from dynpanel.postestimation.hausman import hausman_test
-from dynpanel.postestimation.nested import difference_test
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
 from dynpanel.qml.results import QMLResults
 from dynpanel.static.filtered import FEF, FEVD

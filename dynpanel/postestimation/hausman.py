@@ -48,8 +48,8 @@ def hausman_test(
         without the time effects; if those are identical, the time-invariant ones.
     df : int, optional
         The number of directions to test, which are those where the fits vary most apart. By
-        default all, but no more than the overidentifying restrictions that one fit has beyond
-        the other's, since nested fits can differ in only so many.
+        default all, but no more than the restrictions that one fit has beyond the other's and
+        that bear on these coefficients, since nested fits can differ in only so many.
     corrected : bool, default False
         Use each fit's reported covariance, with Windmeijer's correction, for its own part of
         (D.2). After two-step GMM the test then tends to reject too seldom instead.
@@ -73,36 +73,63 @@ def hausman_test(
     entities = _entities(a, b)
     clusters = _common_clusters(a._state, b._state, entities)
     for names in _candidates(a, b, params):
-        directions = _directions(a, b, names, entities, clusters)
+        directions, shares = _directions(a, b, names, entities, clusters)
         if len(directions):
             break
     name, null = "Hausman test", f"both fits are consistent for {listing(names)}"
     if not len(directions):
         return HypothesisTest(name, null, reason="the two fits do not differ")
-    df, nested = _degrees_of_freedom(a, b, names, len(directions), df)
+    if df is None:
+        n_clusters = len(entities) if clusters is None else int(clusters.max()) + 1
+        df, remarks = _degrees_of_freedom(a, b, names, shares, n_clusters)
+    elif count("df", df) > len(shares):
+        raise DynpanelError(f"df cannot exceed {len(shares)}, the rank of the contrast's variance.")
+    else:
+        remarks = []
+    if df == 0:
+        reason = "the fits differ only by restrictions on who is observed when; see hansen_test()"
+        return HypothesisTest(name, null, reason=reason)
     directions, cov = directions[:df], np.eye(df)
     if flag("corrected", corrected):
         cov += directions @ (_correction(a, names) + _correction(b, names)) @ directions.T
     if not np.linalg.eigvalsh(cov)[0] > 0:
         return HypothesisTest(name, null, df=df, reason="the corrected variance is not positive")
     statistic, _ = quadratic_form(directions @ (a.params[names] - b.params[names]).to_numpy(), cov)
-    caveats = ["It over-rejects in small samples."] * (not corrected) + nested
+    caveats = ["It over-rejects in small samples."] * (not corrected) + remarks
     caveats += ["A fit did not converge."] * (not (a.converged and b.converged))
     return chi2_test(name, null, statistic, df, " ".join(caveats))
 
 
 def _degrees_of_freedom(
-    a: PanelResults, b: PanelResults, names: list[str], rank: int, df: int | None
+    a: PanelResults, b: PanelResults, names: list[str], shares: Array, n_clusters: int
 ) -> tuple[int, list[str]]:
-    """Return the number of directions to test, and a remark if it rests on an assumption."""
-    if df is not None:
-        if count("df", df) > rank:
-            raise DynpanelError(f"df cannot exceed {rank}, the rank of the contrast's variance.")
-        return df, []
+    """Return the number of directions in which the fits differ by more than noise, and remarks.
+
+    A restriction whose instrument is irrelevant to a direction still gives it a variance, of order
+    1/G beside the others' with G clusters. The contrast there is that instrument's bias, and is not
+    normal. So where restrictions are to spare, a direction needs ``G^-1/2`` of the largest share.
+    """
+    rank = len(shares)
     added = abs(_restrictions(a, names) - _restrictions(b, names))
-    if 0 < added < rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
-        return added, [f"It takes the fits as nested. To test all directions, pass df={rank}."]
-    return rank, []
+    idle = abs(_idle_restrictions(a, names) - _idle_restrictions(b, names))
+    if not added:
+        return rank, []
+    bearing = max(added - idle, 0)
+    if bearing <= rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
+        df = bearing
+        why = "It takes the fits as nested."
+    else:
+        df = int(np.count_nonzero(shares >= shares[0] / np.sqrt(n_clusters)))
+        why = "It leaves out directions in which the fits hardly differ."
+    remarks = []
+    if df < rank:
+        remarks.append(f"{why} To test all directions, pass df={rank}.")
+    if bearing > rank and n_clusters * shares[0] < bearing:
+        remarks.append(
+            "The added instruments hardly move these coefficients. If they are irrelevant it "
+            "over-rejects in any sample: prefer difference_test."
+        )
+    return df, remarks
 
 
 def _entities(a: Any, b: Any) -> pd.Index:
@@ -166,16 +193,17 @@ def _common_clusters(a: State, b: State, entities: pd.Index) -> Codes | None:
 
 def _directions(
     a: PanelResults, b: PanelResults, names: list[str], entities: pd.Index, clusters: Codes | None
-) -> Array:
-    """Return uncorrelated combinations of the contrast, each with a variance of one.
+) -> tuple[Array, Array]:
+    """Return uncorrelated combinations of the contrast with a variance of one, and their shares.
 
-    They are ordered by how much they vary relative to the fits themselves, which is free of units.
+    A share is how much one varies relative to the fits themselves, which is free of units. The
+    largest comes first.
     """
     psi, phi = (_influence(fit, names, entities) for fit in (a, b))
     root = inverse_root(outer_sum(psi, clusters) + outer_sum(phi, clusters))
     variances, vectors = np.linalg.eigh(outer_sum((psi - phi) @ root.T, clusters))
     keep = np.flatnonzero(variances > NEGLIGIBLE)[::-1]
-    return (vectors[:, keep] / np.sqrt(variances[keep])).T @ root
+    return (vectors[:, keep] / np.sqrt(variances[keep])).T @ root, variances[keep]
 
 
 def _correction(fit: PanelResults, names: list[str]) -> Array:
@@ -203,3 +231,8 @@ def _restrictions(fit: Any, names: list[str]) -> int:
     return _restrictions(fit.first_stage, names) + own * any(
         name in names for name in fit._having(Role.INVARIANT)
     )
+
+
+def _idle_restrictions(fit: Any, names: list[str]) -> int:
+    """Count those that only say when entities are observed, and so bear on other coefficients."""
+    return len(set(getattr(fit, "_calendar_instruments", ())) - set(names))

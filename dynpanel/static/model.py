@@ -71,6 +71,9 @@ class StaticModel(PanelModel):
             "n_instruments": len(kept) + len(between.kept),
             "hansen": fit.hansen,
             "sargan": fit.sargan,
+            "calendar_instruments": preparation.calendar_instruments(
+                self._design, self._split, between
+            ),
             "partial_f": preparation.instrument_strength(
                 self._design, between, self._levels, kept, clusters
             ),

@@ -128,6 +128,36 @@ def further_instruments(design: Design, split: Split, method: str) -> list[Array
     return [split.means[:, 1 + x1], *changes]
 
 
+def calendar_instruments(design: Design, split: Split, between: Between) -> list[str]:
+    """Name the regressors that depend on the period alone, and whose means add an instrument.
+
+    Such a mean differs between entities only by who is observed when.
+    """
+    places = [
+        j
+        for j in uncorrelated(design, Role.EXOGENOUS, Role.TIME)
+        if _shared_by_all(design.columns[j], design)
+    ]
+    means = np.column_stack([design.sampled, split.means[:, 1 + np.array(places, int)]])
+    varying = Between.among(means, between.weights)
+    # FEF does not use the time effects' means.
+    explained = np.square(between.root @ between.cross(varying.values)).sum(axis=0)
+    is_instrument = np.isclose(explained, between.weights @ varying.values**2, rtol=1e-8, atol=0)
+    return [design.columns[places[k - 1]].name for k in varying.kept[is_instrument] if k > 0]
+
+
+def _shared_by_all(column: Column, design: Design) -> bool:
+    """Say whether all entities have the same value in each period."""
+    if column.role is Role.TIME:
+        return True
+    shape, usable = design.index.shape, design.usable
+    periods = np.broadcast_to(design.index.period, shape)[usable]
+    values = np.broadcast_to(column.values, shape)[usable]
+    by_period = np.zeros(periods.max() + 1)
+    by_period[periods] = values
+    return bool(np.array_equal(by_period[periods], values))
+
+
 def check_identified(design: Design, between: Between, left: Array, kept: Codes) -> None:
     """Refuse coefficients that neither the within step nor the entity-level moments determine.
 

@@ -36,6 +36,7 @@ class StaticIVDetails(StaticDetails):
     hansen: float
     sargan: float
     partial_f: Strength
+    calendar_instruments: list[str]
 
 
 class StaticResults(PanelResults):
@@ -108,6 +109,11 @@ class StaticIVResults(StaticResults):
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
         return strength_table(self._details["partial_f"])
+
+    @property
+    def _calendar_instruments(self) -> list[str]:
+        """The regressors that depend on the period alone, and whose means are instruments."""
+        return self._details.get("calendar_instruments", [])  # format 1 has none
 
     def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
         null = "the instruments are uncorrelated with the entity effect"

@@ -68,10 +68,54 @@ def test_one_stage_against_two_agrees_with_the_difference_in_hansen():
     assert_allclose(test.statistic, other.statistic, rtol=0.1)  # they are equal only in the limit
 
 
-def test_a_system_first_stage_is_not_strictly_nested():
+def test_one_stage_is_compared_with_itself_when_part_two_is_exactly_identified(data):
+    """Part 2 has two instruments, and their 2SLS combination identifies it exactly."""
+    data["other"] = data.groupby("id")["x1"].transform("mean")
+    formula = f'{FORMULA} | corr(g) | iv({{}}, eq="level")'
+    one, two = (
+        fit(model, formula.format("z + other"), data, collapse=True)
+        for model in ("SystemGMM", "TwoStage")
+    )
+    test = dp.difference_test(one, two)
+    assert (test.df, test.caveat) == (1, "")
+    assert dp.difference_test(two.first_stage, one) == test
+    rows = data[data["year"] > 2000]
+    slopes = np.linalg.lstsq(rows[["z", "other"]].assign(one=1.0), rows["g"], rcond=None)[0]
+    data["fitted"] = data[["z", "other"]] @ slopes[:2]
+    same = fit("SystemGMM", formula.format("fitted + other"), data, collapse=True)
+    assert_allclose(test.statistic, same.diff_hansen_test("other")["statistic"].iloc[0], rtol=1e-6)
+
+
+def test_systems_with_unrelated_instruments_are_not_strictly_nested():
     formula = f"{FORMULA} + uncorr(x1) | g | iv(z)"  # g is wrongly taken as exogenous
-    one, two = (fit(model, formula, collapse=True) for model in ("SystemGMM", "TwoStage"))
+    one = fit("SystemGMM", formula, max_lag=2)
+    two = fit("TwoStage", formula, collapse=True)
     assert "not strictly nested" in dp.difference_test(one, two).caveat
+
+
+@pytest.mark.parametrize("periods", ["time_effects", "C(year)"])
+def test_the_means_of_period_dummies_are_no_restrictions_on_the_slopes(periods):
+    data = simulate(300, lam=0, missing=0.15)
+    options = {"time_effects": periods == "time_effects"}
+    own, marked = ("", "") if options["time_effects"] else (" + C(year)", " + uncorr(C(year))")
+    within = fit("FixedEffects", f"y ~ x + x1{own}", data, **options)
+    formula = f"y ~ x + uncorr(x1){marked} | f + corr(g)"
+    exact, over = (fit("HausmanTaylor", formula + iv, data, **options) for iv in ("", " | iv(z)"))
+    assert (exact.hansen_test().df, over.hansen_test().df) == (5, 6)
+    assert dp.hausman_test(over, within, ["x", "x1"]).df == 1
+    assert "observed when" in dp.hausman_test(exact, within, ["x", "x1"]).reason
+    dummies = [name for name in within.params.index if "year" in name]
+    assert dp.hausman_test(exact, within, dummies).df == 5
+
+
+def test_a_direction_that_no_instrument_informs_is_left_out():
+    """The values of x1 by period say nothing of x, whose contrast is then their bias."""
+    data = simulate(2000, lam=0)
+    amemiya = fit("HausmanTaylor", "y ~ x + uncorr(x1) | f", data, method="am")
+    within = fit("FixedEffects", "y ~ x + x1", data)
+    test = dp.hausman_test(amemiya, within)
+    assert test.df == 1 and "pass df=2" in test.caveat
+    assert dp.hausman_test(amemiya, within, df=2).df == 2
 
 
 def test_random_against_fixed_effects_has_the_rank_of_the_overidentification():

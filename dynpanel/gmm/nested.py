@@ -1,0 +1,144 @@
+"""The difference test between two nested GMM fits."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dynpanel._linalg import inverse
+from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
+from dynpanel.gmm import statistics
+from dynpanel.gmm.moments import Mapped
+from dynpanel.gmm.results import GMMResults
+from dynpanel.inference import HypothesisTest, chi2_test
+
+_NOT_NESTED = (
+    "One system leaves part 2 in its level errors, so the fits are not strictly nested and this "
+    "can over-reject. Prefer the second stage's hansen_test()."
+)
+
+
+def difference_test(a: Any, b: Any) -> HypothesisTest:
+    """Test the restrictions that one GMM fit adds to another, by the difference of Hansen's J.
+
+    The fits must be nested, which cannot be checked here: one has the other's instruments and
+    more, or restricts its coefficients. Each has its own weight, so the difference can be
+    negative, and then there is no test. `GMMResults.diff_hansen_test` never is.
+
+    A system first stage is not nested in the one-stage fit, since its level errors hold part 2.
+    In its place stands the one-stage fit whose part 2 is exactly identified.
+
+    Parameters
+    ----------
+    a, b : results
+        GMM fits of one response on the same entities, in either order. Two-stage results stand
+        for their first stage, so that one stage can be tested against it.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> wages = dp.datasets.load("wages")
+    >>> formula = "lwage ~ L.lwage + uncorr(bluecol + south) | corr(ed)"
+    >>> one = dp.SystemGMM.from_formula(formula, wages, entity="id", time="year").fit()
+    >>> two = dp.TwoStage.from_formula(formula, wages, entity="id", time="year").fit()
+    >>> dp.difference_test(one, two).df
+    1
+    """
+    staged = hasattr(a, "first_stage"), hasattr(b, "first_stage")
+    a, b = (getattr(fit, "first_stage", fit) for fit in (a, b))
+    if not all(hasattr(fit, "hansen_test") for fit in (a, b)):
+        raise DynpanelError("difference_test takes two GMM fits. For others use hausman_test.")
+    _check_comparable(a._state, b._state)
+    fewer, more = sorted((a.hansen_test(), b.hansen_test()), key=lambda test: test.df)
+    if fewer.df == more.df:
+        raise DynpanelError(
+            f"Both fits have {more.df} overidentifying restrictions, so neither adds any to the "
+            "other. To choose between fits that are not nested, use andrews_lu()."
+        )
+    name, null = "Difference test", "the added restrictions hold, given the shared ones"
+    statistic, df = more.statistic - fewer.statistic, more.df - fewer.df
+    caveat = more.caveat or fewer.caveat
+    if a.hansen_test().df < b.hansen_test().df:
+        a, b, staged = b, a, staged[::-1]
+    if _one_stage_against_two(a, b, staged[1]):
+        if (without := _with_part_two_exactly_identified(a, b, df)) is not None:
+            return chi2_test(name, null, max(more.statistic - without, 0), df, more.caveat)
+        caveat = caveat or _NOT_NESTED
+    elif _one_stage_against_two(b, a, staged[0]):
+        caveat = caveat or _NOT_NESTED
+    if statistic >= 0:
+        return chi2_test(name, null, statistic, df, caveat)
+    reason = f"the difference is negative ({statistic:.2f}), which is no evidence against the null"
+    if not statistic < 0:
+        reason = more.reason or fewer.reason
+    return HypothesisTest(name, null, statistic, df=df, reason=reason)
+
+
+def _one_stage_against_two(one: Any, other: Any, is_first_stage: bool) -> bool:
+    """Say whether both fits are systems, and only ``one`` estimates part 2 as the formula asks."""
+    if not (isinstance(one, GMMResults) and isinstance(other, GMMResults)):
+        return False
+    systems = all((fit.instruments["equation"] != "diff").any() for fit in (one, other))
+    if not (systems and one._having(Role.INVARIANT)):
+        return False
+    return is_first_stage or not other._having(Role.INVARIANT)
+
+
+def _with_part_two_exactly_identified(one: GMMResults, first: GMMResults, df: int) -> float | None:
+    """Return Hansen's statistic of ``one`` without its ``df`` restrictions beyond ``first``'s.
+
+    The instruments that ``first`` lacks give way to 2SLS's fitted values of part 2. The weight
+    comes from the full model's moment covariance, so the statistic cannot exceed that model's.
+    It is None if ``one`` has lost its data, or its instruments do not extend the other's.
+    """
+    if one.influence_function is None or one.hansen_test().reason:
+        return None
+    model = one._live_model()
+    problem = model._problem(one._state["fit_options"]["weight"], one.variance_ratio)
+    instruments = problem.instruments
+    own = np.array([group.name not in first.instruments.index for group in instruments.groups])
+    constant = np.array([group.kind == "constant" for group in instruments.groups])
+    design = model._design
+    part_two = {column.regressor.term for column in design.having(Role.INVARIANT)}
+    own |= [group.term in part_two for group in instruments.groups]
+    added = np.flatnonzero(own[instruments.group])
+    shared = instruments.among(~own)
+    invariant = np.flatnonzero([column.role is Role.INVARIANT for column in design.columns])
+    if len(design.responses) > 1 or len(shared) + len(invariant) != one.n_instruments - df:
+        return None
+    everything = np.arange(len(instruments.group))
+    candidates = Mapped(problem.raw, problem.matrix_of(everything))
+    params = one._details["weight_params"]
+    used = np.append(added, np.flatnonzero((constant & ~own)[instruments.group]))
+    gram = instruments.gram[np.ix_(used, used)]
+    fitted = np.zeros((len(invariant), len(everything)))
+    fitted[:, used] = (inverse(gram) @ candidates.jacobian(params)[np.ix_(used, invariant)]).T
+    kept = Mapped(
+        candidates, sparse.csr_array(np.vstack([np.eye(len(everything))[shared], fitted]))
+    )
+    moment_cov = kept.covariance(params, one._grid_clusters)
+    step = statistics.restricted_fit(kept, moment_cov, np.arange(len(moment_cov)), params)
+    return step.criterion if step.rank == len(params) else None
+
+
+def _check_comparable(a: dict[str, Any], b: dict[str, Any]) -> None:
+    for key, what in (("n_entities", "entities"), ("n_clusters", "clusters")):
+        if a[key] != b[key]:
+            raise DynpanelError(
+                f"The fits have {a[key]:,} and {b[key]:,} {what}. Fit both on the same sample "
+                "(see subset), with the same clusters."
+            )
+    first, second = ([response["name"] for response in state["responses"]] for state in (a, b))
+    if first != second:
+        raise DynpanelError(f"The fits explain {first} and {second}, so they are not nested.")
+    if (
+        a["entities"] is not None
+        and b["entities"] is not None
+        and not a["entities"].equals(b["entities"])
+    ):
+        raise DynpanelError("The fits have different entities. Fit both on the same sample.")
