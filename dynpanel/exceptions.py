@@ -65,3 +65,10 @@ def warn(message: str, category: type[DynpanelWarning] = DynpanelWarning) -> Non
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_all(messages: list[str], category: type[DynpanelWarning] = DynpanelWarning) -> list[str]:
+    """Warn of each message, and return them as notes for the summary."""
+    for message in messages:
+        warn(message, category)
+    return messages

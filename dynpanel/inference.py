@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from scipy import special
 
+WARNING_LEVEL = 0.01  # a fit warns if a test of one of its assumptions has a lower p-value
+
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:

@@ -17,6 +17,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.estimate import Inference, read_inference
 from dynpanel.base.options import check_options, with_options
+from dynpanel.base.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.patsy_bridge import caller_scope
@@ -218,6 +219,13 @@ class PanelModel(Model):
     ) -> Inference:
         """Read the covariance options that every ``fit`` takes."""
         return read_inference(self._source, self._design.usable, cov_type, cov_kwds, use_t)
+
+    def _doubtful_standard_errors(self, inference: Inference) -> list[str]:
+        """Return messages on robust standard errors that too few clusters stand behind."""
+        if inference.cov_type == "nonrobust":
+            return []
+        thin = thin_coefficients(self._design, inference, self._design.names)
+        return few_clusters(inference) + thin
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}>"

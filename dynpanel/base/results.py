@@ -16,7 +16,7 @@ from dynpanel.base import saving, summary, wald
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel
 from dynpanel.base.state import State, make_state
-from dynpanel.exceptions import DynpanelError, FormulaError
+from dynpanel.exceptions import DynpanelError, FormulaError, warn_all
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation import (
@@ -86,6 +86,7 @@ class PanelResults(Coefficients, LikelihoodModelResults):
         state = make_state(model, estimate, inference, fit_options)
         self._start(state, details, model._source.scope, {}, model, None)
         summary.check_covariance(state)
+        state["notes"] += warn_all(model._doubtful_standard_errors(inference))
 
     def _start(
         self,

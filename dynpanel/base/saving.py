@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from statsmodels.base.model import Model
 
 from dynpanel._version import __version__
+from dynpanel.base.migrations import MIGRATIONS
 from dynpanel.base.model import MODELS, PanelModel
 from dynpanel.base.plain import NotPlain, decode, encode
 from dynpanel.base.state import State
@@ -22,9 +22,7 @@ from dynpanel.panel.source import read_source
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
 
-FORMAT_VERSION = 1
-# By version: turns a saved dict of that version into one of the next.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT_VERSION = 2
 RESULTS: dict[str, type[PanelResults]] = {}  # by name
 
 
@@ -112,9 +110,11 @@ def rebuild_model(state: State, data: dict[str, Any], scope: dict[str, Any]) -> 
             state["time_effects"],
             Calendar(**recipe["calendar"]),
             scope,
-            recipe.get("presample", False),
+            recipe["presample"],
         )
-        return MODELS[state["model"]](replace(source, memory=recipe["memory"]), **state["options"])
+        spec = replace(source.spec, edition=recipe["edition"])
+        source = replace(source, spec=spec, memory=recipe["memory"])
+        return MODELS[state["model"]](source, **state["options"])
 
 
 class DetachedModel(Model):

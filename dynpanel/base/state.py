@@ -36,7 +36,8 @@ class Recipe(TypedDict):
     time: str
     calendar: dict[str, Any]
     memory: dict[str, Any]
-    presample: bool  # absent from results of format 1
+    presample: bool
+    edition: int  # of the rules for automatic instruments
 
 
 class State(TypedDict):
@@ -129,6 +130,7 @@ def make_state(
             "calendar": dict(vars(index.calendar)),
             "memory": design.memory,
             "presample": model._source.presample,
+            "edition": design.spec.edition,
         },
         "responses": [_facts(column, set()) for column in design.responses],
         "columns": [_facts(column, model._given) for column in design.columns],

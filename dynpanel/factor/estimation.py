@@ -20,6 +20,7 @@ from dynpanel.factor.search import End
 from dynpanel.factor.stack import Problem, Stack, build_stack
 from dynpanel.factor.starts import Guess, Starts, guesses, rotated
 from dynpanel.gmm.solver import Minimum, Solution, Step, evaluate, solve, take_step
+from dynpanel.gmm.thin import where_zero
 
 _KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}
 PILOT_STARTS_PER_FACTOR = 4
@@ -214,11 +215,23 @@ class GMMFit:
         return equations.error_variance(self.solution.first.params, at)
 
 
-def fit_gmm(planned: Plan, steps: int, clusters: Codes | None, correct: bool) -> GMMFit:
+def fit_gmm(
+    planned: Plan, steps: int, clusters: Codes | None, n_clusters: int, correct: bool
+) -> GMMFit:
     """Estimate in one or two steps."""
     criterion = planned.criterion()
+
+    def fill(moment_cov: Array) -> Array | None:
+        """A period that a few entities have leaves its factors without a weight."""
+        entities = planned.equations.stack.usable.sum(axis=1)
+        if n_clusters <= len(moment_cov) or entities.min() > len(moment_cov):
+            return None
+        return where_zero(moment_cov, planned.root)
+
     try:
-        solution = solve(criterion, planned.root, steps, clusters, correct=correct, linear=False)
+        solution = solve(
+            criterion, planned.root, steps, clusters, correct=correct, linear=False, fill=fill
+        )
     except IdentificationError:
         weight = criterion.covariance(criterion.searches[0][0].params, clusters)
         if len(inverse_root(weight)) < len(weight):

@@ -244,7 +244,9 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         seconds = self._seconds(starts)
         with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as search:
             planned, selection = self._plan(starts, inference, search)
-            fit = estimation.fit_gmm(planned, steps, clusters, correct=cov_type != "nonrobust")
+            fit = estimation.fit_gmm(
+                planned, steps, clusters, inference.n_clusters, correct=cov_type != "nonrobust"
+            )
         slopes = fit.slopes(int(self._design.usable.sum()))
         notes = report.gmm_cautions(fit, self._design, self._method, inference, selection)
         optima = report.optima_table(fit.optima, self._design, self._stack.units)

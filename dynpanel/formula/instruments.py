@@ -1,5 +1,6 @@
 """The instruments that roles imply, written out as if they stood in part 3."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from dynpanel._options import listing
@@ -18,19 +19,22 @@ def named_variables(spec: Spec) -> set[Term]:
     return {term.variable for instrument in spec.instruments for term in instrument.terms}
 
 
-def own_instruments(spec: Spec, max_lag: int | None) -> list[Instrument]:
+def own_instruments(
+    spec: Spec, max_lag: int | None, transformed_only: Collection[Term]
+) -> list[Instrument]:
     """Return what the roles give the time-varying variables that part 3 does not name."""
     named = named_variables(spec)
     found = []
     for variable, first in spec.history:
-        if variable.variable in named:
+        if variable.variable in named or (spec.edition > 1 and _leads_response(variable, spec)):
             continue
         if max_lag is not None and max_lag < first:
             raise FormulaError(
                 f"max_lag={max_lag} leaves {variable} without instruments: its first valid lag "
                 f"is {first}. max_lag is the deepest lag used, not the number of lags."
             )
-        found.append(Instrument("gmm", (variable,), (first, max_lag)))
+        eq = "diff" if variable in transformed_only else None
+        found.append(Instrument("gmm", (variable,), (first, max_lag), eq=eq))
     exogenous = [r.term for r in spec.having(Role.EXOGENOUS) if r.term.variable not in named]
     for variable in sorted(only_past(spec) - {y.variable for y in spec.responses}, key=str):
         if built := [term for term in exogenous if variable.columns <= term.columns]:
@@ -43,13 +47,22 @@ def own_instruments(spec: Spec, max_lag: int | None) -> list[Instrument]:
     return found + _iv(exogenous, "diff")
 
 
+def _leads_response(variable: Term, spec: Spec) -> bool:
+    """Say whether a variable is ahead of a response, as y is of the response L.y."""
+    base, lag, _ = variable.split()
+    return any(base == y.variable and lag < y.split()[1] for y in spec.responses)
+
+
 def effect_free_instruments(spec: Spec) -> list[Instrument]:
     """Return the level instruments that are uncorrelated with the effect: x1 and f1.
 
     An endogenous x1 is correlated with the current error, so its lag stands in for it. Nothing
-    stands in for one that holds a mean of such a variable.
+    stands in for one that holds a mean of such a variable. A projection of the effect cannot hold
+    a predetermined x1, which may therefore be correlated with what the projection leaves.
     """
     free = [r for r in spec.varying if r.role is Role.EXOGENOUS or not looks_ahead(r.term)]
+    if spec.edition > 1 and any(regressor.added for regressor in spec.invariant):
+        free = list(spec.having(Role.EXOGENOUS))
     free = [r for r in (*free, *spec.invariant) if r.uncorrelated]
     late = [r.term for r in free if r.role is Role.ENDOGENOUS and r.term.split()[1] < 1]
     late += [r.term for r in free if r.role is Role.PREDETERMINED and r.term.split()[1] < 0]
@@ -59,19 +72,36 @@ def effect_free_instruments(spec: Spec) -> list[Instrument]:
 
 
 def gmm_instruments(
-    spec: Spec, *, levels: bool, auto: bool, collapse: bool, max_lag: int | None
+    spec: Spec,
+    *,
+    levels: bool,
+    auto: bool,
+    collapse: bool,
+    max_lag: int | None,
+    nonstationary: Collection[Term] = (),
 ) -> tuple[Instrument, ...]:
     """Return all instruments of a GMM model, but for the intercept and the time effects.
 
-    ``collapse`` and ``max_lag`` fill in what a ``gmm()`` of part 3 leaves open.
+    ``collapse`` and ``max_lag`` fill in what a ``gmm()`` of part 3 leaves open. The
+    ``nonstationary`` variables get no differenced level instrument. Beside a projection of the
+    entity effect none does: differences are correlated with the means in the projection, and so
+    with what it leaves of the effect.
     """
     for instrument in spec.instruments:
         if instrument.stage == 2:
             raise FormulaError(f"{instrument} is for a second stage. Use TwoStage.")
         if instrument.eq == "level" and not levels:
             raise FormulaError(f"{instrument} needs a level equation. Use SystemGMM.")
-    found = [*(own_instruments(spec, max_lag) if auto else []), *spec.instruments]
-    found += effect_free_instruments(spec) if auto and levels else []
+    transformed_only: Collection[Term] = ()
+    given = list(spec.instruments)
+    if levels and spec.edition > 1:
+        transformed_only = dict(spec.history) if spec.projection else nonstationary
+        if any(regressor.added for regressor in spec.invariant):
+            given = [replace(i, eq=i.eq or "diff") if i.kind == "gmm" else i for i in given]
+    found = own_instruments(spec, max_lag, transformed_only) if auto else []
+    found += given
+    if auto and levels:
+        found += effect_free_instruments(spec)
     return tuple(_with_defaults(i, collapse, max_lag) if i.kind == "gmm" else i for i in found)
 
 

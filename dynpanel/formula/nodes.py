@@ -196,6 +196,16 @@ def leaves(node: Node, lag: float = 0) -> Iterator[tuple[str, float]]:
         yield from leaves(child, lag)
 
 
+def span(node: Node) -> tuple[int, int]:
+    """Return the longest lag and the longest lead at which a node reads the data."""
+    spans = [span(child) for child in children(node)] or [(0, 0)]
+    back = max(back for back, _ in spans)
+    ahead = max(ahead for _, ahead in spans)
+    if isinstance(node, Shift):
+        return back + node.lag + node.diff, ahead - node.lag
+    return back, ahead
+
+
 def _unlag(node: Node) -> tuple[Node, int]:
     """Take out the lag that all of a node's parts have in common."""
     if isinstance(node, Shift):

@@ -1,5 +1,6 @@
 """Settle each regressor's role from the markers, the response and the part it stands in."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache
 
@@ -36,7 +37,13 @@ def resolve(parsed: Parsed, time: str, time_effects: bool) -> Spec:
     history = marks.history([regressor.term for regressor in varying])
     notes = marks.doubts(varying)
     return Spec(
-        parsed.responses, parsed.intercept, regressors, parsed.instruments, history, notes=notes
+        parsed.responses,
+        parsed.intercept,
+        regressors,
+        parsed.instruments,
+        history,
+        notes=notes,
+        marked=tuple(marks.first_lag),
     )
 
 
@@ -161,21 +168,29 @@ def looks_ahead(term: Term) -> bool:
     return any(lag == -float("inf") for _, lag in leaves(term.node))
 
 
-def with_correlated_effects(spec: Spec, cre: str | None) -> Spec:
-    """Add the terms of Mundlak's or Chamberlain's projection to part 2 (the paper's Remark 3).
+def with_correlated_effects(
+    spec: Spec, cre: str | None, changing_effects: Collection[Term] = ()
+) -> Spec:
+    """Add Mundlak's or Chamberlain's projection (Kripfganz and Schwarz 2015, Remark 3).
 
-    They come from the strictly exogenous regressors that may be correlated with the effect.
+    It holds every strictly exogenous regressor. One that is uncorrelated with the effect may still
+    be correlated with the others, and so with what a projection on those alone would leave. It
+    leaves out the ``changing_effects``, such as ``f:post``, whose means only repeat f.
     """
     if choice("cre", cre, (None, "mundlak", "chamberlain")) is None:
         return spec
     past = only_past(spec)
-    exogenous = spec.having(Role.EXOGENOUS)
-    terms = [r.term for r in exogenous if not r.uncorrelated and r.term.variable not in past]
-    if not terms:
+    exogenous = [r for r in spec.having(Role.EXOGENOUS) if r.term.variable not in past]
+    if all(regressor.uncorrelated for regressor in exogenous):
         raise FormulaError(
-            f"cre={cre!r} projects the effect on the strictly exogenous regressors of part 1 "
-            "that are not in uncorr(), and there are none. Leave cre out."
+            f"cre={cre!r} allows for strictly exogenous regressors that are correlated with the "
+            "entity effect, and there are none outside uncorr(). Leave cre out."
         )
+    if spec.edition == 1:
+        exogenous = [regressor for regressor in exogenous if not regressor.uncorrelated]
+    else:
+        exogenous = [regressor for regressor in exogenous if regressor.term not in changing_effects]
+    terms = [regressor.term for regressor in exogenous]
     if cre == "mundlak":
         # In an unbalanced panel the means of the period dummies differ between entities.
         terms += [regressor.term for regressor in spec.having(Role.TIME)]

@@ -1,9 +1,12 @@
 """What a formula says, once it has been read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
-from dynpanel.formula.nodes import Term
+from dynpanel.formula.nodes import Across, Term, span
+
+# The rules that turn roles into instruments and projections. A saved result keeps its edition.
+EDITION = 2
 
 
 class Role(Enum):
@@ -73,6 +76,8 @@ class Spec:
     # Terms that are no regressors here, but that the contrasts of categorical terms allow for.
     absorbed: tuple[Term, ...] = ()
     notes: tuple[str, ...] = ()  # for the summary: how a doubtful role was settled
+    marked: tuple[Term, ...] = field(default=(), compare=False)  # in pred() or endog()
+    edition: int = EDITION
 
     def having(self, *roles: Role) -> tuple[Regressor, ...]:
         """Return the regressors that have one of these roles."""
@@ -89,16 +94,37 @@ class Spec:
         return self.having(Role.INVARIANT)
 
     @property
+    def projection(self) -> tuple[Regressor, ...]:
+        """The ``mean()`` and ``periods()`` terms on which the entity effect is projected."""
+        means = (r for r in self.invariant if isinstance(r.term.node, Across))
+        return tuple(r for r in means if r.added or (r.uncorrelated and self._reads_varying(r)))
+
+    def _reads_varying(self, regressor: Regressor) -> bool:
+        return any(regressor.term.columns & other.term.columns for other in self.varying)
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """How many periods back and ahead the regressors read. It is at least one back."""
+        spans = [span(regressor.term.node) for regressor in self.varying]
+        return max([1, *(back for back, _ in spans)]), max([0, *(ahead for _, ahead in spans)])
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         """Every term, wherever it stands."""
         named = (term for instrument in self.instruments for term in instrument.terms)
         return (*self.responses, *(regressor.term for regressor in self.regressors), *named)
 
-    def first_stage(self, instruments: tuple[Instrument, ...]) -> "Spec":
-        """Return part 1 alone, without ``uncorr()``: x1 may be correlated with the omitted f."""
+    def first_stage(
+        self, instruments: tuple[Instrument, ...], nuisance: tuple[Regressor, ...] = ()
+    ) -> "Spec":
+        """Return the model of a first stage: the time-varying regressors, and ``nuisance``.
+
+        It has no ``uncorr()``, since such a regressor may be correlated with an omitted f.
+        """
         varying = tuple(replace(regressor, uncorrelated=False) for regressor in self.varying)
-        absorbed = tuple(regressor.term for regressor in self.invariant if not regressor.added)
-        regressors = varying + self.having(Role.TIME)
+        kept = {regressor.term for regressor in nuisance}
+        absorbed = tuple(r.term for r in self.invariant if not r.added and r.term not in kept)
+        regressors = varying + nuisance + self.having(Role.TIME)
         return replace(
             self, intercept=True, regressors=regressors, instruments=instruments, absorbed=absorbed
         )

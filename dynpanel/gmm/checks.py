@@ -52,7 +52,7 @@ def _problem(results: GMMResults) -> Problem:
 def sargan(results: GMMResults) -> HypothesisTest:
     """Return the one-step criterion over the variance of the errors."""
     details, model = results._details, results._live_model()
-    sigma = model._error_variance(details["first_params"])
+    sigma = model._error_variance(details["first_params"], results._state["fit_options"]["weight"])
     if len(sigma) == 1:
         statistic = details["first_criterion"] * inverse(sigma)[0, 0]
     else:
@@ -101,6 +101,9 @@ def difference_in_hansen(results: GMMResults, terms: list[str] | None) -> pd.Dat
     everything = np.arange(len(instruments.group))
     moments = Mapped(problem.raw, problem.matrix_of(everything))
     moment_cov = moments.covariance(details["weight_params"], results._grid_clusters)
+    if details["filled"] is not None:
+        from_counted = np.kron(np.eye(m), instruments.from_counted())
+        moment_cov += from_counted @ details["filled"] @ from_counted.T
     design, rows = results._live_model()._design, {}
     for name, dropped in _subsets(instruments.groups, terms).items():
         keep = (instruments.among(~dropped) + len(everything) * np.arange(m)[:, None]).ravel()

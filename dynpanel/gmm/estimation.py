@@ -1,6 +1,7 @@
 """Fit a GMM problem under the options of ``fit``, and say what the user should know of it."""
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, TypedDict
 
@@ -14,7 +15,9 @@ from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.moments import MappedSpread
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.solver import STEPS, Solution, solve
+from dynpanel.gmm.thin import thin_covariance
 from dynpanel.gmm.weights import HOMOSKEDASTIC, WEIGHTS, Homoskedastic, check_definite
+from dynpanel.panel.design import Design
 
 _CORRECTIONS = {
     2: "with Windmeijer's correction",
@@ -60,12 +63,15 @@ class GMMDetails(TypedDict):
     first_criterion: float
     first_params: Array
     weight_params: Array  # at which the moments' covariance behind Hansen's test was taken
+    filled: Array | None  # what was added to that covariance, for the thin moments
     variance_ratio: float
     iterations: int
     notes: list[str]
 
 
-def run_solver(problem: Problem, options: FitOptions, inference: Inference) -> Solution:
+def run_solver(
+    problem: Problem, design: Design, options: FitOptions, inference: Inference
+) -> Solution:
     """Solve the problem, with a homoskedastic second-step weight if that is asked for."""
     moments, spread = problem.moments, None
     if options.homoskedastic:
@@ -73,7 +79,12 @@ def run_solver(problem: Problem, options: FitOptions, inference: Inference) -> S
         first = moments.minimise(problem.root, None).params
         check_definite(spread.covariance(first, None), "homoskedastic")
     robust = inference.cov_type != "nonrobust"
-    return solve(moments, problem.root, options.steps, inference.clusters, spread, correct=robust)
+    fill = partial(
+        thin_covariance, problem, design, inference, iterates=options.steps not in (1, 2)
+    )
+    return solve(
+        moments, problem.root, options.steps, inference.clusters, spread, correct=robust, fill=fill
+    )
 
 
 def to_estimate(solution: Solution, options: FitOptions, nobs: int, cov_model: Array) -> Estimate:
@@ -104,6 +115,7 @@ def to_details(
         "first_criterion": solution.first.criterion,
         "first_params": solution.first.params,
         "weight_params": (solution.first if options.steps in (1, 2) else solution.final).params,
+        "filled": solution.filled,
         "variance_ratio": ratio,
         "iterations": solution.iterations,
         "notes": notes,
@@ -130,6 +142,11 @@ def cautions(
         )
     for note in notes:
         warn(note, InstrumentWarning)
+    if solution.filled is not None:
+        notes.append(
+            "Some moments rest on too few clusters for their variance to be estimated, so they "
+            "have the variance that the first step assumes."
+        )
     if not solution.converged:
         notes.append(
             f"GMM with steps={options.steps!r} did not converge in {solution.iterations} "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from dynpanel._linalg import ordered_root, unit_diagonal
 from dynpanel._typing import Array, Codes, Mask
@@ -45,7 +45,7 @@ def sheets_of(
             sheets = [Sheet(column.values, (equation,)) for column in columns]
             found.append((Group(role.value, "constant", equation), sheets))
     if time_equation == "level" and (sheets := _presample_periods(design)):
-        found.append((Group("time, before the subset", "constant", "diff"), sheets))
+        found.append((Group("time effects of earlier rows", "constant", "diff"), sheets))
     for block in {block.instrument: block for block in blocks}.values():
         given = block.instrument
         lags = block.lags if given.kind == "gmm" else None if given.transform else (0, 0)
@@ -107,6 +107,12 @@ class InstrumentSet:
             return root
         implied = self.gram[np.ix_(used, keep)] @ whiten.T @ whiten
         return np.linalg.qr(root @ implied)[1]
+
+    def from_counted(self) -> Array:
+        """Return the matrix that gives every candidate's moment from those that count."""
+        keep, whiten = self.whitening
+        linear = self.gram[:, keep] @ whiten.T @ whiten
+        return linalg.block_diag(linear, np.eye(len(self.group) - len(self.gram)))
 
     def among(self, allowed: Mask) -> Codes:
         """Return the candidates that count if only the ``allowed`` groups are used."""

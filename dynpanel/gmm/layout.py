@@ -113,7 +113,8 @@ class Layout:
     """The instruments of a model.
 
     ``data`` are the responses and regressors. Without a ``transform`` there is only the level
-    equation. The ``presample`` rows are read by first differences, but have no equation.
+    equation. The ``presample`` rows are read by first differences, but have no equation. Only the
+    ``instrumented`` periods have a transformed one.
     """
 
     def __init__(
@@ -125,15 +126,19 @@ class Layout:
         transform: Transform | None,
         levels: bool,
         presample: Mask | None = None,
+        instrumented: Mask | None = None,
     ) -> None:
-        self._read = usable if presample is None else usable | presample
+        self._withholds_rows = presample is not None or instrumented is not None
+        self.read = usable if presample is None else usable | presample
         self.usable, self.transform, self.levels = usable, transform, levels
         self.n_data, self.periods = len(data), len(usable)
         self.n_transformed = self.periods - 1 if transform else 0
         self.n_rows = self.n_transformed + self.periods * levels
-        transformed = transform.rows(self._read) if transform else usable[:0]
+        transformed = transform.rows(self.read) if transform else usable[:0]
         if transform and presample is not None:
             transformed &= usable[1:]
+        if transform and instrumented is not None:
+            transformed &= instrumented[1:]
         self.exists = np.vstack([transformed, usable[: self.periods * levels]])
         standard = {id(s.values): s.values for s in sheets if s.lags is None}
         self._like_data = [*data, *(v for v in standard.values() if all(v is not d for d in data))]
@@ -217,15 +222,15 @@ class Layout:
                 yield self._cache[entities.start]
 
     def _chunk(self, cohort: Cohort, entities: slice) -> Chunk:
-        read = self._read[:, entities]
+        read = self.read[:, entities]
         n, split = read.shape[1], len(self._like_data) * self.n_rows
         sources = np.empty((split + len(self._as_they_are) * self.periods, n))
         table = sources[:split].reshape(-1, self.n_rows, n)
         level_rows = table[:, self.n_transformed :] if self.levels else None
-        levels = stack(self._like_data, self._read, entities, out=level_rows)
+        levels = stack(self._like_data, self.read, entities, out=level_rows)
         if self.transform:
             self.transform.apply(levels, read, out=table[:, : self.n_transformed])
-        if self._read is not self.usable:
+        if self._withholds_rows:
             clear(table, self.exists[:, entities])
         sheets = sources[split:].reshape(-1, self.periods, n)
         for target, values in zip(sheets, self._as_they_are, strict=True):

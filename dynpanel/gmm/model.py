@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,27 +14,39 @@ from dynpanel._options import choice, count, flag, listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, no_invariant_part, one_response
-from dynpanel.exceptions import DynpanelError, IdentificationError, InstrumentWarning, warn
+from dynpanel.exceptions import (
+    DynpanelError,
+    IdentificationError,
+    InstrumentWarning,
+    warn,
+    warn_all,
+)
 from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Role, Spec
+from dynpanel.formula.stationarity import without_level_instrument
+from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.estimation import FitOptions, cautions, run_solver, to_details, to_estimate
 from dynpanel.gmm.identification import invariant_in_disguise, reaches_part_two
 from dynpanel.gmm.instruments import Group
+from dynpanel.gmm.level_moments import invalid_products, selective_entry
 from dynpanel.gmm.nonlinear import AHN_SCHMIDT, equal_variance_sheets
 from dynpanel.gmm.problem import Problem, check_rank, set_up
 from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.size import FEWER_INSTRUMENTS
+from dynpanel.gmm.untransformed import Untransformed, untransformed_instruments
 from dynpanel.gmm.weights import variance_components
 from dynpanel.panel.build import build_design
 from dynpanel.panel.source import Source
+from dynpanel.panel.time_functions import changing_effects
 from dynpanel.panel.transforms import TRANSFORMS, FirstDifferences
 
 WAYS_TO_IDENTIFY = (
     "Each corr() column needs an instrument of its own. Mark time-varying regressors that are "
     "uncorrelated with the effect with uncorr(), add an outside instrument with iv(), or take the "
-    "term out of corr(), perhaps with cre='mundlak'."
+    "term out of corr(), perhaps with cre='mundlak'. Beside cre, an uncorr() regressor is part of "
+    "the projection, and no instrument."
 )
 
 
@@ -56,27 +69,35 @@ class GMMModel(PanelModel):
                 "presample=True supplies the earlier row of a first difference, so it goes with "
                 "neither transform='fod' nor ahn_schmidt. Leave it out, or widen subset."
             )
+        panel = self._source.panel
         instruments = gmm_instruments(
             spec,
             levels=self._system,
             auto=flag("auto_instruments", options["auto_instruments"]),
             collapse=flag("collapse", options["collapse"]),
             max_lag=None if options["max_lag"] is None else count("max_lag", options["max_lag"], 0),
+            nonstationary=without_level_instrument(spec, panel.index.time, panel.varying),
         )
         self._explicit = replace(spec, instruments=instruments)
         # The nonlinear moments read residuals in levels, and so need an intercept.
         self._has_levels = self._system or bool(self._ahn_schmidt and spec.intercept)
+        blocks = [block for given in instruments for block in by_equation(given, self._system)]
+        needs = Untransformed()
+        if self._ahn_schmidt != "iid":  # its linear moments each span several transformed rows
+            differences = options["transform"] == "fd" and not self._ahn_schmidt
+            needs = untransformed_instruments(self._source, spec, blocks, differences=differences)
         design = build_design(
             self._source,
             spec,
-            [
-                block
-                for instrument in instruments
-                for block in by_equation(instrument, self._system)
-            ],
+            blocks,
             absorbs_levels=not self._has_levels,
-            narrow=None if self._system else self._with_transformed_rows,
+            narrow=None if self._system else partial(self._transformable, needs.instrumented),
+            excused=needs.excused,
+            earlier=needs.earlier,
         )
+        invalid = invalid_instruments(spec, transform=options["transform"], levels=self._system)
+        design = replace(design, instrumented=needs.instrumented)
+        design = design.noting(*warn_all(invalid, InstrumentWarning))
         if not design.transformed_rows(self._transform).any():
             raise design.too_few_periods(2, f"taking {self._transform.name}")
         if self._system:
@@ -85,13 +106,17 @@ class GMMModel(PanelModel):
             varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
             self._design = design.without_collinear(self._transform.apply, varying)
 
-    def _with_transformed_rows(self, usable: Mask) -> list[tuple[str, Mask]]:
-        return [
-            (
-                f"too few periods for {self._transform.name}",
-                np.any(self._transform.rows(usable), axis=0),
-            )
+    def _transformable(self, instrumented: Mask | None, usable: Mask) -> list[tuple[str, Mask]]:
+        """Keep the entities that have a transformed equation, and the rows that one reads."""
+        rows = self._transform.rows(usable)
+        stages: list[tuple[str, Mask]] = [
+            (f"too few periods for {self._transform.name}", np.any(rows, axis=0))
         ]
+        if instrumented is not None:
+            left = rows & instrumented[1:]
+            lost = self._transform.read_by(rows) & ~self._transform.read_by(left)
+            stages.append(("an untransformed instrument is missing", ~lost & left.any(axis=0)))
+        return stages
 
     @property
     def explicit_formula(self) -> str:
@@ -199,12 +224,18 @@ class GMMModel(PanelModel):
             raise DynpanelError("homoskedastic and variance_ratio='estimate' need one response.")
         ratio, notes = self._variance_ratio(options)
         problem = self._problem(weight, ratio, announce=True)
-        solution = run_solver(problem, options, inference)
+        solution = run_solver(problem, self._design, options, inference)
         cov_model = solution.final.bread
         if steps == 1 and cov_type == "nonrobust":
             solver, _ = left_inverse(problem.whitened[:, problem.raw.regressors])
-            cov_model = np.kron(self._error_variance(solution.first.params), solver @ solver.T)
+            sigma = self._error_variance(solution.first.params, weight)
+            cov_model = np.kron(sigma, solver @ solver.T)
         notes += self._disguised(problem)
+        if self._system:
+            params = solution.final.params
+            entry = selective_entry(self._design, params, solution.influence, inference.clusters)
+            products = invalid_products(problem, solution, self._design.spec)
+            notes += warn_all(entry + products, InstrumentWarning)
         notes += cautions(solution, options, inference, int(self._sampled.sum()))
         details = to_details(problem, solution, options, ratio, notes)
         estimate = to_estimate(solution, options, self._nobs, cov_model)
@@ -236,11 +267,15 @@ class GMMModel(PanelModel):
         rows = design.usable if self._system else design.transformed_rows(self._transform)
         return int(np.count_nonzero(rows))
 
-    def _error_variance(self, params: Array) -> Array:
-        """Return the errors' covariance across responses, from the transformed residuals."""
+    def _error_variance(self, params: Array, weight: str) -> Array:
+        """Return the factor that turns the first-step weight's H into the errors' covariance.
+
+        It comes from the transformed residuals, and has a row and a column for each response.
+        """
         design, transform = self._design, self._transform
         flat = design.transformed_residuals(transform, params).reshape(len(design.responses), -1)
-        return flat @ flat.T / design.transformed_rows(transform).sum() / transform.variance
+        diagonal_of_h = 1.0 if weight == "identity" else transform.variance
+        return flat @ flat.T / design.transformed_rows(transform).sum() / diagonal_of_h
 
     def _variance_ratio(self, options: FitOptions) -> tuple[float, list[str]]:
         """Return tau of equation (48). An estimate comes from a first step with tau = 0."""
@@ -395,7 +430,7 @@ class SystemGMM(signatures.SystemGMM, GMMModel):
             cre=cre,
         )
         one_response(source.spec, "SystemGMM")
-        self._prepare(with_correlated_effects(source.spec, cre))
+        self._prepare(with_correlated_effects(source.spec, cre, changing_effects(source)))
 
     def _check_identified(self, problem: Problem) -> None:
         """Refuse a part 2 that only differences instrument."""

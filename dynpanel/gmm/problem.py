@@ -118,6 +118,7 @@ def set_up(
         transform,
         levels,
         design.presample,
+        design.instrumented,
     )
     check_size(layout.n_columns, len(design.responses), design.sampled.sum(), bool(pca), announce)
     full, plain, chosen = ("full", 0.0), ("identity", 0.0), (weight, variance_ratio)

@@ -82,6 +82,23 @@ class Solution:
     influence: Array  # B g_i at the final estimate, entities by parameters
     iterations: int
     converged: bool
+    filled: Array | None = None  # what was added to S for the moments that few entities have
+
+
+class _Filled:
+    """Moments whose covariance is ``S + F``."""
+
+    def __init__(self, inner: Moments, filled: Array) -> None:
+        self._inner = inner
+        self._added = filled
+        self.total = inner.total
+        self.jacobian = inner.jacobian
+        self.minimise = inner.minimise
+        self.project = inner.project
+        self.covariance_slope = inner.covariance_slope
+
+    def covariance(self, params: Array, clusters: Codes | None) -> Array:
+        return self._inner.covariance(params, clusters) + self._added
 
 
 def evaluate(moments: Moments, root: Array, found: Minimum) -> Step:
@@ -106,15 +123,22 @@ def solve(
     spread: Spread | None = None,
     correct: bool = True,
     linear: bool = True,
+    fill: Callable[[Array], Array | None] | None = None,
 ) -> Solution:
     """Estimate by GMM, from the first-step weight ``root'root``.
 
     ``spread`` replaces ``S`` in the weight of the later steps, though not in the covariance.
     Without ``correct``, the work of the finite-sample correction is skipped. Without
-    ``linear``, the correction does not rely on both steps having the same Jacobian.
+    ``linear``, the correction does not rely on both steps having the same Jacobian. ``fill``
+    takes the first step's ``S``, and may return an F for ``S + F`` to replace it.
     """
     first = take_step(moments, root)
     moment_cov = moments.covariance(first.params, clusters)
+    one_step_cov = first.gain @ moment_cov @ first.gain.T
+    filled = fill(moment_cov) if fill else None
+    if filled is not None:
+        moments = _Filled(moments, filled)
+        moment_cov = moment_cov + filled
     efficient = take_step(moments, inverse_root(moment_cov), first.params)
     final, iterations, weighting = first, 1, spread or moments
     if steps != 1:
@@ -124,7 +148,7 @@ def solve(
             moment_cov = moments.covariance(final.params, clusters)
             efficient = final if spread is None else _update(moments, moments, final, clusters)
     if steps == 1:
-        cov = first.gain @ moment_cov @ first.gain.T
+        cov = one_step_cov
     elif not correct or (steps == "cue" and not final.converged):
         cov = final.bread
     elif steps == "cue":
@@ -135,7 +159,7 @@ def solve(
     hansen = efficient if efficient.rank >= first.rank else None
     influence = moments.project(final.params, final.gain)
     converged = final.converged and (steps != 2 or first.converged)
-    return Solution(first, final, hansen, moment_cov, cov, influence, iterations, converged)
+    return Solution(first, final, hansen, moment_cov, cov, influence, iterations, converged, filled)
 
 
 def _update(moments: Moments, spread: Spread, step: Step, clusters: Codes | None) -> Step:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dynpanel._linalg import independent_columns, unit_diagonal
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import IdentificationError
-from dynpanel.gmm.layout import Cohort, Layout
+from dynpanel.gmm.layout import Chunk, Cohort, Layout
 from dynpanel.gmm.moments import LinearMoments, add_block
 from dynpanel.panel.transforms import ForwardDeviations
 
@@ -92,14 +92,28 @@ def exact_products(layout: Layout, zhz: Array) -> Array:
         return zhz  # every entity's run is complete to the end
     rank, exact = len(independent_columns(zhz)), np.zeros_like(zhz)
     for chunk in layout.chunks():
-        usable = layout.usable[:, chunk.entities]
-        for t in np.flatnonzero(usable.any(axis=1)):
-            shock = 1.0 * usable * (np.arange(len(usable)) == t)[:, None]
-            g = chunk.scores(np.vstack([ForwardDeviations.apply(shock, usable), shock]))
-            add_block(exact, chunk.cohort.columns, g @ g.T)
+        exact += shock_products(layout, chunk)
         if len(independent_columns(exact)) >= rank:
             return zhz
     return exact
+
+
+def shock_products(layout: Layout, chunk: Chunk, among: Mask | bool = True) -> Array:
+    """Return ``sum Z_i'HZ_i`` over some of a chunk's entities, each under its own exact H.
+
+    It adds up the products of the moments that a unit error in each period would give.
+    """
+    read = layout.read[:, chunk.entities]
+    products = np.zeros((layout.n_columns, layout.n_columns))
+    for t in np.flatnonzero(read.any(axis=1)):
+        shock = np.zeros(read.shape)
+        shock[t] = read[t] & among
+        errors = [layout.transform.apply(shock, read)] if layout.transform else []
+        if layout.levels:
+            errors.append(shock)
+        moments = chunk.scores(np.vstack(errors) * chunk.exists)
+        add_block(products, chunk.cohort.columns, moments @ moments.T)
+    return products
 
 
 def variance_components(residuals: Array, counts: Codes, k: int) -> tuple[float, float]:

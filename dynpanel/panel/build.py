@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from dynpanel._typing import Array, Mask
-from dynpanel.exceptions import FormulaError, PanelDataError, warn
+from dynpanel.exceptions import FormulaError, PanelDataError, warn_all
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.panel import coding
 from dynpanel.panel.design import CHUNK, INTERCEPT, OUTSIDE, Block, Column, Design, too_few_periods
+from dynpanel.panel.disguise import disguised_pasts
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.precision import restore_terms
 from dynpanel.panel.presample import differenceable, just_before, presample_note
@@ -29,16 +30,20 @@ def build_design(
     absorbs_levels: bool = False,
     narrow: Narrow | None = None,
     needs: tuple[int, str] = (1, "the model"),
+    excused: Sequence[Instrument] = (),
+    earlier: Mask | None = None,
 ) -> Design:
     """Return the design of ``spec``, with a block for each term of ``instruments``.
 
     An estimator that ``absorbs_levels`` gets no intercept, though categories are coded as if it
     had one. ``needs`` is the number of usable periods that some entity must have, and what for.
+    A usable row needs each ``iv()`` that is not ``excused``. The ``earlier`` rows are not usable,
+    but a first difference may read them.
     """
-    evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
-    standard = [term for i in instruments if i.kind == "iv" for term in i.terms]
+    evaluator = Evaluator(source.panel, source.scope, dict(source.memory), spec.reach)
+    standard = [t for i in instruments if i.kind == "iv" and i not in excused for t in i.terms]
     terms = [regressor.term for regressor in spec.regressors]
-    outside = differenceable(evaluator, spec, instruments) if source.presample else None
+    outside = differenceable(evaluator, spec, instruments) if source.presample else earlier
     usable, stages = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow, outside)
     presample = None if outside is None else just_before(usable, outside)
     read = usable if presample is None else usable | presample
@@ -58,8 +63,9 @@ def build_design(
     for regressor in spec.regressors:
         columns += _checked(made[regressor.term], regressor, source, read)
     _check_names([column.name for column in columns])
-    notes = (*source.panel.notes, *spec.notes, *_home_made_lags(responses, columns, usable))
-    notes += presample_note(presample)
+    disguised = [] if source.panel.drawn else disguised_pasts(spec, responses, columns, usable)
+    notes = (*source.panel.notes, *spec.notes, *warn_all(disguised))
+    notes += presample_note(presample, source.panel.selected)
     blocks = tuple(
         _block(evaluator, replace(i, terms=(term,)), made, read, intercept)
         for i in instruments
@@ -207,26 +213,6 @@ def _per_entity(column: Column, source: Source, usable: Mask) -> Column:
             "iv() or gmm(), or use time_effects=True."
         )
     return replace(column, values=first)
-
-
-def _home_made_lags(
-    responses: Sequence[Column], columns: Sequence[Column], usable: Mask
-) -> list[str]:
-    """Warn of a strictly exogenous column that holds the previous value of a response."""
-    notes, rows = [], usable[1:, :CHUNK] & usable[:-1, :CHUNK]
-    for response in responses if np.count_nonzero(rows) >= 10 else ():
-        past = np.broadcast_to(response.values, usable.shape)[:-1, :CHUNK][rows]
-        for column in columns:
-            if column.role is not Role.EXOGENOUS or column.values.shape != usable.shape:
-                continue
-            # The tolerance allows for a copy in single precision.
-            if np.abs(column.values[1:, :CHUNK][rows] - past).max() < 1e-6 * np.ptp(past):
-                notes.append(
-                    f"{column.name} equals the lag of {response.name}, but is taken as strictly "
-                    f"exogenous. Write L.{response.name} in its place."
-                )
-                warn(notes[-1])
-    return notes
 
 
 def _block(

@@ -66,7 +66,8 @@ class Design:
     memory: dict[str, Any]  # levels, contrasts and other things learnt from the data
     notes: tuple[str, ...] = ()  # for the summary
     dropped: tuple[str, ...] = ()  # the collinear columns
-    presample: Mask | None = None  # rows outside the subset that only a first difference reads
+    presample: Mask | None = None  # rows without an equation, which a first difference reads
+    instrumented: Mask | None = None  # the periods that have every untransformed instrument
 
     @property
     def index(self) -> PanelIndex:
@@ -117,7 +118,11 @@ class Design:
     def transformed_rows(self, transform: Transform) -> Mask:
         """Return the rows of the transformed equation. None is dated in the presample."""
         rows = transform.rows(self.read)
-        return rows if self.presample is None else rows & self.usable[1:]
+        if self.presample is not None:
+            rows &= self.usable[1:]
+        if self.instrumented is not None:
+            rows &= self.instrumented[1:]
+        return rows
 
     def transformed_residuals(self, transform: Transform, params: Array) -> Array:
         """Return the transformed equation's residuals, with zeros in the rows that it lacks."""
@@ -150,6 +155,8 @@ class Design:
                 values = transform(values, self.read[:, entities])
                 if self.presample is not None:
                     clear(values, self.usable[1:, entities])
+                if self.instrumented is not None:
+                    clear(values, self.instrumented[1:, entities])
             flat = values.reshape(len(columns), values.shape[1] * values.shape[2])
             gram += flat @ flat.T
             if number == 0 and len(ordered_root(gram)[0]) == len(columns):

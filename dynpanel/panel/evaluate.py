@@ -43,10 +43,18 @@ class Evaluator:
     """Evaluates factors, each once. Arrays may have length 1 on an axis where they do not vary.
 
     ``memory`` keeps, by factor, what was learnt from the data. Given the memory of an earlier
-    fit, the same factors mean the same on new data.
+    fit, the same factors mean the same on new data. ``periods()`` covers the sample's periods, and
+    ``reach`` more before and after them.
     """
 
-    def __init__(self, panel: Panel, scope: dict[str, Any], memory: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        scope: dict[str, Any],
+        memory: dict[str, Any],
+        reach: tuple[int, int] = (1, 0),
+    ) -> None:
+        self.reach = reach
         self.panel, self.scope, self.memory = panel, scope, memory
         self.sample = panel.selected  # the rows that mean() averages over
         self._given = set(memory)
@@ -169,7 +177,7 @@ class Evaluator:
         return found
 
     def _periods(self, node: Across) -> Named:
-        """Return a variable's value in each period of the sample, and in the one before it."""
+        """Return a variable's value in each period that the sample's equations read."""
         index = self.panel.index
         columns = self._numbers(node.child, node)
         columns = columns[1:] if self(node.child).levels and len(columns) > 1 else columns
@@ -188,17 +196,18 @@ class Evaluator:
         ]
 
     def _complete_periods(self, node: Across, array: Array) -> set[int]:
-        """Return the sample's periods and the one before, where no entity lacks the variable."""
+        """Return the periods within reach of the sample in which no entity lacks the variable."""
         index = self.panel.index
         sampled = self.sample.any(axis=0)
         periods = index.periods_in(self.sample)
         complete = set()
-        for period in (*(periods[:1] - 1).tolist(), *periods.tolist()):
+        back, ahead = self.reach
+        for period in np.unique(periods[:, None] + np.arange(-back, ahead + 1)).tolist():
             lacking = sampled & np.isnan(index.in_period(array, period))
             if not lacking.any():
                 complete.add(period)
             # The first pass only finds the sample; the periods are chosen in a later one.
-            elif period >= periods[0] and self.sample is not self.panel.selected:
+            elif period in periods and self.sample is not self.panel.selected:
                 raise PanelDataError(
                     f"{node} needs every period for every entity, but {node.child} is missing for "
                     f"{index.name(int(lacking.argmax()))}, {index.time} "

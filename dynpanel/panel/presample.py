@@ -34,9 +34,9 @@ def just_before(usable: Mask, candidates: Mask) -> Mask:
     return rows
 
 
-def presample_note(presample: Mask | None) -> tuple[str, ...]:
-    """Return the summary's note on these rows."""
-    if presample is None or not presample.any():
+def presample_note(presample: Mask | None, selected: Mask) -> tuple[str, ...]:
+    """Return the summary's note on those of these rows that are not selected."""
+    count = 0 if presample is None else np.count_nonzero(presample & ~selected)
+    if not count:
         return ()
-    count = np.count_nonzero(presample)
-    return (f"{count:,} rows outside the sample serve as the earlier row of a difference.",)
+    return (f"{count:,} rows outside the subset serve as the earlier row of a difference.",)

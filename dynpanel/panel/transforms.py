@@ -76,6 +76,11 @@ class FirstDifferences:
         return periods[1:] | periods[:-1]
 
     @staticmethod
+    def read_by(rows: Mask) -> Mask:
+        """Return the periods that these transformed rows read."""
+        return np.pad(rows, ((1, 0), (0, 0))) | np.pad(rows, ((0, 1), (0, 0)))
+
+    @staticmethod
     def covariance(periods: int) -> Array:
         """Return DD'."""
         return 2 * np.eye(periods - 1) - np.eye(periods - 1, k=1) - np.eye(periods - 1, k=-1)
@@ -120,6 +125,11 @@ class ForwardDeviations:
     def reach(periods: Mask) -> Mask:
         """Return the transformed rows that read any of these periods."""
         return np.logical_or.accumulate(periods[::-1])[:0:-1]
+
+    @staticmethod
+    def read_by(rows: Mask) -> Mask:
+        """Return the periods that these transformed rows read."""
+        return np.logical_or.accumulate(np.pad(rows, ((0, 1), (0, 0))), axis=0)
 
     @staticmethod
     def covariance(periods: int) -> Array:

@@ -14,6 +14,7 @@ from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, o
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.source import Source
+from dynpanel.panel.time_functions import changing_effects
 from dynpanel.qml import preparation, report
 from dynpanel.qml.components import Components
 from dynpanel.qml.levels import fit_levels, levels_components
@@ -36,8 +37,9 @@ class QMLModel(PanelModel):
         no_instruments(spec, name)
         preparation.check_dynamics(spec, name)
         if self._levels:
-            spec = with_correlated_effects(spec, self._options["cre"])
-            preparation.check_random_effects(spec)
+            changing = changing_effects(self._source)
+            spec = with_correlated_effects(spec, self._options["cre"], changing)
+            preparation.check_random_effects(spec, changing)
         self._design = preparation.run_design(self._source, spec, levels=self._levels)
         self._variables = preparation.to_variables(self._design)
         self._projection = preparation.read_projection(self._options["projection"], self._design)

@@ -46,7 +46,7 @@ def check_dynamics(spec: Spec, estimator: str, instead: str = _GMM) -> None:
             )
 
 
-def check_random_effects(spec: Spec) -> None:
+def check_random_effects(spec: Spec, changing_effects: Collection[Term]) -> None:
     """Refuse a regressor that may be correlated with the effect, unless part 2 allows for it."""
     if correlated := [r.term for r in spec.invariant if not r.uncorrelated]:
         raise FormulaError(
@@ -58,6 +58,7 @@ def check_random_effects(spec: Spec) -> None:
         r.term
         for r in spec.having(Role.EXOGENOUS)
         if not r.uncorrelated
+        and r.term not in changing_effects
         and Term((Across("mean", r.term.node),)) not in invariant
         and Term((Across("periods", r.term.variable.node),)) not in invariant
     ]

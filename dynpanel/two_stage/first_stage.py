@@ -92,15 +92,15 @@ def _check_fitted(results: Any) -> None:
         and hasattr(results, "cov_params")
     ):
         raise DynpanelError(
-            "first_stage must be 'system', 'difference', 'qml', 'within', or fitted results that "
-            "have params (a Series), cov_params() and an influence_function (a DataFrame of "
-            "entities by parameters), which remove_data() takes away."
+            "first_stage must be 'system', 'conditional', 'difference', 'qml', 'within', or fitted "
+            "results that have params (a Series), cov_params() and an influence_function (a "
+            "DataFrame of entities by parameters), which remove_data() takes away."
         )
 
 
 def has_presample(held: PanelResults | Copied) -> bool:
     """Say whether a first stage was fitted with ``presample=True``."""
-    return isinstance(held, PanelResults) and held._state["recipe"].get("presample", False)
+    return isinstance(held, PanelResults) and held._state["recipe"]["presample"]
 
 
 def entities_of(results: Any, design: Design) -> Mask:

@@ -9,30 +9,35 @@ from typing import Any
 import numpy as np
 
 from dynpanel._options import choice, flag, listing
-from dynpanel._typing import Codes, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.base import signatures
 from dynpanel.base.estimate import Estimate, Inference, read_inference
 from dynpanel.base.model import MODELS, PanelModel, one_response
 from dynpanel.base.options import check_options
 from dynpanel.base.results import PanelResults
+from dynpanel.base.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import (
     DynpanelError,
     FormulaError,
     IdentificationError,
     InstrumentWarning,
     warn,
+    warn_all,
 )
 from dynpanel.formula.instruments import effect_free_instruments
 from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Instrument, Role, Spec
+from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.model import WAYS_TO_IDENTIFY, GMMModel
 from dynpanel.gmm.moments import MappedSpread
 from dynpanel.gmm.problem import Problem, check_rank, set_up
+from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.weights import HOMOSKEDASTIC, Homoskedastic
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.build import build_design
 from dynpanel.panel.source import Source
+from dynpanel.panel.time_functions import changing_effects
 from dynpanel.static.preparation import dropped_note
 from dynpanel.two_stage import stages
 from dynpanel.two_stage.first_stage import (
@@ -44,6 +49,7 @@ from dynpanel.two_stage.first_stage import (
     opened,
     to_hold,
 )
+from dynpanel.two_stage.level_test import invariant_part, level_instruments_test, rejection_note
 from dynpanel.two_stage.results import TwoStageDetails, TwoStageResults
 from dynpanel.two_stage.second_stage import (
     SecondStage,
@@ -56,6 +62,7 @@ from dynpanel.two_stage.second_stage import (
 _WAYS = f"{WAYS_TO_IDENTIFY} An iv() that varies over time needs stage=2."
 _FIRST_STAGES = {
     "system": "SystemGMM",
+    "conditional": "SystemGMM",
     "difference": "DifferenceGMM",
     "qml": "FixedEffectsQML",
     "within": "FixedEffects",
@@ -66,6 +73,7 @@ class TwoStageModel(PanelModel):
     """A second stage on top of any first one. It takes any number of responses."""
 
     _first: PanelModel | None  # None if the first stage came fitted
+    _without_level_bias = "first_stage='conditional' or 'difference'"
 
     def _prepare(self, spec: Spec, second: tuple[Instrument, ...], fitted: Any, auto: bool) -> None:
         """Build the second stage's design, whose part 1 has the first stage's columns.
@@ -76,8 +84,10 @@ class TwoStageModel(PanelModel):
         names, dropped, foreign, memory = self._first_stage_facts()
         found = [*(effect_free_instruments(spec) if auto else []), *second]
         self._second = tuple(replace(i, eq="level", stage=2) for i in found)
-        # Rows that lack an iv() of either stage are not usable.
+        # Rows that lack an iv() of either stage are not usable, unless no level row needs it.
         first = [i for i in spec.instruments if i.kind == "iv" and i not in second]
+        if spec.edition > 1:
+            first = [i for i in first if i.transform or i.eq != "diff"]
         source = replace(self._source, memory={**memory, **self._source.memory})
         design = build_design(source, spec, [*self._second, *(replace(i, stage=1) for i in first)])
         invariant = design.having(*stages.SECOND)
@@ -89,7 +99,9 @@ class TwoStageModel(PanelModel):
         varying = stages.first_stage_columns(design, names, dropped, foreign)
         gone = [c.name for c in design.columns if c.role not in stages.SECOND and c.name in dropped]
         design = replace(design, columns=(*varying, *invariant), dropped=tuple(gone))
-        design = design.noting(*dropped_note(design))
+        given = replace(spec, instruments=tuple(replace(i, eq="level") for i in second))
+        invalid = invalid_instruments(given, transform=None, levels=True)
+        design = design.noting(*dropped_note(design), *warn_all(invalid, InstrumentWarning))
         self._design = design.without_collinear(among=invariant)
         self._entities = design.sampled | (
             self._first._sampled if self._first else entities_of(opened(fitted), design)
@@ -99,11 +111,11 @@ class TwoStageModel(PanelModel):
         """Return its regressors, the collinear ones, the time-invariant ones, and its memory."""
         if self._first is not None:
             design = self._first._design
-            terms = {str(regressor.term) for regressor in design.spec.regressors}
+            terms = {str(r.term) for r in design.spec.regressors if r.role is not Role.INVARIANT}
             return (
                 design.names,
                 list(design.dropped),
-                [],
+                [column.name for column in design.having(Role.INVARIANT)],
                 stages.part_one_memory(design.memory, terms),
             )
         if not isinstance(self._fitted, PanelResults):
@@ -153,6 +165,23 @@ class TwoStageModel(PanelModel):
         inference = read_inference(self._source, usable, cov_type, cov_kwds, use_t)
         return JointInference(**vars(inference))
 
+    def _doubtful_standard_errors(self, inference: Inference) -> list[str]:
+        """The first stage has spoken for its own. The second's are always robust."""
+        names = [column.name for column in self._design.having(*stages.SECOND)]
+        return few_clusters(inference) + thin_coefficients(self._design, inference, names)
+
+    def _level_test(self, first: Any, params: Array) -> HypothesisTest | None:
+        """Test a system first stage that left the time-invariant regressors in its error."""
+        invariant = invariant_part(self._design, params)
+        if invariant is None or not isinstance(first, GMMResults):
+            return None
+        model = first.model
+        if not (isinstance(model, GMMModel) and model._system):
+            return None
+        if model._design.having(Role.INVARIANT) or not model._design.having(Role.INTERCEPT):
+            return None
+        return level_instruments_test(model._design, invariant, first._grid_clusters)
+
     def _problem(self) -> Problem:
         """Return the second stage's moments, having checked that they identify part 2."""
         design = self._design
@@ -187,6 +216,8 @@ class TwoStageModel(PanelModel):
             spread = MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
         weight = SecondWeight(spread, corrected, centres(design, second)) if steps == 2 else None
         found = estimate_second_stage(problem, known, second, inference, weight)
+        level_test = self._level_test(first, found.params)
+        notes += warn_all(rejection_note(level_test, self._without_level_bias), InstrumentWarning)
         nobs, errors = int(design.usable.sum()), describe_errors(results)
         estimate = Estimate(
             found.params, found.cov, found.influence, nobs, found.cov, errors, results.converged
@@ -199,6 +230,7 @@ class TwoStageModel(PanelModel):
             "n_instruments": problem.root.shape[1],
             "instruments": problem.instruments.blocks(),
             "partial_f": self._partial_f(problem, inference.clusters),
+            "level_test": level_test,
             "notes": notes,
         }
 
@@ -221,7 +253,9 @@ class TwoStage(signatures.TwoStage, TwoStageModel):
 
     Parameters
     ----------
-    first_stage : {"system", "difference", "qml", "within"} or results
+    first_stage : {"system", "conditional", "difference", "qml", "within"} or results, optional
+        ``"conditional"`` is system GMM that holds the time-invariant regressors fixed. It is the
+        default if their effect changes over time, as with ``f:post``, and ``"system"`` otherwise.
         Fitted results need ``params``, ``cov_params()`` and an ``influence_function``.
     cre : {None, "mundlak", "chamberlain"}
         Add to part 2 the strictly exogenous regressors' means, or their values in each period.
@@ -258,11 +292,13 @@ class TwoStage(signatures.TwoStage, TwoStageModel):
         self,
         source: Source,
         *,
-        first_stage: Any = "system",
+        first_stage: Any = None,
         cre: str | None = None,
         auto_instruments: bool = True,
         **first_options: Any,
     ) -> None:
+        if first_stage is None:
+            first_stage = "conditional" if changing_effects(source) else "system"
         fitted = None if isinstance(first_stage, str) else to_hold(first_stage)
         super().__init__(
             source,
@@ -273,12 +309,15 @@ class TwoStage(signatures.TwoStage, TwoStageModel):
         )
         one_response(source.spec, "TwoStage")
         auto = flag("auto_instruments", auto_instruments)
-        spec = with_correlated_effects(source.spec, cre)
+        spec = with_correlated_effects(source.spec, cre, changing_effects(source))
         first, second = stages.split_instruments(source)
         if fitted is None:
-            self._first = _first_model(
-                first_stage, source, spec.first_stage(first), auto, first_options
-            )
+            nuisance = stages.nuisance_regressors(spec) if first_stage == "conditional" else ()
+            own = first
+            if nuisance and not auto:
+                own += (Instrument("iv", tuple(r.term for r in nuisance), eq="level"),)
+            first_spec = spec.first_stage(tuple(dict.fromkeys(own)), nuisance)
+            self._first = _first_model(first_stage, source, first_spec, auto, first_options)
         else:
             self._first = None
             _refuse_options(first_options)

@@ -12,6 +12,7 @@ from dynpanel._tables import Facts, Table
 from dynpanel._typing import Array, Mask
 from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
+from dynpanel.formula.spec import Role
 from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
@@ -32,6 +33,7 @@ class TwoStageDetails(TypedDict):
     n_instruments: int
     instruments: Blocks
     partial_f: Strength
+    level_test: HypothesisTest | None  # of a system first stage against f
     notes: list[str]
 
 
@@ -117,6 +119,15 @@ class TwoStageResults(PanelResults):
         """
         first = self.first_stage
         found = first.diagnose()._findings if isinstance(first, GMMResults) else [stability(self)]
+        if self._details["level_test"] is not None:
+            found.append(
+                of_test(
+                    self._details["level_test"],
+                    "The first stage may leave the time-invariant regressors in its error.",
+                    "Entry into the panel, or the response's growth, seems to depend on them.",
+                    "Use first_stage='conditional' or 'difference'.",
+                )
+            )
         found.append(
             of_test(
                 self.hansen_test(),
@@ -157,10 +168,12 @@ class TwoStageResults(PanelResults):
         second = self._details["second"]
         first = self._details["first_stage"]
         title = (first._state if isinstance(first, PanelResults) else first)["title"]
+        if isinstance(first, PanelResults) and first._having(Role.INVARIANT):
+            title += ", given the time-invariant regressors"
         options = self._state["fit_options"]
         if options["second_steps"] == 1:
             method = "2SLS"
-        elif options.get("second_corrected"):  # results of format 1 lack it, and were not
+        elif options.get("second_corrected"):
             method = "two-step GMM, with Windmeijer's correction"
         else:
             method = "two-step GMM"
@@ -180,6 +193,8 @@ class TwoStageResults(PanelResults):
         first = [
             replace(t, name=f"{t.name}, stage 1") for f in self._own_first_stage for t in f._tests()
         ]
+        if self._details["level_test"] is not None:
+            first.append(self._details["level_test"])
         return [*first, self.hansen_test(), *super()._tests()]
 
     def _notes(self) -> list[str]:

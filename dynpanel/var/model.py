@@ -330,6 +330,7 @@ class TwoStageVAR(PanelVAR, TwoStageModel):
     """Any method for part 1, then the second stage for part 2."""
 
     _first: PanelVAR
+    _without_level_bias = "method='difference'"
 
     def _set_up(self, spec: Spec) -> None:
         first, second = stages.split_instruments(self._source)

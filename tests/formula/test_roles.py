@@ -102,7 +102,10 @@ def test_instruments_that_cannot_be_used(formula, options, message):
 
 def test_correlated_effects_come_from_the_strictly_exogenous_terms():
     spec = read("y ~ L.y + x + L.x + pred(w) + uncorr(z) + a | f | gmm(a)")
-    for cre, added in [("mundlak", ["mean(x)", "mean(L.x)"]), ("chamberlain", ["periods(x)"])]:
+    for cre, added in [
+        ("mundlak", ["mean(x)", "mean(L.x)", "mean(z)"]),
+        ("chamberlain", ["periods(x)", "periods(z)"]),
+    ]:
         assert [str(r) for r in with_correlated_effects(spec, cre).invariant] == ["f", *added]
     with pytest.raises(dp.FormulaError, match="there are none"):
         with_correlated_effects(read("y ~ L.y + pred(x)"), "mundlak")

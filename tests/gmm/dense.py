@@ -51,6 +51,13 @@ def series(entity, term):
     return shift(values, int(lag[1:] or 1) if lag else 0)
 
 
+def present(entity, terms):
+    found = np.ones(len(entity["year"]), bool)
+    for term in terms:
+        found &= np.isfinite(series(entity, term))
+    return found
+
+
 def differences(usable):
     d = np.zeros((len(usable),) * 2)
     for t in range(1, len(usable)):
@@ -112,26 +119,34 @@ class Dense:
         if system if intercept is None else intercept:
             self.add("Intercept", np.ones(len(self.years)), True)
         self.x, self.y = self.columns(self.names), self.columns(self.responses)
-        self.d = np.array([self.transform(usable) for usable in self.usable])
+        self.d = self.transformations(self.transform)
         self.h = np.concatenate([self.d, [np.diag(u * 1.0) for u in self.usable]], axis=1)
         self.build_instruments()
         self.nobs = self.usable.sum() if system else self.d.any(axis=2).sum()
 
     def find_sample(self, data, groups):
-        needed = self.responses + self.names + [b.term for b in self.blocks if isinstance(b, Iv)]
-        self.entities, usable, clusters = [], [], []
+        """An untransformed instrument is needed only in the period of its own equation."""
+        standard = [b for b in self.blocks if isinstance(b, Iv)]
+        as_is = [b for b in standard if not b.transform and b.eq != "level"]
+        needed = self.responses + self.names + [b.term for b in standard if b not in as_is]
+        self.entities, masks, clusters = [], [], []
         ids = np.unique(data["id"])
         grid = data.set_index(["id", "year"], drop=False)
         grid = grid.reindex(pd.MultiIndex.from_product([ids, self.years]))
         for rows in np.split(grid.to_numpy(float), len(ids)):
             entity = dict(zip(grid.columns, rows.T, strict=True))
-            ok = np.all([np.isfinite(series(entity, term)) for term in needed], axis=0)
+            read = present(entity, needed)
+            ok = read & present(entity, [b.term for b in as_is if b.eq == "both"])
+            read = read if self.transform is differences else ok
             if ok.any() if self.system else self.transform(ok).any():
                 self.entities.append(entity)
-                usable.append(ok)
+                masks.append((ok, read, present(entity, [b.term for b in as_is])))
                 clusters.append(np.nanmax(entity[groups]))
-        self.usable = np.array(usable)
+        self.usable, self.read, self.instrumented = np.transpose(masks, (1, 0, 2))
         self.members = 1.0 * np.equal.outer(np.unique(clusters), clusters)
+
+    def transformations(self, transform):
+        return np.array([transform(read) for read in self.read]) * self.instrumented[:, :, None]
 
     def add(self, name, values, in_levels):
         for entity in self.entities:
@@ -141,7 +156,7 @@ class Dense:
 
     def columns(self, terms):
         values = np.array([[series(e, term) for term in terms] for e in self.entities])
-        return np.where(self.usable[:, None], values, 0).transpose(0, 2, 1)
+        return np.where(self.read[:, None], np.nan_to_num(values), 0).transpose(0, 2, 1)
 
     def build_instruments(self):
         """Make Z, entities by rows by columns, and note each column's block."""
@@ -289,7 +304,7 @@ class Fit:
     """An estimate with its covariances and tests."""
 
     def __init__(self, m, steps=2, weight="full", variance_ratio=0.0, homoskedastic=None):
-        self.m, self.tau = m, variance_ratio
+        self.m, self.tau, self.weight = m, variance_ratio, weight
         if variance_ratio == "estimate":
             effect, error = m.components(Fit(m, 1, weight).params)
             self.tau = max(effect, 0) / error
@@ -319,7 +334,10 @@ class Fit:
         self.psi1 = m.members @ m.linear(self.first) @ self.map1.T
         self.cov1 = self.psi1.T @ self.psi1
         size = m.z.shape[2]
-        self.errors_matrix = np.kron(m.error_variance(self.first), zhz[:size, :size])
+        variance = m.error_variance(self.first)
+        if self.weight == "identity" and m.transform is differences:
+            variance *= 2  # H is I, so this is the variance of a difference
+        self.errors_matrix = np.kron(variance, zhz[:size, :size])
         self.sargan = total(self.first) @ pinv(self.errors_matrix) @ total(self.first)
 
     def later_steps(self, steps):
@@ -387,7 +405,7 @@ class Fit:
     def ar(self, order, cov=None):
         """Return the statistic of Arellano and Bond (1991), equations (8) and (9)."""
         m, cov = self.m, self.cov if cov is None else cov
-        d = np.array([differences(usable) for usable in m.usable])
+        d = m.transformations(differences)
         e = (d @ m.errors(self.params))[:, :, 0]
         lagged = np.pad(e, ((0, 0), (order, 0)))[:, :-order]
         products = m.members @ (lagged * e).sum(axis=1)

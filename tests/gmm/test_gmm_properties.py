@@ -185,7 +185,7 @@ def test_more_instruments_than_entities():
     assert res.diff_hansen_test()["pvalue"].isna().all()
     with pytest.warns(dp.DynpanelWarning) as caught:  # the criterion is 15 everywhere
         assert not model.fit(steps="cue").converged
-    assert caught[-1].category is dp.ConvergenceWarning
+    assert dp.ConvergenceWarning in [warning.category for warning in caught]
 
 
 def test_too_few_clusters_for_two_steps():

@@ -15,6 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 import dynpanel as dp
 from dynpanel.base import saving
 from tests.panels import KEYS, simulate
+from tests.saved import old_rules
 from tests.saved.cases import CASES, FOLDER, fit, new_data, numbers
 
 
@@ -37,6 +38,17 @@ def test_results_of_every_format_open_whole(path):
         assert_allclose(found[name], expected, rtol=1e-9, atol=1e-12, err_msg=name)
     assert "Observations" in str(loaded.summary())
     assert isinstance(loaded.model, getattr(dp, CASES[path.stem][0]))
+
+
+@pytest.mark.parametrize("name", old_rules.CASES)
+def test_results_keep_the_rules_that_they_were_fitted_under(name):
+    expected = json.loads((old_rules.FOLDER / f"{name}.json").read_text())
+    loaded = dp.PanelResults.load(old_rules.FOLDER / f"{name}.pickle")
+    for results in (loaded, reopened(loaded)):
+        found = old_rules.recomputed(results)
+        assert found["formula"] == expected["formula"]
+        assert_allclose(found["numbers"], expected["numbers"], rtol=1e-7)
+    assert not np.isclose(old_rules.fit(name).params["L.y"], loaded.params["L.y"])
 
 
 def test_the_current_format_has_a_fixture_of_each_family():

@@ -210,9 +210,9 @@ def test_correlated_random_effects(cre, missing, time_effects):
         dummies = [
             f"C(year)[T.{t}]" for t in range(2001, 2005)
         ]  # with the intercept, they span all
-        added = rows.groupby("id")[["x", *dummies * bool(missing)]].mean()
+        added = rows.groupby("id")[["x", "x1", *dummies * bool(missing)]].mean()
     else:
-        added = data.pivot(index="id", columns="year", values="x")
+        added = data.pivot(index="id", columns="year", values=["x", "x1"])
     added.columns = names = [
         name for name in res.params.index if name not in (*W, *F, *periods(first))
     ]

@@ -97,6 +97,8 @@ def test_explicit_formula_refits_to_the_same_result(data, formula, options, agai
     res = two_stage(formula, data, **options, **again).fit()
     with warnings.catch_warnings():
         warnings.simplefilter("error", dp.DynpanelWarning)
+        if "stage=1" in formula:  # f is in the first stage's level error
+            warnings.filterwarnings("ignore", "The first stage's level instruments")
         refit = two_stage(res.model.explicit_formula, data, auto_instruments=False, **again).fit()
     assert_allclose(refit.params, res.params)
     assert_same_covariance(refit.cov_params(), res.cov_params(), 1e-8)
@@ -174,9 +176,11 @@ def test_the_tests_find_a_wrong_class_where_it_is():
 
 @pytest.mark.parametrize("cre", ["mundlak", "chamberlain"])
 def test_system_gmm_with_correlated_random_effects(data, cre):
-    wide = data.pivot(index="id", columns="year", values="x").add_prefix("x")
-    added = wide.iloc[:, 1:].mean(axis=1).to_frame("xbar") if cre == "mundlak" else wide
-    by_hand = f"y ~ L.y + x + uncorr(x1) | f + {' + '.join(added)}"
+    added = data.pivot(index="id", columns="year", values=["x", "x1"])
+    if cre == "mundlak":
+        added = added.drop(columns=2000, level=1).T.groupby(level=0).mean().T
+    added.columns = [f"added{k}" for k in range(added.shape[1])]
+    by_hand = f'y ~ L.y + x + uncorr(x1) | f + {" + ".join(added)} | gmm(y, eq="diff")'
     expected = dp.SystemGMM.from_formula(by_hand, data.join(added, "id"), **KEYS).fit()
     res = dp.SystemGMM.from_formula("y ~ L.y + x + uncorr(x1) | f", data, cre=cre, **KEYS).fit()
     assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-6)
@@ -211,7 +215,7 @@ def test_the_summary_says_how_each_stage_was_computed(data):
     first = dp.DifferenceGMM.from_formula("y ~ L.y + x + x1", data, **KEYS).fit("nonrobust")
     res = two_stage(FORMULA + " + iv(I(x1 ** 2))", data.query("id >= 10"), first_stage=first).fit()
     assert "in stage 1 classical, not robust; in stage 2 clustered" in text(res)
-    assert "did not read iv(I(x1 ** 2))" in text(res)
+    assert 'did not read iv(I(x1 ** 2), eq="diff")' in text(res)
     assert "10 entities of the first stage are not in these data" in text(res)
     assert max(map(len, str(res.summary()).splitlines())) <= 80
 
@@ -255,7 +259,7 @@ def test_a_first_stage_on_fewer_periods_limits_the_second(data):
         ("y ~ 0 + L.y | f", {"time_effects": True}, dp.FormulaError, r"C\(year\) has a dummy"),
         ("y ~ 0 + L.y + C(x > 0) | f", {}, dp.FormulaError, r"Take 0 \+ out"),
         ("y ~ L.y | f", {"first_stage": "gmm"}, dp.DynpanelError, "first_stage must be"),
-        ("y ~ L.y | f", {"first_stage": None}, dp.DynpanelError, "influence_function"),
+        ("y ~ L.y | f", {"first_stage": 1}, dp.DynpanelError, "influence_function"),
         ("y ~ L.y | f", {"first_stage": "qml", "collapse": True}, TypeError, "no option"),
         ("y ~ L.y | f", {"cre": "mundlak"}, dp.FormulaError, "there are none"),
     ],

@@ -1,0 +1,138 @@
+"""How many clusters stand behind a robust standard error.
+
+A clustered variance adds up each cluster's squared score. If one cluster alone determines a
+coefficient, as it does that of its own dummy, the fit makes that score zero and the variance is
+estimated as next to nothing. A cluster's share in a coefficient is its share in the squares of
+what the other regressors leave of that regressor (its partial leverage; MacKinnon, Nielsen and Webb
+2023). The inverse of the sum of the squared shares is the effective number of clusters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynpanel._linalg import cluster_sums, ordered_root
+from dynpanel._options import listing
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.base.estimate import Inference
+from dynpanel.formula.spec import Role
+from dynpanel.panel.design import Column, Design
+
+FEW_CLUSTERS = 30
+_FEW_BEHIND_A_COEFFICIENT = 5
+_PLENTY = 25
+_TIME_INVARIANT = (Role.INTERCEPT, Role.INVARIANT)
+ONE_CLUSTER = 1.5  # an effective number below this is one cluster, but for the others' small part
+
+
+@dataclass(frozen=True)
+class Support:
+    """The clusters behind a regressor's coefficient."""
+
+    column: Column
+    effective: float  # their effective number
+    entities: Mask  # those of the clusters that have a sizeable share
+
+
+def few_clusters(inference: Inference) -> list[str]:
+    """Return a message if the clusters are too few for robust standard errors."""
+    if inference.n_clusters >= FEW_CLUSTERS:
+        return []
+    return [
+        f"There are only {inference.n_clusters} values of {inference.by}. With fewer than "
+        f"{FEW_CLUSTERS} clusters, robust standard errors are too small and tests reject too "
+        "often. use_t=True helps a little. Cluster at a finer level if that can be defended."
+    ]
+
+
+def thin_coefficients(design: Design, inference: Inference, names: Sequence[str]) -> list[str]:
+    """Return messages on those of the named regressors that rest on one cluster, or on a few."""
+    thin = [found for found in thin_columns(design, inference) if found.column.name in names]
+    one = [found.column.name for found in thin if found.effective < ONE_CLUSTER]
+    several = [
+        found.column.name
+        for found in thin
+        if ONE_CLUSTER <= found.effective < _FEW_BEHIND_A_COEFFICIENT
+    ]
+    advice = (
+        "Merge rare categories, leave out a period that so few have, or look for an outlier. If "
+        "the base level is the rare one, choose another."
+    )
+    messages = []
+    if one:
+        messages.append(
+            f"There is no valid standard error for {listing(one, most=30)}: in effect one value of "
+            f"{inference.by} determines each, so its error cannot be estimated. {advice}"
+        )
+    if several:
+        messages.append(
+            f"The standard error is probably too small for {listing(several, most=30)}: in effect "
+            f"fewer than {_FEW_BEHIND_A_COEFFICIENT} values of {inference.by} determine each. "
+            + advice
+        )
+    return messages
+
+
+def thin_columns(design: Design, inference: Inference) -> list[Support]:
+    """Return the regressors that rest on few clusters, and on far fewer than the sample has.
+
+    A regressor that may be correlated with the effect is judged by its variation within entities.
+    """
+    varying = [column for column in design.columns if column.role not in _TIME_INVARIANT]
+    found = {s.column.name: s for s in _supports(design, varying, inference.clusters, True)}
+    if len(varying) < len(design.columns):
+        for support in _supports(design, design.columns, inference.clusters, False):
+            if support.column.regressor.uncorrelated or support.column.role in _TIME_INVARIANT:
+                found[support.column.name] = support
+    few = np.clip(inference.n_clusters / 6, ONE_CLUSTER, _PLENTY)
+    supports = [found[name] for name in design.names if name in found]
+    return [support for support in supports if support.effective < few]
+
+
+def _supports(
+    design: Design, columns: Sequence[Column], clusters: Codes | None, demean: bool
+) -> list[Support]:
+    """Return the support of each column that the others do not determine.
+
+    If the first entities already give every column plenty, the rest are not read.
+    """
+    if not columns:
+        return []
+    chunks = list(design.chunks())
+    found = _among(design, columns, clusters, demean, chunks[:1])
+    plenty = len(found) == len(columns) and all(s.effective >= _PLENTY for s in found)
+    if plenty or len(chunks) == 1:
+        return found
+    return _among(design, columns, clusters, demean, chunks)
+
+
+def _among(
+    design: Design,
+    columns: Sequence[Column],
+    clusters: Codes | None,
+    demean: bool,
+    chunks: list[slice],
+) -> list[Support]:
+    def regressors(entities: slice) -> Array:
+        x = design.stack(columns, entities)
+        if demean:
+            usable = design.usable[:, entities]
+            x -= x.sum(axis=1, keepdims=True) / np.maximum(usable.sum(axis=0), 1)
+            x *= usable
+        return x.reshape(len(columns), -1)
+
+    keep, root = ordered_root(np.sum([x @ x.T for x in map(regressors, chunks)], axis=0))
+    if not keep.size:
+        return []
+    squares = np.zeros((chunks[-1].stop, len(keep)))
+    for entities in chunks:
+        # Row k of (X'X)^-1 X' is what the other regressors leave of column k, up to a factor.
+        left = root.T @ root @ regressors(entities)[keep]
+        squares[entities] = np.square(left).reshape(len(keep), len(design.usable), -1).sum(axis=1).T
+    clusters = None if clusters is None else clusters[: len(squares)]
+    shares = cluster_sums(squares, clusters) / squares.sum(axis=0)
+    effective = 1 / np.square(shares).sum(axis=0)
+    sizeable = shares > 0.1 / effective
+    by_entity = sizeable if clusters is None else sizeable[clusters]
+    return [Support(columns[k], effective[j], by_entity[:, j]) for j, k in enumerate(keep)]

@@ -1,0 +1,81 @@
+"""Weights for moments that rest on one entity or a few.
+
+Suppose that one entity alone has the first period. All that period's moments are multiples of that
+entity's residuals, so their estimated covariance S is singular. Worse, the period's time effect
+has been fitted to those very residuals, so the direction that identifies it is one in which S is
+zero. A generalised inverse gives that direction no weight: the time effect runs wild and takes the
+slopes with it, by an amount that depends on which period is the base.
+
+So S gains, for those entities, the covariance ``sigma^2 Z_i'HZ_i`` that the first step assumes.
+They are a vanishing share of every other moment, so the estimator stays efficient.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from dynpanel._linalg import inverse_root, left_inverse
+from dynpanel._typing import Array, Mask
+from dynpanel.base.estimate import Inference
+from dynpanel.base.support import ONE_CLUSTER, thin_columns
+from dynpanel.formula.spec import Role
+from dynpanel.gmm.problem import Problem
+from dynpanel.gmm.weights import shock_products
+from dynpanel.panel.design import Design
+
+_NO_VARIANCE = 1e-11  # as a share of the moments' mean variance
+_DUMMIES = (Role.INTERCEPT, Role.TIME, Role.INVARIANT)
+
+
+def thin_covariance(
+    problem: Problem, design: Design, inference: Inference, moment_cov: Array, *, iterates: bool
+) -> Array | None:
+    """Return what is added to S, or None if no coefficient needs it.
+
+    A regular S needs nothing, unless an estimator that ``iterates`` would drive it to singularity.
+    """
+    singular = _is_singular(problem, moment_cov)
+    if not (singular or iterates):
+        return None
+    thin = np.zeros(len(design.sampled), bool)
+    for support in thin_columns(design, inference):
+        if support.effective < ONE_CLUSTER or (singular and support.column.role in _DUMMIES):
+            thin |= support.entities
+    return _homoskedastic(problem, moment_cov, thin) if thin.any() else None
+
+
+def _is_singular(problem: Problem, moment_cov: Array) -> bool:
+    """A variance that is only rounding shows beside the size of its instrument."""
+    counted = problem.instruments.whitening[0]
+    variances = np.diag(moment_cov).reshape(len(problem.raw.responses), -1)[:, : len(counted)]
+    ratios = variances / np.diag(problem.instruments.gram)[counted]
+    if (ratios < _NO_VARIANCE * ratios.mean(axis=1, keepdims=True)).any():
+        return True
+    return len(inverse_root(moment_cov)) < len(moment_cov)
+
+
+def _homoskedastic(problem: Problem, moment_cov: Array, entities: Mask) -> Array:
+    """Return ``sigma^2 sum Z_i'HZ_i`` over these entities, for each response's linear moments."""
+    layout = problem.raw.layout
+    counted, root = problem.instruments.whitening
+    products = np.zeros((layout.n_columns, layout.n_columns))
+    for chunk in layout.chunks():
+        if entities[chunk.entities].any():
+            products += shock_products(layout, chunk, entities[chunk.entities])
+    matrix = problem.instruments.matrix[counted][:, : layout.n_columns]
+    products = matrix @ (matrix @ products).T
+    added = np.zeros_like(moment_cov)
+    for start in range(0, len(added), len(added) // len(problem.raw.responses)):
+        own = slice(start, start + len(counted))
+        error_variance = np.vdot(root @ moment_cov[own, own], root) / len(root)
+        added[own, own] = error_variance * products
+    return added
+
+
+def where_zero(moment_cov: Array, first_root: Array) -> Array | None:
+    """Return what gives S its mean variance in the directions in which it has none, if any.
+
+    It serves moments that have no H. Variances are judged under the first step's weight.
+    """
+    variances, directions = linalg.eigh(first_root @ moment_cov @ first_root.T)
+    zero = left_inverse(first_root)[0] @ directions[:, variances < _NO_VARIANCE * variances.mean()]
+    return variances.mean() * zero @ zero.T if zero.size else None
