@@ -97,12 +97,14 @@ def hausman(rng, replications, n=1000):
         }
         draws.append(
             {
-                (label, df or "default"): dp.hausman_test(*pair, df=df).pvalue < 0.05
+                (label, df or "default"): dp.hausman_test(*pair, df=df).pvalue
                 for label, pair in pairs.items()
                 for df in (None, 2)
             }
         )
-    return (100 * pd.DataFrame(draws).mean()).round(1)
+    pvalues = pd.DataFrame(draws)
+    rates = {"size": (pvalues < 0.05).mean(), "no test": pvalues.isna().mean()}
+    return (100 * pd.DataFrame(rates)).round(1)
 
 
 STUDIES = {study.__name__: study for study in (second_step, fef, hausman)}

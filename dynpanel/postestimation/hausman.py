@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from dynpanel._linalg import inverse_root, outer_sum, quadratic_form
 from dynpanel._options import count, flag, listing
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # A contrast whose variance is a smaller share than this of the fits' own is rounding error.
 NEGLIGIBLE = 1e-11
+RELEVANCE_LEVEL = 0.001  # of the test that the added instruments inform a direction
 
 
 def hausman_test(
@@ -81,13 +82,14 @@ def hausman_test(
         return HypothesisTest(name, null, reason="the two fits do not differ")
     if df is None:
         n_clusters = len(entities) if clusters is None else int(clusters.max()) + 1
-        df, remarks = _degrees_of_freedom(a, b, names, shares, n_clusters)
+        directions, remarks = _informed(a, b, names, directions, shares, n_clusters)
+        df = len(directions)
     elif count("df", df) > len(shares):
         raise DynpanelError(f"df cannot exceed {len(shares)}, the rank of the contrast's variance.")
     else:
         remarks = []
     if df == 0:
-        reason = "the fits differ only by restrictions on who is observed when; see hansen_test()"
+        reason = "no added instrument bears on these coefficients; see hansen_test()"
         return HypothesisTest(name, null, reason=reason)
     directions, cov = directions[:df], np.eye(df)
     if flag("corrected", corrected):
@@ -100,36 +102,47 @@ def hausman_test(
     return chi2_test(name, null, statistic, df, " ".join(caveats))
 
 
-def _degrees_of_freedom(
-    a: PanelResults, b: PanelResults, names: list[str], shares: Array, n_clusters: int
-) -> tuple[int, list[str]]:
-    """Return the number of directions in which the fits differ by more than noise, and remarks.
+def _informed(
+    a: PanelResults,
+    b: PanelResults,
+    names: list[str],
+    directions: Array,
+    shares: Array,
+    n_clusters: int,
+) -> tuple[Array, list[str]]:
+    """Return the directions that the added restrictions bear on, and remarks for the user.
 
-    A restriction whose instrument is irrelevant to a direction still gives it a variance, of order
-    1/G beside the others' with G clusters. The contrast there is that instrument's bias, and is not
-    normal. So where restrictions are to spare, a direction needs ``G^-1/2`` of the largest share.
+    An instrument that is irrelevant to a direction still gives it a variance, of order 1/G beside
+    the others' with G clusters. The contrast there is that instrument's bias, and is not normal.
     """
-    rank = len(shares)
+    rank = len(directions)
     added = abs(_restrictions(a, names) - _restrictions(b, names))
-    idle = abs(_idle_restrictions(a, names) - _idle_restrictions(b, names))
     if not added:
-        return rank, []
+        return directions, []
+    idle = abs(_idle_restrictions(a, names) - _idle_restrictions(b, names))
     bearing = max(added - idle, 0)
-    if bearing <= rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
-        df = bearing
-        why = "It takes the fits as nested."
-    else:
-        df = int(np.count_nonzero(shares >= shares[0] / np.sqrt(n_clusters)))
-        why = "It leaves out directions in which the fits hardly differ."
+    restricted = max(a, b, key=lambda fit: _restrictions(fit, names))
+    idle_gain = getattr(restricted, "_idle_gain", None)
+    why = "It leaves out directions in which the fits hardly differ."
     remarks = []
-    if df < rank:
+    if bearing <= rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
+        kept = directions[:bearing]
+        why = "It takes the fits as nested."
+    elif idle_gain is not None:
+        # In a direction with no relevant instrument, 1/noise is about chi-squared with added df.
+        places = np.ix_(restricted._places(names), restricted._places(names))
+        noise, vectors = np.linalg.eigh(directions @ idle_gain[places] @ directions.T)
+        kept = vectors[:, noise * special.chdtri(added, RELEVANCE_LEVEL) < 1].T @ directions
+    else:
+        kept = directions[shares >= shares[0] / np.sqrt(n_clusters)]
+        if bearing > rank and n_clusters * shares[0] < bearing:
+            remarks.append(
+                "The added instruments hardly move these coefficients. If they are irrelevant it "
+                "over-rejects in any sample: prefer difference_test."
+            )
+    if len(kept) < rank:
         remarks.append(f"{why} To test all directions, pass df={rank}.")
-    if bearing > rank and n_clusters * shares[0] < bearing:
-        remarks.append(
-            "The added instruments hardly move these coefficients. If they are irrelevant it "
-            "over-rejects in any sample: prefer difference_test."
-        )
-    return df, remarks
+    return kept, remarks
 
 
 def _entities(a: Any, b: Any) -> pd.Index:

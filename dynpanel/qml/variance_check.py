@@ -19,7 +19,7 @@ from dynpanel.qml.runs import Runs, Variables
 from dynpanel.qml.search import LikelihoodFit
 
 LEVEL = 0.005  # of all the tests together
-SMALLEST_CHANGE = 0.2  # highest less lowest variance, as a share of their average
+SMALLEST_CHANGE = 0.15  # highest less lowest variance, as a share of their average
 MOST_ERAS = 10
 
 
@@ -129,7 +129,8 @@ def check_constant_variance(
     message = (
         f"The error {what} changes over time, by about {size:.0%} of the average variance "
         f"(p < {LEVEL:g}). The likelihood takes it to be constant, so its estimates may be biased, "
-        f"however many entities there are. {others}"
+        f"however many entities there are. {others} Serially correlated errors can look the same: "
+        "check ar_test(2) after GMM."
     )
     warn(message)
     return [message]

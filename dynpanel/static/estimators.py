@@ -24,6 +24,7 @@ class StaticFit:
     influence: Array
     hansen: float
     sargan: float
+    idle_gain: Array | None = None  # the covariance that one irrelevant instrument seems to save
 
 
 def levels(split: Split, within: Within) -> Array:
@@ -78,13 +79,20 @@ def hausman_taylor(
     influence = moments @ (solver @ root).T
     scale = (squares + means**2 @ split.counts) / (split.nobs - len(params))
     whitened = root @ (sums @ np.append(1, -params))
+    # An irrelevant instrument explains one degree of freedom of the regressors' means.
+    weighted = phi[:, None] * split.means[:, 1:]
+    explained = between.root @ between.cross(weighted)
+    unexplained = (weighted.T * split.counts) @ weighted - explained.T @ explained
+    unexplained /= max(split.n_entities - len(explained), 1)
+    bread = solver @ solver.T
     return StaticFit(
         params,
-        scale * solver @ solver.T,
+        scale * bread,
         outer_sum(influence, clusters),
         influence,
         criterion(sums, outer_sum(moments, clusters)),
         float(whitened @ whitened) / error,
+        error * bread @ unexplained @ bread,
     )
 
 

@@ -74,6 +74,7 @@ class StaticModel(PanelModel):
             "calendar_instruments": preparation.calendar_instruments(
                 self._design, self._split, between
             ),
+            "idle_gain": fit.idle_gain,
             "partial_f": preparation.instrument_strength(
                 self._design, between, self._levels, kept, clusters
             ),

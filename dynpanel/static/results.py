@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._tables import Facts
+from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
 from dynpanel.inference import HypothesisTest, chi2_test
 
@@ -37,6 +38,7 @@ class StaticIVDetails(StaticDetails):
     sargan: float
     partial_f: Strength
     calendar_instruments: list[str]
+    idle_gain: Array | None
 
 
 class StaticResults(PanelResults):
@@ -114,6 +116,11 @@ class StaticIVResults(StaticResults):
     def _calendar_instruments(self) -> list[str]:
         """The regressors that depend on the period alone, and whose means are instruments."""
         return self._details.get("calendar_instruments", [])  # format 1 has none
+
+    @property
+    def _idle_gain(self) -> Array | None:
+        """The covariance that one irrelevant instrument would seem to save, if it is known."""
+        return self._details.get("idle_gain")
 
     def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
         null = "the instruments are uncorrelated with the entity effect"

@@ -76,7 +76,7 @@ def test_a_changing_correlation_is_found():
 
 
 def test_a_small_change_passes_however_significant(monkeypatch):
-    data = panel(30_000, np.linspace(1.18, 1, 7))
+    data = panel(30_000, np.linspace(1.13, 1, 7))
     assert not complaint("fixed", data)
     monkeypatch.setattr("dynpanel.qml.variance_check.SMALLEST_CHANGE", 0)
     assert complaint("fixed", data)

@@ -103,7 +103,7 @@ def test_the_means_of_period_dummies_are_no_restrictions_on_the_slopes(periods):
     exact, over = (fit("HausmanTaylor", formula + iv, data, **options) for iv in ("", " | iv(z)"))
     assert (exact.hansen_test().df, over.hansen_test().df) == (5, 6)
     assert dp.hausman_test(over, within, ["x", "x1"]).df == 1
-    assert "observed when" in dp.hausman_test(exact, within, ["x", "x1"]).reason
+    assert "no added instrument" in dp.hausman_test(exact, within, ["x", "x1"]).reason
     dummies = [name for name in within.params.index if "year" in name]
     assert dp.hausman_test(exact, within, dummies).df == 5
 
@@ -116,6 +116,7 @@ def test_a_direction_that_no_instrument_informs_is_left_out():
     test = dp.hausman_test(amemiya, within)
     assert test.df == 1 and "pass df=2" in test.caveat
     assert dp.hausman_test(amemiya, within, df=2).df == 2
+    assert "no added instrument" in dp.hausman_test(amemiya, within, "x").reason
 
 
 def test_random_against_fixed_effects_has_the_rank_of_the_overidentification():
