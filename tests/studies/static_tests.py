@@ -25,7 +25,9 @@ CASES = {
 
 def pvalues(kind, options, missing, seed):
     data = static_panel(500, seed=seed, missing=missing, heteroskedastic=False)
-    right, wrong = (kind.from_formula(f, data, **KEYS, **options).fit() for f in (RIGHT, WRONG))
+    fit_options = {"cross_term": False} if kind is dp.FEF else {}
+    models = (kind.from_formula(f, data, **KEYS, **options) for f in (RIGHT, WRONG))
+    right, wrong = (model.fit(**fit_options) for model in models)
     tests = [right.t_test("g = 0.5"), right.hansen_test(), right.sargan_test(), wrong.hansen_test()]
     return [float(test.pvalue) for test in tests]
 
