@@ -19,9 +19,9 @@ from dynpanel.base.estimate import Inference, read_inference
 from dynpanel.base.options import check_options, with_options
 from dynpanel.base.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import DynpanelError, FormulaError
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
+from dynpanel.formula.terms import Term
 from dynpanel.panel.design import Design
 from dynpanel.panel.review import reviewed
 from dynpanel.panel.source import Source, read_source

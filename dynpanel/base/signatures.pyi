@@ -277,7 +277,7 @@ class TwoStage:
         time_step: int | str | None = None,
         presample: bool = False,
         eval_env: int | Mapping[str, Any] = 0,
-        first_stage: Any = 'system',
+        first_stage: Any = None,
         cre: str | None = None,
         auto_instruments: bool = True,
         transform: str = 'fd',

@@ -8,8 +8,8 @@ import pandas as pd
 from dynpanel._typing import Array, Codes
 from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Role
+from dynpanel.formula.terms import Term
 from dynpanel.panel.design import Column
 
 

@@ -33,6 +33,7 @@ class Support:
     column: Column
     effective: float  # their effective number
     entities: Mask  # those of the clusters that have a sizeable share
+    exclusive: bool  # those clusters are few, and have all but the whole of it
 
 
 def few_clusters(inference: Inference) -> list[str]:
@@ -135,4 +136,7 @@ def _among(
     effective = 1 / np.square(shares).sum(axis=0)
     sizeable = shares > 0.1 / effective
     by_entity = sizeable if clusters is None else sizeable[clusters]
-    return [Support(columns[k], effective[j], by_entity[:, j]) for j, k in enumerate(keep)]
+    exclusive = (sizeable.sum(axis=0) <= _PLENTY) & (np.sum(shares, 0, where=sizeable) > 0.8)
+    return [
+        Support(columns[k], effective[j], by_entity[:, j], exclusive[j]) for j, k in enumerate(keep)
+    ]

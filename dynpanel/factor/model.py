@@ -23,9 +23,9 @@ from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
 from dynpanel.factor.stack import Problem, Stack, Variable, build_stack
 from dynpanel.factor.starts import Starts
 from dynpanel.formula.instruments import named_variables
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Role
-from dynpanel.panel.build import build_design
+from dynpanel.formula.terms import Term
+from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import demeaned
 

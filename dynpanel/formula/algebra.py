@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from dynpanel.formula.nodes import Term
+from dynpanel.formula.terms import Term
 
 MAX_TERMS = 1000
 MAX_FACTORS = 12

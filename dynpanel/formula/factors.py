@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from dynpanel.exceptions import FormulaError
-from dynpanel.formula.nodes import Across, Code, Node, Variable, shift
+from dynpanel.formula.terms import Across, Code, Node, Variable, shift
 from dynpanel.formula.tokens import CLOSERS, is_variable, pointing, quoted_name, tokenize
 
 MAX_LAG = 1000

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from dynpanel._options import listing
 from dynpanel.exceptions import FormulaError, InstrumentWarning, warn
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import looks_ahead, only_past
 from dynpanel.formula.spec import Instrument, Role, Spec
+from dynpanel.formula.terms import Term
 
 
 def _iv(terms: list[Term], eq: str | None) -> list[Instrument]:

@@ -10,8 +10,8 @@ from dynpanel._options import listing
 from dynpanel.formula import algebra
 from dynpanel.formula.algebra import Refusal, Sum
 from dynpanel.formula.factors import ACROSS, INSTRUMENTS, MARKERS, MAX_LAG, FactorReader
-from dynpanel.formula.nodes import Across, Term
 from dynpanel.formula.spec import Instrument
+from dynpanel.formula.terms import Across, Term
 from dynpanel.formula.tokens import Token
 
 # Binary operators, loosest first.

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 from dynpanel._options import choice, listing
 from dynpanel.exceptions import FormulaError
-from dynpanel.formula.nodes import Across, Code, Node, Term, Variable, as_term, children, leaves
 from dynpanel.formula.parser import Parsed
 from dynpanel.formula.spec import Regressor, Role, Spec
+from dynpanel.formula.terms import Across, Code, Node, Term, Variable, as_term, children, leaves
 from dynpanel.formula.tokens import pointing
 
 # A role in part 1, by the first lag that is a valid instrument in the transformed equation.

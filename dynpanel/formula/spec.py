@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from enum import Enum
 
-from dynpanel.formula.nodes import Across, Term, span
+from dynpanel.formula.terms import Across, Term, span
 
 # The rules that turn roles into instruments and projections. A saved result keeps its edition.
 EDITION = 2

@@ -11,8 +11,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from enum import IntEnum
 
-from dynpanel.formula.nodes import Across, Code, Node, Product, Term, Variable
 from dynpanel.formula.spec import Spec
+from dynpanel.formula.terms import Across, Code, Node, Product, Term, Variable
 
 _LINEAR_FUNCTIONS = {"I", "center", "standardize", "scale"}
 

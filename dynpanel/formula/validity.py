@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from dynpanel.formula.nodes import Term, leaves
 from dynpanel.formula.spec import Instrument, Spec
+from dynpanel.formula.terms import Term, leaves
 
 
 @dataclass(frozen=True)

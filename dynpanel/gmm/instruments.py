@@ -9,8 +9,8 @@ from scipy import linalg, sparse
 
 from dynpanel._linalg import ordered_root, unit_diagonal
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Role
+from dynpanel.formula.terms import Term
 from dynpanel.gmm.layout import Sheet
 from dynpanel.gmm.moments import selection
 from dynpanel.panel.design import Block, Design

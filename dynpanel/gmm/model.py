@@ -22,10 +22,10 @@ from dynpanel.exceptions import (
     warn_all,
 )
 from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.stationarity import without_level_instrument
+from dynpanel.formula.terms import Term
 from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.estimation import FitOptions, cautions, run_solver, to_details, to_estimate
 from dynpanel.gmm.identification import invariant_in_disguise, reaches_part_two
@@ -37,7 +37,7 @@ from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.size import FEWER_INSTRUMENTS
 from dynpanel.gmm.untransformed import Untransformed, untransformed_instruments
 from dynpanel.gmm.weights import variance_components
-from dynpanel.panel.build import build_design
+from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
 from dynpanel.panel.transforms import TRANSFORMS, FirstDifferences

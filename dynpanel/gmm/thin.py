@@ -38,7 +38,8 @@ def thin_covariance(
         return None
     thin = np.zeros(len(design.sampled), bool)
     for support in thin_columns(design, inference):
-        if support.effective < ONE_CLUSTER or (singular and support.column.role in _DUMMIES):
+        rare_level = support.exclusive and support.column.role in _DUMMIES
+        if support.effective < ONE_CLUSTER or (singular and rare_level):
             thin |= support.entities
     return _homoskedastic(problem, moment_cov, thin) if thin.any() else None
 

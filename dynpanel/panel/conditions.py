@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dynpanel.exceptions import PanelDataError
-from dynpanel.formula.nodes import Code, Node, Shift, Variable, children
-from dynpanel.panel.data import Panel
+from dynpanel.formula.terms import Code, Node, Shift, Variable, children
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.values import Values, categories, convert
 
 _DATES = (datetime.date, np.datetime64, pd.Period)

@@ -14,10 +14,10 @@ from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import CollinearityWarning, IdentificationError, PanelDataError, warn
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
-from dynpanel.panel.data import Panel
+from dynpanel.formula.terms import Term
 from dynpanel.panel.index import PanelIndex
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.transforms import Transform, clear
 
 CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache

@@ -10,11 +10,11 @@ import numpy as np
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError, warn
-from dynpanel.formula.nodes import Across, Code, Node, Product, Shift, Variable, children, walk
-from dynpanel.panel.code import run_code
+from dynpanel.formula.terms import Across, Code, Node, Product, Shift, Variable, children, walk
 from dynpanel.panel.conditions import own_times, plain_column
-from dynpanel.panel.data import Panel
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.transforms import differenced, entity_means, lagged
+from dynpanel.panel.user_code import run_code
 from dynpanel.panel.values import Values
 
 MAX_COLUMNS = 2000

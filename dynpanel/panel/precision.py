@@ -12,11 +12,11 @@ import numpy as np
 
 from dynpanel._linalg import independent_columns, left_inverse
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.formula.nodes import Code, Term, walk
 from dynpanel.formula.spec import Spec
-from dynpanel.panel.data import Panel
+from dynpanel.formula.terms import Code, Term, walk
 from dynpanel.panel.design import Column
 from dynpanel.panel.index import PanelIndex
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.transforms import entity_means
 
 MAX_VARIABLES = 60  # the first so many are searched, since each takes a regression

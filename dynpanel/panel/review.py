@@ -12,8 +12,9 @@ import numpy as np
 from dynpanel._options import listing
 from dynpanel._typing import Mask
 from dynpanel.exceptions import warn
-from dynpanel.formula.nodes import Code, Node, Shift, Variable, children, walk
-from dynpanel.panel import coding, frame
+from dynpanel.formula.terms import Code, Node, Shift, Variable, children, walk
+from dynpanel.panel import contrasts
+from dynpanel.panel import table as tables
 from dynpanel.panel.design import Design
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.levels import doubts_about_levels
@@ -110,7 +111,7 @@ def _filled_in(source: Source) -> Iterator[str]:
 def _doubtful_levels(design: Design) -> Iterator[str]:
     """Report categories that may not mean what the user meant."""
     for regressor in design.spec.regressors:
-        for node, levels in coding.learnt_levels(design.memory, regressor.term):
+        for node, levels in contrasts.learnt_levels(design.memory, regressor.term):
             below = list(walk(node))
             names = {part.name for part in below if isinstance(part, Variable)}
             asked = any(isinstance(part, Code) for part in below)
@@ -133,7 +134,7 @@ def _passed_over(source: Source, design: Design) -> Iterator[str]:
         for name in spellings - read:
             if isinstance(node, Variable) or name not in table.columns:
                 continue
-            column = convert(frame.column(table, name), name)
+            column = convert(tables.column(table, name), name)
             theirs = placement.scatter(column.array, column.fill)
             ours = evaluator(node).columns[0].array
             same = np.isclose(theirs, ours, rtol=1e-6, atol=0, equal_nan=True)

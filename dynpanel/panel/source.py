@@ -12,16 +12,16 @@ import pandas as pd
 from dynpanel._options import flag
 from dynpanel._typing import Codes
 from dynpanel.exceptions import FormulaError, PanelDataError
-from dynpanel.formula.nodes import Code, leaves, walk
 from dynpanel.formula.parser import Parsed, parse
 from dynpanel.formula.roles import resolve
 from dynpanel.formula.scope import look_up
 from dynpanel.formula.spec import Spec
+from dynpanel.formula.terms import Code, leaves, walk
 from dynpanel.formula.tokens import candidate_names
-from dynpanel.panel import frame as frames
+from dynpanel.panel import table as tables
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.conditions import read_column
-from dynpanel.panel.data import Panel, Placement, load_panel
+from dynpanel.panel.panel import Panel, Placement, load_panel
 from dynpanel.panel.precision import restore_variables
 from dynpanel.panel.values import Values, categories
 
@@ -53,9 +53,9 @@ class Source:
         if self.frame is None or self.placement is None:
             raise PanelDataError(f"This model has no table in which to look up {name!r}.")
         if isinstance(groups, str):
-            series = frames.column(self.frame, groups)
+            series = tables.column(self.frame, groups)
         else:
-            series = frames.aligned(groups, self.frame, name)
+            series = tables.aligned(groups, self.frame, name)
         found = categories(series, name)
         return found.holding(self.placement.scatter(found.array, -1))
 
@@ -74,21 +74,21 @@ def read_source(
     """Parse the formula against the data, and lay out the columns that it reads."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
-    frame = frames.as_frame(data).copy(deep=False)
-    entity, time = frames.key_names(frame, entity, time)
-    keys = [frames.column(frame, name) for name in (*entity, time)]
+    frame = tables.as_frame(data).copy(deep=False)
+    entity, time = tables.key_names(frame, entity, time)
+    keys = [tables.column(frame, name) for name in (*entity, time)]
     parsed, outside = _parse(formula, frame, time, scope)
     used = (
-        look_up(parsed, scope, [*frame.columns, *frames.index_names(frame)]) if parsed.free else {}
+        look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)]) if parsed.free else {}
     )
     spec = resolve(parsed, time, flag("time_effects", time_effects))
     columns = {
-        name: frames.aligned(scope[name], frame, name)
+        name: tables.aligned(scope[name], frame, name)
         if name in outside
-        else frames.column(frame, name)
+        else tables.column(frame, name)
         for name in sorted({name for term in spec.terms for name in term.columns} - {time})
     }
-    mask = frames.subset_mask(frame, subset, scope)
+    mask = tables.subset_mask(frame, subset, scope)
     factors = [factor for term in spec.terms for factor in term.factors]
     rows = {name: read_column(column, name, factors) for name, column in columns.items()}
     panel, placement = load_panel(keys, rows, time_step, mask, _never_filled(spec))
@@ -115,7 +115,7 @@ def _parse(
 ) -> tuple[Parsed, set[str]]:
     """Parse, taking as columns those of the data and then the scope's arrays of their length."""
     names = candidate_names(formula)
-    inside = {name for name in names if name in frame.columns} | {*frames.index_names(frame), time}
+    inside = {name for name in names if name in frame.columns} | {*tables.index_names(frame), time}
     outside = {
         name
         for name in names - inside

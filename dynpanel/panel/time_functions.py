@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Role
-from dynpanel.panel.data import Panel
+from dynpanel.formula.terms import Term
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.source import Source
 
 

@@ -10,13 +10,13 @@ import pandas as pd
 
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
-from dynpanel.formula.nodes import leaves
 from dynpanel.formula.spec import Role
-from dynpanel.panel import frame
+from dynpanel.formula.terms import leaves
+from dynpanel.panel import table as tables
 from dynpanel.panel.calendar import Calendar, place
-from dynpanel.panel.data import Panel, time_variable
 from dynpanel.panel.design import Design
 from dynpanel.panel.index import PanelIndex
+from dynpanel.panel.panel import Panel, time_variable
 from dynpanel.panel.values import Values, convert
 
 _FOLLOW_FROM_THE_SAMPLE = (Role.RESPONSE, Role.INVARIANT, Role.TIME)
@@ -49,7 +49,7 @@ def continue_panel(design: Design, steps: int, exog: Any) -> Future:
     ahead = np.arange(index.shape[0] + more)[:, None] - origins
     later, hold = (ahead > 0) & (ahead <= more) & design.sampled, isinstance(exog, str)
     index = replace(index, present=_taller(index.present, more, False) | later)
-    table = None if exog is None or hold else frame.as_frame(exog)
+    table = None if exog is None or hold else tables.as_frame(exog)
     index, rows = _with_later_periods(index, design.sampled, table, more)
     variables = {
         name: values.holding(_taller(values.array, more, values.fill))
@@ -74,7 +74,7 @@ def _with_later_periods(
     """Lengthen the calendar, and find the place of each row of the table."""
     if table is None:
         return replace(index, calendar=_lengthened(index.calendar, index.calendar, more)), None
-    when, times = pd.factorize(frame.column(table, index.time))
+    when, times = pd.factorize(tables.column(table, index.time))
     if (when < 0).any():
         raise PanelDataError(f"{index.time!r} is missing in a row of exog. Fill it in, or drop it.")
     given, periods = place(times, index.time, index.calendar)
@@ -103,7 +103,7 @@ def _lengthened(calendar: Calendar, given: Calendar, more: int) -> Calendar:
 
 
 def _entities_of(table: pd.DataFrame, index: PanelIndex, sampled: Mask) -> Codes:
-    keys = [frame.column(table, name) for name in index.entities.names]
+    keys = [tables.column(table, name) for name in index.entities.names]
     labels = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
     found = index.entities.get_indexer(labels)
     if (unknown := (found < 0) | ~sampled[found]).any():
@@ -119,7 +119,7 @@ def _continued(
 ) -> Values:
     """Return a variable with its future: from the table, held fixed, or as the data have it."""
     past = values.holding(np.where(later, values.fill, values.array))
-    if rows is not None and name in (*rows.table.columns, *frame.index_names(rows.table)):
+    if rows is not None and name in (*rows.table.columns, *tables.index_names(rows.table)):
         return _overlaid(past, name, later, rows, index)
     recorded = np.fmax.reduce(values.array, axis=0)
     if hold or not ((values.array != recorded) & ~values.missing).any():
@@ -127,13 +127,13 @@ def _continued(
         latest = np.maximum.accumulate(np.where(past.missing, 0, periods), axis=0)
         return past.holding(np.where(later, np.take_along_axis(past.array, latest, 0), past.array))
     if rows is not None:
-        frame.column(rows.table, name)  # refuses, and suggests the column that was meant
+        tables.column(rows.table, name)  # refuses, and suggests the column that was meant
     return values
 
 
 def _overlaid(past: Values, name: str, later: Mask, rows: _Rows, index: PanelIndex) -> Values:
     """Write the table's values into the cells that come after the sample."""
-    new = convert(frame.column(rows.table, name), name)
+    new = convert(tables.column(rows.table, name), name)
     if (new.levels is None) != (past.levels is None):
         kind = "numbers" if past.levels is None else "categories"
         raise PanelDataError(f"{name} held {kind} in the fit, but does not in exog. Convert it.")

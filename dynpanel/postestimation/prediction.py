@@ -13,11 +13,12 @@ import pandas as pd
 from dynpanel._options import flag, listing
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.formula.nodes import Across, Term, walk
 from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
-from dynpanel.panel import coding, frame
-from dynpanel.panel.build import find_sample, term_columns
+from dynpanel.formula.terms import Across, Term, walk
+from dynpanel.panel import contrasts
+from dynpanel.panel import table as tables
+from dynpanel.panel.build_design import find_sample, term_columns
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.source import Source, read_source
@@ -106,7 +107,7 @@ def _design_matrix(exog: Any, names: list[str]) -> Array:
     if isinstance(exog, pd.Series) and len(names) > 1:
         exog = exog.to_frame().T
     elif isinstance(exog, Mapping) or hasattr(exog, "to_pandas"):
-        exog = frame.as_frame(exog)
+        exog = tables.as_frame(exog)
     if isinstance(exog, pd.DataFrame) and list(exog.columns) != list(range(exog.shape[1])):
         if lacking := [name for name in names if name not in exog.columns]:
             raise PanelDataError(f"{wanted}. It lacks {listing(lacking)}.")
@@ -132,8 +133,8 @@ def regressor_values(evaluator: Evaluator, spec: Spec) -> dict[str, Array]:
 
 def _read(state: State, data: Any, scope: Mapping[str, Any]) -> Source:
     """Lay out new data with the fit's time step. The response is needed only if it is lagged."""
-    recipe, table = state["recipe"], frame.as_frame(data)
-    have = {*table.columns, *frame.index_names(table)}
+    recipe, table = state["recipe"], tables.as_frame(data)
+    have = {*table.columns, *tables.index_names(table)}
     if not any(column["from_response"] for column in state["columns"]):
         table = table.assign(**{y: np.nan for y in recipe["response_columns"] if y not in have})
     keys, calendar = (recipe["entity"], recipe["time"]), Calendar(**recipe["calendar"])
@@ -148,7 +149,9 @@ def _unfilled(source: Source) -> Source:
         varying -= set() if _averages(regressor.term) else regressor.term.columns
     variables = dict(source.panel.variables)
     for name in varying.intersection(source.frame.columns) - {source.panel.index.time}:
-        lacking = source.placement.scatter(frame.column(source.frame, name).isna().to_numpy(), True)
+        lacking = source.placement.scatter(
+            tables.column(source.frame, name).isna().to_numpy(), True
+        )
         values = variables[name]
         variables[name] = values.holding(np.where(lacking, values.fill, values.array))
     return replace(source, panel=replace(source.panel, variables=variables))
@@ -170,7 +173,7 @@ def _complete_rows(evaluator: Evaluator, spec: Spec) -> Mask:
         observed &= ~evaluator.missing(response.node)
     evaluator.set_sample(np.where(observed.any(axis=0), observed, complete))
     for regressor in spec.regressors:
-        for node, unseen in coding.unseen(evaluator, regressor.term):
+        for node, unseen in contrasts.unseen(evaluator, regressor.term):
             if (cells := unseen & complete).any():
                 what = "period" if regressor.role is Role.TIME else "level"
                 advice = "; for later periods, use forecast()" * (regressor.role is Role.TIME)

@@ -8,9 +8,9 @@ import numpy as np
 from dynpanel._options import listing
 from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError
-from dynpanel.formula.nodes import Across, Term
 from dynpanel.formula.spec import Role, Spec
-from dynpanel.panel.build import build_design
+from dynpanel.formula.terms import Across, Term
+from dynpanel.panel.build_design import build_design
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import demeaned

@@ -10,7 +10,7 @@ from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import FormulaError, IdentificationError, PanelDataError, warn
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.problem import check_rank
-from dynpanel.panel.build import build_design, varies
+from dynpanel.panel.build_design import build_design, varies
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.source import Source
 from dynpanel.static.between import Between, period_changes

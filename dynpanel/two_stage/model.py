@@ -25,9 +25,9 @@ from dynpanel.exceptions import (
     warn_all,
 )
 from dynpanel.formula.instruments import effect_free_instruments
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Instrument, Role, Spec
+from dynpanel.formula.terms import Term
 from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.model import WAYS_TO_IDENTIFY, GMMModel
 from dynpanel.gmm.moments import MappedSpread
@@ -35,7 +35,7 @@ from dynpanel.gmm.problem import Problem, check_rank, set_up
 from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.weights import HOMOSKEDASTIC, Homoskedastic
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.panel.build import build_design
+from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
 from dynpanel.static.preparation import dropped_note

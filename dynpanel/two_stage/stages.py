@@ -6,10 +6,10 @@ from typing import Any
 
 from dynpanel._options import listing
 from dynpanel.exceptions import FormulaError
-from dynpanel.formula.nodes import Across, Term
 from dynpanel.formula.roles import looks_ahead
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
-from dynpanel.panel.build import build_design, varies
+from dynpanel.formula.terms import Across, Term
+from dynpanel.panel.build_design import build_design, varies
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.source import Source

@@ -8,8 +8,8 @@ import numpy as np
 from dynpanel._options import listing
 from dynpanel._typing import Codes
 from dynpanel.exceptions import DynpanelError, FormulaError
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Role, Spec
+from dynpanel.formula.terms import Term
 from dynpanel.panel.design import Design
 
 LIKELIHOOD, LEAST_SQUARES, GMM = "likelihood", "least squares", "GMM"

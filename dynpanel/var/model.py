@@ -18,7 +18,7 @@ from dynpanel.base.model import PanelModel, no_instruments
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.model import GMMModel
-from dynpanel.panel.build import build_design
+from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
 from dynpanel.qml import preparation, report

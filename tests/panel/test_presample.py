@@ -70,9 +70,9 @@ def test_a_first_period_is_that_of_a_subset_which_starts_earlier():
 def test_a_system_identifies_the_time_effect_of_the_presample():
     options = {"time_effects": True, "presample": True, "collapse": True}
     res = fit(dp.SystemGMM, "y ~ L.y + x", "year >= 2004", {"steps": 1}, **options)
-    assert res.instruments.loc["time, before the subset", "count"] == 1
+    assert res.instruments.loc["time effects of earlier rows", "count"] == 1
     assert res.nobs == 60 * 4
-    assert "60 rows outside the sample" in str(res.summary())
+    assert "60 rows outside the subset" in str(res.summary())
 
 
 @pytest.mark.parametrize("first", ["difference", "system"])

@@ -84,9 +84,10 @@ def test_periods_lost_in_other_ways():
 
 
 def test_most_rows_unused():
-    data = DATA.assign(x=DATA["x"].where(DATA["id"] < 20))
-    warned("320 of the 480 rows.*x is missing", data, "y ~ x", dp.FixedEffects)
-    quiet(data, subset="id < 30")
+    data = clean(120, 8)
+    data["x"] = data["x"].where(data["id"] < 40)
+    warned("640 of the 960 rows.*x is missing", data, "y ~ x", dp.FixedEffects)
+    quiet(data, subset="id < 60")
 
 
 @pytest.mark.parametrize("formula", ["y ~ L(1/5).y", "D.y ~ LD.y + F.x", "y ~ L.y + L3.x"])

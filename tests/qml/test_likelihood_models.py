@@ -203,7 +203,7 @@ def test_projections():
     options = "all", "mean", "x", ["x", "mean( x1 )"], ["x", "mean(x)"], []
     assert [columns(option) for option in options] == [9, 3, 5, 6, 5, 1]
     assert fixed(projection=["x1", "x"]).fit().llf == pytest.approx(fixed().fit().llf, rel=1e-12)
-    assert random(projection=["f"]).fit().projections["columns"].item() == 3
+    assert random(projection=["f"]).fit().projections["columns"].item() == 4
     assert "narrowed" in text(fixed(projection="mean").fit())
     assert "narrowed" not in text(fixed().fit())
 
@@ -218,20 +218,21 @@ def test_too_few_entities_for_the_projection():
 
 def test_mundlak_is_the_means_written_out():
     res = random(RAGGED).fit()
-    written = random(RAGGED, "y ~ L.y + x + uncorr(x1) | f + mean(x)", None).fit()
+    written = random(RAGGED, "y ~ L.y + x + uncorr(x1) | f + mean(x) + mean(x1)", None).fit()
     assert_allclose(res.params, written.params[res.params.index], rtol=1e-9)
-    statistic = written.wald_test("mean(x) = 0").statistic
-    assert f"Wald test of the cre terms chi2(1) {statistic:.2f}" in text(res)
+    statistic = written.wald_test("mean(x) = 0, mean(x1) = 0").statistic
+    assert f"Wald test of the cre terms chi2(2) {statistic:.2f}" in text(res)
     assert "means leave out the initial period" in text(res)
 
 
 def test_chamberlain_is_each_period_written_out():
-    wide = BALANCED.pivot(index="id", columns="year", values="x").add_prefix("x")
+    wide = BALANCED.pivot(index="id", columns="year", values=["x", "x1"])
+    wide.columns = [f"{name}_{year}" for name, year in wide.columns]
     formula = f"y ~ L.y + uncorr(x + x1) | f + {' + '.join(wide)}"
     written = random(BALANCED.join(wide, on="id"), formula, None).fit()
     res = random(cre="chamberlain").fit()
     assert_allclose(res.params, written.params, rtol=1e-8)
-    assert "Wald test of the cre terms chi2(5)" in text(res)
+    assert "Wald test of the cre terms chi2(10)" in text(res)
 
 
 @pytest.mark.parametrize("first_stage", [False, True])

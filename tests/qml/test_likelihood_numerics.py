@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 from scipy import linalg, signal, stats
-from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from dynpanel.qml import concentrated
 from dynpanel.qml.gaussian import Block, Likelihood, Sample
@@ -142,9 +142,8 @@ def test_two_responses_against_the_likelihood_of_the_differences(stationary):
     assert fit.n_params == len(params) + 2
     assert_allclose(fit.mode.llf, dense(params), rtol=1e-12)
     assert_allclose(approx_fprime(params, dense, centered=True), 0, atol=1e-5)
-    hessian = approx_fprime(
-        params, lambda p: approx_fprime(p, dense, 1e-4, centered=True), 1e-4, centered=True
-    )
+    # Richardson's extrapolation allows steps that are long enough to keep rounding out.
+    hessian = (4 * approx_hess3(params, dense, 5e-4) - approx_hess3(params, dense, 1e-3)) / 3
     assert_allclose(fit.cov[:7, :7], np.linalg.inv(-hessian)[:7, :7], rtol=1e-3, atol=1e-8)
 
 

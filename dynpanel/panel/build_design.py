@@ -7,9 +7,9 @@ import numpy as np
 
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError, warn_all
-from dynpanel.formula.nodes import Term
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
-from dynpanel.panel import coding
+from dynpanel.formula.terms import Term
+from dynpanel.panel import contrasts
 from dynpanel.panel.design import CHUNK, INTERCEPT, OUTSIDE, Block, Column, Design, too_few_periods
 from dynpanel.panel.disguise import disguised_pasts
 from dynpanel.panel.evaluate import Evaluator
@@ -50,7 +50,7 @@ def build_design(
     if not usable.any() or (needs[0] > 1 and not _any_entity_has(usable, needs[0])):
         raise too_few_periods(source.panel, stages, *needs)
     intercept = spec.intercept or absorbs_levels
-    coding.learn(evaluator, [*terms, *spec.absorbed], read, intercept)
+    contrasts.learn(evaluator, [*terms, *spec.absorbed], read, intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
     made = {r.term: term_columns(evaluator, r) for r in spec.regressors}
     # An earlier fit, whose memory this is, keeps the columns that it had.
@@ -109,7 +109,7 @@ def find_sample(
         stages = [(OUTSIDE, evaluator.panel.selected)]
         stages += [(f"{node} is missing", ~evaluator.missing(node)) for node in nodes]
         for term in terms:
-            pairs = coding.unseen(evaluator, term)
+            pairs = contrasts.unseen(evaluator, term)
             stages += [
                 (f"{node} has a level that the fit did not see", ~new) for node, new in pairs
             ]
@@ -143,7 +143,7 @@ def term_columns(evaluator: Evaluator, regressor: Regressor) -> list[Column]:
     variable = term.variable
     return [
         Column(coded.name(term), coded.values, regressor, coded.name(variable))
-        for coded in coding.columns(evaluator, term)
+        for coded in contrasts.columns(evaluator, term)
     ]
 
 
@@ -230,6 +230,6 @@ def _block(
         term = variable.shifted(0, diff)
     if term not in made:
         sample = usable.any(axis=0) & evaluator.panel.index.present if is_gmm else usable
-        coding.learn(evaluator, [term], sample, intercept or is_gmm)
+        contrasts.learn(evaluator, [term], sample, intercept or is_gmm)
         made[term] = term_columns(evaluator, Regressor(term, Role.EXOGENOUS))
     return Block(instrument, tuple(made[term]), (first, last))

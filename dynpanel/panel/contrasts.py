@@ -11,8 +11,8 @@ import numpy as np
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError
-from dynpanel.formula.nodes import Node, Term
 from dynpanel.formula.patsy_bridge import Coding, Levels, base_level, code_terms, reason
+from dynpanel.formula.terms import Node, Term
 from dynpanel.panel.evaluate import Evaluator, Factor, check_size
 
 

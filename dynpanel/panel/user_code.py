@@ -12,7 +12,7 @@ import pandas as pd
 from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import DynpanelError, FormulaError, PanelDataError, warn
 from dynpanel.formula import patsy_bridge
-from dynpanel.formula.nodes import Code
+from dynpanel.formula.terms import Code
 from dynpanel.panel.conditions import as_dates, holds_dates
 from dynpanel.panel.values import Values, categories, convert, plain
 
