@@ -1,6 +1,6 @@
 """How often the likelihoods warn that the error variance changes over time.
 
-Run as ``python docs/studies/changing_variance.py``.
+Run as ``python -m docs.studies.changing_variance``.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Standard errors of time-invariant regressors, and the size of the tests that compare two fits.
 
-Run as ``python docs/studies/part_two_inference.py [replications] [study ...]``.
+Run as ``python -m docs.studies.part_two_inference [replications] [study ...]``.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """Foresee how long a multi-factor fit will take, and say so before it starts.
 
 The forecast counts operations and reads no clock, so a model warns on every machine or on none.
-tests/studies/factor_duration.py sets it beside measured times.
+docs/studies/factor_duration.py sets it beside measured times.
 """
 
 from collections.abc import Iterable

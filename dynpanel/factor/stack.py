@@ -17,7 +17,7 @@ from dynpanel.panel.design import CHUNK
 
 EVERYONE = slice(None)
 MAX_PERIODS, MAX_MOMENTS = 60, 2000  # each step of a search costs the square of the moments
-_TURNOVER = 0.1  # see tests/studies/factor_unbalanced.py
+_TURNOVER = 0.1  # see docs/studies/factor_unbalanced.py
 _ROUNDING = 1e-12  # what is left of a series, relative to its size, once it has cancelled
 
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
+from docs.studies.reproduction import juodis_sarafidis
+from docs.studies.reproduction.shared import Runner, published
 from dynpanel.simulation import JuodisSarafidis
-from tests.reproduction import juodis_sarafidis
-from tests.reproduction.shared import Runner, published
 
 X_ALONE = "y ~ L.y + pred(x) | gmm(x, lags=(1, None))"
 

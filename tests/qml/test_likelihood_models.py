@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import dynpanel as dp
+from docs.studies import qml_maxima, qml_unbalanced
 from dynpanel._linalg import inverse_root
 from dynpanel.qml import search
 from dynpanel.qml.gaussian import Likelihood
 from tests.panels import KEYS, simulate
-from tests.studies import qml_maxima, qml_unbalanced
 
 BALANCED, RAGGED = simulate(120, 5), simulate(120, 5, missing=0.1)
 

@@ -11,10 +11,10 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.numdiff import approx_fprime
 
 import dynpanel as dp
+from docs.studies import forecast_coverage
 from dynpanel.panel import index as panel_index
 from tests.panels import KEYS, simulate
 from tests.results.families import family, fit, quick
-from tests.studies import forecast_coverage
 
 PAST = "year < 2005"
 

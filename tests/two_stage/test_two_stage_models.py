@@ -41,7 +41,7 @@ def test_errors_agree_with_a_jackknife_over_entities(first_stage):
     sums = psi.groupby(psi.index % 20).sum().to_numpy()
     correction = res.cov_params() - psi.T @ psi  # Windmeijer's, if there is one
     # To be quick it leaves out a 20th at a time, which scales the variance by 20/19. Terms of order
-    # N^-1/2 remain. tests/studies/two_stage_jackknife.py leaves out each entity.
+    # N^-1/2 remain. docs/studies/two_stage_jackknife.py leaves out each entity.
     expected = jackknife(fit, data.assign(block=data["id"] % 20), "block")
     assert_same_covariance(sums.T @ sums * 20 / 19 + correction, expected, 0.05)
 

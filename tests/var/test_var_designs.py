@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import dynpanel as dp
+from docs.studies.reproduction import juodis
 from dynpanel.simulation import Juodis, monte_carlo
-from tests.reproduction import juodis
 
 
 def paths(design):

@@ -3,8 +3,8 @@
 from functools import partial
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import Figure, failures, markdown, published
 from dynpanel.simulation import JuodisSarafidis, summarize
-from tests.reproduction.shared import Figure, failures, markdown, published
 
 REPLICATIONS = 400  # the paper has 2,000
 BAND = 0.25

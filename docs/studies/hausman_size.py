@@ -1,4 +1,4 @@
-"""Size and power of the Hausman test at 5%. Run as ``python -m tests.studies.hausman_size``.
+"""Size and power of the Hausman test at 5%. Run as ``python -m docs.studies.hausman_size``.
 
 It contrasts system GMM with the first stage of `TwoStage`, which lacks one of its restrictions.
 Under the alternative the entity effect holds part of g, and so is correlated with x1.

@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.benchmarks.jobs import JOBS, SIZES
-from tests.benchmarks.peers import peers
+from docs.studies.benchmarks.jobs import JOBS, SIZES
+from docs.studies.benchmarks.peers import peers
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 SCALED = {
     "gmm": "SystemGMM",
     "fe_qml": "FixedEffectsQML",
@@ -54,7 +54,7 @@ def run(command, folder, limits, threads=1):
 
 def ours(name, limits, threads=1):
     output, reason = run(
-        [sys.executable, "-m", "tests.benchmarks.jobs", name], ROOT, limits, threads
+        [sys.executable, "-m", "docs.studies.benchmarks.jobs", name], ROOT, limits, threads
     )
     if output is None:
         raise SystemExit(f"{name}: {reason}")
@@ -167,7 +167,7 @@ def cores(limits):
 
 def main():
     parts = {part.__name__: part for part in (beside_peers, variants, scaling, families, cores)}
-    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m docs.studies.benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--pydynpd", help="the Python of an environment that has pydynpd")
     parser.add_argument("--seconds", type=int, default=90, help="the cap on each process's time")

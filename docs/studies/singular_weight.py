@@ -2,6 +2,8 @@
 
 There 143 instruments meet 50 entities, so the second-step weight is singular. This is a dense
 1s-sGMM (full), under three generalised inverses.
+
+Run as ``python -m docs.studies.singular_weight``.
 """
 
 from functools import partial
@@ -10,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from docs.studies.reproduction.kripfganz_schwarz import one_stage
 from dynpanel.simulation import KripfganzSchwarz, monte_carlo
-from tests.reproduction.kripfganz_schwarz import one_stage
 
 N, T = 50, 9
 D = np.diff(np.eye(T), axis=0)

@@ -3,8 +3,8 @@
 from statistics import NormalDist
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 from dynpanel.simulation import PesaranZhou, summarize
-from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
 REPLICATIONS = 1000
 ALTERNATIVE = 0.95

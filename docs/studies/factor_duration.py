@@ -1,4 +1,7 @@
-"""The forecast of a factor fit's time, beside the processor time that it takes on one thread."""
+"""The forecast of a factor fit's time, beside the processor time that it takes on one thread.
+
+Run as ``python -m docs.studies.factor_duration``.
+"""
 
 import time
 import warnings

@@ -1,6 +1,6 @@
 """Rejection rates at 5% of the static estimators' t test and overidentification tests.
 
-Run as ``python -m tests.studies.static_tests``.
+Run as ``python -m docs.studies.static_tests``.
 """
 
 import warnings

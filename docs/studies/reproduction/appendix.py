@@ -3,8 +3,8 @@
 import pandas as pd
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 from dynpanel.simulation import KripfganzSchwarzAppendix, summarize
-from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
 QML_REPLICATIONS, GMM_REPLICATIONS = 3000, 500
 HEADER = ["Of", "Estimator", "Bias", "RMSE", "Size", "SE/SD"]

@@ -1,6 +1,6 @@
 """The size of each specification test under its null, and its power under what it is to find.
 
-Run as ``python -m tests.studies.gmm_tests [replications]``. It prints the tables of
+Run as ``python -m docs.studies.gmm_tests [replications]``. It prints the tables of
 docs/test-size.md, which describes the design.
 """
 

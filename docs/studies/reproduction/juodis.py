@@ -7,8 +7,8 @@ from itertools import product
 import pandas as pd
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import Figure, failures, markdown, published
 from dynpanel import simulation
-from tests.reproduction.shared import Figure, failures, markdown, published
 
 REPLICATIONS = {1: 300, 2: 300, 3: 100}  # by design; the paper has 10,000
 ORDER = ["AB-GMM", "Sys-GMM", "FDLS", "TMLE", "TMLEc", "TMLEs", "TMLEr"]

@@ -1,6 +1,6 @@
 """How often the 95% bands of a panel VAR cover the truth, and how often its tests reject it.
 
-    python -m tests.studies.var_bands [delta | bootstrap | tests]
+    python -m docs.studies.var_bands [delta | bootstrap | tests]
 
 Each figure is a mean over the entries of a matrix, leaving out those that are fixed by
 construction. The truth is computed here, from matrix powers.
@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import markdown
 from dynpanel.simulation import Juodis
-from tests.reproduction.shared import markdown
 
 FORMULA = "a + b ~ L.a + L.b"
 BASE = Juodis(design=2, n_entities=250, n_periods=6)
@@ -75,10 +75,8 @@ def block_diagonal_bands(results, seed):
 
 
 def bootstrap_bands(results, seed):
-    irf = results.irf(4, bands="bootstrap", replications=199, seed=seed, progress=False)
-    fevd = results.fevd(4)
-    fevd._bands = irf._bands  # the same draws, at half the cost
-    return irf, fevd
+    options = {"bands": "bootstrap", "replications": 199, "seed": seed, "progress": False}
+    return results.irf(4, **options), results.fevd(4, **options)
 
 
 def rows(design, method, samples, **bands):

@@ -2,7 +2,7 @@
 
 The first table's panels are balanced, stationary and without regressors, which is the hardest case.
 The second checks the search against the peaks of the profile, where there is no closed form.
-Run as ``python -m tests.studies.qml_maxima``.
+Run as ``python -m docs.studies.qml_maxima``.
 """
 
 import warnings

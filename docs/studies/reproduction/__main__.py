@@ -11,7 +11,7 @@ import pkgutil
 import sys
 from pathlib import Path
 
-from tests.reproduction.shared import Runner
+from docs.studies.reproduction.shared import Runner
 
 HERE = Path(__file__).parent
 
@@ -19,16 +19,16 @@ HERE = Path(__file__).parent
 def studies():
     names = [module.name for module in pkgutil.iter_modules([str(HERE)])]
     modules = {
-        name: importlib.import_module(f"tests.reproduction.{name}")
+        name: importlib.import_module(f"docs.studies.reproduction.{name}")
         for name in names
-        if not name.startswith(("_", "test_"))
+        if not name.startswith("_")
     }
     return {name: module.report for name, module in modules.items() if hasattr(module, "report")}
 
 
 def write(name, text):
     begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-    for page in (HERE.parents[1] / "docs").glob("*.md"):
+    for page in HERE.parents[1].glob("*.md"):
         before, found, rest = page.read_text(encoding="utf-8").partition(begin)
         if found and end in rest:
             page.write_text(f"{before}{begin}\n{text}\n{rest[rest.index(end) :]}", encoding="utf-8")
@@ -38,7 +38,7 @@ def write(name, text):
 
 def main():
     known = studies()
-    parser = argparse.ArgumentParser("python -m tests.reproduction", description=__doc__)
+    parser = argparse.ArgumentParser("python -m docs.studies.reproduction", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(known)}")
     parser.add_argument("--jobs", type=int, default=-1, help="workers; by default every core")
     parser.add_argument("--replications", type=int, help="at most this many, for a quick look")

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pandas as pd
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 from dynpanel.simulation import KripfganzSchwarz, summarize
-from tests.reproduction.shared import Figure, failures, markdown, outliers, published, tally
 
 REPLICATIONS = 3000
 FORMULA = (

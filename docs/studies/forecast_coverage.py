@@ -1,4 +1,4 @@
-"""How often 95% forecast intervals cover. Run as ``python -m tests.studies.forecast_coverage``."""
+"""How often 95% forecast intervals cover. Run as ``python -m docs.studies.forecast_coverage``."""
 
 import warnings
 

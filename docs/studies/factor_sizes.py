@@ -1,14 +1,14 @@
 """The sizes of the t and J tests of the multi-factor estimators, at N = 800.
 
 The design is Juodis and Sarafidis's with correlated loadings and no feedback, in which every method
-is consistent. Run as ``python -m tests.studies.factor_sizes``.
+is consistent. Run as ``python -m docs.studies.factor_sizes``.
 """
 
 from functools import partial
 
 import dynpanel as dp
+from docs.studies.reproduction.shared import markdown
 from dynpanel import simulation
-from tests.reproduction.shared import markdown
 
 REPLICATIONS = 400
 DESIGN = simulation.JuodisSarafidis(n_entities=800, rho=0.6)

@@ -2,7 +2,7 @@
 
 Nothing is stationary: the process starts far from its mean, entities enter and leave in different
 periods, and rows go missing at random. Those who leave early are noisier.
-Run as ``python -m tests.studies.qml_unbalanced``.
+Run as ``python -m docs.studies.qml_unbalanced``.
 """
 
 import warnings

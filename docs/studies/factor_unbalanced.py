@@ -1,16 +1,16 @@
 """What the entry and exit of entities does to FIVU, as the loadings grow.
 
 The factor stays near 1, like an entity effect. Half of the entities may enter up to two periods
-late, and half may leave up to two early. Run as ``python -m tests.studies.factor_unbalanced``.
+late, and half may leave up to two early. Run as ``python -m docs.studies.factor_unbalanced``.
 """
 
 from functools import partial
 
 import numpy as np
 
+from docs.studies.reproduction.shared import markdown
 from dynpanel import simulation
 from tests.factor.panels import TRUTH, entering_and_leaving, model
-from tests.reproduction.shared import markdown
 
 REPLICATIONS = 50
 

@@ -1,6 +1,6 @@
 """Compare TwoStage's covariance with a jackknife that leaves out each entity in turn.
 
-Run as ``python -m tests.studies.two_stage_jackknife``.
+Run as ``python -m docs.studies.two_stage_jackknife``.
 """
 
 import numpy as np

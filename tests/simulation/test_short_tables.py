@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from docs.studies.reproduction import __main__ as command
+from docs.studies.reproduction import appendix, kripfganz_schwarz, pesaran_zhou
+from docs.studies.reproduction.shared import Figure, Runner, published
 from dynpanel.simulation import PesaranZhou, summarize
-from tests.reproduction import __main__ as command
-from tests.reproduction import appendix, kripfganz_schwarz, pesaran_zhou
-from tests.reproduction.shared import Figure, Runner, published
 
 SHORT = 100
 # Monte Carlo errors. One of the 68 figures strays that far by chance in about 3% of seeds.

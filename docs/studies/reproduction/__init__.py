@@ -1,0 +1,1 @@
+"""The papers' simulation tables, reproduced: python -m docs.studies.reproduction."""

@@ -1,1 +1,0 @@
-"""Speed and memory beside other programs: python -m tests.benchmarks --help."""

@@ -1,1 +1,0 @@
-"""The papers' simulation tables, reproduced with the public API: python -m tests.reproduction."""
