@@ -63,7 +63,9 @@ def build_design(
     for regressor in spec.regressors:
         columns += _checked(made[regressor.term], regressor, source, read)
     _check_names([column.name for column in columns])
-    disguised = [] if source.panel.drawn else disguised_pasts(spec, responses, columns, usable)
+    disguised = []
+    if not source.panel.drawn:
+        disguised = disguised_pasts(evaluator, spec, responses, columns, usable)
     notes = (*source.panel.notes, *spec.notes, *warn_all(disguised))
     notes += presample_note(presample, source.panel.selected)
     blocks = tuple(

@@ -3,7 +3,8 @@
 A ready-made lag, the level behind a ready-made growth rate, and the past growth of a level all
 react to earlier errors, but the formula cannot show that. The data do: some lag of the regressor,
 or of its change, is a monotone function of the response, or of its change. Correlations of ranks
-find that whatever the units, the rounding or the definition of growth.
+find that whatever the units, the rounding or the definition of growth. The same is asked of each
+column inside a product or a function.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,9 @@ from scipy.stats import rankdata
 from dynpanel._typing import Array, Mask
 from dynpanel.formula.instruments import named_variables
 from dynpanel.formula.spec import Regressor, Role, Spec
+from dynpanel.formula.terms import Across, Node, Shift, Term, as_term, children, shift
 from dynpanel.panel.design import Column
+from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.transforms import differenced, lagged
 
 _ENTITIES = 200  # so many, spread over the sample, are enough to see an all but exact relation
@@ -23,6 +26,9 @@ _LEAST_ROWS = 20
 _SCREEN = 0.7  # a plain correlation below this spares the ranking
 _SAME = 0.95  # a rank correlation above this shows one variable in two forms
 _LAGS = (1, 2, 3)
+# A column is L.y * x if that leaves at most this share of the misfit that x alone leaves.
+_PRODUCT_MISFIT = 1e-4
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,22 @@ class _Disguise:
     instead: str
 
 
+@dataclass(frozen=True)
+class _Series:
+    """A regressor's column, or one that its term reads, on the entities that are examined."""
+
+    name: str
+    values: Array
+    variable: str  # its name without lags and differences
+    lag: int
+
+
 def disguised_pasts(
-    spec: Spec, responses: Sequence[Column], columns: Sequence[Column], usable: Mask
+    evaluator: Evaluator,
+    spec: Spec,
+    responses: Sequence[Column],
+    columns: Sequence[Column],
+    usable: Mask,
 ) -> list[str]:
     """Return a message for each regressor that holds a response's past but lacks the role."""
     given = named_variables(spec)
@@ -51,15 +71,87 @@ def disguised_pasts(
         return []
     sampled = np.flatnonzero(usable.any(axis=0))
     entities = sampled[:: max(len(sampled) // _ENTITIES, 1)]
+
+    def examined(values: Array) -> Array:
+        return np.broadcast_to(values, usable.shape)[:, entities]
+
+    regressors = {
+        column.name: _Series(
+            column.name, examined(column.values), column.variable, column.regressor.term.split()[1]
+        )
+        for column in columns
+        if column.role not in (Role.INTERCEPT, Role.TIME)
+    }
+    inputs: dict[Term, list[_Series]] = {}
+    for term in dict.fromkeys(column.regressor.term for column in suspects):
+        inputs[term] = []
+        for node in _inputs(term.node):
+            values = evaluator.numeric(node)
+            if values is not None and values.shape == usable.shape:
+                variable, lag, _ = as_term(node).split()
+                inputs[term].append(_Series(str(node), examined(values), str(variable), lag))
+    in_model = [*regressors.values(), *(series for group in inputs.values() for series in group)]
+
     messages: dict[str, str] = {}
     for response in responses:
-        y = _Forms.of(np.broadcast_to(response.values, usable.shape)[:, entities])
+        y = examined(response.values)
+        forms = _Forms.of(y)
+        products = _products(response.name, y, list(regressors.values()), usable[:, entities])
+        findings: dict[str, _Disguise | None] = {}
         for column in suspects:
-            x = _Forms.of(column.values[:, entities])
-            disguise = _find(response.name, y, x, _lags_in_model(column, columns))
-            if disguise is not None and not _role_allows(column, disguise):
-                messages.setdefault(column.variable, _message(spec, column, disguise))
+            for series in (regressors[column.name], *inputs[column.regressor.term]):
+                if series.name not in findings:
+                    lags = {s.lag - series.lag for s in in_model if s.variable == series.variable}
+                    closest = _find(response.name, forms, _Forms.of(series.values), lags)
+                    findings[series.name] = products.get(series.name, closest)
+                disguise = findings[series.name]
+                if disguise is not None and column.role is not _role_needed(column, disguise):
+                    if series.variable not in messages:
+                        reading = [term for term in inputs if _reads(inputs[term], series)]
+                        message = _message(spec, column, series.name, disguise, reading)
+                        messages[series.variable] = message
+                    break
     return list(messages.values())
+
+
+def _inputs(node: Node, lag: int = 0) -> Iterator[Node]:
+    """Yield the nodes inside a product or a function, outermost first, each at its full lag."""
+    if isinstance(node, Shift):
+        yield from _inputs(node.child, lag + node.lag)
+    elif not isinstance(node, Across):
+        for child in children(node):
+            yield shift(child, lag)
+            yield from _inputs(child, lag)
+
+
+def _reads(inputs: Sequence[_Series], series: _Series) -> bool:
+    return any(other.variable == series.variable for other in inputs)
+
+
+def _products(
+    name: str, y: Array, regressors: Sequence[_Series], usable: Mask
+) -> dict[str, _Disguise]:
+    """Return, by name, the regressors that are a multiple of another one times the lag of y."""
+    past = lagged(y, 1)
+    rows = usable & np.isfinite(past)
+    x = np.array([series.values[rows] for series in regressors])
+    misfit_alone = 1 - _cosines(x, x)
+    misfit = 1 - _cosines(x, x * past[rows])
+    is_product = (misfit < _PRODUCT_MISFIT * misfit_alone) & (misfit_alone > _ROUNDING)
+    is_product[np.count_nonzero(x, axis=1) < _LEAST_ROWS] = False
+    products = {}
+    for product, factor in np.argwhere(is_product):
+        other = regressors[factor].name
+        finding = f"equals the lag of {name} times {other}"
+        instead = f"I(L.{name} * {other}) in its place"
+        products[regressors[product].name] = _Disguise(1, finding, instead)
+    return products
+
+
+def _cosines(a: Array, b: Array) -> Array:
+    """Return the absolute cosine of each row of a with each row of b, or 0 if either is zero."""
+    lengths = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1))
+    return np.abs(a @ b.T) / np.where(lengths > 0, lengths, 1)
 
 
 @dataclass(frozen=True)
@@ -135,33 +227,28 @@ def _correlation(a: Array, b: Array) -> float:
     return float(abs(a @ b) / scale) if scale > 0 else 0.0
 
 
-def _lags_in_model(column: Column, columns: Sequence[Column]) -> set[int]:
-    """Return the lags of a column's variable that are regressors, counted from the column's."""
-    own = column.regressor.term.split()[1]
-    return {c.regressor.term.split()[1] - own for c in columns if c.variable == column.variable}
-
-
 def _role_needed(column: Column, disguise: _Disguise) -> Role:
     """A role belongs to the variable, which is nearer to the response than its lag is."""
     lag_of_variable = disguise.lag - column.regressor.term.split()[1]
     return Role.PREDETERMINED if lag_of_variable >= 1 else Role.ENDOGENOUS
 
 
-def _role_allows(column: Column, disguise: _Disguise) -> bool:
-    return column.role is _role_needed(column, disguise)
-
-
-def _message(spec: Spec, column: Column, disguise: _Disguise) -> str:
-    variable = column.regressor.term.variable
+def _message(
+    spec: Spec, column: Column, name: str, disguise: _Disguise, reading: Sequence[Term]
+) -> str:
+    """Describe a disguise. ``name`` is the column, or an input that the terms ``reading`` share."""
     role = _role_needed(column, disguise)
-    regressors = [
-        Regressor(r.term, role) if r.term.variable == variable else r
-        for r in (*spec.varying, *spec.invariant)
-        if not r.added
-    ]
+    variables = {term.variable for term in (column.regressor.term, *reading)}
+    regressors = []
+    for regressor in (*spec.varying, *spec.invariant):
+        if regressor.term.variable in variables:
+            regressors.append(Regressor(regressor.term, role))
+        elif not regressor.added:
+            regressors.append(regressor)
     formula = replace(spec, regressors=tuple(regressors))
+    holder = "is" if name == column.name else f"{column.regressor.term} is"
     return (
-        f"{column.name} {disguise.finding}, up to its units, but is taken as {column.role.value}. "
+        f"{name} {disguise.finding}, up to its units, but {holder} taken as {column.role.value}. "
         f"It reacts to the error, so the estimates are biased. Write {disguise.instead}, or "
         f"give GMM the formula {formula}."
     )

@@ -78,6 +78,13 @@ class Evaluator:
             raise PanelDataError(problem)
         return factor
 
+    def numeric(self, node: Node) -> Array | None:
+        """Return a factor's values, or None unless it is one column of numbers."""
+        factor = self._value(node)
+        if factor.levels is not None or len(factor.columns) > 1:
+            return None
+        return factor.columns[0].array
+
     def missing(self, node: Node) -> Mask:
         """Return where a factor is missing."""
         factor = self(node)

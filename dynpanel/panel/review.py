@@ -5,85 +5,129 @@ for a bootstrap draw or a reopened result.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dynpanel._options import listing
 from dynpanel._typing import Mask
-from dynpanel.exceptions import warn
-from dynpanel.formula.terms import Code, Node, Shift, Variable, children, walk
+from dynpanel.exceptions import warn_all
+from dynpanel.formula.terms import Code, Node, Shift, Term, Variable, children, walk
 from dynpanel.panel import contrasts
 from dynpanel.panel import table as tables
 from dynpanel.panel.design import Design
 from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.levels import doubts_about_levels
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import lagged
 from dynpanel.panel.values import convert
 
+# A column that is blank in so many first or last periods is taken for a ready-made lag or lead.
+_LONGEST_READY_MADE = 2
+
 
 def reviewed(source: Source, design: Design, used: Mask) -> Design:
     """Return the design with a note for each warning. ``used`` are the rows of its equations."""
-    notes = [
-        *_unused(design, used),
+    unused_warnings, unused_notes = _unused(design, used)
+    messages = [
+        *unused_warnings,
         *_filled_in(source),
         *_doubtful_levels(design),
         *_passed_over(source, design),
     ]
-    notes = list(dict.fromkeys(notes))
-    for note in notes:
-        warn(note)
-    return design.noting(*notes)
+    return design.noting(*warn_all(list(dict.fromkeys(messages))), *unused_notes)
 
 
-def _lags(node: Node) -> set[int]:
-    """Return the lags at which a factor reads the data. A lead is negative."""
-    below = {lag for child in children(node) for lag in _lags(child)} or {0}
-    if isinstance(node, Shift):
-        return {lag + node.lag + step for lag in below for step in range(node.diff + 1)}
-    return below
+def _unused(design: Design, used: Mask) -> tuple[list[str], list[str]]:
+    """Return warnings and notes on the rows that have the response but go unused.
 
-
-def _unused(design: Design, used: Mask) -> Iterator[str]:
-    """Report whole periods, or else most of the rows, that have the response but go unused.
-
-    The rows that lags and leads use up are no surprise.
+    Whole periods get a warning, and so do most of the rows. The rows that lags and leads use up
+    are no surprise, but the formula does not show a ready-made lag, so its periods get a note.
     """
-    panel, index, spec = design.panel, design.index, design.spec
-    having = panel.selected.copy()
-    for name in {name for response in spec.responses for name in response.columns}:
-        having &= ~panel.variables[name].missing
-    terms = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
-    terms += [b.instrument.terms[0] for b in design.blocks if b.instrument.kind == "iv"]
-    lags = {lag for term in terms for lag in _lags(term.node)} | {0}
-    reach = range(min(lags), max(lags) + 1)
-    touched = used.copy()
-    for lag in reach:
-        if lag:
-            touched |= lagged(used, -lag, False)
-    recorded, supplying = index.periods_in(having), index.periods_in(touched)
-    lost = [
-        period
-        for period in np.setdiff1d(recorded, index.periods_in(used))
-        if period not in supplying or np.isin([period - lag for lag in lags], recorded).all()
-    ]
-    unused = having & ~touched
+    panel = design.panel
+    with_response = panel.selected.copy()
+    for name in {name for response in design.spec.responses for name in response.columns}:
+        with_response &= ~panel.variables[name].missing
+    terms = [*design.spec.responses, *(regressor.term for regressor in design.spec.regressors)]
+    terms += [block.instrument.terms[0] for block in design.blocks if block.instrument.kind == "iv"]
+    lost, unused = _losses(design.index, with_response, used, _lags_read(terms, {}))
+    notes = []
     if lost:
-        periods = listing(map(index.calendar.label, lost), most=6)
-        reason = "; ".join(_reasons(design, having & np.isin(index.period, lost))[:3])
-        gaps = len(index.times) < len(index.calendar.ordinals)
-        advice = " If the times that occur are consecutive, give time_step='observed'."
-        yield (
-            f"The sample has no row from {index.time} {periods}, though there are data: {reason}. "
-            f"If that is meant, leave those periods out with subset.{advice if gaps else ''}"
+        columns = {name for term in terms for name in term.columns}
+        ready_made = {name: _ready_made_lags(panel, name) for name in columns}
+        still_lost, unused = _losses(
+            design.index, with_response, used, _lags_read(terms, ready_made)
         )
-    elif 2 * np.count_nonzero(unused) > np.count_nonzero(having):
-        yield (
-            f"{np.count_nonzero(unused):,} of the {np.count_nonzero(having):,} rows that have the "
-            f"response go unused, most often because {_reasons(design, unused)[0]}. The results' "
-            "sample attribute counts them by reason."
+        if used_up := [period for period in lost if period not in still_lost]:
+            notes.append(_lost_periods(design, with_response, used_up))
+        lost = [period for period in lost if period in still_lost]
+    if lost:
+        warning = _lost_periods(design, with_response, lost)
+        warning += " If that is meant, leave those periods out with subset."
+        if len(design.index.times) < len(design.index.calendar.ordinals):
+            warning += " If the times that occur are consecutive, give time_step='observed'."
+        return [warning], notes
+    if 2 * np.count_nonzero(unused) > np.count_nonzero(with_response):
+        warning = (
+            f"{np.count_nonzero(unused):,} of the {np.count_nonzero(with_response):,} rows that "
+            f"have the response go unused, most often because {_reasons(design, unused)[0]}. The "
+            "results' sample attribute counts them by reason."
         )
+        return [warning], notes
+    return [], notes
+
+
+def _ready_made_lags(panel: Panel, name: str) -> set[int]:
+    """Return the lags and leads that would leave a column blank at the panel's ends, as it is."""
+    index = panel.index
+    periods = index.periods_in(index.present)
+    recorded = index.periods_in(index.present & ~panel.variables[name].missing)
+    if len(recorded) == 0:
+        return {0}
+    lag = int(recorded[0] - periods[0])
+    lead = int(periods[-1] - recorded[-1])
+    return {0} | {shift for shift in (lag, -lead) if abs(shift) <= _LONGEST_READY_MADE}
+
+
+def _lags_read(terms: Sequence[Term], ready_made: dict[str, set[int]]) -> set[int]:
+    """Return the lags at which the terms read the data. A lead is negative."""
+
+    def lags_of(node: Node) -> set[int]:
+        if isinstance(node, Variable):
+            return ready_made.get(node.name, {0})
+        below = {lag for child in children(node) for lag in lags_of(child)} or {0}
+        if isinstance(node, Shift):
+            return {lag + node.lag + step for lag in below for step in range(node.diff + 1)}
+        return below
+
+    return {0}.union(*(lags_of(term.node) for term in terms))
+
+
+def _losses(
+    index: PanelIndex, with_response: Mask, used: Mask, lags: set[int]
+) -> tuple[list[int], Mask]:
+    """Return the periods without an equation that the lags do not explain, and the rows unread."""
+    read = used.copy()
+    for lag in range(min(lags), max(lags) + 1):
+        if lag != 0:
+            read |= lagged(used, -lag, False)
+    recorded = index.periods_in(with_response)
+    supplying = index.periods_in(read)
+    lost = []
+    for period in np.setdiff1d(recorded, index.periods_in(used)):
+        has_its_lags = np.isin([period - lag for lag in lags], recorded).all()
+        if has_its_lags or period not in supplying:
+            lost.append(int(period))
+    return lost, with_response & ~read
+
+
+def _lost_periods(design: Design, with_response: Mask, periods: list[int]) -> str:
+    index = design.index
+    labels = listing(map(index.calendar.label, periods), most=6)
+    reasons = "; ".join(_reasons(design, with_response & np.isin(index.period, periods))[:3])
+    return f"The sample has no row from {index.time} {labels}, though there are data: {reasons}."
 
 
 def _reasons(design: Design, rows: Mask) -> list[str]:

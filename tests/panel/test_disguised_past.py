@@ -18,6 +18,7 @@ def data():
     growth = data["y"] - data["start"]
     data = data.assign(
         growth=growth,
+        start_x=(10 * data["start"] * data["x"]).round(3),
         percent=(100 * np.expm1(growth)).round(1),
         gdp=np.exp(data["y"]),
         start_gdp=np.exp(data["start"]).round(),
@@ -42,10 +43,23 @@ def data():
         ("gdp ~ start_log10", "equals the lag of gdp"),
         ("y ~ L.y + L.start", "equals lag 2 of y"),
         ("y ~ L.y + past_growth", "Write LD.y"),
+        ("growth ~ start:C(id % 2) + x", r"start is the level.*~ pred\(start:C\(id % 2\)\) \+ x"),
+        ("growth ~ x + start:x", "start is the level.*but start:x is taken as strictly"),
+        ("y ~ L.y + L.I(start * x)", r"L.start equals lag 2 of y.*pred\(L.I"),
+        ("y ~ L.y + start_x + x", r"times x.*I\(L.y \* x\).*pred\(start_x\)"),
     ],
 )
 def test_the_past_in_disguise_warns(data, formula, message):
     with pytest.warns(dp.DynpanelWarning, match=message):
+        dp.DifferenceGMM.from_formula(formula, data, **KEYS)
+
+
+@pytest.mark.parametrize(
+    "formula", ["growth ~ pred(start:C(id % 2)) + x", "y ~ L.y + pred(start_x) + x", "y ~ L.y * x"]
+)
+def test_a_product_with_its_role_is_silent(data, formula):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         dp.DifferenceGMM.from_formula(formula, data, **KEYS)
 
 

@@ -95,6 +95,24 @@ def test_rows_that_lags_use_up_are_no_surprise(formula):
     quiet(DATA, formula)
 
 
+@pytest.mark.parametrize(
+    ("shift", "term", "years"),
+    [(1, "z", "2000"), (2, "z", "2000 and 2001"), (-1, "z", "2007"), (1, "L.z", "2000 and 2001")],
+)
+def test_a_ready_made_lag_or_lead_gets_a_note(shift, term, years):
+    data = DATA.assign(z=DATA.groupby("id")["x"].shift(shift))
+    summary = " ".join(str(quiet(data, f"y ~ x + {term}", dp.FixedEffects).summary()).split())
+    assert f"no row from year {years}, though there are data: {term} is missing" in summary
+
+
+def test_a_ready_made_lag_hides_no_other_loss():
+    data = DATA.assign(z=DATA.groupby("id")["x"].shift().mask(T == 4))
+    warned("year 2004, .*z is missing", data, "y ~ z", dp.FixedEffects)
+    warned(
+        "year 2000, 2001 and 2002", DATA.assign(x=DATA["x"].mask(T < 3)), "y ~ x", dp.FixedEffects
+    )
+
+
 def test_filling_in_outside_part_two():
     data = DATA.assign(member=DATA["on"].where(DATA["on"] == 1), f=DATA["f"].where(T == 3))
     warned("member is not in part 2", data, "y ~ L.y + x:member")
