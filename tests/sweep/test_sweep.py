@@ -32,3 +32,10 @@ def test_no_fit_misses_the_truth_silently(position):
 def test_valid_cases_recover_the_truth_even_if_they_warn(position):
     valid = [o for o in outcomes(position) if o.case.is_valid]
     assert not [str(o) for o in valid if o.verdict is Verdict.REFUSED or not o.is_near_truth]
+
+
+def test_valid_and_well_populated_cases_seldom_warn():
+    everything = [o for position in range(len(ESTIMATORS)) for o in outcomes(position)]
+    valid = [o for o in everything if o.case.is_valid and not o.case.shape.is_thin]
+    warned = [str(o) for o in valid if o.verdict is Verdict.WARNED]
+    assert len(warned) < 0.05 * len(valid), "\n".join(warned)
