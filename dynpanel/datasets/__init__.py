@@ -1,4 +1,4 @@
-"""Three classic panels, with their columns described and their credit."""
+"""Five classic panels, with their columns described and their credit."""
 
 from importlib import resources
 
@@ -9,6 +9,17 @@ from dynpanel._options import choice
 __all__ = ["describe", "load"]
 
 _DESCRIPTIONS = {
+    "democracy": """\
+Income and democracy in 211 countries, every fifth year of 1950-2000. 2,321 rows,
+many with missing values.
+Source: Acemoglu, Johnson, Robinson and Yared (2008), as distributed with R's pder
+(GPL >= 2).
+
+country    name of the country (the entity)
+year       year (the time)
+democracy  index of political rights, from 0 to 1, the most democratic
+income     log of real GDP per head
+sample     1 in the rows of the authors' base sample""",
     "empluk": """\
 Employment of 140 UK companies, 1976-1984. Unbalanced, 1,031 rows.
 Source: Arellano and Bond (1991), as distributed with R's plm (GPL >= 2).
@@ -24,6 +35,26 @@ n        log of emp
 w        log of wage
 k        log of capital
 ys       log of output""",
+    "fdi": """\
+US outward foreign direct investment in 341 pairs of an industry and a partner country,
+1989-1999. Unbalanced and with gaps, 2,767 rows.
+Source: Egger and Pfaffermayr (2004), from the Journal of Applied Econometrics' data
+archive, as distributed with R's pder (GPL >= 2).
+
+id        the pair of industry and partner (the entity)
+year      year (the time)
+indusid   industry, 1 to 7
+importid  number of the partner country, of which there are 69
+lrex      log of real exports
+lrfdi     log of the real stock of outward FDI
+lgdt      log of the sum of the two countries' real GDP
+lsimi     log of their similarity in size
+lrk       log of their relative endowment of physical capital
+lrh       log of their relative endowment of human capital
+lrl       log of their relative endowment of labour
+ldist     log of the distance between them (time-invariant)
+lkldist   ldist times (lrk - lrl), the log of the relative capital-labour ratio
+lkgdt     lgdt times the absolute value of lrk""",
     "snmesp": """\
 Employment and wages in 738 Spanish firms, 1983-1990. Balanced, 5,904 rows.
 Source: Alonso-Borrego and Arellano (1999), as distributed with R's plm (GPL >= 2).
@@ -61,7 +92,7 @@ def describe(name: str) -> str:
 
     Parameters
     ----------
-    name : {"empluk", "snmesp", "wages"}
+    name : {"democracy", "empluk", "fdi", "snmesp", "wages"}
 
     Examples
     --------
@@ -77,9 +108,10 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"empluk", "snmesp", "wages"}
-        UK employment (Arellano and Bond 1991), Spanish firms (Alonso-Borrego and Arellano
-        1999) or US wages (Cornwell and Rupert 1988), all by way of R's plm.
+    name : {"democracy", "empluk", "fdi", "snmesp", "wages"}
+        Income and democracy (Acemoglu, Johnson, Robinson and Yared 2008), UK employment
+        (Arellano and Bond 1991), US foreign direct investment (Egger and Pfaffermayr 2004),
+        Spanish firms (Alonso-Borrego and Arellano 1999) or US wages (Cornwell and Rupert 1988).
 
     Returns
     -------

@@ -1,6 +1,18 @@
-"""Fits by other programs. Each case in reference.json names its source.
+"""Fits by other programs, and figures printed in papers: every entry of cases/*.json.
 
-The Stata figures were published by the project brycewang-stanford/StatsPAI.
+| Key | Meaning |
+| --- | --- |
+| id, source | The test's name, and where its figures come from |
+| data | A fixture, from conftest.py here or above |
+| drop_rows | Optional: a query for the rows to delete |
+| model, formula, entity, time, options | The class, and the arguments of its `from_formula` |
+| fit | The arguments of `fit` |
+| expect | Attributes of the results, or keys of `READ`, with their values |
+| rtol | Optional: the relative tolerance, where the source has fewer digits or stops early |
+| note | Optional: what the source reports differently, and is therefore left out |
+
+The Stata figures were published by the projects brycewang-stanford/StatsPAI and
+leetucker/dpd-stream.
 """
 
 import json
@@ -10,7 +22,8 @@ import pytest
 
 import dynpanel as dp
 
-CASES = json.loads(Path(__file__).with_name("reference.json").read_text())
+FILES = sorted(Path(__file__).with_name("cases").glob("*.json"))
+CASES = [case for file in FILES for case in json.loads(file.read_text())]
 READ = {
     "hansen": lambda res: res.hansen_test().statistic,
     "overid_df": lambda res: res.hansen_test().df,
@@ -30,10 +43,15 @@ def test_other_programs_figures(case, request):
         case["formula"], data, entity=case["entity"], time=case["time"], **case["options"]
     )
     res = model.fit(**case["fit"])
+    rtol = case.get("rtol", 1e-6)
     for key, want in case["expect"].items():
         got = READ[key](res) if key in READ else getattr(res, key)
-        got = got[list(want)].to_dict() if isinstance(want, dict) else got
-        assert got == pytest.approx(want, rel=1e-6, abs=1e-8), key
+        if isinstance(want, dict):
+            got = got[list(want)].to_dict()
+        if isinstance(want, int):
+            assert got == want, key
+        else:
+            assert got == pytest.approx(want, rel=rtol, abs=rtol / 100), key
 
 
 def test_statas_difference_in_hansen(empluk_single):
