@@ -155,6 +155,16 @@ class Term:
         """The term without its lags, leads and differences."""
         return self.split()[0]
 
+    @property
+    def lag(self) -> int:
+        """The lag at which the term reads its variable. A lead is negative."""
+        return self.split()[1]
+
+    @property
+    def diff(self) -> int:
+        """The order of difference that the term takes of its variable."""
+        return self.split()[2]
+
 
 def as_term(node: Node) -> Term:
     """Return the term that a factor makes on its own."""

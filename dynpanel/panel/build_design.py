@@ -1,6 +1,6 @@
 """Evaluate a Spec on a panel: find the sample, code the terms, check their parts."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +10,13 @@ from dynpanel.exceptions import FormulaError, PanelDataError, warn_all
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.panel import contrasts
-from dynpanel.panel.design import CHUNK, INTERCEPT, OUTSIDE, Block, Column, Design, too_few_periods
+from dynpanel.panel.design import CHUNK, INTERCEPT, Block, Column, Design, too_few_periods
 from dynpanel.panel.disguise import disguised_pasts
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.precision import restore_terms
 from dynpanel.panel.presample import differenceable, just_before, presample_note
+from dynpanel.panel.sample import Narrow, find_sample
 from dynpanel.panel.source import Source
-
-Stages = list[tuple[str, Mask]]
-# Given the usable rows, an estimator's further reasons to leave rows out, each with those it keeps.
-Narrow = Callable[[Mask], Iterable[tuple[str, Mask]]]
 
 
 def build_design(
@@ -44,11 +41,12 @@ def build_design(
     standard = [t for i in instruments if i.kind == "iv" and i not in excused for t in i.terms]
     terms = [regressor.term for regressor in spec.regressors]
     outside = differenceable(evaluator, spec, instruments) if source.presample else earlier
-    usable, stages = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow, outside)
+    sample = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow, outside)
+    usable = sample.usable
     presample = None if outside is None else just_before(usable, outside)
     read = usable if presample is None else usable | presample
     if not usable.any() or (needs[0] > 1 and not _any_entity_has(usable, needs[0])):
-        raise too_few_periods(source.panel, stages, *needs)
+        raise too_few_periods(source.panel, sample.stages, *needs)
     intercept = spec.intercept or absorbs_levels
     contrasts.learn(evaluator, [*terms, *spec.absorbed], read, intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
@@ -80,7 +78,7 @@ def build_design(
         tuple(columns),
         blocks,
         usable,
-        tuple(stages),
+        sample.stages,
         evaluator.memory,
         notes,
         presample=presample,
@@ -93,41 +91,6 @@ def _check_names(names: list[str]) -> None:
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise FormulaError(f"Two regressors are called {repeated}. Rename the column or the level.")
-
-
-def find_sample(
-    evaluator: Evaluator, terms: Sequence[Term], narrow: Narrow | None, outside: Mask | None = None
-) -> tuple[Mask, Stages]:
-    """Return the rows in which every term is present, and the reasons that removed the rest.
-
-    A mean depends on the sample and can be missing on it, so the two are settled in turn.
-    ``narrow`` also sees those of the rows ``outside`` the sample that a difference would read.
-    """
-    nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
-    kept: dict[str, Mask] = {}
-    usable = evaluator.panel.selected
-    while True:
-        before = usable
-        stages = [(OUTSIDE, evaluator.panel.selected)]
-        stages += [(f"{node} is missing", ~evaluator.missing(node)) for node in nodes]
-        for term in terms:
-            pairs = contrasts.unseen(evaluator, term)
-            stages += [
-                (f"{node} has a level that the fit did not see", ~new) for node, new in pairs
-            ]
-        usable = before.copy()
-        for _, mask in stages:
-            usable &= mask
-        read = usable if outside is None else usable | just_before(usable, outside)
-        for reason, mask in narrow(read) if narrow else ():
-            stages.append((reason, mask))
-            usable &= mask
-        # A later round must not blame a mean for rows that an earlier one had left out.
-        again = bool(kept)
-        for reason, mask in stages:
-            kept[reason] = kept.get(reason, True) & (mask | ~before) if again else mask
-        if (again and np.array_equal(usable, before)) or not evaluator.set_sample(usable):
-            return usable, list(kept.items())
 
 
 def _any_entity_has(usable: Mask, periods: int) -> bool:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ class Coded(NamedTuple):
 
 # patsy codes a:b without a margin as a alone plus a:b, so a group of columns may lack a factor.
 _ABSENT = "\0"
+_TERM_KEY = "term "  # in the memory, which is saved, it sets terms apart from factors
 
 
 def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: bool) -> None:
@@ -87,8 +88,18 @@ def learnt_levels(memory: dict[str, Any], term: Term) -> list[tuple[Node, list[A
     return [(node, found) for node, found in zip(term.factors, levels, strict=False) if found]
 
 
-def _key(term: Term) -> str:
-    return f"term {term}"
+def with_contrasts_of(memory: dict[str, Any], terms: Iterable[Term | str]) -> dict[str, Any]:
+    """Return the memory without the levels and contrasts of any term but these."""
+    wanted = {_key(term) for term in terms}
+    return {
+        key: value
+        for key, value in memory.items()
+        if key in wanted or not key.startswith(_TERM_KEY)
+    }
+
+
+def _key(term: Term | str) -> str:
+    return f"{_TERM_KEY}{term}"
 
 
 def _plain(group: dict[int, Coding | None], number: int) -> list[object] | str | None:

@@ -18,9 +18,10 @@ from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Across, Term, walk
 from dynpanel.panel import contrasts
 from dynpanel.panel import table as tables
-from dynpanel.panel.build_design import find_sample, term_columns
+from dynpanel.panel.build_design import term_columns
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.sample import find_sample
 from dynpanel.panel.source import Source, read_source
 from dynpanel.postestimation.residuals import Labelled
 
@@ -165,8 +166,8 @@ def _complete_rows(evaluator: Evaluator, spec: Spec) -> Mask:
     """Return the cells that have every regressor, and refuse a level that has no estimate."""
     index = evaluator.panel.index
     complete = index.present.copy()
-    for reason, mask in find_sample(evaluator, [r.term for r in spec.regressors], None)[1]:
-        complete &= mask if reason.endswith("is missing") else True
+    for recorded in find_sample(evaluator, [r.term for r in spec.regressors]).recorded:
+        complete &= recorded
     # As in the fit, mean() runs over the rows that have the response too, if an entity has any.
     observed = complete.copy()
     for response in spec.responses:

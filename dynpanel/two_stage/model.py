@@ -116,7 +116,7 @@ class TwoStageModel(PanelModel):
                 design.names,
                 list(design.dropped),
                 [column.name for column in design.having(Role.INVARIANT)],
-                stages.part_one_memory(design.memory, terms),
+                with_contrasts_of(design.memory, terms),
             )
         if not isinstance(self._fitted, PanelResults):
             return list(self._fitted["params"].index), [], [], {}
@@ -128,7 +128,7 @@ class TwoStageModel(PanelModel):
             )
         foreign = [c["name"] for c in state["columns"] if c["role"] == Role.INVARIANT.value]
         terms = {c["term"] for c in state["columns"] if c["name"] not in foreign}
-        memory = stages.part_one_memory(state["recipe"]["memory"], terms)
+        memory = with_contrasts_of(state["recipe"]["memory"], terms)
         return [c["name"] for c in state["columns"]], state["dropped"], foreign, memory
 
     @property

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 from dynpanel._options import listing
 from dynpanel.exceptions import FormulaError
@@ -66,15 +65,6 @@ def nuisance_regressors(spec: Spec) -> tuple[Regressor, ...]:
     """
     kept = [regressor for regressor in spec.invariant if not looks_ahead(regressor.term)]
     return tuple(replace(regressor, uncorrelated=True) for regressor in kept)
-
-
-def part_one_memory(memory: dict[str, Any], terms: set[str]) -> dict[str, Any]:
-    """Return what a first stage learnt, keeping the contrasts of these terms alone."""
-    return {
-        key: value
-        for key, value in memory.items()
-        if not key.startswith("term ") or key[5:] in terms
-    }
 
 
 def first_stage_columns(
