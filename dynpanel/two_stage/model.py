@@ -36,6 +36,7 @@ from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.weights import HOMOSKEDASTIC, Homoskedastic
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.build_design import build_design
+from dynpanel.panel.contrasts import with_contrasts_of
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
 from dynpanel.static.preparation import dropped_note
