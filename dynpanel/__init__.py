@@ -2,8 +2,7 @@
 
 from dynpanel import datasets, simulation
 from dynpanel._version import __version__
-from dynpanel.base.results import PanelResults
-from dynpanel.base.saving import from_saved
+from dynpanel.base.results import PanelResults, from_saved
 from dynpanel.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,

@@ -18,6 +18,8 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"formula", "datasets"},
     {"panel"},
+    {"core"},
+    {"saving"},
     {"postestimation"},
     {"base"},
     {"gmm"},

@@ -214,7 +214,7 @@ def test_cohorts_change_no_result(name, monkeypatch):
     expected = fit(name, data)
     monkeypatch.setattr(index, "SMALL_GRID", 0)
     res = fit(name, data)
-    assert res.model._design.index.offsets.any()
+    assert res.model.design.index.offsets.any()
     assert_same(name, res, expected)
     assert_allclose(res.resid, expected.resid, atol=1e-6)
     assert res.resid.index.equals(expected.resid.index)
@@ -252,7 +252,7 @@ def test_a_subset_of_a_rotating_panel_is_the_fit_on_the_filtered_data(name):
     data, window = window_of_a_rotating_panel()
     options = KEYS | case.options
     res = case.estimator.from_formula(case.formula, data, window, **options).fit()
-    design = res.model._design
+    design = res.model.design
     assert len(np.unique(design.index.offsets[design.sampled])) > 1
     if "L." in case.formula:
         own = data["id"] < 200
@@ -260,7 +260,7 @@ def test_a_subset_of_a_rotating_panel_is_the_fit_on_the_filtered_data(name):
     else:
         filtered = case.estimator.from_formula(case.formula, data[window], **options)
     expected = filtered.fit()
-    assert not filtered._design.index.offsets.any()
+    assert not filtered.design.index.offsets.any()
     assert (res.nobs, res.n_entities) == (expected.nobs, expected.n_entities)
     assert list(res.params.index) == list(expected.params.index)
     assert_allclose([res.params, res.bse], [expected.params, expected.bse], case.rtol)

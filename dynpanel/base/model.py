@@ -15,9 +15,9 @@ from statsmodels.base.model import Model
 from dynpanel import _memory
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
-from dynpanel.base.estimate import Inference, read_inference
 from dynpanel.base.options import check_options, with_options
-from dynpanel.base.support import few_clusters, thin_coefficients
+from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
+from dynpanel.core.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
@@ -48,10 +48,10 @@ class PanelModel(Model):
     ``endog``, ``exog`` and ``data`` that it sets are made when they are first read.
     """
 
-    _title: ClassVar[str]
+    title: ClassVar[str]
     _takes_presample: ClassVar[bool] = False
     _ways_to_shrink: ClassVar[str] = "Use fewer regressors, instruments, periods or entities."
-    _design: Design
+    design: Design
 
     def __init_subclass__(cls) -> None:
         MODELS.setdefault(cls.__name__, cls)
@@ -71,7 +71,7 @@ class PanelModel(Model):
                 "presample=True is for DifferenceGMM, SystemGMM, and TwoStage with one of them as "
                 "its first stage. Leave it out: lags reach outside subset without it."
             )
-        self._source, self._options = source, options
+        self.source, self.options = source, options
         self.formula = source.formula
 
     @with_options
@@ -134,68 +134,73 @@ class PanelModel(Model):
                 formula, data, subset, entity, time, time_effects, time_step, scope, presample
             )
             model = cls(source, **options)
-        model._design = reviewed(source, model._design, model._used)
+        model.design = reviewed(source, model.design, model.used_rows)
         return model
 
     @classmethod
-    def _passes_options_to(cls) -> list[type[PanelModel]]:
+    def passes_options_to(cls) -> list[type[PanelModel]]:
         """Return the models whose options ``__init__`` takes as well, as ``**options``."""
         return []
 
     @property
     def explicit_formula(self) -> str:
         """The formula with its ranges expanded and every role and instrument written out."""
-        return str(self._design.spec)
+        return str(self.design.spec)
 
     @property
     def endog_names(self) -> str | list[str]:
         """The name of the response, or a list if there are several."""
-        names = [column.name for column in self._design.responses]
+        names = [column.name for column in self.design.responses]
         return names[0] if len(names) == 1 else names
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the regressors."""
-        return self._design.names
+        return self.design.names
 
     @property
     def k_constant(self) -> int:
         """1 if the model has an intercept, and otherwise 0."""
-        return len(self._design.having(Role.INTERCEPT))
+        return len(self.design.having(Role.INTERCEPT))
 
     @property
-    def _param_names(self) -> list[str]:
+    def param_names(self) -> list[str]:
         """The names of the parameters: ``response:regressor`` if there are several responses."""
         if isinstance(self.endog_names, str):
             return self.exog_names
         return [f"{y}:{x}" for y in self.endog_names for x in self.exog_names]
 
     @property
-    def _sampled(self) -> Mask:
+    def transform_name(self) -> str:
+        """How the entity effect is removed from the transformed residuals."""
+        return self.options.get("transform") or "fd"
+
+    @property
+    def sampled(self) -> Mask:
         """The entities of the grid that have a say in the estimate."""
-        return self._design.sampled
+        return self.design.sampled
 
     @property
-    def _used(self) -> Mask:
+    def used_rows(self) -> Mask:
         """The rows that enter an equation."""
-        return self._design.read
+        return self.design.read
 
     @property
-    def _given(self) -> set[Term]:
+    def given_variables(self) -> set[Term]:
         """The variables whose instruments part 3 gives, in place of those of their roles."""
         return set()
 
     @cached_property
     def data(self) -> PandasData:
         """The usable level rows, as statsmodels holds them."""
-        design = self._design
+        design = self.design
         (t, entity), labels = design.index.rows(design.usable)
         endog = pd.DataFrame(
             design.stack(design.responses)[:, t, entity].T, labels, np.atleast_1d(self.endog_names)
         )
         exog = pd.DataFrame(design.stack(design.columns)[:, t, entity].T, labels, design.names)
         data = PandasData(endog.squeeze(axis=1), exog, hasconst=bool(design.having(Role.INTERCEPT)))
-        data.param_names = self._param_names
+        data.param_names = self.param_names
         return data
 
     @property
@@ -214,18 +219,18 @@ class PanelModel(Model):
         fitted = exog @ np.asarray(params).reshape(-1, exog.shape[-1]).T
         return fitted[..., 0] if fitted.shape[-1] == 1 else fitted
 
-    def _inference(
+    def covariance_options(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
-    ) -> Inference:
+    ) -> CovarianceOptions:
         """Read the covariance options that every ``fit`` takes."""
-        return read_inference(self._source, self._design.usable, cov_type, cov_kwds, use_t)
+        return read_covariance_options(self.source, self.design.usable, cov_type, cov_kwds, use_t)
 
-    def _doubtful_standard_errors(self, inference: Inference) -> list[str]:
+    def doubtful_standard_errors(self, cov_options: CovarianceOptions) -> list[str]:
         """Return messages on robust standard errors that too few clusters stand behind."""
-        if inference.cov_type == "nonrobust":
+        if cov_options.cov_type == "nonrobust":
             return []
-        thin = thin_coefficients(self._design, inference, self._design.names)
-        return few_clusters(inference) + thin
+        thin = thin_coefficients(self.design, cov_options.clusters, self.design.names)
+        return few_clusters(cov_options.clusters) + thin
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}>"

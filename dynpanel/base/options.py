@@ -43,7 +43,7 @@ def own_options(model: type[PanelModel]) -> dict[str, Option]:
         parameter.name: Option(parameter.replace(kind=parameter.KEYWORD_ONLY), _declaring(model))
         for parameter in _named(model.__init__)[1:]  # the first is the source
     }
-    for other in model._passes_options_to():
+    for other in model.passes_options_to():
         for name, option in own_options(other).items():
             found.setdefault(name, option)
     return found
@@ -52,7 +52,7 @@ def own_options(model: type[PanelModel]) -> dict[str, Option]:
 def _takes_any_option(model: type[PanelModel]) -> bool:
     """Say whether ``__init__`` has ``**options``, and its class does not say where they go."""
     takes_more = inspect.getfullargspec(model.__init__).varkw is not None
-    passes_on = "_passes_options_to" in vars(_declaring(model)) and model._passes_options_to()
+    passes_on = "passes_options_to" in vars(_declaring(model)) and model.passes_options_to()
     return takes_more and not passes_on
 
 
@@ -62,7 +62,7 @@ def check_options(model: type[PanelModel], given: Iterable[str]) -> None:
     unknown = next((name for name in given if name not in own), None)
     if unknown is None or _takes_any_option(model):
         return
-    fitted = [model, *model._passes_options_to()]
+    fitted = [model, *model.passes_options_to()]
     of_fit = [parameter.name for kind in fitted for parameter in _named(kind.fit)]
     similar = difflib.get_close_matches(unknown, inspect.signature(model.from_formula).parameters)
     hint = ""
@@ -140,7 +140,7 @@ def _entry(option: Option, model: type[PanelModel]) -> str:
 
 
 def _passed(name: str, model: type[PanelModel]) -> str:
-    takers = [kind.__name__ for kind in model._passes_options_to() if name in own_options(kind)]
+    takers = [kind.__name__ for kind in model.passes_options_to() if name in own_options(kind)]
     return f"It is passed on to {listing(takers, 'or')}."
 
 

@@ -8,28 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dynpanel._options import listing
 from dynpanel._tables import PanelSummary, Table, facts_table, hypothesis_table, legend
-from dynpanel.base.state import State
-from dynpanel.exceptions import warn
 from dynpanel.panel.design import Design
 from dynpanel.postestimation.reports import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
-
-_ROUNDING = 1e-10  # a standard error below this share of its coefficient is only rounding
-
-
-def check_covariance(state: State) -> None:
-    """Warn of variances that give no standard error, and note them for the summary."""
-    sound = np.diag(state["cov"]) > (_ROUNDING * state["params"]) ** 2
-    if bad := [name for name, fine in zip(state["names"], sound, strict=True) if not fine]:
-        state["notes"].append(
-            f"The estimated variance of {listing(bad)} is negative or all but zero, so errors and "
-            "tests mean nothing: the sample is too small for this model, or the model fits exactly."
-        )
-        warn(state["notes"][-1])
 
 
 def extent(design: Design) -> dict[str, str]:
@@ -48,9 +32,9 @@ def coefficient_table(
     results: PanelResults, alpha: float, rows: Sequence[int], title: str = ""
 ) -> Table:
     """Return the table of these parameters."""
-    columns, table = results._state["columns"], results._table(alpha)
+    columns, table = results.record.columns, results._table(alpha)
     body = [
-        (column["name"], column["label"], *table.rows[row][1:])
+        (column.name, column.label, *table.rows[row][1:])
         for row, column in ((row, columns[row % len(columns)]) for row in rows)
     ]
     return Table(title, ("", "role", *(table.header or ())[1:]), body, "lr" + table.align[1:])
@@ -58,8 +42,8 @@ def coefficient_table(
 
 def coefficient_tables(results: PanelResults, alpha: float) -> list[Table]:
     """Return a table for each response."""
-    responses, k = results._state["responses"], len(results._state["columns"])
-    titles = [f"Equation of {y['name']}" * (len(responses) > 1) for y in responses]
+    responses, k = results.record.responses, len(results.record.columns)
+    titles = [f"Equation of {y.name}" * (len(responses) > 1) for y in responses]
     return [
         coefficient_table(results, alpha, range(i * k, i * k + k), t) for i, t in enumerate(titles)
     ]
@@ -82,30 +66,30 @@ def summary(self: PanelResults, alpha: float = 0.05, title: str | None = None) -
     >>> "Hansen" in str(res.summary())
     True
     """
-    state = self._state
+    state = self.record
     facts = [
-        ("Dep. variable", ", ".join(response["name"] for response in state["responses"])),
+        ("Dep. variable", ", ".join(response.name for response in state.responses)),
         ("Observations", self.nobs),
         ("Entities", self.n_entities),
         *self._extent.items(),
         ("Covariance", self.cov_type),
-        *self._facts(),
+        *self.summary_facts(),
     ]
     tables = [
-        facts_table(str(title or state["title"]), facts),
-        *self._tables(alpha),
-        hypothesis_table(self._tests()),
+        facts_table(str(title or state.title), facts),
+        *self.summary_tables(alpha),
+        hypothesis_table(self.summary_tests()),
     ]
-    roles = legend([column["label"] for column in state["columns"]])
-    notes = [*remarks(self), roles, _left_out(self.sample), *self._notes()]
+    roles = legend([column.label for column in state.columns])
+    notes = [*remarks(self), roles, _left_out(self.sample), *self.summary_notes()]
     return PanelSummary(tables, list(dict.fromkeys(filter(None, notes))))
 
 
 def remarks(self: PanelResults) -> list[str]:
     """Return what must be said wherever the coefficients and the tests are shown."""
     notes = [NOT_CONVERGED] * (not self.converged)
-    notes += [f"Standard errors: {self._state['cov_description']}."]
-    for test in self._tests():
+    notes += [f"Standard errors: {self.record.cov_description}."]
+    for test in self.summary_tests():
         notes += [f"{test.name}: {test.reason}."] * bool(test.reason)
         notes += [f"{test.name}: {test.caveat}"] * bool(test.caveat)
     return notes

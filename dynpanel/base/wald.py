@@ -14,7 +14,7 @@ from dynpanel.inference import HypothesisTest, chi2_test
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
-    from dynpanel.base.state import State
+    from dynpanel.core.fit import Fit
 
 
 def wald_test_terms(
@@ -36,9 +36,9 @@ def wald_test_terms(
         Further rows, each for all the terms whose names contain that text.
     scalar : bool, default True
     """
-    responses, columns = self._state["responses"], self._state["columns"]
-    prefixes = [f"{y['name']}:" * (len(responses) > 1) for y in responses]
-    terms = np.array([prefix + column["term"] for prefix in prefixes for column in columns])
+    responses, columns = self.record.responses, self.record.columns
+    prefixes = [f"{y.name}:" * (len(responses) > 1) for y in responses]
+    terms = np.array([prefix + column.term for prefix in prefixes for column in columns])
     identity = np.eye(len(terms))
     tests = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
     tests = [(term, r) for term, r in tests if len(r) > 1 or not skip_single]
@@ -57,16 +57,16 @@ def wald_test_terms(
     return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
 
-def added_terms_test(state: State) -> list[HypothesisTest]:
+def added_terms_test(state: Fit) -> list[HypothesisTest]:
     """Return the test of the terms that ``cre`` added, if it added any."""
-    marks = [column["added"] for column in state["columns"]]
-    added = np.flatnonzero(marks * len(state["responses"]))
+    marks = [column.added for column in state.columns]
+    added = np.flatnonzero(marks * len(state.responses))
     if not added.size:
         return []
     name, null = "Wald test of the cre terms", "the effect is uncorrelated with the regressors"
-    cov = state["cov"][np.ix_(added, added)]
+    cov = state.cov[np.ix_(added, added)]
     if not (np.diag(cov) > 0).all():
         return [HypothesisTest(name, null, reason="a variance is not positive")]
-    statistic, df = quadratic_form(state["params"][added], cov)
+    statistic, df = quadratic_form(state.params[added], cov)
     caveat = f"the covariance of its {added.size} terms is singular, so it is unreliable."
     return [chi2_test(name, null, statistic, df, caveat * (df < added.size))]

@@ -10,9 +10,9 @@ from scipy import linalg
 from dynpanel._linalg import cluster_sums, column_rank
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core.gmm import Minimum
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.search import End, search
-from dynpanel.gmm.solver import Minimum
 
 
 class Count(NamedTuple):

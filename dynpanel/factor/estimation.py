@@ -10,7 +10,8 @@ import numpy as np
 from dynpanel._linalg import inverse_root
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes
-from dynpanel.base.estimate import Estimate
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.gmm import Minimum, Solution, Step, evaluate, solve, take_step
 from dynpanel.exceptions import IdentificationError
 from dynpanel.factor.criterion import Count, Criterion, count
 from dynpanel.factor.differenced import Differences, Linearised, without_observed
@@ -19,7 +20,6 @@ from dynpanel.factor.instrumental import Projected, Restricted, Unrestricted
 from dynpanel.factor.search import End
 from dynpanel.factor.stack import Problem, Stack, build_stack
 from dynpanel.factor.starts import Guess, Starts, guesses, rotated
-from dynpanel.gmm.solver import Minimum, Solution, Step, evaluate, solve, take_step
 from dynpanel.gmm.thin import where_zero
 
 _KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}

@@ -13,8 +13,9 @@ from dynpanel._options import choice, count, flag
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array
 from dynpanel.base import signatures
-from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, one_response
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError
 from dynpanel.factor import checks, duration, estimation, reading, report
 from dynpanel.factor.equations import Equations
@@ -40,7 +41,7 @@ class FactorModel(PanelModel):
 
     def _prepare(self) -> None:
         """Build the design, and read the observed factors."""
-        source, spec, options = self._source, self._source.spec, self._options
+        source, spec, options = self.source, self.source.spec, self.options
         one_response(spec, type(self).__name__)
         checks.regressors(spec, type(self).__name__)
         effects = flag("entity_effects", options["entity_effects"])
@@ -51,18 +52,18 @@ class FactorModel(PanelModel):
         )
         checks.short_panel(design, type(self).__name__)
         among = [c for c in design.columns if not effects or c.role is not Role.INTERCEPT]
-        self._design = design.without_collinear(demeaned if effects else None, among)
-        checks.some_slope(self._design)
+        self.design = design.without_collinear(demeaned if effects else None, among)
+        checks.some_slope(self.design)
         # The table replaces the names of columns, which resampled and reopened models lack.
-        table = reading.read_observed(source, self._design, options["observed_factors"])
+        table = reading.read_observed(source, self.design, options["observed_factors"])
         options["observed_factors"] = table
-        self._observed = reading.observed_matrix(self._design, table, effects)
+        self._observed = reading.observed_matrix(self.design, table, effects)
 
     def _pose(
         self, variables: list[Variable], columns: list[tuple[int, int]], constant: bool
     ) -> None:
-        usable = reading.on_calendar(self._design, self._design.usable, False)
-        time_effects = bool(self._design.spec.having(Role.TIME))
+        usable = reading.on_calendar(self.design, self.design.usable, False)
+        time_effects = bool(self.design.spec.having(Role.TIME))
         self._problem = Problem(variables, columns, usable, self._observed, time_effects, constant)
         self._stack = build_stack(self._problem)
 
@@ -70,10 +71,10 @@ class FactorModel(PanelModel):
         self, what: str, identifies: Callable[[Stack], bool], advice: str = ""
     ) -> DynpanelError:
         needed = estimation.periods_needed(self._problem, identifies)
-        return checks.unidentified(self._design, self._problem, what, needed, advice)
+        return checks.unidentified(self.design, self._problem, what, needed, advice)
 
     def _by_period(self, factors: Array) -> pd.DataFrame:
-        labels = reading.period_labels(self._design, self._stack.periods)
+        labels = reading.period_labels(self.design, self._stack.periods)
         return pd.DataFrame(factors, labels, [f"f{i + 1}" for i in range(factors.shape[1])])
 
 
@@ -121,7 +122,7 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
     (20, 7)
     """
 
-    _title = "GMM with common factors"
+    title = "GMM with common factors"
     _ways_to_shrink = "Use max_lag, or fewer periods, regressors, factors or starts."
 
     def __init__(
@@ -144,13 +145,13 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         checks.instruments(source.spec)
         self._prepare()
         projects = method == "projection"
-        self._pose(*reading.read_variables(self._design, depth, projects), constant=projects)
-        checks.method_applies(method, self._design, self._problem)
+        self._pose(*reading.read_variables(self.design, depth, projects), constant=projects)
+        checks.method_applies(method, self.design, self._problem)
         checks.few_moments(self._stack)
 
     @property
-    def _given(self) -> set[Term]:
-        return named_variables(self._design.spec)
+    def given_variables(self) -> set[Term]:
+        return named_variables(self.design.spec)
 
     def _equations(self, n_factors: int) -> Equations:
         """Return the moments for so many factors, or say why they do not identify the model."""
@@ -159,7 +160,7 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         if equations is not None:
             return equations
         if method in ("qld", "linear"):
-            checks.anchors(method, self._design, self._stack, n_factors, static)
+            checks.anchors(method, self.design, self._stack, n_factors, static)
         other = method != "fivu" and estimation.set_up("fivu", self._stack, n_factors, static)
         raise self._unidentified(
             f"method={method!r} with n_factors={n_factors}",
@@ -177,20 +178,20 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         return duration.gmm_seconds(self._method, self._stack, tried, starts)
 
     def _plan(
-        self, starts: Starts, inference: Inference, progress: SearchProgress
+        self, starts: Starts, cov_options: CovarianceOptions, progress: SearchProgress
     ) -> tuple[estimation.Plan, pd.DataFrame | None]:
         """Return what to fit, and the table behind the number of factors if that is chosen."""
         if self._n_factors is not None:
             return estimation.plan(self._equations(self._n_factors), starts, progress), None
         self._equations(1)  # without it there is no choice to make
-        clusters = reading.sampled_clusters(self._design, inference.clusters)
+        clusters = reading.sampled_clusters(self.design, cov_options.clusters.codes)
         found = estimation.candidates(
             self._method,
             self._stack,
             self._problem.static,
             starts,
             clusters,
-            inference.n_clusters,
+            cov_options.clusters.count,
             progress,
         )
         return min(found, key=lambda candidate: candidate.bic).plan, report.selection_table(found)
@@ -238,23 +239,27 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         (True, 20)
         """
         starts = _read_starts(n_starts, seed)
-        inference = self._inference(cov_type, cov_kwds, use_t)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         checks.steps(steps, cov_type, self._method)
-        clusters = reading.sampled_clusters(self._design, inference.clusters)
+        clusters = reading.sampled_clusters(self.design, cov_options.clusters.codes)
         seconds = self._seconds(starts)
         with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as search:
-            planned, selection = self._plan(starts, inference, search)
+            planned, selection = self._plan(starts, cov_options, search)
             fit = estimation.fit_gmm(
-                planned, steps, clusters, inference.n_clusters, correct=cov_type != "nonrobust"
+                planned,
+                steps,
+                clusters,
+                cov_options.clusters.count,
+                correct=cov_type != "nonrobust",
             )
-        slopes = fit.slopes(int(self._design.usable.sum()))
-        notes = report.gmm_cautions(fit, self._design, self._method, inference, selection)
-        optima = report.optima_table(fit.optima, self._design, self._stack.units)
+        slopes = fit.slopes(int(self.design.usable.sum()))
+        notes = report.gmm_cautions(fit, self.design, self._method, cov_options, selection)
+        optima = report.optima_table(fit.optima, self.design, self._stack.units)
         factors = self._by_period(fit.factors)
         details = report.gmm_details(fit, self._problem, factors, optima, selection, notes)
-        estimate = reading.completed(self._design, slopes, inference.clusters)
+        estimate = reading.completed(self.design, slopes, cov_options.clusters.codes)
         options = {"steps": steps, "n_starts": n_starts, "seed": seed}
-        return FactorGMMResults(self, estimate, inference, options, details)
+        return FactorGMMResults(self, estimate, cov_options, options, details)
 
 
 class FactorQML(signatures.FactorQML, FactorModel):
@@ -291,7 +296,7 @@ class FactorQML(signatures.FactorQML, FactorModel):
     ({'L.n': 0.856, 'w': -0.357}, 4272.18)
     """
 
-    _title = "Quasi-likelihood with common factors"
+    title = "Quasi-likelihood with common factors"
     _ways_to_shrink = "Use projection='initial', or fewer periods, regressors, factors or starts."
 
     def __init__(
@@ -314,8 +319,8 @@ class FactorQML(signatures.FactorQML, FactorModel):
         no_instruments(source.spec, "FactorQML")
         checks.likelihood_roles(source.spec, initial)
         self._prepare()
-        checks.balanced(self._design, "FactorQML")
-        variables, columns = reading.read_variables(self._design, None, initial_only=True)
+        checks.balanced(self.design, "FactorQML")
+        variables, columns = reading.read_variables(self.design, None, initial_only=True)
         if initial:
             variables = [
                 v
@@ -324,7 +329,7 @@ class FactorQML(signatures.FactorQML, FactorModel):
                 for v in variables
             ]
         self._pose(variables, columns, constant=True)
-        checks.likelihood_sample(self._design, self._problem, self._stack)
+        checks.likelihood_sample(self.design, self._problem, self._stack)
 
     def _likelihood(self, stack: Stack) -> FactorLikelihood:
         return FactorLikelihood(stack, self._n_factors, self._by_period_variance)
@@ -365,7 +370,7 @@ class FactorQML(signatures.FactorQML, FactorModel):
         (7, 1)
         """
         starts = _read_starts(n_starts, seed)
-        inference = self._inference(cov_type, cov_kwds, use_t)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         likelihood = self._likelihood(self._stack)
         _memory.require(
             likelihood.least_bytes, "The likelihood's derivatives", self._ways_to_shrink
@@ -376,12 +381,12 @@ class FactorQML(signatures.FactorQML, FactorModel):
                 what = f"FactorQML with n_factors={self._n_factors}"
                 raise self._unidentified(what, lambda stack: self._likelihood(stack).identified())
             fit = likelihood.fit(starts, search)
-        nobs = int(self._design.usable.sum())
+        nobs = int(self.design.usable.sum())
         slopes = Estimate(
             fit.params, fit.cov, fit.influence, nobs, converged=fit.optima[0].converged
         )
-        estimate = reading.completed(self._design, slopes, inference.clusters)
-        optima = report.optima_table(fit.optima, self._design, fit.units)
+        estimate = reading.completed(self.design, slopes, cov_options.clusters.codes)
+        optima = report.optima_table(fit.optima, self.design, fit.units)
         details = report.likelihood_details(fit, self._by_period(fit.factors), optima)
         options = {"n_starts": n_starts, "seed": seed}
-        return FactorQMLResults(self, estimate, inference, options, details)
+        return FactorQMLResults(self, estimate, cov_options, options, details)

@@ -10,7 +10,7 @@ import pandas as pd
 from dynpanel._linalg import left_inverse, outer_sum
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
-from dynpanel.base.estimate import Estimate
+from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError, FormulaError, PanelDataError
 from dynpanel.factor.stack import Variable
 from dynpanel.formula.spec import Role
@@ -204,7 +204,7 @@ def completed(design: Design, slopes: Estimate, clusters: Codes | None) -> Estim
     a covariance adds to the slopes' ``sum psi psi'`` is carried over to the effects.
     """
     influence = np.zeros((len(design.sampled), len(slopes.params)))
-    influence[design.sampled] = slopes.influence
+    influence[design.sampled] = np.asarray(slopes.influence)
     is_slope = np.array([column.role in SLOPES for column in design.columns])
     if is_slope.all():
         return replace(slopes, influence=influence)

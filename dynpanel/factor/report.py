@@ -7,7 +7,7 @@ import pandas as pd
 
 from dynpanel._options import listing
 from dynpanel._typing import Array
-from dynpanel.base.estimate import Inference
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.exceptions import ConvergenceWarning, DynpanelWarning, InstrumentWarning, warn
 from dynpanel.factor.differenced import Differences
 from dynpanel.factor.estimation import Candidate, GMMFit
@@ -178,12 +178,13 @@ def gmm_details(
 
 
 def _instrument_cautions(
-    fit: GMMFit, design: Design, method: str, inference: Inference
+    fit: GMMFit, design: Design, method: str, cov_options: CovarianceOptions
 ) -> list[str]:
     notes, n, efficient = [], fit.count.moments, fit.solution.efficient
     if efficient is None or len(efficient.root) < n:
         notes.append(
-            f"The covariance of the {n} moments is singular, with {inference.n_clusters} entities "
+            f"The covariance of the {n} moments is singular, with "
+            f"{cov_options.clusters.count} entities "
             "or clusters, so the two-step weight and Hansen's test are unreliable. Use max_lag."
         )
     if (
@@ -229,10 +230,14 @@ def _factor_cautions(fit: GMMFit, design: Design, method: str) -> list[str]:
 
 
 def gmm_cautions(
-    fit: GMMFit, design: Design, method: str, inference: Inference, selection: pd.DataFrame | None
+    fit: GMMFit,
+    design: Design,
+    method: str,
+    cov_options: CovarianceOptions,
+    selection: pd.DataFrame | None,
 ) -> list[str]:
     """Warn of whatever makes a GMM fit unreliable, and return the notes for its summary."""
-    notes = _instrument_cautions(fit, design, method, inference)
+    notes = _instrument_cautions(fit, design, method, cov_options)
     notes += _factor_cautions(fit, design, method)
     errors = np.sqrt(np.diag(fit.solution.cov_robust))[: fit.plan.equations.k]
     # One step's criterion has no scale, so only an exact tie can be judged.

@@ -25,8 +25,10 @@ _MOST_TICKS = 12
 class FactorResults(PanelResults):
     """What the results of `FactorGMM` and `FactorQML` share. Their residuals hold the factors."""
 
-    _details: report.FactorDetails
-    _KEPT_WITH_DATA = (*PanelResults._KEPT_WITH_DATA, "loadings")
+    details: report.FactorDetails
+
+    def _row_results(self) -> tuple[str, ...]:
+        return (*super()._row_results(), "loadings")
 
     @property
     def factors(self) -> pd.DataFrame:
@@ -36,17 +38,17 @@ class FactorResults(PanelResults):
         factors, with a mean square of one, in the order of how much of the residuals they explain.
         A period with fewer instruments than factors has NaN.
         """
-        return self._details["factors"].copy()
+        return self.details["factors"].copy()
 
     @property
     def n_factors(self) -> int:
         """The number of unobserved factors."""
-        return self._details["factors"].shape[1]
+        return self.details["factors"].shape[1]
 
     @property
     def _all_factors(self) -> pd.DataFrame:
         """The entity effects' factor of one, the observed factors and the unobserved ones."""
-        options, factors = self._state["options"], self._details["factors"]
+        options, factors = self.record.options, self.details["factors"]
         ones = pd.DataFrame(1.0, factors.index, ["entity effect"] * options["entity_effects"])
         return pd.concat([ones, options["observed_factors"], factors], axis=1)
 
@@ -59,7 +61,7 @@ class FactorResults(PanelResults):
         """
 
         def compute() -> pd.DataFrame:
-            design, factors = self._live_model()._design, self._all_factors
+            design, factors = self.live_model().design, self._all_factors
             grid, order = (
                 loadings.on_grid(factors, design.index),
                 design.index.order(design.sampled),
@@ -105,7 +107,7 @@ class FactorResults(PanelResults):
         (1476, 4)
         """
         table = super().forecast(steps, exog, alpha=alpha)
-        if self.n_factors or self._state["options"]["observed_factors"] is not None:
+        if self.n_factors or self.record.options["observed_factors"] is not None:
             warn(
                 "The factors' future is unknown, so their means over each entity's periods stand "
                 "in. The intervals do not allow for a trend or persistence in them."
@@ -119,17 +121,17 @@ class FactorResults(PanelResults):
         The columns are the slopes, the ``criterion``, the number of ``starts`` and whether they
         ``converged``. The criterion is the last step's, or twice the shortfall in ``llf``.
         """
-        return self._details["optima"].copy()
+        return self.details["optima"].copy()
 
     @property
     def n_starts(self) -> int:
         """The number of starting values. It is 1 where the estimate has a closed form."""
-        return int(self._details["optima"].iloc[:, -2].sum())
+        return int(self.details["optima"].iloc[:, -2].sum())
 
     @property
     def n_starts_at_optimum(self) -> int:
         """How many of the starts led to the reported optimum."""
-        return int(self._details["optima"].iloc[0, -2])
+        return int(self.details["optima"].iloc[0, -2])
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Plot the factors over time.
@@ -166,21 +168,21 @@ class FactorResults(PanelResults):
         ax.legend(frameon=False)
         return ax.figure
 
-    def _facts(self) -> Facts:
-        options = self._state["options"]
+    def summary_facts(self) -> Facts:
+        options = self.record.options
         table = options["observed_factors"]
         observed = ["entity effects"] * bool(options["entity_effects"])
         observed += [] if table is None else list(table.columns)
         return [
-            *super()._facts(),
+            *super().summary_facts(),
             ("Unobserved factors", self.n_factors),
             ("Observed factors", listing(observed, most=3) or "none"),
             ("Converged", "yes" if self.converged else "no"),
             ("Starts at the optimum", f"{self.n_starts_at_optimum} of {self.n_starts}"),
         ]
 
-    def _notes(self) -> list[str]:
-        notes = super()._notes() + self._details["notes"]
+    def summary_notes(self) -> list[str]:
+        notes = super().summary_notes() + self.details["notes"]
         if self.n_starts_at_optimum == 1 < self.n_starts:
             notes.append(
                 "Only one start reached this optimum. Raise n_starts to look for a better one."
@@ -204,28 +206,31 @@ class FactorGMMResults(FactorResults):
     (22, (7, 1))
     """
 
-    _details: report.FactorGMMDetails
-    _KEPT = (*PanelResults._KEPT, "_further_tests")
+    details: report.FactorGMMDetails
+
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        _ = self._further_tests
 
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        return self._details["instruments"].copy()
+        return self.details["instruments"].copy()
 
     @property
     def n_instruments(self) -> int:
         """The number of moments, not counting redundant ones."""
-        return len(self._details["moment_cov"])
+        return len(self.details["moment_cov"])
 
     @property
     def n_params(self) -> int:
         """The number of identifiable parameters, nuisance ones included but not time effects."""
-        return self._details["n_params"]
+        return self.details["n_params"]
 
     @property
     def factor_selection(self) -> pd.DataFrame | None:
         """Hansen's test and the ``bic`` for each number of factors. None if that was given."""
-        table = self._details["selection"]
+        table = self.details["selection"]
         return None if table is None else table.copy()
 
     def hansen_test(self) -> HypothesisTest:
@@ -242,7 +247,7 @@ class FactorGMMResults(FactorResults):
         55
         """
         name, null = "Hansen test", "all instruments are valid, given the number of factors"
-        details, df = self._details, self.n_instruments - self.n_params
+        details, df = self.details, self.n_instruments - self.n_params
         if df and np.isnan(details["hansen"]):
             return HypothesisTest(name, null, df=df, reason="there is no two-step estimate")
         caveat = ""
@@ -268,7 +273,7 @@ class FactorGMMResults(FactorResults):
         55
         """
         name, null = "Sargan test", "all instruments are valid, and the errors are homoskedastic"
-        df, statistic = self.n_instruments - self.n_params, self._details["sargan"]
+        df, statistic = self.n_instruments - self.n_params, self.details["sargan"]
         if np.isnan(statistic):
             reason = "this method's first-step weight is never efficient; use hansen_test()"
             return HypothesisTest(name, null, df=df, reason=reason)
@@ -323,26 +328,29 @@ class FactorGMMResults(FactorResults):
         return self._differences([terms] if isinstance(terms, str) else list(terms))
 
     def _differences(self, terms: list[str] | None) -> pd.DataFrame:
-        model = self._live_model()
+        model = self.live_model()
         equations = model._equations(self.n_factors)
-        return subsets.difference_in_hansen(model._problem, equations, self._details, terms)
+        return subsets.difference_in_hansen(model._problem, equations, self.details, terms)
 
     @property
     def _further_tests(self) -> pd.DataFrame:
         """The test that the summary does not show, so that it too outlives the data."""
         return self.diff_hansen_test()
 
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         return [
-            ("Method", report.METHODS[self._state["options"]["method"]]),
-            ("Estimator", "one step" if self._state["fit_options"]["steps"] == 1 else "two steps"),
+            ("Method", report.METHODS[self.record.options["method"]]),
+            ("Estimator", "one step" if self.record.fit_options["steps"] == 1 else "two steps"),
             ("Instruments", self.n_instruments),
             ("Identified parameters", self.n_params),
-            *super()._facts(),
+            *super().summary_facts(),
         ]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        tables = [*super()._tables(alpha), instruments_table(self.instruments, "Instruments")]
+    def summary_tables(self, alpha: float) -> list[Table]:
+        tables = [
+            *super().summary_tables(alpha),
+            instruments_table(self.instruments, "Instruments"),
+        ]
         if (selection := self.factor_selection) is not None:
             rows = [
                 (
@@ -357,9 +365,9 @@ class FactorGMMResults(FactorResults):
             tables.append(Table("", ("Factors", "Hansen", "df", "p", "BIC"), rows, "lrrrr"))
         return tables
 
-    def _tests(self) -> list[HypothesisTest]:
-        sargan = [] if np.isnan(self._details["sargan"]) else [self.sargan_test()]
-        return [self.hansen_test(), *sargan, *super()._tests()]
+    def summary_tests(self) -> list[HypothesisTest]:
+        sargan = [] if np.isnan(self.details["sargan"]) else [self.sargan_test()]
+        return [self.hansen_test(), *sargan, *super().summary_tests()]
 
 
 class FactorQMLResults(FactorResults, LikelihoodResults):
@@ -374,20 +382,20 @@ class FactorQMLResults(FactorResults, LikelihoodResults):
     (19, -8506.4)
     """
 
-    _details: report.FactorQMLDetails
+    details: report.FactorQMLDetails
 
     @property
     def error_variances(self) -> pd.Series:
         """The idiosyncratic error's variance in each period."""
-        return self._details["variances"].copy()
+        return self.details["variances"].copy()
 
-    def _facts(self) -> Facts:
-        options = self._state["options"]
+    def summary_facts(self) -> Facts:
+        options = self.record.options
         variance = (
             "by period" if options["period_variances"] else number(self.error_variances.iloc[0])
         )
         return [
-            *super()._facts(),
+            *super().summary_facts(),
             ("Projection", options["projection"]),
             ("Error variance", variance),
         ]

@@ -11,6 +11,7 @@ import pandas as pd
 from dynpanel._linalg import inverse
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
+from dynpanel.core.gmm import Moments
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import statistics
@@ -18,7 +19,6 @@ from dynpanel.gmm.identification import reaches_part_two
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.moments import LinearMoments, Mapped
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.solver import Moments
 from dynpanel.inference import HypothesisTest, chi2_test, normal_test
 from dynpanel.panel.design import stack
 from dynpanel.panel.transforms import FirstDifferences
@@ -44,15 +44,15 @@ class Difference(NamedTuple):
 
 
 def _problem(results: GMMResults) -> Problem:
-    return results._live_model()._problem(
-        results._state["fit_options"]["weight"], results.variance_ratio
+    return results.live_model()._problem(
+        results.record.fit_options["weight"], results.variance_ratio
     )
 
 
 def sargan(results: GMMResults) -> HypothesisTest:
     """Return the one-step criterion over the variance of the errors."""
-    details, model = results._details, results._live_model()
-    sigma = model._error_variance(details["first_params"], results._state["fit_options"]["weight"])
+    details, model = results.details, results.live_model()
+    sigma = model._error_variance(details["first_params"], results.record.fit_options["weight"])
     if len(sigma) == 1:
         statistic = details["first_criterion"] * inverse(sigma)[0, 0]
     else:
@@ -67,7 +67,7 @@ def sargan(results: GMMResults) -> HypothesisTest:
 
 def serial_correlation(results: GMMResults, order: int, response: int = 0) -> HypothesisTest:
     """Return Arellano and Bond's test for the equation of one response."""
-    design, state = results._live_model()._design, results._state
+    design, state = results.live_model().design, results.record
     name = f"Arellano-Bond AR({order}) test"
     null = f"the differenced errors have no serial correlation of order {order}"
     k, columns = len(design.columns), (design.responses[response], *design.columns)
@@ -77,17 +77,17 @@ def serial_correlation(results: GMMResults, order: int, response: int = 0) -> Hy
     for entities in design.chunks() if order < len(design.usable) - 1 else ():
         data = stack([column.values for column in columns], design.read, entities)
         products[entities], part = statistics.serial_terms(
-            data, rows[:, entities], state["params"][own], order
+            data, rows[:, entities], state.params[own], order
         )
         slope += part
     if not products.any():
         return HypothesisTest(
             name, null, reason=f"no entity has differenced residuals {order} periods apart"
         )
-    products, influence = products[design.index.order(design.sampled)], state["influence"]
+    products, influence = products[design.index.order(design.sampled)], state.influence
     assert influence is not None
     variance = statistics.serial_variance(
-        products, slope, influence[:, own], state["cov"][own, own], state["clusters"]
+        products, slope, influence[:, own], state.cov[own, own], state.clusters.codes
     )
     if not variance > 0:
         return HypothesisTest(name, null, reason="the estimate of its variance is not positive")
@@ -96,7 +96,7 @@ def serial_correlation(results: GMMResults, order: int, response: int = 0) -> Hy
 
 def difference_in_hansen(results: GMMResults, terms: list[str] | None) -> pd.DataFrame:
     """Return the table of `GMMResults.diff_hansen_test`."""
-    problem, details = _problem(results), results._details
+    problem, details = _problem(results), results.details
     instruments, m = problem.instruments, len(problem.raw.responses)
     everything = np.arange(len(instruments.group))
     moments = Mapped(problem.raw, problem.matrix_of(everything))
@@ -104,7 +104,7 @@ def difference_in_hansen(results: GMMResults, terms: list[str] | None) -> pd.Dat
     if details["filled"] is not None:
         from_counted = np.kron(np.eye(m), instruments.from_counted())
         moment_cov += from_counted @ details["filled"] @ from_counted.T
-    design, rows = results._live_model()._design, {}
+    design, rows = results.live_model().design, {}
     for name, dropped in _subsets(instruments.groups, terms).items():
         keep = (instruments.among(~dropped) + len(everything) * np.arange(m)[:, None]).ravel()
         row = rows[name] = _difference(results, moments, moment_cov, keep)
@@ -138,20 +138,20 @@ def _difference(
     results: GMMResults, moments: Moments, moment_cov: Array, keep: Array
 ) -> Difference:
     """Return one row of the table."""
-    params = results._state["params"]
+    params = results.record.params
     df, df_without = results.n_instruments - len(keep), max(len(keep) - len(params), 0)
     if df == 0:
         note = "the other instruments imply this block"
     elif len(keep) < len(params):
         note = _NOT_IDENTIFIED
-    elif results._details["weight_rank"] < results.n_instruments:
+    elif results.details["weight_rank"] < results.n_instruments:
         note = "the weight is singular: use fewer instruments"
     elif (step := statistics.restricted_fit(moments, moment_cov, keep, params)).rank < len(params):
         note = _NOT_IDENTIFIED
     elif not step.converged:
         note = "the fit without this block did not converge"
     else:
-        return difference_row(results._details["hansen"], df, step.criterion, df_without)
+        return difference_row(results.details["hansen"], df, step.criterion, df_without)
     return Difference(np.nan, df, np.nan, np.nan, df_without, np.nan, note)
 
 
@@ -170,7 +170,7 @@ def difference_table(rows: dict[str, Difference]) -> pd.DataFrame:
 def cross_section_dependence(results: GMMResults) -> HypothesisTest:
     """Return the difference test of all the moments that are made from the response."""
     name, null = "Cross-section dependence test", "common shocks affect all entities alike"
-    spec = results._live_model()._design.spec
+    spec = results.live_model().design.spec
     own = {term.variable for term in spec.responses}
     own |= {r.term.variable for r in spec.regressors if r.from_response}
     blocks = [
@@ -178,7 +178,7 @@ def cross_section_dependence(results: GMMResults) -> HypothesisTest:
         for group in _problem(results).instruments.groups
         if group.kind == "ahn_schmidt" or (group.term and group.term.variable in own)
     ]
-    if not blocks or results._state["options"]["pca"]:
+    if not blocks or results.record.options["pca"]:
         return HypothesisTest(name, null, reason="the response has no instrument block of its own")
     row = difference_in_hansen(results, blocks).iloc[0]
     if row["note"] == _NOT_IDENTIFIED:
@@ -193,9 +193,9 @@ def cross_section_dependence(results: GMMResults) -> HypothesisTest:
 def underidentification(results: GMMResults) -> HypothesisTest:
     """Return the test that the linear instruments leave the model one rank short."""
     name, null = "Underidentification test", "the instruments do not identify the coefficients"
-    problem, design = _problem(results), results._live_model()._design
+    problem, design = _problem(results), results.live_model().design
     raw, keep = problem.raw, problem.instruments.whitening[0]
-    if len(keep) >= results._state["n_clusters"]:
+    if len(keep) >= results.record.clusters.count:
         return HypothesisTest(name, null, reason="there are no more clusters than instruments")
     matrix = problem.instruments.matrix[keep][:, : raw.layout.n_columns]
     pairs = zip(raw.regressors, design.columns, strict=True)

@@ -87,9 +87,9 @@ def of_test(
 
 def gmm_findings(results: GMMResults) -> Iterator[Finding]:
     """Yield the findings on a GMM fit."""
-    model = results._live_model()
-    design, y = model._design, model._design.responses[0].name
-    lags = [c["lag"] for c in results._state["columns"] if c["role"] == Role.RESPONSE.value]
+    model = results.live_model()
+    design, y = model.design, model.design.responses[0].name
+    lags = [c.lag for c in results.record.columns if c.role is Role.RESPONSE]
     next_lag = f"L{max(lags) + 1 if lags else ''}.{y}"
     strengthen = f"keep to near lags, as in gmm({y}, lags=(2, 3)), or use fewer endog() terms."
     strengthen = "Add level instruments with SystemGMM, " * (not model._system) + strengthen
@@ -176,12 +176,12 @@ def _block_remedy(name: str, equation: str) -> str:
 
 
 def _count(results: GMMResults, y: str) -> Finding:
-    n, groups = results.n_instruments, results._state["n_clusters"]
+    n, groups = results.n_instruments, results.record.clusters.count
     units = "entities" if groups == results.n_entities else "clusters"
     many = n > groups / 2
     text = f"There are {n:,} instruments for {groups:,} {units}."
     text += " So many can bias the estimates and keep Hansen's test from rejecting." * many
-    option = "max_lag" if results._state["options"]["collapse"] else "collapse=True"
+    option = "max_lag" if results.record.options["collapse"] else "collapse=True"
     return finding("Instrument count", many, text, f"Use {option}, or gmm({y}, lags=(2, 4)).")
 
 
@@ -193,7 +193,7 @@ def stability(results: PanelResults) -> Finding:
         return Finding(
             "Stability", "not available", "The model is not linear in the response's past."
         )
-    y = results._state["responses"][0]["name"]
+    y = results.record.responses[0].name
     text = f"The largest root has modulus {root:.3f}, so shocks "
     text += "die out." if root < 1 else "do not die out, and there are no long-run effects."
     remedy = f"Allow for trends with time_effects=True, or model the change: D.{y} ~ LD.{y} + ..."
@@ -209,7 +209,7 @@ def _bounds(results: GMMResults, design: Design, y: str, strengthen: str) -> Fin
     if not lags:
         return Finding(topic, "not available", "The model has no lag of the response.")
     low, high = (params[lags].sum() for params in _least_squares(design))
-    value = results._state["params"][lags].sum()
+    value = results.record.params[lags].sum()
     place = "below" if value < min(low, high) else "above" if value > max(low, high) else "between"
     text = (
         f"The lag coefficient{'s sum to' if len(lags) > 1 else ' is'} {value:.3f}, {place} the "

@@ -9,12 +9,13 @@ import numpy as np
 
 from dynpanel._options import choice
 from dynpanel._typing import Array
-from dynpanel.base.estimate import Estimate, Inference
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.gmm import STEPS, Solution, solve
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, InstrumentWarning, warn
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.moments import MappedSpread
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.solver import STEPS, Solution, solve
 from dynpanel.gmm.thin import thin_covariance
 from dynpanel.gmm.weights import HOMOSKEDASTIC, WEIGHTS, Homoskedastic, check_definite
 from dynpanel.panel.design import Design
@@ -70,7 +71,7 @@ class GMMDetails(TypedDict):
 
 
 def run_solver(
-    problem: Problem, design: Design, options: FitOptions, inference: Inference
+    problem: Problem, design: Design, options: FitOptions, cov_options: CovarianceOptions
 ) -> Solution:
     """Solve the problem, with a homoskedastic second-step weight if that is asked for."""
     moments, spread = problem.moments, None
@@ -78,12 +79,18 @@ def run_solver(
         spread = MappedSpread(Homoskedastic(problem.raw, options.homoskedastic), problem.matrix)
         first = moments.minimise(problem.root, None).params
         check_definite(spread.covariance(first, None), "homoskedastic")
-    robust = inference.cov_type != "nonrobust"
+    robust = cov_options.cov_type != "nonrobust"
     fill = partial(
-        thin_covariance, problem, design, inference, iterates=options.steps not in (1, 2)
+        thin_covariance, problem, design, cov_options, iterates=options.steps not in (1, 2)
     )
     return solve(
-        moments, problem.root, options.steps, inference.clusters, spread, correct=robust, fill=fill
+        moments,
+        problem.root,
+        options.steps,
+        cov_options.clusters.codes,
+        spread,
+        correct=robust,
+        fill=fill,
     )
 
 
@@ -123,7 +130,7 @@ def to_details(
 
 
 def cautions(
-    solution: Solution, options: FitOptions, inference: Inference, n_entities: int
+    solution: Solution, options: FitOptions, cov_options: CovarianceOptions, n_entities: int
 ) -> list[str]:
     """Warn of too many instruments, a singular weight and a failure to converge."""
     n, notes = len(solution.moment_cov), []
@@ -136,7 +143,8 @@ def cautions(
     if step is None or len(step.root) < n:
         rank = f"rank {len(step.root)}" if step else "too low a rank"
         notes.append(
-            f"The covariance of the {n} moments is singular ({rank}, from {inference.n_clusters} "
+            f"The covariance of the {n} moments is singular ({rank}, from "
+            f"{cov_options.clusters.count} "
             "clusters), so the two-step weight and Hansen's test rest on a generalised inverse. "
             "Use fewer instruments."
         )

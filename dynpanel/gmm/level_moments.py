@@ -5,9 +5,9 @@ import numpy as np
 from dynpanel._linalg import outer_sum, quadratic_form
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
+from dynpanel.core.gmm import Solution
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.solver import Solution
 from dynpanel.gmm.statistics import restricted_fit
 from dynpanel.inference import WARNING_LEVEL, chi2_test
 from dynpanel.panel.design import Design

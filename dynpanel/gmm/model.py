@@ -60,16 +60,16 @@ class GMMModel(PanelModel):
 
     def _prepare(self, spec: Spec) -> None:
         """Check the options, write out the instruments and build the design."""
-        options = self._options
+        options = self.options
         self._transform = TRANSFORMS[choice("transform", options["transform"], list(TRANSFORMS))]
         self._ahn_schmidt = choice("ahn_schmidt", options.get("ahn_schmidt"), AHN_SCHMIDT)
         self._pca = _read_pca(options["pca"])
-        if self._source.presample and (options["transform"] != "fd" or self._ahn_schmidt):
+        if self.source.presample and (options["transform"] != "fd" or self._ahn_schmidt):
             raise DynpanelError(
                 "presample=True supplies the earlier row of a first difference, so it goes with "
                 "neither transform='fod' nor ahn_schmidt. Leave it out, or widen subset."
             )
-        panel = self._source.panel
+        panel = self.source.panel
         instruments = gmm_instruments(
             spec,
             levels=self._system,
@@ -85,9 +85,9 @@ class GMMModel(PanelModel):
         needs = Untransformed()
         if self._ahn_schmidt != "iid":  # its linear moments each span several transformed rows
             differences = options["transform"] == "fd" and not self._ahn_schmidt
-            needs = untransformed_instruments(self._source, spec, blocks, differences=differences)
+            needs = untransformed_instruments(self.source, spec, blocks, differences=differences)
         design = build_design(
-            self._source,
+            self.source,
             spec,
             blocks,
             absorbs_levels=not self._has_levels,
@@ -101,10 +101,10 @@ class GMMModel(PanelModel):
         if not design.transformed_rows(self._transform).any():
             raise design.too_few_periods(2, f"taking {self._transform.name}")
         if self._system:
-            self._design = design.without_collinear()
+            self.design = design.without_collinear()
         else:
             varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
-            self._design = design.without_collinear(self._transform.apply, varying)
+            self.design = design.without_collinear(self._transform.apply, varying)
 
     def _transformable(self, instrumented: Mask | None, usable: Mask) -> list[tuple[str, Mask]]:
         """Keep the entities that have a transformed equation, and the rows that one reads."""
@@ -127,19 +127,19 @@ class GMMModel(PanelModel):
         return str(self._explicit)
 
     @property
-    def _given(self) -> set[Term]:
-        spec = self._design.spec
-        auto = self._options["auto_instruments"]
+    def given_variables(self) -> set[Term]:
+        spec = self.design.spec
+        auto = self.options["auto_instruments"]
         return named_variables(spec) if auto else {r.term.variable for r in spec.varying}
 
     def _problem(self, weight: str, variance_ratio: float, announce: bool = False) -> Problem:
         """Return the moments and the first-step weight, having checked that they identify."""
-        design = self._design
+        design = self.design
         named = any(
             r.term.variable in named_variables(design.spec) for r in design.spec.having(Role.TIME)
         )
         time_equation = None if named else "level" if self._system else "diff"
-        collapse, further = self._options["collapse"], []
+        collapse, further = self.options["collapse"], []
         if self._ahn_schmidt == "iid":
             group = Group('ahn_schmidt="iid", linear', "ahn_schmidt", "diff")
             further = [(group, equal_variance_sheets(design, self._transform, collapse))]
@@ -165,7 +165,7 @@ class GMMModel(PanelModel):
             "Add instruments in part 3, allow deeper lags, or drop terms. "
             "model.explicit_formula lists the instruments."
         )
-        check_rank(problem.whitened[:, problem.raw.regressors], self._design.names, advice)
+        check_rank(problem.whitened[:, problem.raw.regressors], self.design.names, advice)
 
     def fit(
         self,
@@ -214,17 +214,17 @@ class GMMModel(PanelModel):
         1.0233
         """
         options = FitOptions(steps, weight, variance_ratio, homoskedastic, flag("small", small))
-        inference = self._inference(cov_type, cov_kwds, use_t)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         if self._ahn_schmidt and (steps == 1 or homoskedastic):
             raise DynpanelError(
                 "The nonlinear moments of ahn_schmidt enter through the unrestricted second-step "
                 "weight, so it goes with neither steps=1 nor homoskedastic."
             )
-        if len(self._design.responses) > 1 and (homoskedastic or variance_ratio == "estimate"):
+        if len(self.design.responses) > 1 and (homoskedastic or variance_ratio == "estimate"):
             raise DynpanelError("homoskedastic and variance_ratio='estimate' need one response.")
         ratio, notes = self._variance_ratio(options)
         problem = self._problem(weight, ratio, announce=True)
-        solution = run_solver(problem, self._design, options, inference)
+        solution = run_solver(problem, self.design, options, cov_options)
         cov_model = solution.final.bread
         if steps == 1 and cov_type == "nonrobust":
             solver, _ = left_inverse(problem.whitened[:, problem.raw.regressors])
@@ -233,17 +233,19 @@ class GMMModel(PanelModel):
         notes += self._disguised(problem)
         if self._system:
             params = solution.final.params
-            entry = selective_entry(self._design, params, solution.influence, inference.clusters)
-            products = invalid_products(problem, solution, self._design.spec)
+            entry = selective_entry(
+                self.design, params, solution.influence, cov_options.clusters.codes
+            )
+            products = invalid_products(problem, solution, self.design.spec)
             notes += warn_all(entry + products, InstrumentWarning)
-        notes += cautions(solution, options, inference, int(self._sampled.sum()))
+        notes += cautions(solution, options, cov_options, int(self.sampled.sum()))
         details = to_details(problem, solution, options, ratio, notes)
         estimate = to_estimate(solution, options, self._nobs, cov_model)
-        return self._results_class(self, estimate, inference, asdict(options), details)
+        return self._results_class(self, estimate, cov_options, asdict(options), details)
 
     def _disguised(self, problem: Problem) -> list[str]:
         """Warn of regressors that difference GMM would drop, and a system barely identifies."""
-        if not (self._system and (names := invariant_in_disguise(problem, self._design))):
+        if not (self._system and (names := invariant_in_disguise(problem, self.design))):
             return []
         note = (
             f"Within entities the other regressors determine {listing(names)}, as time effects "
@@ -255,15 +257,15 @@ class GMMModel(PanelModel):
         return [note]
 
     @property
-    def _used(self) -> Mask:
+    def used_rows(self) -> Mask:
         if self._has_levels or self._transform is not FirstDifferences:
-            return self._design.read
-        rows = self._design.transformed_rows(self._transform)
+            return self.design.read
+        rows = self.design.transformed_rows(self._transform)
         return np.pad(rows, ((1, 0), (0, 0))) | np.pad(rows, ((0, 1), (0, 0)))
 
     @property
     def _nobs(self) -> int:
-        design = self._design
+        design = self.design
         rows = design.usable if self._system else design.transformed_rows(self._transform)
         return int(np.count_nonzero(rows))
 
@@ -272,7 +274,7 @@ class GMMModel(PanelModel):
 
         It comes from the transformed residuals, and has a row and a column for each response.
         """
-        design, transform = self._design, self._transform
+        design, transform = self.design, self._transform
         flat = design.transformed_residuals(transform, params).reshape(len(design.responses), -1)
         diagonal_of_h = 1.0 if weight == "identity" else transform.variance
         return flat @ flat.T / design.transformed_rows(transform).sum() / diagonal_of_h
@@ -284,7 +286,7 @@ class GMMModel(PanelModel):
             return 0.0, [note] * bool(options.variance_ratio)
         if options.variance_ratio != "estimate":
             return float(options.variance_ratio or 0), []
-        problem, design = self._problem(options.weight, 0.0, announce=True), self._design
+        problem, design = self._problem(options.weight, 0.0, announce=True), self.design
         residuals = design.residuals(problem.moments.minimise(problem.root, None).params)[0]
         effect, error = variance_components(
             residuals, design.usable.sum(axis=0), len(design.columns)
@@ -349,7 +351,7 @@ class DifferenceGMM(signatures.DifferenceGMM, GMMModel):
     (0.474, 38)
     """
 
-    _title = "Difference GMM"
+    title = "Difference GMM"
     _system = False
 
     def __init__(
@@ -404,7 +406,7 @@ class SystemGMM(signatures.SystemGMM, GMMModel):
     (113, 100)
     """
 
-    _title = "System GMM"
+    title = "System GMM"
     _system = True
 
     def __init__(
@@ -435,9 +437,9 @@ class SystemGMM(signatures.SystemGMM, GMMModel):
     def _check_identified(self, problem: Problem) -> None:
         """Refuse a part 2 that only differences instrument."""
         lacking = [
-            c.name for c in self._design.having(Role.INVARIANT) if not c.regressor.uncorrelated
+            c.name for c in self.design.having(Role.INVARIANT) if not c.regressor.uncorrelated
         ]
-        if lacking and not reaches_part_two(problem, self._design):
+        if lacking and not reaches_part_two(problem, self.design):
             raise IdentificationError(
                 f"Too few instruments for {listing(lacking)}. {WAYS_TO_IDENTIFY}"
             )

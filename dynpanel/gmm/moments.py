@@ -7,8 +7,8 @@ from scipy import sparse
 
 from dynpanel._linalg import cluster_sums, left_inverse
 from dynpanel._typing import Array, Codes
+from dynpanel.core.gmm import Minimum, Moments, Spread
 from dynpanel.gmm.layout import Chunk, Cohort, Layout
-from dynpanel.gmm.solver import Minimum, Moments, Spread
 
 
 class LinearMoments:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dynpanel._linalg import inverse
+from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import statistics
@@ -53,7 +54,7 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     a, b = (getattr(fit, "first_stage", fit) for fit in (a, b))
     if not all(hasattr(fit, "hansen_test") for fit in (a, b)):
         raise DynpanelError("difference_test takes two GMM fits. For others use hausman_test.")
-    _check_comparable(a._state, b._state)
+    _check_comparable(a.record, b.record)
     fewer, more = sorted((a.hansen_test(), b.hansen_test()), key=lambda test: test.df)
     if fewer.df == more.df:
         raise DynpanelError(
@@ -84,9 +85,9 @@ def _one_stage_against_two(one: Any, other: Any, is_first_stage: bool) -> bool:
     if not (isinstance(one, GMMResults) and isinstance(other, GMMResults)):
         return False
     systems = all((fit.instruments["equation"] != "diff").any() for fit in (one, other))
-    if not (systems and one._having(Role.INVARIANT)):
+    if not (systems and one.record.having(Role.INVARIANT)):
         return False
-    return is_first_stage or not other._having(Role.INVARIANT)
+    return is_first_stage or not other.record.having(Role.INVARIANT)
 
 
 def _with_part_two_exactly_identified(one: GMMResults, first: GMMResults, df: int) -> float | None:
@@ -98,12 +99,12 @@ def _with_part_two_exactly_identified(one: GMMResults, first: GMMResults, df: in
     """
     if one.influence_function is None or one.hansen_test().reason:
         return None
-    model = one._live_model()
-    problem = model._problem(one._state["fit_options"]["weight"], one.variance_ratio)
+    model = one.live_model()
+    problem = model._problem(one.record.fit_options["weight"], one.variance_ratio)
     instruments = problem.instruments
     own = np.array([group.name not in first.instruments.index for group in instruments.groups])
     constant = np.array([group.kind == "constant" for group in instruments.groups])
-    design = model._design
+    design = model.design
     part_two = {column.regressor.term for column in design.having(Role.INVARIANT)}
     own |= [group.term in part_two for group in instruments.groups]
     added = np.flatnonzero(own[instruments.group])
@@ -113,7 +114,7 @@ def _with_part_two_exactly_identified(one: GMMResults, first: GMMResults, df: in
         return None
     everything = np.arange(len(instruments.group))
     candidates = Mapped(problem.raw, problem.matrix_of(everything))
-    params = one._details["weight_params"]
+    params = one.details["weight_params"]
     used = np.append(added, np.flatnonzero((constant & ~own)[instruments.group]))
     gram = instruments.gram[np.ix_(used, used)]
     fitted = np.zeros((len(invariant), len(everything)))
@@ -126,19 +127,19 @@ def _with_part_two_exactly_identified(one: GMMResults, first: GMMResults, df: in
     return step.criterion if step.rank == len(params) else None
 
 
-def _check_comparable(a: dict[str, Any], b: dict[str, Any]) -> None:
-    for key, what in (("n_entities", "entities"), ("n_clusters", "clusters")):
-        if a[key] != b[key]:
+def _check_comparable(a: Fit, b: Fit) -> None:
+    counts = {
+        "entities": (a.n_entities, b.n_entities),
+        "clusters": (a.clusters.count, b.clusters.count),
+    }
+    for what, (in_a, in_b) in counts.items():
+        if in_a != in_b:
             raise DynpanelError(
-                f"The fits have {a[key]:,} and {b[key]:,} {what}. Fit both on the same sample "
+                f"The fits have {in_a:,} and {in_b:,} {what}. Fit both on the same sample "
                 "(see subset), with the same clusters."
             )
-    first, second = ([response["name"] for response in state["responses"]] for state in (a, b))
+    first, second = ([response.name for response in state.responses] for state in (a, b))
     if first != second:
         raise DynpanelError(f"The fits explain {first} and {second}, so they are not nested.")
-    if (
-        a["entities"] is not None
-        and b["entities"] is not None
-        and not a["entities"].equals(b["entities"])
-    ):
+    if a.entities is not None and b.entities is not None and not a.entities.equals(b.entities):
         raise DynpanelError("The fits have different entities. Fit both on the same sample.")

@@ -10,9 +10,9 @@ import numpy as np
 
 from dynpanel._linalg import left_inverse
 from dynpanel._typing import Array, Codes
+from dynpanel.core.gmm import MAX_ITERATIONS, Minimum
 from dynpanel.gmm.layout import Chunk, Cohort, Layout, Sheet
 from dynpanel.gmm.moments import LinearMoments
-from dynpanel.gmm.solver import MAX_ITERATIONS, Minimum
 from dynpanel.panel.design import Design, stack
 from dynpanel.panel.transforms import FirstDifferences, Transform
 

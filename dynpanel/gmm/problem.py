@@ -10,13 +10,13 @@ from scipy import linalg, sparse
 from dynpanel._linalg import independent_columns, left_inverse
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
+from dynpanel.core.gmm import Moments
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.instruments import Group, InstrumentSet, principal_components, sheets_of
 from dynpanel.gmm.layout import Layout, Sheet
 from dynpanel.gmm.moments import LinearMoments, Mapped, selection
 from dynpanel.gmm.nonlinear import AhnSchmidtMoments
 from dynpanel.gmm.size import check_size
-from dynpanel.gmm.solver import Moments
 from dynpanel.gmm.weights import cross_products, error_covariance, exact_products
 from dynpanel.panel.design import Block, Design
 from dynpanel.panel.transforms import Transform

@@ -33,33 +33,40 @@ class GMMResults(PanelResults):
     {'gmm(n, lags=(2, None), eq="diff")': 28, 'iv(w, eq="diff")': 1}
     """
 
-    _details: GMMDetails
-    _KEPT = (*PanelResults._KEPT, "_further_tests")
+    details: GMMDetails
+
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        _ = self._further_tests
 
     @property
     def n_instruments(self) -> int:
         """The number of instruments, not counting redundant ones."""
-        return self._details["n_instruments"]
+        return self.details["n_instruments"]
 
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        return instruments_frame(self._details["instruments"])
+        return instruments_frame(self.details["instruments"])
 
     @property
     def iterations(self) -> int:
         """The number of steps, or of iterations of the continuously updated estimator."""
-        return self._details["iterations"]
+        return self.details["iterations"]
 
     @property
     def variance_ratio(self) -> float:
         """The variance ratio in the first-step weight."""
-        return self._details["variance_ratio"]
+        return self.details["variance_ratio"]
 
     @property
     def _grid_clusters(self) -> Codes | None:
-        self._live_model()
-        return None if self._state["clusters"] is None else self._on_grid(self._state["clusters"])
+        self.live_model()
+        return (
+            None
+            if self.record.clusters.codes is None
+            else self._on_grid(self.record.clusters.codes)
+        )
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).
@@ -74,8 +81,8 @@ class GMMResults(PanelResults):
         >>> res.hansen_test().df
         27
         """
-        details, name, null = self._details, "Hansen test", "all instruments are valid"
-        df = self.n_instruments - len(self._state["params"])
+        details, name, null = self.details, "Hansen test", "all instruments are valid"
+        df = self.n_instruments - len(self.record.params)
         if df and np.isnan(details["hansen"]):
             return HypothesisTest(
                 name, null, df=df, reason="there are too few clusters for a two-step estimate"
@@ -198,9 +205,9 @@ class GMMResults(PanelResults):
         >>> list(res.andrews_lu().index)
         ['aic', 'bic', 'hqic']
         """
-        df = self.n_instruments - len(self._state["params"])
+        df = self.n_instruments - len(self.record.params)
         return pd.Series(
-            statistics.andrews_lu(self._details["hansen"], df, self._state["n_clusters"])
+            statistics.andrews_lu(self.details["hansen"], df, self.record.clusters.count)
         )
 
     def diagnose(self) -> Diagnosis:
@@ -221,13 +228,12 @@ class GMMResults(PanelResults):
         """The quick tests that the summary does not show, so that they too outlive the data."""
         return [self.diff_hansen_test(), self.cross_section_test(), self.ar_test(3)]
 
-    def _keep_all(self) -> None:
-        super()._keep_all()
-        if self._scope and self._model is not None:  # its functions will not be there to rebuild it
-            self.diagnose()
+    def _keep_for_lost_model(self) -> None:
+        super()._keep_for_lost_model()
+        self.diagnose()
 
-    def _facts(self) -> Facts:
-        options, fit = self._state["options"], self._state["fit_options"]
+    def summary_facts(self) -> Facts:
+        options, fit = self.record.options, self.record.fit_options
         facts = [
             ("Instruments", self.n_instruments),
             ("Transformation", TRANSFORMS[options["transform"]].name),
@@ -241,15 +247,15 @@ class GMMResults(PanelResults):
             facts += [("Converged", "yes" if self.converged else "no")]
         return facts
 
-    def _tables(self, alpha: float) -> list[Table]:
-        return [*super()._tables(alpha), instruments_table(self.instruments, "Instruments")]
+    def summary_tables(self, alpha: float) -> list[Table]:
+        return [*super().summary_tables(alpha), instruments_table(self.instruments, "Instruments")]
 
-    def _tests(self) -> list[HypothesisTest]:
+    def summary_tests(self) -> list[HypothesisTest]:
         own = [self.ar_test(1), self.ar_test(2), self.hansen_test(), self.sargan_test()]
-        return own + super()._tests()
+        return own + super().summary_tests()
 
-    def _notes(self) -> list[str]:
-        return super()._notes() + self._details["notes"]
+    def summary_notes(self) -> list[str]:
+        return super().summary_notes() + self.details["notes"]
 
 
 def instruments_frame(blocks: Blocks) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dynpanel._linalg import cluster_sums, inverse_root, quadratic_form
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.gmm.solver import Moments, Step, least_cue_criterion, take_step
+from dynpanel.core.gmm import Moments, Step, least_cue_criterion, take_step
 
 _STARTS = 6
 

@@ -15,8 +15,8 @@ from scipy import linalg
 
 from dynpanel._linalg import inverse_root, left_inverse
 from dynpanel._typing import Array, Mask
-from dynpanel.base.estimate import Inference
-from dynpanel.base.support import ONE_CLUSTER, thin_columns
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.support import ONE_CLUSTER, thin_columns
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.weights import shock_products
@@ -27,7 +27,12 @@ _DUMMIES = (Role.INTERCEPT, Role.TIME, Role.INVARIANT)
 
 
 def thin_covariance(
-    problem: Problem, design: Design, inference: Inference, moment_cov: Array, *, iterates: bool
+    problem: Problem,
+    design: Design,
+    cov_options: CovarianceOptions,
+    moment_cov: Array,
+    *,
+    iterates: bool,
 ) -> Array | None:
     """Return what is added to S, or None if no coefficient needs it.
 
@@ -37,7 +42,7 @@ def thin_covariance(
     if not (singular or iterates):
         return None
     thin = np.zeros(len(design.sampled), bool)
-    for support in thin_columns(design, inference):
+    for support in thin_columns(design, cov_options.clusters):
         rare_level = support.exclusive and support.column.role in _DUMMIES
         if support.effective < ONE_CLUSTER or (singular and rare_level):
             thin |= support.entities

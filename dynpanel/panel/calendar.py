@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import count
+from dynpanel._record import Record
 from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.panel import labels, misread
@@ -25,7 +26,7 @@ _WAYS_OUT = (
 
 
 @dataclass(frozen=True)
-class Calendar:
+class Calendar(Record):
     """Consecutive periods, numbered from 0.
 
     A time is held as an ordinal: the number itself, the ordinal of a pandas Period of frequency

@@ -18,6 +18,7 @@ from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
+from dynpanel.panel.partitions import Partition, Partitions, partitions_of
 from dynpanel.panel.transforms import Transform, clear
 
 CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
@@ -38,6 +39,10 @@ class Column:
     def role(self) -> Role:
         """The role of its term."""
         return self.regressor.role
+
+    def on(self, part: Partition) -> Array:
+        """Return its values for the entities of a partition."""
+        return self.values[:, part.entities] if self.values.shape[1] > 1 else self.values
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,19 @@ class Design:
     def having(self, *roles: Role) -> tuple[Column, ...]:
         """Return the regressors that have one of these roles."""
         return tuple(column for column in self.columns if column.role in roles)
+
+    @cached_property
+    def partitions(self) -> Partitions:
+        """The entities, in the pieces that every sum runs over."""
+        dated = self.instrumented
+        if self.presample is not None:
+            dated = self.usable if dated is None else self.usable & dated
+        return partitions_of(self.index.cohorts, self.usable, self.read, dated)
+
+    def residual_weights(self, params: Array) -> Array:
+        """Return ``[I, -B]``, which turns the responses and regressors into the residuals."""
+        n_responses = len(self.responses)
+        return np.hstack([np.eye(n_responses), -params.reshape(n_responses, -1)])
 
     def chunks(self) -> Iterator[slice]:
         """Yield the entities a few thousand at a time, never across two cohorts."""

@@ -13,6 +13,7 @@ import pandas as pd
 from dynpanel import _parallel
 from dynpanel._options import count, listing
 from dynpanel._typing import Array, Codes
+from dynpanel.core.fit import Estimates
 from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.panel.source import Source
 from dynpanel.panel.values import Values
@@ -41,14 +42,14 @@ class Refit:
     @classmethod
     def of(cls, results: PanelResults, entities: pd.Index) -> Refit:
         """Read it from a fit. Levels, centres and knots stay, so that coefficients compare."""
-        model, state, first = results._live_model(), results._state, _fitted_stage(results)
+        model, state, first = results.live_model(), results.record, _fitted_stage(results)
         return cls(
             type(model),
-            replace(model._source, frame=None, placement=None, memory=state["recipe"]["memory"]),
-            {name: v for name, v in model._options.items() if first is None or v is not first},
-            {"cov_type": results.cov_type, "use_t": results.use_t, **state["fit_options"]},
-            state["names"],
-            model._design.index.entities.get_indexer(entities),
+            replace(model.source, frame=None, placement=None, memory=state.recipe.memory),
+            {name: v for name, v in model.options.items() if first is None or v is not first},
+            {"cov_type": results.cov_type, "use_t": results.use_t, **state.fit_options},
+            state.names,
+            model.design.index.entities.get_indexer(entities),
             None if first is None else cls.of(first, entities),
         )
 
@@ -62,7 +63,7 @@ class Refit:
         groups = {"groups": Values(clusters[own][None], ())} if clustered else None
         model = self.kind(self.source.take(places[own], own), **options)
         results = model.fit(cov_kwds=groups, **self.fit_options)
-        if (names := results._state["names"]) != self.names:
+        if (names := results.record.names) != self.names:
             odd = listing(sorted({*names} ^ {*self.names}))
             raise DynpanelError(f"The draw and the sample do not both identify {odd}.")
         return results
@@ -70,10 +71,10 @@ class Refit:
 
 def _fitted_stage(results: PanelResults) -> PanelResults | None:
     """Return the first stage, if the model was given it as results."""
-    first = results._live_model()._options.get("first_stage")
+    first = results.live_model().options.get("first_stage")
     if first is None or isinstance(first, str):
         return None
-    if not hasattr(first, "_live_model"):
+    if not hasattr(first, "live_model"):
         raise DynpanelError(
             "A first stage from another package cannot be fitted again on each draw. Name one "
             "instead, as in first_stage='system'."
@@ -83,9 +84,9 @@ def _fitted_stage(results: PanelResults) -> PanelResults | None:
 
 def _population(results: PanelResults) -> tuple[pd.Index, Codes]:
     """Return the entities that either stage uses, and their clusters, numbered from 0."""
-    first, entities = _fitted_stage(results), results._state["entities"]
+    first, entities = _fitted_stage(results), results.record.entities
     assert entities is not None  # they go with the data, which _fitted_stage has asked for
-    if (clusters := results._state["clusters"]) is not None:  # they cover the first stage too
+    if (clusters := results.record.clusters.codes) is not None:  # they cover the first stage too
         return entities, np.unique(clusters, return_inverse=True)[1]
     entities = entities if first is None else entities.union(_population(first)[0])
     return entities, np.arange(len(entities))
@@ -123,7 +124,7 @@ class Resampler:
 def _evaluate(statistic: Statistic | None, results: PanelResults) -> tuple[list[str], Array]:
     """Return the names and the values of the statistic, which by default is the coefficients."""
     if statistic is None:
-        names, values = results._state["names"], results._state["params"]
+        names, values = results.record.names, results.record.params
     else:
         found = statistic(results)
         values = np.atleast_1d(found)
@@ -192,7 +193,7 @@ def bootstrap(
     failures = dict(Counter(filter(None, errors)).most_common())
     good = [number for number, error in enumerate(errors) if not error]
     notes = [
-        f"{len(good):,} draws of {codes.max() + 1:,} values of {self._state['clustered_by']}, with "
+        f"{len(good):,} draws of {codes.max() + 1:,} values of {self.record.clusters.name}, with "
         f"seed {seed}. The intervals are percentiles of the draws; the tests use their covariance."
     ]
     notes += ["The fit itself did not converge."] * (not self.converged)
@@ -245,7 +246,7 @@ class BootstrapResults(DerivedResults):
         fit: PanelResults | None,
     ) -> None:
         cov = np.atleast_2d(np.cov(draws.to_numpy(), rowvar=False))
-        self._state = {"names": list(draws), "params": values, "cov": cov, "use_t": like.use_t}
+        self.record = Estimates(list(draws), values, cov, like.use_t)
         self.df_resid_inference = like.df_resid_inference
         self._origin = like._origin
         self.failures, self.n_failed = failures, sum(failures.values())
@@ -261,7 +262,7 @@ class BootstrapResults(DerivedResults):
         """Return the ``alpha / 2`` and ``1 - alpha / 2`` quantiles of the draws."""
         tail = read_alpha(alpha) / 2
         ends = np.quantile(self._draws.to_numpy(), [tail, 1 - tail], axis=0)
-        return pd.DataFrame(ends.T, self._state["names"])
+        return pd.DataFrame(ends.T, self.record.names)
 
     def long_run(self) -> BootstrapResults:
         """Return the long-run effects of `PanelResults.long_run`, computed in each draw.
@@ -271,8 +272,8 @@ class BootstrapResults(DerivedResults):
         """
         if self._fit is None:
             raise DynpanelError("Long-run effects need draws of the coefficients themselves.")
-        own, dynamics = self._fit.long_run(), read_dynamics(self._fit._state)
-        coefficients = self._draws.to_numpy().reshape(-1, *self._fit._coefficients.shape)
+        own, dynamics = self._fit.long_run(), read_dynamics(self._fit.record)
+        coefficients = self._draws.to_numpy().reshape(-1, *self._fit.record.coefficients.shape)
         totals = np.array([dynamics.autoregressive(draw).sum(axis=0) for draw in coefficients])
         effects = np.linalg.solve(totals, coefficients @ dynamics.inputs.sum(axis=0))
         notes = list(self._remarks)

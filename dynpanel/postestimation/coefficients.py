@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -17,6 +18,8 @@ from dynpanel._linalg import inverse_root
 from dynpanel._options import listing
 from dynpanel._tables import Table, number
 from dynpanel._typing import Array
+from dynpanel.core.covariance import delta_method
+from dynpanel.core.fit import Estimates
 from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.formula.patsy_bridge import linear_constraint
 from dynpanel.postestimation.maketables_hooks import MaketablesHooks
@@ -27,12 +30,6 @@ def read_alpha(alpha: Any) -> float:
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise DynpanelError(f"alpha must lie between 0 and 1, as 0.05 does, not at {alpha!r}.")
     return float(alpha)
-
-
-def sandwich(weights: Array, cov: Array) -> Array:
-    """Return ``weights cov weights'``. An undefined variance spoils only what depends on it."""
-    used = (weights != 0).any(axis=0)
-    return weights[:, used] @ cov[np.ix_(used, used)] @ weights[:, used].T
 
 
 def standard_errors(cov: Array) -> Array:
@@ -49,8 +46,7 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 class Coefficients(MaketablesHooks):
     """statsmodels' inference, labelled, and independent of its formula engine and of units."""
 
-    # It holds "names", "params", "cov" and "use_t".
-    _state: Any
+    record: Estimates
     df_resid_inference: int
     # The rows that statsmodels' summary_col shows below the coefficients.
     default_model_infos: ClassVar[dict[str, Callable[[Any], str]]] = {
@@ -61,25 +57,25 @@ class Coefficients(MaketablesHooks):
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use the t and F distributions."""
-        return self._state["use_t"]
+        return self.record.use_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._state["use_t"] = bool(value)
+        self.record = replace(self.record, use_t=bool(value))
 
     def _named(self, values: Array) -> pd.Series:
         """Label a value for each parameter."""
-        return pd.Series(values, _labels(tuple(self._state["names"])).copy(), copy=True)
+        return pd.Series(values, _labels(tuple(self.record.names)).copy(), copy=True)
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._named(self._state["params"])
+        return self._named(self.record.params)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._named(standard_errors(self._state["cov"]))
+        return self._named(standard_errors(self.record.cov))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -93,12 +89,12 @@ class Coefficients(MaketablesHooks):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
-        return pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self._state["names"])
+        return pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self.record.names)
 
     @property
     def _slopes(self) -> list[str]:
         """The names without the intercept, the time effects and the terms of ``cre``."""
-        return self._state["names"]
+        return self.record.names
 
     def _critical_value(self, alpha: float) -> float:
         return self._distribution.isf(read_alpha(alpha) / 2)
@@ -112,7 +108,7 @@ class Coefficients(MaketablesHooks):
         """Return ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``lower`` and ``upper``."""
         parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         columns = ["coef", "std_err", "statistic", "pvalue", "lower", "upper"]
-        return pd.DataFrame(np.column_stack(parts), self._state["names"], columns)
+        return pd.DataFrame(np.column_stack(parts), self.record.names, columns)
 
     def _table(self, alpha: float, title: str = "") -> Table:
         """Return `summary_frame` as text."""
@@ -132,9 +128,9 @@ class Coefficients(MaketablesHooks):
 
     def _covariance(self, cov_p: Any) -> Array:
         """Return the covariance, or the caller's in the order of the parameters."""
-        names = self._state["names"]
+        names = self.record.names
         if cov_p is None:
-            return self._state["cov"]
+            return self.record.cov
         if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(names):
             cov_p = cov_p.loc[names, names]
         if np.shape(cov_p) != (len(names),) * 2:
@@ -143,8 +139,8 @@ class Coefficients(MaketablesHooks):
 
     def _places(self, chosen: Sequence[Any]) -> list[int]:
         """Return the places of parameters that are given by name or by position."""
-        names = self._state["names"]
-        places = {name: i for i, name in enumerate(names)}
+        names = self.record.names
+        places: dict[Any, int] = {name: i for i, name in enumerate(names)}
         places |= {i: i for i in range(-len(names), len(names))}
         if unknown := [name for name in chosen if name not in places]:
             raise DynpanelError(
@@ -163,7 +159,7 @@ class Coefficients(MaketablesHooks):
         """Return the covariance of the estimates, of some columns, or of ``r_matrix @ params``."""
         if (r_matrix is None and other is not None) or not (r_matrix is None or column is None):
             raise DynpanelError("Give column, or r_matrix with or without other.")
-        names = self._state["names"]
+        names = self.record.names
         cov = self._covariance(cov_p) * (1.0 if scale is None else scale)
         if r_matrix is not None:
             return np.asarray(r_matrix) @ cov @ np.asarray(r_matrix if other is None else other).T
@@ -175,11 +171,11 @@ class Coefficients(MaketablesHooks):
 
     def _contrasts(self, hypothesis: Any, cov_p: Any) -> tuple[LikelihoodModelResults, Array]:
         """Return statsmodels results whose parameters are ``R params``, and ``q``."""
-        r, q = linear_constraint(self._state["names"], hypothesis)
+        r, q = linear_constraint(self.record.names, hypothesis)
         names = [f"c{i}" for i in range(len(q))]
         model = SimpleNamespace(data=SimpleNamespace(param_names=names, cov_names=names))
-        cov = sandwich(r, self._covariance(cov_p))
-        engine = LikelihoodModelResults(model, r @ self._state["params"], cov)
+        cov = delta_method(r, self._covariance(cov_p))
+        engine = LikelihoodModelResults(model, r @ self.record.params, cov)
         engine.cov_params_default = cov
         engine.df_resid, engine.use_t = self.df_resid_inference, self.use_t
         return engine, q

@@ -12,7 +12,9 @@ import pandas as pd
 
 from dynpanel._tables import PanelSummary
 from dynpanel._typing import Array
-from dynpanel.postestimation.coefficients import Coefficients, sandwich, standard_errors
+from dynpanel.core.covariance import delta_method
+from dynpanel.core.fit import Estimates
+from dynpanel.postestimation.coefficients import Coefficients, standard_errors
 from dynpanel.postestimation.figures import plot_coefficients
 from dynpanel.postestimation.reports import NOT_CONVERGED, Report
 
@@ -71,20 +73,20 @@ class DerivedResults(Coefficients):
         notes: Sequence[str] = (),
         responses: Sequence[str] | None = None,
     ) -> None:
-        state = fit._state
+        state = fit.record
         self._origin = replace(fit._origin, responses=responses or fit._origin.responses)
-        cov = sandwich(jacobian, state["cov"])
-        self._state = {"names": list(names), "params": values, "cov": cov, "use_t": fit.use_t}
+        cov = delta_method(jacobian, state.cov)
+        self.record = Estimates(list(names), values, cov, fit.use_t)
         self.df_resid_inference, self._title = fit.df_resid_inference, title
         self._remarks = [NOT_CONVERGED] * (not fit.converged) + list(notes)
-        self._remarks.append(f"Standard errors: delta method; {state['cov_description']}.")
+        self._remarks.append(f"Standard errors: delta method; {state.cov_description}.")
 
     plot_coefficients = plot_coefficients
 
     @property
     def model(self) -> DerivedModel:
         """The names of the response and of the parameters, where statsmodels looks for them."""
-        return DerivedModel(self._origin.responses, self._state["names"])
+        return DerivedModel(self._origin.responses, self.record.names)
 
     @property
     def k_constant(self) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +15,7 @@ from dynpanel.formula.spec import Role
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
-    from dynpanel.base.state import ColumnFacts, State
+    from dynpanel.core.fit import ColumnFacts, Fit
 
 MAX_HORIZON = 500
 _NO_EFFECTS = (Role.INTERCEPT.value, Role.TIME.value, Role.RESPONSE.value)
@@ -78,21 +78,21 @@ class Dynamics:
         return weights
 
 
-def read_dynamics(state: State) -> Dynamics:
+def read_dynamics(state: Fit) -> Dynamics:
     """Return the dynamics of a model that is linear in the past of its responses."""
-    responses, columns = state["responses"], list(map(_uncoded, state["columns"]))
+    responses, columns = state.responses, list(map(_uncoded, state.columns))
     _check_linear(responses, columns)
-    own = {j: c for j, c in enumerate(columns) if c["role"] == Role.RESPONSE.value}
-    other = {j: c for j, c in enumerate(columns) if c["role"] not in _NO_EFFECTS and not c["added"]}
-    m, dated = len(responses), {y["variable"]: y["lag"] for y in responses}
+    own = {j: c for j, c in enumerate(columns) if c.role is Role.RESPONSE}
+    other = {j: c for j, c in enumerate(columns) if c.role.value not in _NO_EFFECTS and not c.added}
+    m, dated = len(responses), {y.variable: y.lag for y in responses}
     # The left-hand sides are read as the first columns, so that both sides share their orders.
     both = dict(enumerate(responses)) | {m + j: column for j, column in own.items()}
     orders, weights = _polynomials(both, m + len(columns), dated)
-    lead = max([0, *(-column["lag"] for column in other.values())])
-    start = {column["variable"]: -lead for column in other.values()}
+    lead = max([0, *(-column.lag for column in other.values())])
+    start = {column.variable: -lead for column in other.values()}
     lowest, inputs = _polynomials(other, len(columns), start)
     names = [
-        y["name"] if y["diff"] == order else _differenced(y["variable"], order)
+        y.name if y.diff == order else _differenced(y.variable, order)
         for y, order in zip(responses, orders, strict=True)
     ]
     regressors = list(map(_differenced, start, lowest))
@@ -101,19 +101,19 @@ def read_dynamics(state: State) -> Dynamics:
 
 def _uncoded(column: ColumnFacts) -> ColumnFacts:
     """Read the dummy of a true-or-false response's lag as that lag itself."""
-    if column["role"] != Role.RESPONSE.value:
+    if column.role is not Role.RESPONSE:
         return column
-    return {**column, "variable": column["variable"].removesuffix("[T.True]")}
+    return replace(column, variable=column.variable.removesuffix("[T.True]"))
 
 
 def _check_linear(responses: list[ColumnFacts], columns: list[ColumnFacts]) -> None:
-    dated = {y["variable"]: y["lag"] for y in responses}
+    dated = {y.variable: y.lag for y in responses}
     nonlinear, ahead = [], []
     for column in columns:
-        if column["role"] != Role.RESPONSE.value or column["variable"] not in dated:
-            nonlinear += [column["term"]] * column["from_response"]
-        elif column["lag"] <= dated[column["variable"]]:
-            ahead.append(column["term"])
+        if column.role is not Role.RESPONSE or column.variable not in dated:
+            nonlinear += [column.term] * column.from_response
+        elif column.lag <= dated[column.variable]:
+            ahead.append(column.term)
     if nonlinear:
         raise DynpanelError(
             f"The model is not linear in the response: with {listing(dict.fromkeys(nonlinear))}, "
@@ -132,16 +132,15 @@ def _polynomials(
 ) -> tuple[list[int], Array]:
     """Return each variable's order, and lags by columns by variables. Lags count from ``start``."""
     lowest = {
-        variable: min(c["diff"] for c in columns.values() if c["variable"] == variable)
+        variable: min(c.diff for c in columns.values() if c.variable == variable)
         for variable in start
     }
     spans = {
-        j: (c["lag"] - start[c["variable"]], c["diff"] - lowest[c["variable"]])
-        for j, c in columns.items()
+        j: (c.lag - start[c.variable], c.diff - lowest[c.variable]) for j, c in columns.items()
     }
     weights = np.zeros((max(map(sum, spans.values()), default=0) + 1, width, len(start)))
     for j, (lag, diff) in spans.items():
-        place = list(start).index(columns[j]["variable"])
+        place = list(start).index(columns[j].variable)
         weights[lag : lag + diff + 1, j, place] = polypow([1, -1], diff)
     return list(lowest.values()), weights
 
@@ -164,4 +163,4 @@ def largest_root(results: PanelResults) -> float:
 
     It is 0 for a static model. A model that is not linear in the response's past is refused.
     """
-    return read_dynamics(results._state).largest_root(results._coefficients)
+    return read_dynamics(results.record).largest_root(results.record.coefficients)

@@ -9,8 +9,9 @@ import pandas as pd
 
 from dynpanel._options import flag, listing
 from dynpanel._typing import Array
+from dynpanel.core.covariance import delta_method
 from dynpanel.exceptions import DynpanelError, warn
-from dynpanel.postestimation.coefficients import sandwich, standard_errors
+from dynpanel.postestimation.coefficients import standard_errors
 from dynpanel.postestimation.derived import NOT_CONVERGED, DerivedResults, band, jacobian
 from dynpanel.postestimation.dynamics import Dynamics, read_dynamics, read_horizon
 
@@ -44,7 +45,7 @@ def long_run(self: PanelResults) -> DerivedResults:
     >>> model.fit().long_run().params.round(2).to_dict()
     {'w': -0.51, 'k': 0.78}
     """
-    dynamics, coefficients = read_dynamics(self._state), self._coefficients
+    dynamics, coefficients = read_dynamics(self.record), self.record.coefficients
     try:
         multiplier = np.linalg.inv(dynamics.autoregressive(coefficients).sum(axis=0))
     except np.linalg.LinAlgError:
@@ -101,7 +102,7 @@ def response_to(
     >>> model.fit().response_to("k", 2)["effect"].round(2).tolist()
     [0.32, 0.51, 0.62]
     """
-    dynamics, state = read_dynamics(self._state), self._state
+    dynamics, state = read_dynamics(self.record), self.record
     inputs = dynamics.inputs[..., dynamics.place(regressor)]
     start = min(np.flatnonzero(inputs.any(axis=1))[0], dynamics.lead)
     index = pd.RangeIndex(start - dynamics.lead, read_horizon("periods", periods, 0) + 1)
@@ -112,20 +113,20 @@ def response_to(
         coefficients = params.reshape(len(dynamics.responses), -1)
         return dynamics.propagate(coefficients, changes @ coefficients.T).T
 
-    slopes = jacobian(path, state["params"], state["cov"])
-    errors = np.array([standard_errors(sandwich(rows, state["cov"])) for rows in slopes])
+    slopes = jacobian(path, state.params, state.cov)
+    errors = np.array([standard_errors(delta_method(rows, state.cov)) for rows in slopes])
     for note in [NOT_CONVERGED] * (not self.converged) + _shared_variables(
         self, dynamics, [regressor]
     ):
         warn(note)
     critical, index = self._critical_value(alpha), index.rename("period")
-    return band("effect", path(state["params"]), errors, critical, index, dynamics.responses)
+    return band("effect", path(state.params), errors, critical, index, dynamics.responses)
 
 
 def _stability_notes(results: PanelResults, dynamics: Dynamics) -> list[str]:
     """Warn of dynamics that are not stable, and note those that may not be."""
-    state, shape = results._state, results._coefficients.shape
-    root = dynamics.largest_root(results._coefficients)
+    state, shape = results.record, results.record.coefficients.shape
+    root = dynamics.largest_root(results.record.coefficients)
     if root >= 1:
         message = (
             f"The dynamics are not stable: the largest root has modulus {root:.3f}. The response "
@@ -139,9 +140,9 @@ def _stability_notes(results: PanelResults, dynamics: Dynamics) -> list[str]:
     def denominator(params: Array) -> Array:
         return np.linalg.det(dynamics.autoregressive(params.reshape(shape)).sum(axis=0))[None]
 
-    slopes = jacobian(denominator, state["params"], state["cov"])
-    margin = results._critical_value(0.05) * standard_errors(sandwich(slopes, state["cov"]))
-    if denominator(state["params"]) < margin:
+    slopes = jacobian(denominator, state.params, state.cov)
+    margin = results._critical_value(0.05) * standard_errors(delta_method(slopes, state.cov))
+    if denominator(state.params) < margin:
         return [
             "A unit root cannot be rejected at 5%, so the effects may be far larger than these "
             "intervals suggest."
@@ -151,12 +152,12 @@ def _stability_notes(results: PanelResults, dynamics: Dynamics) -> list[str]:
 
 def _shared_variables(results: PanelResults, dynamics: Dynamics, shown: list[str]) -> list[str]:
     """Say which of these regressors cannot change alone, as x cannot beside x:z."""
-    columns, reads = results._state["columns"], results._reads
+    columns, reads = results.record.columns, [c.reads for c in results.record.columns]
     behind = dynamics.inputs.any(axis=0).argmax(axis=0)
-    made = {columns[j]["term"]: set(reads[j]) for j in behind}
+    made = {columns[j].term: set(reads[j]) for j in behind}
     notes = []
     for name in shown:
-        own = columns[behind[dynamics.place(name)]]["term"]
+        own = columns[behind[dynamics.place(name)]].term
         others = [term for term in made if term != own and made[own] <= made[term]]
         if others:
             notes.append(

@@ -112,9 +112,9 @@ def plot_response(
     'Change in n'
     """
     table = self.response_to(regressor, periods, permanent=permanent, alpha=alpha)
-    dynamics, ax, handles = read_dynamics(self._state), axes(ax), {}
+    dynamics, ax, handles = read_dynamics(self.record), axes(ax), {}
     responses = dynamics.responses
-    settles = permanent and dynamics.largest_root(self._coefficients) < 1
+    settles = permanent and dynamics.largest_root(self.record.coefficients) < 1
     ax.axhline(0, color="grey", linewidth=0.8)
     for i, name in enumerate(responses):
         path = table[name] if len(responses) > 1 else table
@@ -155,7 +155,7 @@ def plot_gaps(self: PanelResults, ax: Any = None) -> Any:
     >>> res.plot_gaps().axes[0].get_xlabel()
     'year'
     """
-    design = self._live_model()._design
+    design = self.live_model().design
     ax, index = axes(ax), design.index
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch

@@ -59,10 +59,10 @@ def forecast(
     steps = read_horizon("steps", steps, 1)
     if isinstance(exog, str):
         choice("exog, unless it is a table,", exog, ("last",))
-    critical, dynamics = self._critical_value(alpha), read_dynamics(self._state)
-    model = self._live_model()
-    design, future = model._design, continue_panel(model._design, steps, exog)
-    evaluator = Evaluator(future.panel, model._source.scope, dict(design.memory))
+    critical, dynamics = self._critical_value(alpha), read_dynamics(self.record)
+    model = self.live_model()
+    design, future = model.design, continue_panel(model.design, steps, exog)
+    evaluator = Evaluator(future.panel, model.source.scope, dict(design.memory))
     evaluator.set_sample(future.sample)
     regressors = _future_regressors(design, evaluator, future, steps)
     history = _history(design, dynamics, evaluator, future)
@@ -73,7 +73,7 @@ def forecast(
         warn(NOT_CONVERGED)
     # From steps by responses by entities to responses by rows.
     mean, variance = (a.transpose(1, 2, 0).reshape(a.shape[1], -1) for a in (mean, variance))
-    names = [response["name"] for response in self._state["responses"]]
+    names = [response.name for response in self.record.responses]
     return band("mean", mean, np.sqrt(variance), critical, labels, names)
 
 
@@ -126,7 +126,7 @@ def _moments(
     history: Array,
 ) -> tuple[Array, Array]:
     """Return the forecasts and their mean squared errors, steps by responses by entities."""
-    coefficients, cov = results._coefficients, results._state["cov"]
+    coefficients, cov = results.record.coefficients, results.record.cov
     residuals, counts = results._residual_grids(), design.usable.sum(axis=0)
     effects = entity_means(residuals, design.usable)
     within = (residuals - effects)[:, design.usable]

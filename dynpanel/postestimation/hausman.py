@@ -18,7 +18,7 @@ from dynpanel.inference import HypothesisTest, chi2_test
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
-    from dynpanel.base.state import State
+    from dynpanel.core.fit import Fit
 
 # A contrast whose variance is a smaller share than this of the fits' own is rounding error.
 NEGLIGIBLE = 1e-11
@@ -72,7 +72,7 @@ def hausman_test(
     """
     _check_fits(a, b)
     entities = _entities(a, b)
-    clusters = _common_clusters(a._state, b._state, entities)
+    clusters = _common_clusters(a.record, b.record, entities)
     for names in _candidates(a, b, params):
         directions, shares = _directions(a, b, names, entities, clusters)
         if len(directions):
@@ -146,20 +146,20 @@ def _informed(
 
 
 def _entities(a: Any, b: Any) -> pd.Index:
-    return a._state["entities"].union(b._state["entities"], sort=False)
+    return a.record.entities.union(b.record.entities, sort=False)
 
 
 def _check_fits(a: Any, b: Any) -> None:
     for fit in (a, b):
-        if not hasattr(fit, "_require_data"):
+        if not hasattr(fit, "require_data"):
             raise DynpanelError(f"hausman_test takes two dynpanel fits, not {type(fit).__name__}.")
-        fit._require_data()
-    first, second = ([y["name"] for y in fit._state["responses"]] for fit in (a, b))
+        fit.require_data()
+    first, second = ([y.name for y in fit.record.responses] for fit in (a, b))
     if set(first) != set(second):
         raise DynpanelError(
             f"The fits explain {listing(first)} and {listing(second)}. Give both one response."
         )
-    first, second = (fit._state["entities"] for fit in (a, b))
+    first, second = (fit.record.entities for fit in (a, b))
     if first.nlevels != second.nlevels or (second.get_indexer(first) < 0).all():
         raise DynpanelError(
             f"The fits share no entity: one has {first.tolist()[0]!r}, the other "
@@ -171,34 +171,34 @@ def _candidates(a: PanelResults, b: PanelResults, params: Any) -> list[list[str]
     """Return the sets of coefficients to contrast, in order of preference."""
     if params is not None:
         chosen = list(dict.fromkeys([params] if isinstance(params, str) else params))
-        found = [[a._state["names"][j] for j in a._places(chosen)]]
+        found = [[a.record.names[j] for j in a._places(chosen)]]
         b._places(found[0])
     else:
         shared = [name for name in a._slopes if name in b._slopes]
-        invariant = a._having(Role.INVARIANT)
+        invariant = a.record.having(Role.INVARIANT)
         found = [[name for name in shared if (name in invariant) == part] for part in (False, True)]
     if not any(found):
         raise DynpanelError("The fits share no coefficient to contrast. Name some in params.")
     return [names for names in found if names]
 
 
-def _common_clusters(a: State, b: State, entities: pd.Index) -> Codes | None:
+def _common_clusters(a: Fit, b: Fit, entities: pd.Index) -> Codes | None:
     """Return the cluster of each entity. If both fits have clusters, the coarser ones count."""
-    clustered = [state for state in (a, b) if state["clusters"] is not None]
+    clustered = [state for state in (a, b) if state.clusters.codes is not None]
     if not clustered:
         return None
-    places = [entities.get_indexer(state["entities"]) for state in clustered]
+    places = [entities.get_indexer(state.entities) for state in clustered]
     # Link each entity to the first one of its cluster.
     heads = []
     for state, place in zip(clustered, places, strict=True):
-        _, first, codes = np.unique(np.asarray(state["clusters"]), True, True)
+        _, first, codes = np.unique(np.asarray(state.clusters.codes), True, True)
         heads.append(place[first[codes]])
     links = np.concatenate(places), np.concatenate(heads)
     graph = sparse.coo_matrix((np.ones(len(links[0])), links), (len(entities),) * 2)
     n_clusters, clusters = sparse.csgraph.connected_components(graph, directed=False)
-    if n_clusters < min(state["n_clusters"] for state in clustered):
+    if n_clusters < min(state.clusters.count for state in clustered):
         raise DynpanelError(
-            f"The fits are clustered by {a['clustered_by']} and by {b['clustered_by']}, which "
+            f"The fits are clustered by {a.clusters.name} and by {b.clusters.name}, which "
             "cut across each other. Fit both with the same clusters."
         )
     return clusters
@@ -223,16 +223,16 @@ def _correction(fit: PanelResults, names: list[str]) -> Array:
     """Return what a fit's robust covariance has beyond its influence function's cross-product."""
     if fit.cov_type == "nonrobust":
         raise DynpanelError("corrected=True needs robust or clustered covariances in both fits.")
-    influence = np.asarray(fit._state["influence"])[:, fit._places(names)]
-    return fit.cov_params(column=names).to_numpy() - outer_sum(influence, fit._state["clusters"])
+    influence = np.asarray(fit.record.influence)[:, fit._places(names)]
+    return fit.cov_params(column=names).to_numpy() - outer_sum(influence, fit.record.clusters.codes)
 
 
 def _influence(fit: PanelResults, names: list[str], entities: pd.Index) -> Array:
     influence = np.zeros((len(entities), len(names)))
-    own = np.asarray(fit._state["influence"])[:, fit._places(names)]
+    own = np.asarray(fit.record.influence)[:, fit._places(names)]
     if not np.isfinite(own).all():
         raise DynpanelError(f"{fit!r} has no finite influence function, so there is no test.")
-    influence[entities.get_indexer(fit._state["entities"])] = own
+    influence[entities.get_indexer(fit.record.entities)] = own
     return influence
 
 
@@ -242,7 +242,7 @@ def _restrictions(fit: Any, names: list[str]) -> int:
     if not hasattr(fit, "first_stage"):
         return own
     return _restrictions(fit.first_stage, names) + own * any(
-        name in names for name in fit._having(Role.INVARIANT)
+        name in names for name in fit.record.having(Role.INVARIANT)
     )
 
 

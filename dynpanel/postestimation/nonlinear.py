@@ -74,16 +74,16 @@ def nonlinear_test(
     >>> round(model.fit().nonlinear_test("k / (1 - L.n) = 1").pvalue, 2)
     0.2
     """
-    state, stated = self._state, dict[str, float]()
+    state, stated = self.record, dict[str, float]()
     if not callable(function):
-        function, stated = _from_text(function, state["names"])
+        function, stated = _from_text(function, state.names)
 
     def evaluate(params: Array) -> pd.Series:
         with np.errstate(all="ignore"):
-            return _as_series(function(pd.Series(params, state["names"], copy=True)))
+            return _as_series(function(pd.Series(params, state.names, copy=True)))
 
-    found = evaluate(state["params"])
-    slopes = jacobian(lambda params: evaluate(params).to_numpy(), state["params"], state["cov"])
+    found = evaluate(state.params)
+    slopes = jacobian(lambda params: evaluate(params).to_numpy(), state.params, state.cov)
     if not (np.isfinite(found).all() and np.isfinite(slopes).all()):
         raise DynpanelError("The function is not finite at and around the estimates.")
     names, null = [str(name) for name in found.index], _read_null(value, len(found))

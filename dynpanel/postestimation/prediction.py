@@ -27,7 +27,7 @@ from dynpanel.postestimation.residuals import Labelled
 
 if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
-    from dynpanel.base.state import State
+    from dynpanel.core.fit import Fit
     from dynpanel.panel.index import PanelIndex
 
 
@@ -72,8 +72,8 @@ def predict(
     if not flag("transform", transform) and exog is not None:
         if with_effects:
             raise DynpanelError("entity_effects needs a panel, so it needs transform=True.")
-        names = [column["name"] for column in self._state["columns"]]
-        fitted = _design_matrix(exog, names) @ self._coefficients.T
+        names = [column.name for column in self.record.columns]
+        fitted = _design_matrix(exog, names) @ self.record.coefficients.T
         if isinstance(exog, pd.DataFrame):
             return self._labelled(fitted.T, exog.index)
         return fitted[:, 0] if fitted.shape[1] == 1 else fitted
@@ -83,21 +83,21 @@ def predict(
             "themselves, pass transform=False."
         )
     if exog is None or with_effects:
-        self._require_data()
+        self.require_data()
     if exog is None:
         return self.fittedvalues + (self.resid - self.resid_idiosyncratic if with_effects else 0)
-    source = _read(self._state, exog, ChainMap(self._scope, caller_scope(eval_env)))
+    source = _read(self.record, exog, ChainMap(self.scope, caller_scope(eval_env)))
     index, table, placement = source.panel.index, source.frame, source.placement
     assert table is not None and placement is not None
-    evaluator = Evaluator(source.panel, source.scope, dict(self._state["recipe"]["memory"]))
+    evaluator = Evaluator(source.panel, source.scope, dict(self.record.recipe.memory))
     complete = _complete_rows(evaluator, source.spec)
     columns = regressor_values(evaluator, source.spec)
-    grids = np.zeros((len(self._coefficients), *index.shape))
+    grids = np.zeros((len(self.record.coefficients), *index.shape))
     if with_effects:
         grids += _known_effects(self, index, complete)
         columns |= _fitted_means(self, source.spec, index)
-    for weights, column in zip(self._coefficients.T, self._state["columns"], strict=True):
-        grids += weights[:, None, None] * columns[column["name"]]
+    for weights, column in zip(self.record.coefficients.T, self.record.columns, strict=True):
+        grids += weights[:, None, None] * columns[column.name]
     rows = [placement.gather(grid, len(table)) for grid in np.where(complete, grids, np.nan)]
     return self._labelled(np.array(rows), table.index)
 
@@ -132,14 +132,14 @@ def regressor_values(evaluator: Evaluator, spec: Spec) -> dict[str, Array]:
     return {"Intercept": np.ones((1, 1))} | columns
 
 
-def _read(state: State, data: Any, scope: Mapping[str, Any]) -> Source:
+def _read(state: Fit, data: Any, scope: Mapping[str, Any]) -> Source:
     """Lay out new data with the fit's time step. The response is needed only if it is lagged."""
-    recipe, table = state["recipe"], tables.as_frame(data)
+    recipe, table = state.recipe, tables.as_frame(data)
     have = {*table.columns, *tables.index_names(table)}
-    if not any(column["from_response"] for column in state["columns"]):
-        table = table.assign(**{y: np.nan for y in recipe["response_columns"] if y not in have})
-    keys, calendar = (recipe["entity"], recipe["time"]), Calendar(**recipe["calendar"])
-    return _unfilled(read_source(recipe["formula"], table, None, *keys, False, calendar, scope))
+    if not any(column.from_response for column in state.columns):
+        table = table.assign(**{y: np.nan for y in recipe.response_columns if y not in have})
+    keys, calendar = (recipe.entity, recipe.time), recipe.calendar
+    return _unfilled(read_source(recipe.formula, table, None, *keys, False, calendar, scope))
 
 
 def _unfilled(source: Source) -> Source:
@@ -200,7 +200,7 @@ def _fitted_means(results: PanelResults, spec: Spec, index: PanelIndex) -> dict[
     terms = [regressor.term for regressor in spec.invariant if _averages(regressor.term)]
     if not terms:
         return {}
-    design = results._live_model()._design
+    design = results.live_model().design
     places = design.index.entities.get_indexer(index.entities)
     chosen = [column for column in design.columns if column.regressor.term in terms]
     return {column.name: column.values[:, places] for column in chosen}

@@ -61,29 +61,29 @@ class Report:
 
 def panel_report(fit: PanelResults) -> Report:
     """Read one of our fits. A first stage shares the rows of one-stage fits."""
-    state = fit._state
+    state = fit.record
     first = getattr(fit, "first_stage", fit)
     remarks = list(fit._remarks)
     if first is not fit:
         remarks.append("Instruments and tests without a stage are those of the first.")
-    time_dummies = fit._having(Role.TIME)
+    time_dummies = fit.record.having(Role.TIME)
     return Report(
         fit.params,
         fit.bse,
         fit.pvalues,
         fit.conf_int,
-        estimator=state["model"],
-        responses=[response["name"] for response in state["responses"]],
+        estimator=state.model,
+        responses=[response.name for response in state.responses],
         remarks=list(dict.fromkeys(remarks)),
-        method=state["options"].get("method"),
+        method=state.options.get("method"),
         nobs=fit.nobs,
         n_entities=fit.n_entities,
         n_instruments=getattr(first, "n_instruments", None),
         n_second_instruments=None if first is fit else fit.n_instruments,
         llf=getattr(first, "llf", None),
-        time_effects=bool(time_dummies or state["time_effects"]),
+        time_effects=bool(time_dummies or state.time_effects),
         time_dummies=time_dummies,
-        tests={test.name.removesuffix(_STAGE_ONE): test for test in fit._tests()},
+        tests={test.name.removesuffix(_STAGE_ONE): test for test in fit.summary_tests()},
         converged=fit.converged,
     )
 

@@ -26,8 +26,8 @@ def fittedvalues(self: PanelResults) -> Labelled:
     """The regressors times their coefficients, in levels, by entity and period."""
 
     def compute() -> Labelled:
-        design = self._live_model()._design
-        grids = [design.combine(design.columns, weights) for weights in self._coefficients]
+        design = self.live_model().design
+        grids = [design.combine(design.columns, weights) for weights in self.record.coefficients]
         return self._by_row(np.array(grids))
 
     return self._keep("fittedvalues", compute)
@@ -37,7 +37,7 @@ def entity_effects(self: PanelResults) -> Labelled:
     """Each entity's mean residual. With few periods it is a noisy estimate of the effect."""
 
     def compute() -> Labelled:
-        design = self._live_model()._design
+        design = self.live_model().design
         order = design.index.order(design.sampled)
         means = entity_means(self._residual_grids(), design.usable)[:, 0, order]
         return self._labelled(means, design.index.entities[order])
@@ -60,11 +60,11 @@ def resid_transformed(self: PanelResults) -> Labelled:
     """
 
     def compute() -> Labelled:
-        design = self._live_model()._design
-        name = self._state["options"].get("transform") or "fd"
+        design = self.live_model().design
+        name = self.record.transform
         rows = slice(1, None) if name == "fd" else slice(None, -1)
         grids, cells = self._residual_grids(), np.zeros_like(design.usable)
-        grids[:, rows] = design.transformed_residuals(TRANSFORMS[name], self._state["params"])
+        grids[:, rows] = design.transformed_residuals(TRANSFORMS[name], self.record.params)
         cells[rows] = design.transformed_rows(TRANSFORMS[name])
         return self._by_row(grids, cells)
 

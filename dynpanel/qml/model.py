@@ -9,8 +9,9 @@ import numpy as np
 
 from dynpanel._typing import Array
 from dynpanel.base import signatures
-from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.source import Source
@@ -37,14 +38,14 @@ class QMLModel(PanelModel):
         no_instruments(spec, name)
         preparation.check_dynamics(spec, name)
         if self._levels:
-            changing = changing_effects(self._source)
-            spec = with_correlated_effects(spec, self._options["cre"], changing)
+            changing = changing_effects(self.source)
+            spec = with_correlated_effects(spec, self.options["cre"], changing)
             preparation.check_random_effects(spec, changing)
-        self._design = preparation.run_design(self._source, spec, levels=self._levels)
-        self._variables = preparation.to_variables(self._design)
-        self._projection = preparation.read_projection(self._options["projection"], self._design)
+        self.design = preparation.run_design(self.source, spec, levels=self._levels)
+        self._variables = preparation.to_variables(self.design)
+        self._projection = preparation.read_projection(self.options["projection"], self.design)
         if self._projection.by_period != Projection.full(self._variables).by_period:
-            self._design = self._design.noting(
+            self.design = self.design.noting(
                 "The projection is narrowed. The estimates are consistent only if what it leaves "
                 "out does not help to predict the first period."
             )
@@ -96,30 +97,34 @@ class QMLModel(PanelModel):
         >>> round(model.fit(root="global").llf, 2)
         4245.53
         """
-        inference = self._inference(cov_type, cov_kwds, use_t)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         fit = self._maximize(root)
-        order = preparation.design_order(self._design)
+        order = preparation.design_order(self.design)
         estimate = Estimate(
             fit.params[order],
             fit.cov[np.ix_(order, order)],
             fit.influence[:, order],
-            int(self._design.usable.sum()),
+            int(self.design.usable.sum()),
             converged=fit.converged,
         )
-        responses = [column.name for column in self._design.responses]
+        responses = [column.name for column in self.design.responses]
         problems = report.check(fit, three_waves=not self._levels)
-        problems += check_constant_variance(self._variables, fit, responses, inference.clusters)
+        problems += check_constant_variance(
+            self._variables, fit, responses, cov_options.clusters.codes
+        )
         details: QMLDetails = {
             "llf": fit.mode.llf,
             "n_params": fit.n_params,
-            "variances": self._variance_rows(fit, inference),
-            "maxima": report.maxima_table(fit, order, self._param_names),
+            "variances": self._variance_rows(fit, cov_options),
+            "maxima": report.maxima_table(fit, order, self.param_names),
             "projections": [[int(t[0]), int(t[-1]), *sizes] for t, *sizes in fit.strata],
             "notes": problems + report.notes(fit, root),
         }
-        return QMLResults(self, estimate, inference, {"root": root}, details)
+        return QMLResults(self, estimate, cov_options, {"root": root}, details)
 
-    def _variance_rows(self, fit: LikelihoodFit, inference: Inference) -> dict[str, list[float]]:
+    def _variance_rows(
+        self, fit: LikelihoodFit, cov_options: CovarianceOptions
+    ) -> dict[str, list[float]]:
         """Return the variance parameters, with delta-method errors of the chosen kind."""
         own = slice(fit.mode.coefs.size, None)
         values, jacobian = self._variances(fit.params[own])
@@ -127,9 +132,9 @@ class QMLModel(PanelModel):
             np.array(list(values.values())),
             jacobian @ fit.cov[own, own] @ jacobian.T,
             fit.influence[:, own] @ jacobian.T,
-            int(self._design.usable.sum()),
+            int(self.design.usable.sum()),
         )
-        errors = np.sqrt(np.diag(inference.covariance(estimate)))
+        errors = np.sqrt(np.diag(cov_options.covariance(estimate)))
         return dict(zip(values, np.transpose([estimate.params, errors]).tolist(), strict=True))
 
 
@@ -167,7 +172,7 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     (0.7509, 0.0304)
     """
 
-    _title = "Fixed-effects QML"
+    title = "Fixed-effects QML"
     _levels = False
 
     def __init__(self, source: Source, *, projection: str | Sequence[str] = "all") -> None:
@@ -226,7 +231,7 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
     (0.0092, 0.0019)
     """
 
-    _title = "Random-effects QML"
+    title = "Random-effects QML"
     _levels = True
 
     def __init__(
@@ -235,7 +240,7 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
         super().__init__(source, projection=preparation.projection_option(projection), cre=cre)
         self._prepare(source.spec)
         if cre == "mundlak":
-            self._design = self._design.noting(
+            self.design = self.design.noting(
                 "Mundlak's means leave out the initial period. If the effect is related to the "
                 "regressors of that period too, all estimates are biased. Compare them with "
                 "cre='chamberlain', or with TwoStage and first_stage='qml'."
@@ -244,7 +249,7 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
     @property
     def _part_two(self) -> tuple[list[Array], bool]:
         """Each time-invariant regressor's value by entity, and whether there is an intercept."""
-        design = self._design
+        design = self.design
         values = [np.where(design.sampled, c.values[0], 0) for c in design.having(Role.INVARIANT)]
         return values, bool(design.having(Role.INTERCEPT))
 

@@ -32,12 +32,12 @@ class LikelihoodResults(PanelResults):
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, constants included."""
-        return self._details["llf"]
+        return self.details["llf"]
 
     @property
     def n_params(self) -> int:
         """The number of free parameters, with the variances and the projection's coefficients."""
-        return self._details["n_params"]
+        return self.details["n_params"]
 
     @property
     def aic(self) -> float:
@@ -49,7 +49,7 @@ class LikelihoodResults(PanelResults):
         """Schwarz's criterion, ``-2 llf + log(nobs) n_params``."""
         return -2 * self.llf + float(np.log(self.nobs)) * self.n_params
 
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
         return [(name, f"{value:,.2f}") for name, value in criteria.items()]
 
@@ -69,7 +69,7 @@ class QMLResults(LikelihoodResults):
     ['L.n', 'w', 'llf', 'admissible', 'chosen']
     """
 
-    _details: QMLDetails
+    details: QMLDetails
 
     @property
     def variance_params(self) -> pd.DataFrame:
@@ -80,22 +80,22 @@ class QMLResults(LikelihoodResults):
         ``sigma2_alpha``, and the effect's covariance with the projection error, ``cov_initial``.
         They differ by length of run, and are averaged over the entities.
         """
-        return pd.DataFrame(self._details["variances"], ["estimate", "std err"]).T
+        return pd.DataFrame(self.details["variances"], ["estimate", "std err"]).T
 
     @property
     def maxima(self) -> pd.DataFrame:
         """Each maximum found: its coefficients, ``llf``, and if ``admissible`` and ``chosen``."""
-        return self._details["maxima"].copy()
+        return self.details["maxima"].copy()
 
     @property
     def projections(self) -> pd.DataFrame:
         """Each first-period projection: the lengths of run that share it, and its size."""
         columns = ["shortest", "longest", "entities", "columns"]
-        return pd.DataFrame(self._details["projections"], columns=columns)
+        return pd.DataFrame(self.details["projections"], columns=columns)
 
     @property
     def _lag(self) -> str:
-        return next(c["name"] for c in self._state["columns"] if c["role"] == Role.RESPONSE.value)
+        return next(c.name for c in self.record.columns if c.role is Role.RESPONSE)
 
     def profile(self, grid: Any = None) -> pd.Series:
         """Return the log-likelihood at values of the lag coefficient, maximised over all else.
@@ -120,7 +120,7 @@ class QMLResults(LikelihoodResults):
         0.8
         """
         values = self._default_grid() if grid is None else _read_grid(grid)
-        components = self._live_model()._components()
+        components = self.live_model()._components()
         tops = [components.conditional(np.array([[value]])) for value in values]
         heights = [top.llf if top.converged else np.nan for top in tops]
         return pd.Series(heights, pd.Index(values, name=self._lag), name="llf", dtype=float)
@@ -168,7 +168,7 @@ class QMLResults(LikelihoodResults):
     @property
     def _peaks(self) -> pd.DataFrame:
         """The maxima's lag coefficients and heights, whatever the regressors are called."""
-        columns = [self._state["names"].index(self._lag), -3, -2]
+        columns = [self.record.names.index(self._lag), -3, -2]
         return self.maxima.iloc[:, columns].set_axis(["lag", "llf", "admissible"], axis=1)
 
     def _default_grid(self) -> Array:
@@ -176,21 +176,21 @@ class QMLResults(LikelihoodResults):
         margin = max(np.ptp(peaks) / 3, 0.25)
         return np.union1d(np.linspace(peaks.min() - margin, peaks.max() + margin, 80), peaks)
 
-    def _facts(self) -> Facts:
-        projection = self._state["options"]["projection"]
+    def summary_facts(self) -> Facts:
+        projection = self.record.options["projection"]
         return [
-            *super()._facts(),
+            *super().summary_facts(),
             ("Projection", projection if isinstance(projection, str) else "named terms"),
-            ("Maxima found", len(self._details["maxima"]) * self.converged),
+            ("Maxima found", len(self.details["maxima"]) * self.converged),
         ]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        rows = [(name, *map(number, row)) for name, row in self._details["variances"].items()]
+    def summary_tables(self, alpha: float) -> list[Table]:
+        rows = [(name, *map(number, row)) for name, row in self.details["variances"].items()]
         variances = Table("", ("Variance parameters", "estimate", "std err"), rows, "lrr")
-        return [*super()._tables(alpha), variances]
+        return [*super().summary_tables(alpha), variances]
 
-    def _notes(self) -> list[str]:
-        return super()._notes() + self._details["notes"]
+    def summary_notes(self) -> list[str]:
+        return super().summary_notes() + self.details["notes"]
 
 
 def _read_grid(grid: Any) -> Array:

@@ -80,7 +80,7 @@ class Experiment:
         if self.long_run and isinstance(part, PanelResults):
             yield from _parameter_rows(*_long_run(part), truth, df)
         if self.tests and isinstance(part, PanelResults):
-            yield from (_test_row(test) for test in part._tests() if test.df != 0)
+            yield from (_test_row(test) for test in part.summary_tests() if test.df != 0)
 
 
 def _read_sample(sample: Any) -> tuple[pd.DataFrame, dict[str, float]]:

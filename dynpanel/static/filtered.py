@@ -9,7 +9,7 @@ from typing import Any
 from dynpanel._options import flag, listing
 from dynpanel._typing import Codes
 from dynpanel.base import signatures
-from dynpanel.base.estimate import Inference
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.exceptions import FormulaError, warn
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import demeaned
@@ -26,7 +26,7 @@ class FilteredModel(StaticModel):
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         self._prepare()
-        design = self._design
+        design = self.design
         constant = design.having(*preparation.CONSTANT)
         if not constant:
             raise FormulaError(
@@ -40,17 +40,17 @@ class FilteredModel(StaticModel):
                 "which the within step cannot estimate. Take 0 + out."
             )
         design = design.noting(*preparation.dropped_note(design))
-        self._design = design.without_collinear(among=constant)
+        self.design = design.without_collinear(among=constant)
 
     def _filter(
         self, clusters: Codes | None, cross_term: bool = True
     ) -> tuple[StaticFit, Between, StaticDetails]:
-        design, split = self._design, self._split
+        design, split = self.design, self._split
         own = preparation.own_instruments(design, split)
         instruments = [own, *preparation.further_instruments(design, split, "ht")]
         between = self._between(instruments, design.sampled.astype(float))
         fit, effect = estimators.filtered(split, between, self._within, clusters, cross_term)
-        return fit, between, self._details(self._within.variance, effect)
+        return fit, between, self.details(self._within.variance, effect)
 
 
 class FEF(signatures.FEF, FilteredModel):
@@ -76,7 +76,7 @@ class FEF(signatures.FEF, FilteredModel):
     0.068
     """
 
-    _title = "Fixed effects filtered"
+    title = "Fixed effects filtered"
 
     def fit(
         self,
@@ -115,13 +115,13 @@ class FEF(signatures.FEF, FilteredModel):
         True
         """
         cross_term = flag("cross_term", cross_term)
-        inference = self._inference(cov_type, cov_kwds, use_t)
-        fit, between, common = self._filter(inference.clusters, cross_term)
-        details = self._iv_details(common, fit, between, inference.clusters)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
+        fit, between, common = self._filter(cov_options.clusters.codes, cross_term)
+        details = self._iv_details(common, fit, between, cov_options.clusters.codes)
         estimate = self._estimate(fit)
         if not cross_term:
             estimate = replace(estimate, correction="with no term between the two steps")
-        return StaticIVResults(self, estimate, inference, {"cross_term": cross_term}, details)
+        return StaticIVResults(self, estimate, cov_options, {"cross_term": cross_term}, details)
 
 
 class FEVD(signatures.FEVD, FilteredModel):
@@ -140,7 +140,7 @@ class FEVD(signatures.FEVD, FilteredModel):
     True
     """
 
-    _title = "Fixed effects vector decomposition"
+    title = "Fixed effects vector decomposition"
 
     def __init__(self, source: Source) -> None:
         spec = source.spec
@@ -153,16 +153,18 @@ class FEVD(signatures.FEVD, FilteredModel):
             )
         super().__init__(source)
 
-    def _fit(self, inference: Inference) -> StaticResults:
-        fit, _, details = self._filter(inference.clusters)
-        classical, robust = estimators.decomposed(self._split, fit.params, inference.clusters)
+    def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
+        fit, _, details = self._filter(cov_options.clusters.codes)
+        classical, robust = estimators.decomposed(
+            self._split, fit.params, cov_options.clusters.codes
+        )
         details["df_resid"] -= 1
         details["notes"].append(
             "FEVD's standard errors are too small, because they treat the estimated entity effects "
             "as known. FEF has the same coefficients, with valid errors."
             + " Clustering shrinks them further; the published ones are cov_type='nonrobust'."
-            * (inference.cov_type != "nonrobust")
+            * (cov_options.cov_type != "nonrobust")
         )
         warn(details["notes"][-1])
         estimate = self._estimate(replace(fit, cov_model=classical, cov_robust=robust))
-        return StaticResults(self, estimate, inference, {}, details)
+        return StaticResults(self, estimate, cov_options, {}, details)

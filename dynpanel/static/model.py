@@ -11,8 +11,9 @@ import numpy as np
 from dynpanel._options import choice
 from dynpanel._typing import Array, Codes
 from dynpanel.base import signatures
-from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import IdentificationError, warn
 from dynpanel.formula.spec import Role
 from dynpanel.panel.source import Source
@@ -29,17 +30,17 @@ class StaticModel(PanelModel):
 
     def _prepare(self, absorbs_levels: bool = False) -> None:
         """Check the formula, and build the design."""
-        one_response(self._source.spec, type(self).__name__)
-        preparation.check_static(self._source.spec, type(self).__name__)
-        self._design = preparation.static_design(self._source, absorbs_levels)
+        one_response(self.source.spec, type(self).__name__)
+        preparation.check_static(self.source.spec, type(self).__name__)
+        self.design = preparation.static_design(self.source, absorbs_levels)
 
     @cached_property
     def _split(self) -> Split:
-        return preparation.split_of(self._design, self._design.responses + self._design.columns)
+        return preparation.split_of(self.design, self.design.responses + self.design.columns)
 
     @cached_property
     def _within(self) -> Within:
-        return preparation.within_step(self._design, self._split)
+        return preparation.within_step(self.design, self._split)
 
     @cached_property
     def _levels(self) -> Array:
@@ -48,17 +49,17 @@ class StaticModel(PanelModel):
     def _between(self, instruments: list[Array], weights: Array) -> Between:
         """Return the entity-level instruments, having checked that they identify the model."""
         between = Between.among(np.column_stack(instruments), weights)
-        preparation.check_identified(self._design, between, self._levels, self._within.kept)
+        preparation.check_identified(self.design, between, self._levels, self._within.kept)
         return between
 
-    def _details(self, error: float, effect: float, absorbed: int = 0) -> StaticDetails:
+    def details(self, error: float, effect: float, absorbed: int = 0) -> StaticDetails:
         """Return the common details. ``absorbed`` is the number of effects that were estimated."""
         negative = "The estimated variance of the effect is negative, so it is set to 0."
         return {
             "sigma2_u": error,
             "sigma2_alpha": max(effect, 0.0),
             "rsquared_within": float(1 - self._within.squares / self._split.gram[0, 0]),
-            "df_resid": self._split.nobs - len(self._design.columns) - absorbed,
+            "df_resid": self._split.nobs - len(self.design.columns) - absorbed,
             "notes": [negative] * (effect < 0),
         }
 
@@ -72,18 +73,18 @@ class StaticModel(PanelModel):
             "hansen": fit.hansen,
             "sargan": fit.sargan,
             "calendar_instruments": preparation.calendar_instruments(
-                self._design, self._split, between
+                self.design, self._split, between
             ),
             "idle_gain": fit.idle_gain,
             "partial_f": preparation.instrument_strength(
-                self._design, between, self._levels, kept, clusters
+                self.design, between, self._levels, kept, clusters
             ),
         }
 
     def _estimate(self, fit: StaticFit) -> Estimate:
         return Estimate(fit.params, fit.cov_model, fit.influence, self._split.nobs, fit.cov_robust)
 
-    def _fit(self, inference: Inference) -> StaticResults:
+    def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
         """Estimate the model."""
         raise NotImplementedError
 
@@ -116,7 +117,7 @@ class StaticModel(PanelModel):
         >>> model.fit(cov_type="nonrobust").df_resid
         889
         """
-        return self._fit(self._inference(cov_type, cov_kwds, use_t))
+        return self._fit(self.covariance_options(cov_type, cov_kwds, use_t))
 
 
 class FixedEffects(signatures.FixedEffects, StaticModel):
@@ -139,20 +140,20 @@ class FixedEffects(signatures.FixedEffects, StaticModel):
     0.114
     """
 
-    _title = "Fixed effects"
+    title = "Fixed effects"
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         no_invariant_part(source.spec, "FixedEffects")
         no_instruments(source.spec, "FixedEffects")
         self._prepare(absorbs_levels=True)
-        self._design = self._design.without_collinear(demeaned)
+        self.design = self.design.without_collinear(demeaned)
 
-    def _fit(self, inference: Inference) -> StaticResults:
+    def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
         split, within = self._split, self._within
         effects = split.mean_residuals(within.params)[split.counts > 0]
         effect = effect_variance(split, effects - effects.mean(), within.variance, 1)
-        details = self._details(within.variance, effect, split.n_entities)
+        details = self.details(within.variance, effect, split.n_entities)
         if single := np.count_nonzero(split.counts == 1):
             details["notes"].append(
                 f"Entities with one usable row, which count but do not affect the coefficients: "
@@ -161,7 +162,7 @@ class FixedEffects(signatures.FixedEffects, StaticModel):
         estimate = Estimate(
             within.params, within.variance * within.bread, within.influence, split.nobs
         )
-        return StaticResults(self, estimate, inference, {}, details)
+        return StaticResults(self, estimate, cov_options, {}, details)
 
 
 class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
@@ -195,14 +196,14 @@ class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
     0.138
     """
 
-    _title = "Hausman-Taylor"
+    title = "Hausman-Taylor"
 
     def __init__(self, source: Source, *, method: str = "ht") -> None:
         super().__init__(source, method=choice("method", method, ("ht", "am", "bms")))
         self._prepare()
-        self._design = self._design.without_collinear()
+        self.design = self.design.without_collinear()
         if method != "ht":
-            preparation.check_balanced(self._design, method)
+            preparation.check_balanced(self.design, method)
 
     def fit(
         self,
@@ -240,35 +241,35 @@ class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
         ['sigma2_u', 'sigma2_alpha', 'rho']
         """
         choice("mean_periods", mean_periods, ("harmonic", "arithmetic"))
-        inference, split = self._inference(cov_type, cov_kwds, use_t), self._split
+        cov_options, split = self.covariance_options(cov_type, cov_kwds, use_t), self._split
         between, residuals = self._first_steps()
         arithmetic = split.nobs / split.n_entities
         harmonic = split.n_entities / split.reciprocals.sum()
         periods = harmonic if mean_periods == "harmonic" else arithmetic
         error, effect = estimators.variance_components(split, self._within, residuals, periods)
         fit = estimators.hausman_taylor(
-            split, between, self._within.kept, error, max(effect, 0), inference.clusters
+            split, between, self._within.kept, error, max(effect, 0), cov_options.clusters.codes
         )
-        details = self._details(error, effect)
+        details = self.details(error, effect)
         details["notes"] += _overstated(arithmetic / periods, cov_type) if effect > 0 else []
         return StaticIVResults(
             self,
             self._estimate(fit),
-            inference,
+            cov_options,
             {"mean_periods": mean_periods},
-            self._iv_details(details, fit, between, inference.clusters),
+            self._iv_details(details, fit, between, cov_options.clusters.codes),
         )
 
     def _first_steps(self) -> tuple[Between, Array]:
         """Return the entity-level instruments, and consistent estimates of the mean errors."""
-        design, split, left = self._design, self._split, self._levels
+        design, split, left = self.design, self._split, self._levels
         if self._within.squares <= ROUNDING**2 * split.gram[0, 0]:
             raise IdentificationError(
                 "The regressors fit the response exactly within entities, so there is no error "
                 "variance to weight by. Check that none is computed from the response."
             )
         own = preparation.own_instruments(design, split)
-        further = preparation.further_instruments(design, split, self._options["method"])
+        further = preparation.further_instruments(design, split, self.options["method"])
         between = self._between([own, *further], split.counts)
         # The means of the period dummies are instruments, but identify only by who is missing when.
         if len(time := preparation.uncorrelated(design, Role.TIME)):

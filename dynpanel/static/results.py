@@ -53,37 +53,37 @@ class StaticResults(PanelResults):
     0.57
     """
 
-    _details: StaticDetails
+    details: StaticDetails
 
     def _start(self, *parts: Any, **named: Any) -> None:
         super()._start(*parts, **named)
-        self.df_resid = self._details["df_resid"]
+        self.df_resid = self.details["df_resid"]
         if self.cov_type == "nonrobust":
             self.df_resid_inference = self.df_resid
 
     @property
     def variance_components(self) -> pd.Series:
         """The variances of the idiosyncratic error and the effect, and the effect's share."""
-        error, effect = self._details["sigma2_u"], self._details["sigma2_alpha"]
+        error, effect = self.details["sigma2_u"], self.details["sigma2_alpha"]
         share = effect / (error + effect) if effect else 0.0
         return pd.Series({"sigma2_u": error, "sigma2_alpha": effect, "rho": share})
 
     @property
     def rsquared_within(self) -> float:
         """The share of the response's variation within entities that the within estimator fits."""
-        return self._details["rsquared_within"]
+        return self.details["rsquared_within"]
 
-    def _facts(self) -> Facts:
-        method = self._state["options"].get("method")
+    def summary_facts(self) -> Facts:
+        method = self.record.options.get("method")
         return [
             *[("Method", method)] * bool(method),
             ("Within R-squared", self.rsquared_within),
-            ("Variance of the error", self._details["sigma2_u"]),
-            ("Variance of the effect", self._details["sigma2_alpha"]),
+            ("Variance of the error", self.details["sigma2_u"]),
+            ("Variance of the effect", self.details["sigma2_alpha"]),
         ]
 
-    def _notes(self) -> list[str]:
-        return super()._notes() + self._details["notes"]
+    def summary_notes(self) -> list[str]:
+        return super().summary_notes() + self.details["notes"]
 
 
 class StaticIVResults(StaticResults):
@@ -100,31 +100,31 @@ class StaticIVResults(StaticResults):
     (6, ['ed'])
     """
 
-    _details: StaticIVDetails
+    details: StaticIVDetails
 
     @property
     def n_instruments(self) -> int:
         """The number of instruments, the deviations from the means included but none redundant."""
-        return self._details["n_instruments"]
+        return self.details["n_instruments"]
 
     @property
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
-        return strength_table(self._details["partial_f"])
+        return strength_table(self.details["partial_f"])
 
     @property
     def _calendar_instruments(self) -> list[str]:
         """The regressors that depend on the period alone, and whose means are instruments."""
-        return self._details.get("calendar_instruments", [])  # format 1 has none
+        return self.details.get("calendar_instruments", [])  # format 1 has none
 
     @property
     def _idle_gain(self) -> Array | None:
         """The covariance that one irrelevant instrument would seem to save, if it is known."""
-        return self._details.get("idle_gain")
+        return self.details.get("idle_gain")
 
     def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
         null = "the instruments are uncorrelated with the entity effect"
-        df = self.n_instruments - len(self._state["params"])
+        df = self.n_instruments - len(self.record.params)
         if df and np.isnan(statistic):
             reason = "the moments' covariance is singular, as with too few clusters"
             return HypothesisTest(name, null, df=df, reason=reason)
@@ -143,7 +143,7 @@ class StaticIVResults(StaticResults):
         >>> res.hansen_test().df
         1
         """
-        return self._overidentification("Hansen test", self._details["hansen"])
+        return self._overidentification("Hansen test", self.details["hansen"])
 
     def sargan_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions, given homoskedastic error components.
@@ -160,17 +160,17 @@ class StaticIVResults(StaticResults):
         >>> res.sargan_test().df
         1
         """
-        return self._overidentification("Sargan test", self._details["sargan"])
+        return self._overidentification("Sargan test", self.details["sargan"])
 
-    def _facts(self) -> Facts:
-        return [*super()._facts(), ("Instruments", self.n_instruments)]
+    def summary_facts(self) -> Facts:
+        return [*super().summary_facts(), ("Instruments", self.n_instruments)]
 
-    def _tests(self) -> list[HypothesisTest]:
+    def summary_tests(self) -> list[HypothesisTest]:
         tests = [self.hansen_test(), self.sargan_test()]
-        return tests * bool(tests[0].df or self._details["partial_f"]) + super()._tests()
+        return tests * bool(tests[0].df or self.details["partial_f"]) + super().summary_tests()
 
-    def _notes(self) -> list[str]:
-        return super()._notes() + weakness_notes(self._details["partial_f"])
+    def summary_notes(self) -> list[str]:
+        return super().summary_notes() + weakness_notes(self.details["partial_f"])
 
 
 def strength_table(strength: Strength) -> pd.DataFrame:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from dynpanel._options import listing
 from dynpanel._typing import Codes, Mask
-from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.results import PanelResults
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.panel.design import Design
 from dynpanel.two_stage.second_stage import FirstStage
@@ -100,7 +101,7 @@ def _check_fitted(results: Any) -> None:
 
 def has_presample(held: PanelResults | Copied) -> bool:
     """Say whether a first stage was fitted with ``presample=True``."""
-    return isinstance(held, PanelResults) and held._state["recipe"]["presample"]
+    return isinstance(held, PanelResults) and held.record.recipe.presample
 
 
 def entities_of(results: Any, design: Design) -> Mask:
@@ -115,7 +116,7 @@ def entities_of(results: Any, design: Design) -> Mask:
 
 
 def align(
-    held: PanelResults | Copied, names: list[str], design: Design, inference: Inference
+    held: PanelResults | Copied, names: list[str], design: Design, cov_options: CovarianceOptions
 ) -> tuple[FirstStage, list[str]]:
     """Return the first stage's part in the second, matching entities by label, and any notes."""
     first, labels = _numbers(held, names)
@@ -123,13 +124,13 @@ def align(
     places = np.arange(len(labels)) if labels.equals(entities) else entities.get_indexer(labels)
     inside = places >= 0
     lacking = f"{(~inside).sum():,} entities of the first stage are not in these data"
-    if inference.clusters is not None and not inside.all():
+    if cov_options.clusters.codes is not None and not inside.all():
         raise PanelDataError(
             f"{lacking}, so their clusters are unknown. Pass all the data, and choose the second "
             "stage's with subset."
         )
     if isinstance(held, PanelResults):
-        _check_clusters(held, inference, places)
+        _check_clusters(held, cov_options, places)
     psi = np.zeros((len(entities), len(names)))
     psi[places[inside]] = first.influence[inside]
     note = (
@@ -141,9 +142,9 @@ def align(
 def _numbers(held: PanelResults | Copied, names: list[str]) -> tuple[FirstStage, pd.Index]:
     """Return what a first stage holds for these parameters, and the labels of its entities."""
     if isinstance(held, PanelResults):
-        state = held._state
-        known, labels, factor = state["names"], state["entities"], state["small_factor"]
-        theta, cov, psi = state["params"], state["cov"], state["influence"]
+        state = held.record
+        known, labels, factor = state.names, state.entities, state.small_factor
+        theta, cov, psi = state.params, state.cov, state.influence
     else:
         known, influence, factor = list(held["params"].index), held["influence"], 1.0
         assert influence is not None, "to_hold has checked it"
@@ -155,19 +156,19 @@ def _numbers(held: PanelResults | Copied, names: list[str]) -> tuple[FirstStage,
     return FirstStage(theta[own], cov[np.ix_(own, own)], psi[:, own], factor), labels
 
 
-def _check_clusters(results: PanelResults, inference: Inference, places: Codes) -> None:
+def _check_clusters(results: PanelResults, cov_options: CovarianceOptions, places: Codes) -> None:
     """Refuse stages that group the first one's entities in different ways."""
-    first, second = results._state["clusters"], inference.clusters
+    first, second = results.record.clusters.codes, cov_options.clusters.codes
     if first is None and second is None:
         return
     if second is not None:
         first = np.arange(len(places)) if first is None else first
         second = second[places]
-        pairs = first.astype(np.int64) * inference.n_clusters + second
+        pairs = first.astype(np.int64) * cov_options.clusters.count + second
         if len(np.unique(pairs)) == len(np.unique(first)) == len(np.unique(second)):
             return
     raise DynpanelError(
-        f"The first stage's errors are {results._state['cov_description']}, and the second stage "
+        f"The first stage's errors are {results.record.cov_description}, and the second stage "
         "has other clusters. Fit both with the same cov_type and cov_kwds."
     )
 
@@ -175,16 +176,16 @@ def _check_clusters(results: PanelResults, inference: Inference, places: Codes) 
 def describe_errors(results: Any) -> str:
     """Say how the first stage's covariance was computed."""
     own = isinstance(results, PanelResults)
-    return results._state["cov_description"] if own else "as its results report them"
+    return results.record.cov_description if own else "as its results report them"
 
 
 @dataclass(frozen=True)
-class JointInference(Inference):
+class JointCovarianceOptions(CovarianceOptions):
     """The covariance options of both stages. An estimate's ``correction`` describes the first's."""
 
     def describe(self, estimate: Estimate) -> str:
         """Say how the covariance was computed. The second stage's own part is always robust."""
         return (
-            f"in stage 1 {estimate.correction}; in stage 2 clustered by {self.by}, and corrected "
-            "for the first stage's estimation error"
+            f"in stage 1 {estimate.correction}; in stage 2 clustered by {self.clusters.name}, and "
+            "corrected for the first stage's estimation error"
         )

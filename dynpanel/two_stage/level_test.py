@@ -12,11 +12,11 @@ import pandas as pd
 
 from dynpanel._linalg import independent_columns, inverse_root
 from dynpanel._typing import Array, Codes
+from dynpanel.core.gmm import take_step
 from dynpanel.formula.roles import looks_ahead
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.moments import LinearMoments, Mapped
 from dynpanel.gmm.problem import set_up
-from dynpanel.gmm.solver import take_step
 from dynpanel.inference import WARNING_LEVEL, HypothesisTest, chi2_test
 from dynpanel.panel.design import Design
 

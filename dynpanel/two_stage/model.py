@@ -11,11 +11,12 @@ import numpy as np
 from dynpanel._options import choice, flag, listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.base import signatures
-from dynpanel.base.estimate import Estimate, Inference, read_inference
 from dynpanel.base.model import MODELS, PanelModel, one_response
 from dynpanel.base.options import check_options
 from dynpanel.base.results import PanelResults
-from dynpanel.base.support import few_clusters, thin_coefficients
+from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import (
     DynpanelError,
     FormulaError,
@@ -42,7 +43,7 @@ from dynpanel.panel.time_functions import changing_effects
 from dynpanel.static.preparation import dropped_note
 from dynpanel.two_stage import stages
 from dynpanel.two_stage.first_stage import (
-    JointInference,
+    JointCovarianceOptions,
     align,
     describe_errors,
     entities_of,
@@ -89,29 +90,29 @@ class TwoStageModel(PanelModel):
         first = [i for i in spec.instruments if i.kind == "iv" and i not in second]
         if spec.edition > 1:
             first = [i for i in first if i.transform or i.eq != "diff"]
-        source = replace(self._source, memory={**memory, **self._source.memory})
+        source = replace(self.source, memory={**memory, **self.source.memory})
         design = build_design(source, spec, [*self._second, *(replace(i, stage=1) for i in first)])
         invariant = design.having(*stages.SECOND)
         if not invariant:
             raise FormulaError(
                 "The second stage has nothing to estimate. Add part 2, as in y ~ L.y + x | f."
             )
-        stages.check_constant(self._source, spec, design)
+        stages.check_constant(self.source, spec, design)
         varying = stages.first_stage_columns(design, names, dropped, foreign)
         gone = [c.name for c in design.columns if c.role not in stages.SECOND and c.name in dropped]
         design = replace(design, columns=(*varying, *invariant), dropped=tuple(gone))
         given = replace(spec, instruments=tuple(replace(i, eq="level") for i in second))
         invalid = invalid_instruments(given, transform=None, levels=True)
         design = design.noting(*dropped_note(design), *warn_all(invalid, InstrumentWarning))
-        self._design = design.without_collinear(among=invariant)
+        self.design = design.without_collinear(among=invariant)
         self._entities = design.sampled | (
-            self._first._sampled if self._first else entities_of(opened(fitted), design)
+            self._first.sampled if self._first else entities_of(opened(fitted), design)
         )
 
     def _first_stage_facts(self) -> tuple[list[str], list[str], list[str], dict[str, Any]]:
         """Return its regressors, the collinear ones, the time-invariant ones, and its memory."""
         if self._first is not None:
-            design = self._first._design
+            design = self._first.design
             terms = {str(r.term) for r in design.spec.regressors if r.role is not Role.INVARIANT}
             return (
                 design.names,
@@ -121,24 +122,24 @@ class TwoStageModel(PanelModel):
             )
         if not isinstance(self._fitted, PanelResults):
             return list(self._fitted["params"].index), [], [], {}
-        state = self._fitted._state
-        responses = [response["name"] for response in state["responses"]]
-        if responses != [str(term) for term in self._source.spec.responses]:
+        state = self._fitted.record
+        responses = [response.name for response in state.responses]
+        if responses != [str(term) for term in self.source.spec.responses]:
             raise FormulaError(
                 f"The first stage explains {listing(responses)}. Give the formula that response."
             )
-        foreign = [c["name"] for c in state["columns"] if c["role"] == Role.INVARIANT.value]
-        terms = {c["term"] for c in state["columns"] if c["name"] not in foreign}
-        memory = with_contrasts_of(state["recipe"]["memory"], terms)
-        return [c["name"] for c in state["columns"]], state["dropped"], foreign, memory
+        foreign = [c.name for c in state.columns if c.role is Role.INVARIANT]
+        terms = {c.term for c in state.columns if c.name not in foreign}
+        memory = with_contrasts_of(state.recipe.memory, terms)
+        return [c.name for c in state.columns], state.dropped, foreign, memory
 
     @property
-    def _sampled(self) -> Mask:
+    def sampled(self) -> Mask:
         return self._entities
 
     @property
-    def _given(self) -> set[Term]:
-        return self._first._given if self._first else set()
+    def given_variables(self) -> set[Term]:
+        return self._first.given_variables if self._first else set()
 
     @property
     def explicit_formula(self) -> str:
@@ -147,7 +148,7 @@ class TwoStageModel(PanelModel):
         With ``auto_instruments=False`` it gives the same fit.
         """
         first = self._first._explicit.instruments if isinstance(self._first, GMMModel) else ()
-        spec, used = self._design.spec, {column.regressor for column in self._design.columns}
+        spec, used = self.design.spec, {column.regressor for column in self.design.columns}
         idle = {r.term for r in spec.regressors if r.added and r not in used}
         second = [
             replace(i, terms=tuple(t for t in i.terms if t not in idle)) for i in self._second
@@ -156,36 +157,38 @@ class TwoStageModel(PanelModel):
         regressors = tuple(r for r in spec.regressors if r.term not in idle)
         return str(replace(spec, regressors=regressors, instruments=instruments))
 
-    def _inference(
+    def covariance_options(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
-    ) -> Inference:
+    ) -> CovarianceOptions:
         """Read the covariance options. An entity of the first stage alone needs a cluster too."""
-        design = self._design
-        rows = self._first._design.usable if self._first else design.index.present
+        design = self.design
+        rows = self._first.design.usable if self._first else design.index.present
         usable = design.usable | (rows & self._entities & ~design.sampled)
-        inference = read_inference(self._source, usable, cov_type, cov_kwds, use_t)
-        return JointInference(**vars(inference))
+        cov_options = read_covariance_options(self.source, usable, cov_type, cov_kwds, use_t)
+        return JointCovarianceOptions(**vars(cov_options))
 
-    def _doubtful_standard_errors(self, inference: Inference) -> list[str]:
+    def doubtful_standard_errors(self, cov_options: CovarianceOptions) -> list[str]:
         """The first stage has spoken for its own. The second's are always robust."""
-        names = [column.name for column in self._design.having(*stages.SECOND)]
-        return few_clusters(inference) + thin_coefficients(self._design, inference, names)
+        names = [column.name for column in self.design.having(*stages.SECOND)]
+        return few_clusters(cov_options.clusters) + thin_coefficients(
+            self.design, cov_options.clusters, names
+        )
 
     def _level_test(self, first: Any, params: Array) -> HypothesisTest | None:
         """Test a system first stage that left the time-invariant regressors in its error."""
-        invariant = invariant_part(self._design, params)
+        invariant = invariant_part(self.design, params)
         if invariant is None or not isinstance(first, GMMResults):
             return None
         model = first.model
         if not (isinstance(model, GMMModel) and model._system):
             return None
-        if model._design.having(Role.INVARIANT) or not model._design.having(Role.INTERCEPT):
+        if model.design.having(Role.INVARIANT) or not model.design.having(Role.INTERCEPT):
             return None
-        return level_instruments_test(model._design, invariant, first._grid_clusters)
+        return level_instruments_test(model.design, invariant, first._grid_clusters)
 
     def _problem(self) -> Problem:
         """Return the second stage's moments, having checked that they identify part 2."""
-        design = self._design
+        design = self.design
         blocks = [block for block in design.blocks if block.instrument.stage == 2]
         problem = set_up(design, blocks, None, True, None)
         invariant = design.having(*stages.SECOND)
@@ -202,21 +205,21 @@ class TwoStageModel(PanelModel):
     def _fit_second_stage(
         self,
         first: Any,
-        inference: Inference,
+        cov_options: CovarianceOptions,
         steps: int,
         homoskedastic: str | None,
         corrected: bool = True,
     ) -> tuple[Estimate, TwoStageDetails]:
         """Estimate part 2, given the first stage's results as they are held."""
-        design, problem, results = self._design, self._problem(), opened(first)
+        design, problem, results = self.design, self._problem(), opened(first)
         second = np.tile([c.role in stages.SECOND for c in design.columns], len(design.responses))
-        names = np.array(self._param_names)[~second].tolist()
-        known, notes = align(first, names, design, inference)
+        names = np.array(self.param_names)[~second].tolist()
+        known, notes = align(first, names, design, cov_options)
         spread = None
         if homoskedastic:
             spread = MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
         weight = SecondWeight(spread, corrected, centres(design, second)) if steps == 2 else None
-        found = estimate_second_stage(problem, known, second, inference, weight)
+        found = estimate_second_stage(problem, known, second, cov_options, weight)
         level_test = self._level_test(first, found.params)
         notes += warn_all(rejection_note(level_test, self._without_level_bias), InstrumentWarning)
         nobs, errors = int(design.usable.sum()), describe_errors(results)
@@ -230,13 +233,13 @@ class TwoStageModel(PanelModel):
             "hansen": _hansen_test(found, int(second.sum())),
             "n_instruments": problem.root.shape[1],
             "instruments": problem.instruments.blocks(),
-            "partial_f": self._partial_f(problem, inference.clusters),
+            "partial_f": self._partial_f(problem, cov_options.clusters.codes),
             "level_test": level_test,
             "notes": notes,
         }
 
     def _partial_f(self, problem: Problem, clusters: Codes | None) -> dict[str, tuple[float, int]]:
-        pairs = zip(problem.raw.regressors, self._design.columns, strict=True)
+        pairs = zip(problem.raw.regressors, self.design.columns, strict=True)
         second = {j: column for j, column in pairs if column.role in stages.SECOND}
         return {
             column.name: instrument_strength(problem, j, [k for k in second if k != j], clusters)
@@ -282,11 +285,11 @@ class TwoStage(signatures.TwoStage, TwoStageModel):
     (0.0201, 0.0049)
     """
 
-    _title = "Two-stage estimation"
+    title = "Two-stage estimation"
     _takes_presample = True
 
     @classmethod
-    def _passes_options_to(cls) -> list[type[PanelModel]]:
+    def passes_options_to(cls) -> list[type[PanelModel]]:
         return [MODELS[name] for name in dict.fromkeys(_FIRST_STAGES.values())]
 
     def __init__(
@@ -326,7 +329,7 @@ class TwoStage(signatures.TwoStage, TwoStageModel):
                 _refuse_options({"presample": True})
         self._prepare(replace(spec, instruments=first + second), second, fitted, auto)
         if fitted is not None and first:
-            self._design = self._design.noting(
+            self.design = self.design.noting(
                 f"The first stage came fitted, so it did not read {listing(first)}. For the second "
                 "stage to use an instrument that varies over time, give it stage=2."
             )
@@ -390,16 +393,18 @@ class TwoStage(signatures.TwoStage, TwoStageModel):
             if self._first
             else self._fitted
         )
-        inference = self._inference(cov_type, cov_kwds, use_t or getattr(first, "use_t", False))
+        cov_options = self.covariance_options(
+            cov_type, cov_kwds, use_t or getattr(first, "use_t", False)
+        )
         estimate, details = self._fit_second_stage(
-            first, inference, second_steps, second_homoskedastic, corrected
+            first, cov_options, second_steps, second_homoskedastic, corrected
         )
         options = {
             "second_steps": second_steps,
             "second_homoskedastic": second_homoskedastic,
             "second_corrected": corrected,
         }
-        return TwoStageResults(self, estimate, inference, options | first_options, details)
+        return TwoStageResults(self, estimate, cov_options, options | first_options, details)
 
 
 def _first_model(

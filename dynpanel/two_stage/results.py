@@ -52,11 +52,11 @@ class TwoStageResults(PanelResults):
     True
     """
 
-    _details: TwoStageDetails
+    details: TwoStageDetails
 
     def __getattr__(self, name: str) -> NoReturn:
         """Say where to find what only the first stage has, such as ``ar_test``."""
-        first = vars(self).get("_details", {}).get("first_stage")
+        first = vars(self).get("details", {}).get("first_stage")
         theirs = isinstance(first, PanelResults) and name[0] != "_" and hasattr(first, name)
         hint = f" It is the first stage's: use results.first_stage.{name}." * theirs
         raise AttributeError(f"Two-stage results have no {name!r}.{hint}")
@@ -64,28 +64,28 @@ class TwoStageResults(PanelResults):
     @property
     def first_stage(self) -> Any:
         """The first stage's own results."""
-        return opened(self._details["first_stage"])
+        return opened(self.details["first_stage"])
 
     @property
     def bse_uncorrected(self) -> pd.Series:
         """The second stage's standard errors if the first had no error. For comparison only."""
-        names = self.params.index[self._details["second"]]
-        return pd.Series(np.sqrt(np.diag(self._details["cov_uncorrected"])), names)
+        names = self.params.index[self.details["second"]]
+        return pd.Series(np.sqrt(np.diag(self.details["cov_uncorrected"])), names)
 
     @property
     def n_instruments(self) -> int:
         """The number of the second stage's instruments, not counting redundant ones."""
-        return self._details["n_instruments"]
+        return self.details["n_instruments"]
 
     @property
     def instruments(self) -> pd.DataFrame:
         """The second stage's blocks of instruments."""
-        return instruments_frame(self._details["instruments"])
+        return instruments_frame(self.details["instruments"])
 
     @property
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
-        return strength_table(self._details["partial_f"])
+        return strength_table(self.details["partial_f"])
 
     def hansen_test(self) -> HypothesisTest:
         """Test the second stage's overidentifying restrictions, the paper's equation (27).
@@ -102,7 +102,7 @@ class TwoStageResults(PanelResults):
         >>> res.hansen_test().df
         1
         """
-        return self._details["hansen"]
+        return self.details["hansen"]
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust each stage, and what to change if not.
@@ -119,10 +119,10 @@ class TwoStageResults(PanelResults):
         """
         first = self.first_stage
         found = first.diagnose()._findings if isinstance(first, GMMResults) else [stability(self)]
-        if self._details["level_test"] is not None:
+        if self.details["level_test"] is not None:
             found.append(
                 of_test(
-                    self._details["level_test"],
+                    self.details["level_test"],
                     "The first stage may leave the time-invariant regressors in its error.",
                     "Entry into the panel, or the response's growth, seems to depend on them.",
                     "Use first_stage='conditional' or 'difference'.",
@@ -136,7 +136,7 @@ class TwoStageResults(PanelResults):
                 "Take a regressor out of uncorr(), put a part 2 term in corr(), or drop an iv().",
             )
         )
-        for name, (f, df) in self._details["partial_f"].items():
+        for name, (f, df) in self.details["partial_f"].items():
             text = f"The robust partial F is {f:.2f} on {df} df; below {WEAK:g} counts as weak."
             remedy = f"Put a regressor that predicts {name} in uncorr(), or add an outside iv()."
             if np.isnan(f):
@@ -150,7 +150,7 @@ class TwoStageResults(PanelResults):
         """The first stage in a list, which is empty if it comes from another package."""
         return [self.first_stage] if isinstance(self.first_stage, PanelResults) else []
 
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         facts: Facts = []
         for first in self._own_first_stage:
             facts += [("Stage 1 observations", first.nobs)] * (first.nobs != self.nobs)
@@ -159,18 +159,18 @@ class TwoStageResults(PanelResults):
             )
             facts += [
                 (f"Stage 1 {label.lower()}" if label in _OF_EITHER_STAGE else label, value)
-                for label, value in first._facts()
+                for label, value in first.summary_facts()
                 if label not in ("AIC", "BIC", "Variance of the effect")
             ]
         return [*facts, ("Stage 2 instruments", self.n_instruments)]
 
-    def _tables(self, alpha: float) -> list[Table]:
-        second = self._details["second"]
-        first = self._details["first_stage"]
-        title = (first._state if isinstance(first, PanelResults) else first)["title"]
-        if isinstance(first, PanelResults) and first._having(Role.INVARIANT):
+    def summary_tables(self, alpha: float) -> list[Table]:
+        second = self.details["second"]
+        first = self.details["first_stage"]
+        title = first.record.title if isinstance(first, PanelResults) else first["title"]
+        if isinstance(first, PanelResults) and first.record.having(Role.INVARIANT):
             title += ", given the time-invariant regressors"
-        options = self._state["fit_options"]
+        options = self.record.fit_options
         if options["second_steps"] == 1:
             method = "2SLS"
         elif options.get("second_corrected"):
@@ -189,22 +189,24 @@ class TwoStageResults(PanelResults):
             tables.append(instruments_table(self.first_stage.instruments, "Instruments, stage 1"))
         return [*tables, instruments_table(self.instruments, "Instruments, stage 2")]
 
-    def _tests(self) -> list[HypothesisTest]:
+    def summary_tests(self) -> list[HypothesisTest]:
         first = [
-            replace(t, name=f"{t.name}, stage 1") for f in self._own_first_stage for t in f._tests()
+            replace(t, name=f"{t.name}, stage 1")
+            for f in self._own_first_stage
+            for t in f.summary_tests()
         ]
-        if self._details["level_test"] is not None:
-            first.append(self._details["level_test"])
-        return [*first, self.hansen_test(), *super()._tests()]
+        if self.details["level_test"] is not None:
+            first.append(self.details["level_test"])
+        return [*first, self.hansen_test(), *super().summary_tests()]
 
-    def _notes(self) -> list[str]:
-        notes = [note for first in self._own_first_stage for note in first._notes()]
-        notes += weakness_notes(self._details["partial_f"])
-        return notes + super()._notes() + self._details["notes"]
+    def summary_notes(self) -> list[str]:
+        notes = [note for first in self._own_first_stage for note in first.summary_notes()]
+        notes += weakness_notes(self.details["partial_f"])
+        return notes + super().summary_notes() + self.details["notes"]
 
     def remove_data(self) -> None:
         """Free all that is as large as the data, in both stages."""
         super().remove_data()
-        for holder in (self._details, self._state["options"]):
-            if isinstance(copied := holder.get("first_stage"), dict):
+        for holder in (self.details, self.record.options):
+            if isinstance(holder, dict) and isinstance(copied := holder.get("first_stage"), dict):
                 holder["first_stage"] = copied | {"influence": None}

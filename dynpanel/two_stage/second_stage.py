@@ -11,11 +11,11 @@ import numpy as np
 
 from dynpanel._linalg import TOLERANCE, independent_columns, inverse_root, left_inverse, outer_sum
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.base.estimate import Inference
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.gmm import Spread
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.solver import Spread
 from dynpanel.gmm.weights import check_definite
 from dynpanel.panel.design import Design
 from dynpanel.static.between import partial_f
@@ -148,18 +148,18 @@ def estimate_second_stage(
     problem: Problem,
     first: FirstStage,
     invariant: Mask,
-    inference: Inference,
+    cov_options: CovarianceOptions,
     weight: SecondWeight | None = None,
 ) -> SecondStage:
     """Estimate gamma, equation (16), by 2SLS or in a second step under ``weight``.
 
     ``invariant`` says which parameters are gamma's.
     """
-    stage = _Moments(problem, first, invariant, inference.clusters)
+    stage = _Moments(problem, first, invariant, cov_options.clusters.codes)
     params, b, _ = stage.regress(problem.root)
     mm, vv = stage.spread(params)
     xi = vv + stage.s @ stage.e @ stage.s.T  # equation (21)
-    keep = _informative(mm, vv, inference.n_clusters)
+    keep = _informative(mm, vv, cov_options.clusters.count)
     root = _root_among(xi, keep)
     efficient, _, exists = stage.regress(root)
     whitened = root @ problem.moments.total(efficient)

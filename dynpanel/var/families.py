@@ -58,15 +58,17 @@ def stationarity_ratio(free: LikelihoodFit, restricted: LikelihoodFit) -> Hypoth
 class LikelihoodVARResults(PanelVARResults, LikelihoodResults):
     """The results of the methods ``"tml"`` and ``"tml-stationary"``."""
 
-    _KEPT = (*PanelVARResults._KEPT, "_stationarity")
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        _ = self._stationarity
 
     @property
     def maxima(self) -> pd.DataFrame:
         """Each maximum found: its coefficients, ``llf``, and if ``admissible`` and ``chosen``."""
-        return self._details["maxima"].copy()
+        return self.details["maxima"].copy()
 
     def _joint(self) -> tuple[Array, Array]:
-        return self._details["sigma"], self._details["joint_cov"]
+        return self.details["sigma"], self.details["joint_cov"]
 
     def stationarity_test(self) -> HypothesisTest:
         """Test ``"tml-stationary"`` against ``"tml"`` by their likelihood ratio.
@@ -88,28 +90,30 @@ class LikelihoodVARResults(PanelVARResults, LikelihoodResults):
     @property
     def _stationarity(self) -> HypothesisTest:
         def compute() -> HypothesisTest:
-            if any(column["role"] == Role.EXOGENOUS.value for column in self._state["columns"]):
+            if any(column.role is Role.EXOGENOUS for column in self.record.columns):
                 return HypothesisTest(*_STATIONARITY, reason="the model has regressors")
-            root = self._state["fit_options"]["root"]
-            free = fit_transformed(self._live_model()._variables, root=root)
+            root = self.record.fit_options["root"]
+            free = fit_transformed(self.live_model()._variables, root=root)
             return stationarity_ratio(free, fit_stationary(free, root))
 
-        return self._details["stationarity"] or self._keep("stationarity", compute)
+        return self.details["stationarity"] or self._keep("stationarity", compute)
 
-    def _facts(self) -> Facts:
-        return [*super()._facts(), ("Maxima found", len(self.maxima) * self.converged)]
+    def summary_facts(self) -> Facts:
+        return [*super().summary_facts(), ("Maxima found", len(self.maxima) * self.converged)]
 
-    def _tests(self) -> list[HypothesisTest]:
-        return super()._tests() + list(filter(None, [self._details["stationarity"]]))
+    def summary_tests(self) -> list[HypothesisTest]:
+        return super().summary_tests() + list(filter(None, [self.details["stationarity"]]))
 
-    def _notes(self) -> list[str]:
-        return super()._notes() + self._details["notes"]
+    def summary_notes(self) -> list[str]:
+        return super().summary_notes() + self.details["notes"]
 
 
 class GMMVARResults(PanelVARResults, GMMResults):
     """The results of the methods ``"difference"`` and ``"system"``."""
 
-    _KEPT = (*GMMResults._KEPT, *PanelVARResults._KEPT, "_tests_by_equation")
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        _ = self._tests_by_equation
 
     def ar_test(self, order: int = 2, response: str | int | None = None) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -144,23 +148,25 @@ class GMMVARResults(PanelVARResults, GMMResults):
 
     def _joint_serial_correlation(self, order: int) -> HypothesisTest:
         """Join the equations' statistics. Their covariance has the same three terms as each."""
-        single, state, design = self.ar_test(order, 0), self._state, self._live_model()._design
+        single, state, design = self.ar_test(order, 0), self.record, self.live_model().design
         if single.reason:
             return single
         sums = np.zeros((design.index.shape[1], self.neqs))
-        slopes = np.zeros(self._coefficients.shape)
+        slopes = np.zeros(self.record.coefficients.shape)
         for entities in design.chunks():
-            for a, (y, b) in enumerate(zip(design.responses, self._coefficients, strict=True)):
+            for a, (y, b) in enumerate(
+                zip(design.responses, self.record.coefficients, strict=True)
+            ):
                 data, usable = design.stack((y, *design.columns), entities), design.usable
                 sums[entities, a], slope = statistics.serial_terms(
                     data, FirstDifferences.rows(usable[:, entities]), b, order
                 )
                 slopes[a] += slope
-        assert state["influence"] is not None
-        sums = cluster_sums(sums[design.index.order(design.sampled)], state["clusters"])
+        assert state.influence is not None
+        sums = cluster_sums(sums[design.index.order(design.sampled)], state.clusters.codes)
         g = linalg.block_diag(*slopes)
-        cross = g @ cluster_sums(state["influence"], state["clusters"]).T @ sums
-        variance = sums.T @ sums - cross - cross.T + g @ state["cov"] @ g.T
+        cross = g @ cluster_sums(state.influence, state.clusters.codes).T @ sums
+        variance = sums.T @ sums - cross - cross.T + g @ state.cov @ g.T
         statistic, df = quadratic_form(sums.sum(axis=0), variance)
         if df < self.neqs:
             reason = "the estimate of its variance is not positive"
@@ -184,10 +190,10 @@ class GMMVARResults(PanelVARResults, GMMResults):
         # Within and pooled least squares bound one lag coefficient, but not a matrix of them.
         return Diagnosis(f for f in found if self.neqs == 1 or "bounds" not in f.topic)
 
-    def _notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         each = self.n_instruments // self.neqs
         note = f"Each equation has the {each:,} instruments listed. The tests span all equations."
-        return super()._notes() + [note] * (self.neqs > 1)
+        return super().summary_notes() + [note] * (self.neqs > 1)
 
 
 class TwoStageVARResults(PanelVARResults, TwoStageResults):
@@ -197,24 +203,24 @@ class TwoStageVARResults(PanelVARResults, TwoStageResults):
     def _dynamics(self) -> dict[str, Any]:
         return self.first_stage._dynamics
 
-    def _facts(self) -> Facts:
-        return TwoStageResults._facts(self)
+    def summary_facts(self) -> Facts:
+        return TwoStageResults.summary_facts(self)
 
-    def _tables(self, alpha: float) -> list[Table]:
+    def summary_tables(self, alpha: float) -> list[Table]:
         tables = coefficient_tables(self, alpha)
         if isinstance(self.first_stage, GMMResults):
             tables.append(instruments_table(self.first_stage.instruments, "Instruments, stage 1"))
         second = instruments_table(self.instruments, "Instruments, stage 2")
         return [*tables, second, self._sigma_table()]
 
-    def _tests(self) -> list[HypothesisTest]:
+    def summary_tests(self) -> list[HypothesisTest]:
         return [
             replace(test, name=test.name.removesuffix(", stage 1"))
             if test.name.startswith("Granger")
             else test
-            for test in TwoStageResults._tests(self)
+            for test in TwoStageResults.summary_tests(self)
         ]
 
-    def _notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         second = "The intercept and part 2 come from the second stage, by 2SLS in each equation."
-        return [second, *TwoStageResults._notes(self)]
+        return [second, *TwoStageResults.summary_notes(self)]

@@ -13,8 +13,8 @@ from dynpanel._linalg import inverse
 from dynpanel._options import choice
 from dynpanel._typing import Array, Mask
 from dynpanel.base import signatures
-from dynpanel.base.estimate import Estimate
 from dynpanel.base.model import PanelModel, no_instruments
+from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.model import GMMModel
@@ -79,7 +79,7 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
     """
 
     _takes_presample = False
-    _title = "Panel VAR"
+    title = "Panel VAR"
 
     def __new__(cls, *args: Any, method: str = "tml", **options: Any) -> PanelVAR:
         """Choose the subclass, so that each family of methods inherits its own machinery."""
@@ -213,42 +213,44 @@ class LikelihoodVAR(PanelVAR):
 
     def _set_up(self, spec: Spec) -> None:
         self._check_first_order(spec)
-        self._design = preparation.run_design(self._source, spec, levels=False)
-        self._variables = preparation.to_variables(self._design)
-        self._projection = preparation.read_projection(self._options["projection"], self._design)
-        if len(self._projection.by_period) < len(self._design.having(Role.EXOGENOUS)):
-            self._design = self._design.noting(
+        self.design = preparation.run_design(self.source, spec, levels=False)
+        self._variables = preparation.to_variables(self.design)
+        self._projection = preparation.read_projection(self.options["projection"], self.design)
+        if len(self._projection.by_period) < len(self.design.having(Role.EXOGENOUS)):
+            self.design = self.design.noting(
                 "The projection is narrowed, so consistency also needs what it leaves out to be of "
                 "no help in predicting the first period."
             )
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> LikelihoodVARResults:
-        inference, root = self._inference(*covariance), options["root"]
+        cov_options, root = self.covariance_options(*covariance), options["root"]
         free = fit_transformed(self._variables, self._projection, root)
         fit = free if self._method == "tml" else fit_stationary(free, root)
-        order, m = preparation.design_order(self._design), len(self._design.responses)
-        nobs = int(self._design.usable.sum())
+        order, m = preparation.design_order(self.design), len(self.design.responses)
+        nobs = int(self.design.usable.sum())
 
         def part(chosen: Array) -> Estimate:
             cov, influence = fit.cov[np.ix_(chosen, chosen)], fit.influence[:, chosen]
             return Estimate(fit.params[chosen], cov, influence, nobs, converged=fit.converged)
 
         with_sigma = np.append(order, len(order) + np.arange(m * (m + 1) // 2))
-        responses = [column.name for column in self._design.responses]
+        responses = [column.name for column in self.design.responses]
         problems = report.check(fit, three_waves=fit is free)
-        problems += check_constant_variance(self._variables, fit, responses, inference.clusters)
+        problems += check_constant_variance(
+            self._variables, fit, responses, cov_options.clusters.codes
+        )
         details: LikelihoodVARDetails = {
             "llf": fit.mode.llf,
             "n_params": fit.n_params,
             "sigma": fit.mode.sigma,
-            "joint_cov": inference.covariance(part(with_sigma)),
-            "maxima": report.maxima_table(fit, order, self._param_names),
+            "joint_cov": cov_options.covariance(part(with_sigma)),
+            "maxima": report.maxima_table(fit, order, self.param_names),
             "stationarity": None if fit is free else stationarity_ratio(free, fit),
             "notes": problems + report.notes(fit, root),
         }
-        results = LikelihoodVARResults(self, part(order), inference, options, details)
+        results = LikelihoodVARResults(self, part(order), cov_options, options, details)
         if fit is not free and not results.is_stable():
-            results._state["notes"].append(_NOT_STATIONARY)
+            results.record.notes.append(_NOT_STATIONARY)
             warn(_NOT_STATIONARY)
         return results
 
@@ -269,17 +271,17 @@ class LeastSquaresVAR(PanelVAR):
             return [("too few periods to remove the entity effect", kept)]
 
         needs = (2, "removing the entity effects")
-        design = build_design(self._source, spec, absorbs_levels=True, narrow=narrow, needs=needs)
-        self._design = design.without_collinear(self._transform.apply)
-        if (methods.lag_columns(self._design) < 0).any():
+        design = build_design(self.source, spec, absorbs_levels=True, narrow=narrow, needs=needs)
+        self.design = design.without_collinear(self._transform.apply)
+        if (methods.lag_columns(self.design) < 0).any():
             raise IdentificationError(
-                f"The model needs the lag of every response. {self._design.notes[-1]} Take out "
+                f"The model needs the lag of every response. {self.design.notes[-1]} Take out "
                 "the response or the regressor that repeats it."
             )
 
     def _correction(self) -> least_squares.Correction:
         if self._method == "within-corrected":
-            periods, regressors = self._design.usable.sum(0), self._design.having(Role.EXOGENOUS)
+            periods, regressors = self.design.usable.sum(0), self.design.having(Role.EXOGENOUS)
             return partial(
                 least_squares.hahn_kuersteiner, periods=periods, regressors=bool(regressors)
             )
@@ -287,9 +289,9 @@ class LeastSquaresVAR(PanelVAR):
         return others.get(self._method, least_squares.uncorrected)
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> PanelVARResults:
-        inference, design = self._inference(*covariance), self._design
+        cov_options, design = self.covariance_options(*covariance), self.design
         differenced, m = self._transform is FirstDifferences, len(design.responses)
-        if differenced and inference.cov_type == "nonrobust":
+        if differenced and cov_options.cov_type == "nonrobust":
             raise DynpanelError(
                 f"method={self._method!r} has no classical standard errors, because differenced "
                 "errors are serially correlated. Use cov_type='robust' or 'cluster'."
@@ -300,15 +302,15 @@ class LeastSquaresVAR(PanelVAR):
         fit = least_squares.fit_least_squares(data, m, self._correction())
         params, rows = fit.params[order], int(self._transform.rows(design.usable).sum())
         cov_model = np.zeros((m * k, m * k))
-        if inference.cov_type == "nonrobust":
+        if cov_options.cov_type == "nonrobust":
             sigma = residual_covariance(design, params, self._transform).sigma
             bread = inverse(least_squares.gram(data[m:], data[m:]))
             cov_model = np.kron(sigma * rows / max(rows - k, 1), bread)[np.ix_(order, order)]
         nobs = rows if differenced else int(design.usable.sum())
         estimate = Estimate(params, cov_model, fit.influence[:, order], nobs, converged=fit.solved)
-        results = PanelVARResults(self, estimate, inference, options, {})
+        results = PanelVARResults(self, estimate, cov_options, options, {})
         if not fit.solved:
-            results._state["notes"].append(_NO_FIXED_POINT)
+            results.record.notes.append(_NO_FIXED_POINT)
             warn(_NO_FIXED_POINT, ConvergenceWarning)
         return results
 
@@ -333,17 +335,17 @@ class TwoStageVAR(PanelVAR, TwoStageModel):
     _without_level_bias = "method='difference'"
 
     def _set_up(self, spec: Spec) -> None:
-        first, second = stages.split_instruments(self._source)
+        first, second = stages.split_instruments(self.source)
         own = spec.first_stage(first)
-        self._first = PanelVAR(replace(self._source, spec=own, formula=str(own)), **self._options)
-        auto = self._options.get("auto_instruments", True)
+        self._first = PanelVAR(replace(self.source, spec=own, formula=str(own)), **self.options)
+        auto = self.options.get("auto_instruments", True)
         self._prepare(replace(spec, instruments=first + second), second, None, auto)
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> TwoStageVARResults:
         first = self._first._estimate(covariance, options)
-        inference = self._inference(*covariance[:2], first.use_t)
-        estimate, details = self._fit_second_stage(first, inference, 1, None)
-        return TwoStageVARResults(self, estimate, inference, options, details)
+        cov_options = self.covariance_options(*covariance[:2], first.use_t)
+        estimate, details = self._fit_second_stage(first, cov_options, 1, None)
+        return TwoStageVARResults(self, estimate, cov_options, options, details)
 
     def select_order(self, maxlags: int = 3, **fit_options: Any) -> LagOrder:
         """Compare the lag orders of the first stage."""

@@ -80,12 +80,12 @@ class LagOrder:
 def compare_orders(model: PanelVAR, maxlags: int, fit_options: dict[str, Any]) -> LagOrder:
     """Fit each order, by leaving columns out of the model of the highest."""
     highest = _with_lags(model, count("maxlags", maxlags))
-    design, rows = highest._design, {}
+    design, rows = highest.design, {}
     lags = lag_columns(design)
     for order in range(1, maxlags + 1):
         lower = copy(highest)
         columns = (c for j, c in enumerate(design.columns) if j not in lags[order:])
-        lower._design = replace(design, columns=tuple(columns))
+        lower.design = replace(design, columns=tuple(columns))
         results: Any = lower.fit(**fit_options)
         test = results.hansen_test()
         found = {"hansen": test.statistic, "df": test.df, "pvalue": test.pvalue}
@@ -100,7 +100,7 @@ def compare_orders(model: PanelVAR, maxlags: int, fit_options: dict[str, Any]) -
 
 def _with_lags(model: PanelVAR, order: int) -> PanelVAR:
     """Return the model with lags 1 to ``order`` of every response."""
-    spec, design = model._source.spec, model._design
+    spec, design = model.source.spec, model.design
     if order > design.index.shape[0] - 2:
         raise design.too_few_periods(order + 2, f"order {order}")
     lags = [
@@ -110,5 +110,5 @@ def _with_lags(model: PanelVAR, order: int) -> PanelVAR:
     ]
     others = [regressor for regressor in spec.regressors if regressor.role is not Role.RESPONSE]
     spec = replace(spec, regressors=(*lags, *others))
-    source = replace(model._source, spec=spec, formula=str(spec), memory={})
-    return type(model)(source, **model._options)
+    source = replace(model.source, spec=spec, formula=str(spec), memory={})
+    return type(model)(source, **model.options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -13,9 +14,10 @@ from dynpanel._linalg import quadratic_form
 from dynpanel._options import choice, flag, listing
 from dynpanel._tables import Facts, Table, number
 from dynpanel._typing import Array, Codes
-from dynpanel.base.estimate import Estimate, Inference
 from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations
@@ -50,34 +52,37 @@ class PanelVARResults(PanelResults):
             [0.01, 0.68]]])
     """
 
-    _details: Any  # the family's own, and "lag_columns"
-    _KEPT = (*PanelResults._KEPT, "_dynamics")
+    details: Any  # the family's own, and "lag_columns"
+
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        _ = self._dynamics
 
     def __init__(
         self,
         model: PanelModel,
         estimate: Estimate,
-        inference: Inference,
+        cov_options: CovarianceOptions,
         fit_options: dict[str, Any],
         details: Any,
     ) -> None:
-        details = {**details, "lag_columns": lag_columns(model._design)}
+        details = {**details, "lag_columns": lag_columns(model.design)}
         own = {k: v for k, v in fit_options.items() if k in ("root", "steps", "weight", "small")}
-        super().__init__(model, estimate, inference, own, details)
-        self._state["model"] = "PanelVAR"  # which chooses its subclass again when it is reopened
-        self._state["title"] = f"Panel VAR: {METHODS[self.method].title}"
+        super().__init__(model, estimate, cov_options, own, details)
+        title = f"Panel VAR: {METHODS[self.method].title}"
+        self.record = replace(self.record, model="PanelVAR", title=title)
 
     # ----- The process
 
     @property
     def method(self) -> str:
         """The estimator."""
-        return self._state["options"]["method"]
+        return self.record.options["method"]
 
     @property
     def names(self) -> list[str]:
         """The responses."""
-        return [response["name"] for response in self._state["responses"]]
+        return [response.name for response in self.record.responses]
 
     @property
     def neqs(self) -> int:
@@ -87,36 +92,36 @@ class PanelVARResults(PanelResults):
     @property
     def k_ar(self) -> int:
         """The lag order."""
-        return len(self._details["lag_columns"])
+        return len(self.details["lag_columns"])
 
     @property
     def _lag_params(self) -> Codes:
         """The position in ``params`` of each entry of `coefs`; -1 for a lag that is left out."""
-        columns = self._details["lag_columns"][:, None]
-        starts = len(self._state["columns"]) * np.arange(self.neqs)[:, None]
+        columns = self.details["lag_columns"][:, None]
+        starts = len(self.record.columns) * np.arange(self.neqs)[:, None]
         return np.where(columns < 0, -1, starts + columns)
 
     @property
     def coefs(self) -> Array:
         """The lag matrices: ``coefs[l - 1, i, j]`` multiplies lag l of response j in equation i."""
-        return np.append(self._state["params"], 0)[self._lag_params]
+        return np.append(self.record.params, 0)[self._lag_params]
 
     @property
     def coefs_exog(self) -> pd.DataFrame:
         """All other coefficients, equations by regressors."""
-        columns = [column["name"] for column in self._state["columns"]]
-        table = pd.DataFrame(self._coefficients, self.names, columns, copy=True)
-        return table.iloc[:, np.setdiff1d(np.arange(len(columns)), self._details["lag_columns"])]
+        columns = [column.name for column in self.record.columns]
+        table = pd.DataFrame(self.record.coefficients, self.names, columns, copy=True)
+        return table.iloc[:, np.setdiff1d(np.arange(len(columns)), self.details["lag_columns"])]
 
     def _joint(self) -> tuple[Array, Array]:
         """Return Sigma, and the covariance of the parameters and its lower triangle."""
-        state, design = self._state, self._live_model()._design
+        state, design = self.record, self.live_model().design
         transform = FirstDifferences if self.method.startswith("fd") else ForwardDeviations
-        sigma, own, jacobian = residual_covariance(design, state["params"], transform)
-        psi, own = state["influence"], own[design.index.order(design.sampled)]
+        sigma, own, jacobian = residual_covariance(design, state.params, transform)
+        psi, own = state.influence, own[design.index.order(design.sampled)]
         assert psi is not None
-        clusters, factor = state["clusters"], state["small_factor"]
-        return sigma, joint_covariance(state["cov"], psi, own, jacobian, clusters, factor)
+        clusters, factor = state.clusters.codes, state.small_factor
+        return sigma, joint_covariance(state.cov, psi, own, jacobian, clusters, factor)
 
     @property
     def _dynamics(self) -> dict[str, Any]:
@@ -124,7 +129,7 @@ class PanelVARResults(PanelResults):
 
         def compute() -> dict[str, Array]:
             sigma, cov = self._joint()
-            chosen = np.append(self._lag_params, np.arange(len(self._state["params"]), len(cov)))
+            chosen = np.append(self._lag_params, np.arange(len(self.record.params), len(cov)))
             return {"sigma": sigma, "cov": np.pad(cov, (0, 1))[np.ix_(chosen, chosen)]}
 
         return self._keep("dynamics", compute)
@@ -296,7 +301,7 @@ class PanelVARResults(PanelResults):
         chosen = self._lag_params[:, rows][:, :, columns]
         if not (chosen := chosen[chosen >= 0]).size:
             return HypothesisTest(name, null, reason=f"the model has no lag of {causes}")
-        return _wald(name, null, self._state["params"], self._state["cov"], chosen)
+        return _wald(name, null, self.record.params, self.record.cov, chosen)
 
     def test_inst_causality(self, causing: Responses) -> HypothesisTest:
         """Test that the errors of some responses are uncorrelated with those of all the others.
@@ -332,9 +337,9 @@ class PanelVARResults(PanelResults):
 
     # ----- The summary
 
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         own = [("Lag order", self.k_ar), ("Largest eigenvalue", self._modulus)]
-        return [("Method", self.method), *own, *super()._facts()]
+        return [("Method", self.method), *own, *super().summary_facts()]
 
     def _sigma_table(self) -> Table:
         names, lags = self.names, self.coefs.size
@@ -347,21 +352,21 @@ class PanelVARResults(PanelResults):
         ]
         return Table("", ("Error covariance", "estimate", "std err"), rows, "lrr")
 
-    def _tables(self, alpha: float) -> list[Table]:
-        return [*super()._tables(alpha), self._sigma_table()]
+    def summary_tables(self, alpha: float) -> list[Table]:
+        return [*super().summary_tables(alpha), self._sigma_table()]
 
-    def _tests(self) -> list[HypothesisTest]:
+    def summary_tests(self) -> list[HypothesisTest]:
         granger = [self.test_causality(name) for name in self.names if self.neqs > 1]
-        return granger + super()._tests()
+        return granger + super().summary_tests()
 
-    def _notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         notes = [f"This estimator is {METHODS[self.method].consistency}."]
         if not self.is_stable():
             notes.append(
                 "The estimated process is not stable: shocks do not die out, and there are no "
                 "long-run effects."
             )
-        return notes + super()._notes()
+        return notes + super().summary_notes()
 
 
 def _wald(name: str, null: str, values: Array, cov: Array, chosen: Codes) -> HypothesisTest:

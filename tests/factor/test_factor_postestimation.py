@@ -53,7 +53,7 @@ def test_loadings_follow_the_calendar_in_a_rotating_panel(monkeypatch):
     plain = model(data, "qd").fit(n_starts=2)
     monkeypatch.setattr(index, "SMALL_GRID", 0)
     packed = model(data, "qd").fit(n_starts=2)
-    assert packed.model._design.index.offsets.any()
+    assert packed.model.design.index.offsets.any()
     assert_allclose(packed.loadings, plain.loadings, atol=1e-6)
     expected = plain.predict(entity_effects=True)
     assert_allclose(packed.predict(data, entity_effects=True).dropna(), expected, atol=1e-6)

@@ -115,7 +115,7 @@ def test_a_rotating_panel_is_laid_out_by_the_calendar(monkeypatch):
     plain = fit(data, "qd", time_effects=True)
     monkeypatch.setattr(index, "SMALL_GRID", 0)
     packed = fit(data, "qd", time_effects=True)
-    assert packed.model._design.index.offsets.any()
+    assert packed.model.design.index.offsets.any()
     assert_allclose(packed.params, plain.params, rtol=1e-6)
     assert_allclose(packed.influence_function, plain.influence_function, atol=1e-8)
 

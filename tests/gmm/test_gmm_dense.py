@@ -184,7 +184,7 @@ def test_chunks_and_cohorts(monkeypatch, shape, system, options, fit):
     monkeypatch.setattr(index, "SMALL_GRID", 0)
     data = GAPS if shape == "gaps" else rotating()
     model, dense = pair(data, system, "region", max_lag=2, **options)
-    assert (len(model._design.index.cohorts) > 1) == (shape == "rotating")
+    assert (len(model.design.index.cohorts) > 1) == (shape == "rotating")
     agree(model, dense, "region", **fit)
 
 

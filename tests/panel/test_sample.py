@@ -162,7 +162,7 @@ def test_a_rotating_panel_is_about_as_tall_as_its_longest_run():
     data = rotating(np.arange(50)[::-1] * 4)
     formula = "y ~ L.y + D.kind + I(year ** 0.5) | mean(x)"
     res = fit(formula, data)
-    assert res.model._design.usable.shape[0] <= 3 * 6
+    assert res.model.design.usable.shape[0] <= 3 * 6
     assert_allclose(res.predict(data).dropna(), res.fittedvalues)
     assert_allclose(fit("y ~ L.y + x", data).params, fit("y ~ L.y + x").params)
     with pytest.raises(dp.PanelDataError, match="every period for every entity"):

@@ -103,7 +103,7 @@ def test_each_entity_starts_at_its_own_first_period(make):
     data = simulate(3000, 4)
     rotating = data.assign(year=data["year"] + data["id"] % 200)
     model = make(rotating)
-    assert model._design.index.offsets.any()
+    assert model.design.index.offsets.any()
     assert_allclose(model.fit().influence_function, make(data).fit().influence_function, atol=1e-10)
 
 

@@ -68,5 +68,5 @@ def with_params(res, values):
     """Return a copy with some coefficients replaced, to reach cases that data seldom give."""
     twin = copy.deepcopy(res)
     for name, value in values.items():
-        twin._state["params"][twin._state["names"].index(name)] = value
+        twin.record.params[twin.record.names.index(name)] = value
     return twin

@@ -125,7 +125,7 @@ def test_estimates_are_plotted_without_the_data(res):
     bare.plot_coefficients(ax=left)
     bare.plot_response("x", ax=right)
     assert [label.get_text() for label in left.get_yticklabels()] == res._slopes
-    assert len(right.collections) == len(res._state["responses"])
+    assert len(right.collections) == len(res.record.responses)
 
 
 def test_what_needs_data_refuses_without_them(res):
@@ -144,7 +144,7 @@ def test_the_first_forecast_is_the_prediction_with_effects(name, data):
     res = family(name)
     table = res.forecast()
     assert_frame_equal(reopened(res).forecast(), table)
-    if "time" in {column["label"] for column in res._state["columns"]}:
+    if "time" in {column.label for column in res.record.columns}:
         data = data[data["year"] > 2004].assign(year=data["year"] - 1)  # the latest time effect
     expected = res.predict(data, entity_effects=True)[data["year"] == data["year"].max()]
     mean = table.xs("mean", axis=1, level=1) if expected.ndim == 2 else table["mean"]
@@ -164,7 +164,7 @@ def test_all_families_share_one_table():
         assert_allclose(shown, res.bse[shown.index])
         assert set(res._slopes) <= set(shown.index)
         assert frame[name].xs("statistic", level=1).count() == sum(
-            not t.reason for t in res._tests()
+            not t.reason for t in res.summary_tests()
         )
 
 

@@ -62,7 +62,7 @@ def test_a_var_matches_a_dense_recursion(data):
     sigma = within.T @ within / (len(within) - 120)
     shocks = [sigma * 1.25, sigma + a @ sigma @ a.T + (one + a) @ sigma @ (one + a).T / 4]
     slopes = approx_fprime(res.params.to_numpy(), path, centered=True)
-    variance = np.ravel([*map(np.diag, shocks)]) + np.diag(slopes @ res._state["cov"] @ slopes.T)
+    variance = np.ravel([*map(np.diag, shocks)]) + np.diag(slopes @ res.record.cov @ slopes.T)
     assert_allclose(np.ravel(table.xs("mean", axis=1, level=1)), path(res.params.to_numpy()))
     assert_allclose(np.ravel(table.xs("std_err", axis=1, level=1)) ** 2, variance)
 
@@ -164,7 +164,7 @@ def test_two_entity_columns_and_cohorts(data, monkeypatch):
     expected = fit("FixedEffects", "y ~ L.y + x", data[past]).forecast(2, data)
     monkeypatch.setattr(panel_index, "SMALL_GRID", 0)
     res = fit("FixedEffects", "y ~ L.y + x", data[past], entity=["a", "b"])
-    assert res.model._design.index.offsets.any()
+    assert res.model.design.index.offsets.any()
     found = res.forecast(2, data)
     assert found.index.tolist() == data[~past].set_index(["a", "b", "year"]).index.tolist()
     assert_allclose(found, expected)

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from statsmodels.iolib.summary2 import summary_col
 
 import dynpanel as dp
-from dynpanel.base import saving
+from dynpanel.saving import file as saving
 from tests.panels import KEYS, simulate
 from tests.saved import old_rules
 from tests.saved.cases import CASES, FOLDER, fit, new_data, numbers
@@ -184,5 +184,7 @@ def test_formats_are_migrated_in_turn_and_later_ones_refused(monkeypatch):
     with pytest.raises(dp.DynpanelError, match="Upgrade dynpanel"):
         dp.from_saved(saved | {"format_version": version + 1})
     monkeypatch.setattr(saving, "FORMAT_VERSION", version + 1)
-    monkeypatch.setitem(saving.MIGRATIONS, version, lambda old: old | {"class": saved["class"]})
-    assert dp.from_saved(saved | {"class": "AnOlderName"}).nobs == 300
+    monkeypatch.setitem(
+        saving.MIGRATIONS, version, lambda old: old | {"results_class": saved["results_class"]}
+    )
+    assert dp.from_saved(saved | {"results_class": "AnOlderName"}).nobs == 300

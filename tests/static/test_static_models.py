@@ -89,7 +89,11 @@ def test_units_row_order_and_labels_change_no_t_statistic(name, powers):
     other[["y", "x", "x1", "x2", "f", "g", "z"]] *= 10.0 ** np.array(powers)
     a, b = fit(name, data), fit(name, other)
     assert_allclose(b.tvalues, a.tvalues, rtol=1e-6)
-    assert_allclose([t.statistic for t in b._tests()], [t.statistic for t in a._tests()], rtol=1e-6)
+    assert_allclose(
+        [t.statistic for t in b.summary_tests()],
+        [t.statistic for t in a.summary_tests()],
+        rtol=1e-6,
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -106,7 +110,7 @@ def test_a_large_rotating_panel_gives_what_the_aligned_one_does(name):
     data = static_panel(n=12_000, periods=3, missing=0.1)
     rotating = data.assign(year=data["year"] + data["id"] * 7 % 60)
     a, b = fit(name, data), fit(name, rotating)
-    assert b.model._design.index.offsets.any()
+    assert b.model.design.index.offsets.any()
     assert_allclose(a.params, b.params)
     assert_allclose(a.influence_function, b.influence_function, atol=1e-12)
 

@@ -164,7 +164,7 @@ def test_entities_with_two_keys_in_a_large_rotating_panel():
         first = dp.FixedEffects.from_formula("y ~ L.y + x + x1", data.query("id > 7000"), **own)
         first = first.fit(**BY_REGION)
         fits += [dp.TwoStage.from_formula(FORMULA, data, first_stage=first, **own).fit(**BY_REGION)]
-    assert fits[0].model._design.index.offsets.any()
+    assert fits[0].model.design.index.offsets.any()
     dense = second_stage(usable_rows(data, W), first, W, F, Z, regions(data))
     for res in fits:
         assert_agrees(res, dense)
@@ -219,7 +219,7 @@ def test_correlated_random_effects(cre, missing, time_effects):
     dense = second_stage(rows.join(added, "id"), first, W + periods(first), F + names, Z + names)
     assert_agrees(res, dense)
     pi, k = dense.params[names].to_numpy(), len(names)
-    test = res._tests()[-1]
+    test = res.summary_tests()[-1]
     assert (test.statistic, test.df) == (
         pytest.approx(pi @ np.linalg.solve(dense.cov[-k:, -k:], pi)),
         k,

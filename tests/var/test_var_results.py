@@ -189,7 +189,9 @@ def test_units_and_the_order_of_the_rows_change_no_test(data, method):
     units = np.array([[1e9], [1e-7]])
     assert_allclose(other.irf().stderr(True) / units, one.irf().stderr(True), rtol=1e-6)
     assert_allclose(other.irf().orth_lr_effects / units, one.irf().orth_lr_effects, rtol=1e-6)
-    tests = [[t.statistic for t in (*r._tests(), r.test_inst_causality(0))] for r in (one, other)]
+    tests = [
+        [t.statistic for t in (*r.summary_tests(), r.test_inst_causality(0))] for r in (one, other)
+    ]
     assert_allclose(*tests, rtol=1e-6)
 
 

@@ -6,7 +6,7 @@ out here. Anything that is not a list or a scalar is a dict with one key, which 
 
 import datetime
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, fields
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -14,7 +14,9 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from dynpanel._record import Deferred, Record
 from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
 
 _SCALARS = (type(None), bool, int, float, str, bytes)
@@ -23,6 +25,25 @@ _YEARS = pd.Period("2000", "Y").freqstr.removesuffix("DEC")
 
 class NotPlain(DynpanelError):
     """A value has no plain form."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A `Record` by the names of its class and its fields, as a migration writes it."""
+
+    name: str
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Held:
+    """Results that other results hold, in their own saved form."""
+
+    saved: dict[str, Any]
+
+    def to_saved(self) -> dict[str, Any]:
+        """Return that form."""
+        return self.saved
 
 
 def encode(value: Any) -> Any:
@@ -37,6 +58,11 @@ def encode(value: Any) -> Any:
         return [encode(item) for item in value]
     if value is pd.NA or value is pd.NaT:
         return None
+    if isinstance(value, Record):
+        own = {field.name: getattr(value, field.name) for field in fields(value)}  # type: ignore[arg-type]
+        value = Stored(type(value).__name__, own)
+    if hasattr(type(value), "to_saved"):
+        return {"results": value.to_saved()}
     for kind, (types, write, _) in _KINDS.items():
         if isinstance(value, types):
             return {kind: encode(write(value))}
@@ -46,14 +72,16 @@ def encode(value: Any) -> Any:
     )
 
 
-def decode(plain: Any) -> Any:
-    """Return the value of a plain form."""
+def decode(plain: Any, open_results: Callable[[dict[str, Any]], Any] = Held) -> Any:
+    """Return the value of a plain form. ``open_results`` opens any results in it."""
     if isinstance(plain, list):
-        return [decode(item) for item in plain]
-    if isinstance(plain, dict):
-        ((kind, parts),) = plain.items()
-        return _KINDS[kind][2](*decode(parts))
-    return plain
+        return [decode(item, open_results) for item in plain]
+    if not isinstance(plain, dict):
+        return plain
+    ((kind, parts),) = plain.items()
+    if kind == "results":
+        return open_results(parts)
+    return _KINDS[kind][2](*decode(parts, open_results))
 
 
 def _write_array(array: np.ndarray) -> list[Any]:
@@ -134,5 +162,12 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "decimal": (Decimal, lambda d: [str(d)], Decimal),
     "uuid": (UUID, lambda u: [str(u)], UUID),
     "range": (range, lambda r: [r.start, r.stop, r.step], range),
+    "role": (Role, lambda role: [role.value], Role),
+    "deferred": (Deferred, lambda d: [d.value], lambda value: Deferred(lambda: value)),
+    "record": (
+        Stored,
+        lambda record: [record.name, record.fields],
+        lambda name, values: Record.by_name[name](**values),
+    ),
     "test": (HypothesisTest, lambda t: [asdict(t)], lambda fields: HypothesisTest(**fields)),
 }

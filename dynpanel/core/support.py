@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import cluster_sums, ordered_root
+from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
-from dynpanel._typing import Array, Codes, Mask
-from dynpanel.base.estimate import Inference
+from dynpanel._typing import Array, Mask
 from dynpanel.formula.spec import Role
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Column, Design
+from dynpanel.panel.partitions import Partition, Partitions
 
 FEW_CLUSTERS = 30
 _FEW_BEHIND_A_COEFFICIENT = 5
@@ -36,20 +37,20 @@ class Support:
     exclusive: bool  # those clusters are few, and have all but the whole of it
 
 
-def few_clusters(inference: Inference) -> list[str]:
+def few_clusters(clusters: Clusters) -> list[str]:
     """Return a message if the clusters are too few for robust standard errors."""
-    if inference.n_clusters >= FEW_CLUSTERS:
+    if clusters.count >= FEW_CLUSTERS:
         return []
     return [
-        f"There are only {inference.n_clusters} values of {inference.by}. With fewer than "
+        f"There are only {clusters.count} values of {clusters.name}. With fewer than "
         f"{FEW_CLUSTERS} clusters, robust standard errors are too small and tests reject too "
         "often. use_t=True helps a little. Cluster at a finer level if that can be defended."
     ]
 
 
-def thin_coefficients(design: Design, inference: Inference, names: Sequence[str]) -> list[str]:
+def thin_coefficients(design: Design, clusters: Clusters, names: Sequence[str]) -> list[str]:
     """Return messages on those of the named regressors that rest on one cluster, or on a few."""
-    thin = [found for found in thin_columns(design, inference) if found.column.name in names]
+    thin = [found for found in thin_columns(design, clusters) if found.column.name in names]
     one = [found.column.name for found in thin if found.effective < ONE_CLUSTER]
     several = [
         found.column.name
@@ -64,35 +65,35 @@ def thin_coefficients(design: Design, inference: Inference, names: Sequence[str]
     if one:
         messages.append(
             f"There is no valid standard error for {listing(one, most=30)}: in effect one value of "
-            f"{inference.by} determines each, so its error cannot be estimated. {advice}"
+            f"{clusters.name} determines each, so its error cannot be estimated. {advice}"
         )
     if several:
         messages.append(
             f"The standard error is probably too small for {listing(several, most=30)}: in effect "
-            f"fewer than {_FEW_BEHIND_A_COEFFICIENT} values of {inference.by} determine each. "
+            f"fewer than {_FEW_BEHIND_A_COEFFICIENT} values of {clusters.name} determine each. "
             + advice
         )
     return messages
 
 
-def thin_columns(design: Design, inference: Inference) -> list[Support]:
+def thin_columns(design: Design, clusters: Clusters) -> list[Support]:
     """Return the regressors that rest on few clusters, and on far fewer than the sample has.
 
     A regressor that may be correlated with the effect is judged by its variation within entities.
     """
     varying = [column for column in design.columns if column.role not in _TIME_INVARIANT]
-    found = {s.column.name: s for s in _supports(design, varying, inference.clusters, True)}
+    found = {s.column.name: s for s in _supports(design, varying, clusters, True)}
     if len(varying) < len(design.columns):
-        for support in _supports(design, design.columns, inference.clusters, False):
+        for support in _supports(design, design.columns, clusters, False):
             if support.column.regressor.uncorrelated or support.column.role in _TIME_INVARIANT:
                 found[support.column.name] = support
-    few = np.clip(inference.n_clusters / 6, ONE_CLUSTER, _PLENTY)
+    few = np.clip(clusters.count / 6, ONE_CLUSTER, _PLENTY)
     supports = [found[name] for name in design.names if name in found]
     return [support for support in supports if support.effective < few]
 
 
 def _supports(
-    design: Design, columns: Sequence[Column], clusters: Codes | None, demean: bool
+    design: Design, columns: Sequence[Column], clusters: Clusters, demean: bool
 ) -> list[Support]:
     """Return the support of each column that the others do not determine.
 
@@ -100,43 +101,44 @@ def _supports(
     """
     if not columns:
         return []
-    chunks = list(design.chunks())
-    found = _among(design, columns, clusters, demean, chunks[:1])
-    plenty = len(found) == len(columns) and all(s.effective >= _PLENTY for s in found)
-    if plenty or len(chunks) == 1:
-        return found
-    return _among(design, columns, clusters, demean, chunks)
+    partitions = design.partitions
+    if len(partitions.parts) > 1:
+        found = _among(partitions.head(), columns, clusters, demean)
+        if len(found) == len(columns) and all(s.effective >= _PLENTY for s in found):
+            return found
+    return _among(partitions, columns, clusters, demean)
 
 
 def _among(
-    design: Design,
-    columns: Sequence[Column],
-    clusters: Codes | None,
-    demean: bool,
-    chunks: list[slice],
+    partitions: Partitions, columns: Sequence[Column], clusters: Clusters, demean: bool
 ) -> list[Support]:
-    def regressors(entities: slice) -> Array:
-        x = design.stack(columns, entities)
+    def regressors(part: Partition) -> Array:
+        x = part.stack(columns)
         if demean:
-            usable = design.usable[:, entities]
-            x -= x.sum(axis=1, keepdims=True) / np.maximum(usable.sum(axis=0), 1)
-            x *= usable
+            x -= x.sum(axis=1, keepdims=True) / np.maximum(part.counts, 1)
+            x *= part.usable
         return x.reshape(len(columns), -1)
 
-    keep, root = ordered_root(np.sum([x @ x.T for x in map(regressors, chunks)], axis=0))
+    def gram(part: Partition) -> Array:
+        x = regressors(part)
+        return x @ x.T
+
+    keep, root = ordered_root(partitions.sum(gram))
     if not keep.size:
         return []
-    squares = np.zeros((chunks[-1].stop, len(keep)))
-    for entities in chunks:
+
+    def squares(part: Partition) -> Array:
         # Row k of (X'X)^-1 X' is what the other regressors leave of column k, up to a factor.
-        left = root.T @ root @ regressors(entities)[keep]
-        squares[entities] = np.square(left).reshape(len(keep), len(design.usable), -1).sum(axis=1).T
-    clusters = None if clusters is None else clusters[: len(squares)]
-    shares = cluster_sums(squares, clusters) / squares.sum(axis=0)
+        left = root.T @ root @ regressors(part)[keep]
+        return np.square(left).reshape(len(keep), -1, part.n_entities).sum(axis=1).T
+
+    by_entity = partitions.collect(squares)
+    clusters = clusters.take(slice(len(by_entity)))
+    shares = clusters.sums(by_entity) / by_entity.sum(axis=0)
     effective = 1 / np.square(shares).sum(axis=0)
     sizeable = shares > 0.1 / effective
-    by_entity = sizeable if clusters is None else sizeable[clusters]
     exclusive = (sizeable.sum(axis=0) <= _PLENTY) & (np.sum(shares, 0, where=sizeable) > 0.8)
+    entities = sizeable if clusters.codes is None else sizeable[clusters.codes]
     return [
-        Support(columns[k], effective[j], by_entity[:, j], exclusive[j]) for j, k in enumerate(keep)
+        Support(columns[k], effective[j], entities[:, j], exclusive[j]) for j, k in enumerate(keep)
     ]

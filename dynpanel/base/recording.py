@@ -1,0 +1,74 @@
+"""Make the record of a fit, and say which of its standard errors cannot be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dynpanel._options import listing
+from dynpanel._record import Deferred
+from dynpanel._typing import Array
+from dynpanel.base.model import PanelModel
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.fit import ColumnFacts, Fit, Recipe
+from dynpanel.core.influence import Influence
+from dynpanel.exceptions import warn_all
+
+_ROUNDING = 1e-10  # a standard error below this share of its coefficient is only rounding
+
+
+def record_fit(
+    model: PanelModel,
+    estimate: Estimate,
+    influence: Influence,
+    cov_options: CovarianceOptions,
+    fit_options: Mapping[str, Any],
+) -> Fit:
+    """Return the record. It warns of what its notes say about the standard errors."""
+    design = model.design
+    cov = cov_options.covariance(estimate)
+    doubts = _without_variance(model.param_names, estimate.params, cov)
+    doubts += model.doubtful_standard_errors(cov_options)
+    sample = design.index.order(model.sampled)
+    is_whole_grid = np.array_equal(sample, np.arange(len(model.sampled)))
+    rows = slice(None) if is_whole_grid else sample
+    return Fit(
+        names=model.param_names,
+        params=estimate.params,
+        cov=cov,
+        use_t=cov_options.use_t or estimate.small,
+        model=type(model).__name__,
+        title=model.title,
+        formula=model.formula,
+        time_effects=model.source.time_effects,
+        options=dict(model.options),
+        fit_options=dict(fit_options),
+        recipe=Recipe.of(model.source, design),
+        responses=[ColumnFacts.of(column) for column in design.responses],
+        columns=[ColumnFacts.of(column, model.given_variables) for column in design.columns],
+        dropped=list(design.dropped),
+        transform=model.transform_name,
+        cov_type=cov_options.cov_type,
+        cov_description=cov_options.describe(estimate),
+        small_factor=cov_options.factor(estimate),
+        nobs=int(estimate.nobs),
+        n_entities=int(design.sampled.sum()),
+        converged=bool(estimate.converged),
+        notes=[*design.notes, *warn_all(doubts), *estimate.notes],
+        clusters=cov_options.clusters.take(rows),
+        entities=design.index.entities[rows],
+        deferred_influence=Deferred(lambda: influence.collect()[rows]),
+    )
+
+
+def _without_variance(names: list[str], params: Array, cov: Array) -> list[str]:
+    sound = np.diag(cov) > (_ROUNDING * params) ** 2
+    unsound = [name for name, is_sound in zip(names, sound, strict=True) if not is_sound]
+    if not unsound:
+        return []
+    return [
+        f"The estimated variance of {listing(unsound)} is negative or all but zero, so standard "
+        "errors and tests mean nothing: the sample is too small for this model, or the model fits "
+        "exactly."
+    ]

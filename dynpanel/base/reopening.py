@@ -1,0 +1,52 @@
+"""The model of reopened results."""
+
+import warnings
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from statsmodels.base.model import Model
+
+from dynpanel.base.model import MODELS, PanelModel
+from dynpanel.core.fit import Fit
+from dynpanel.exceptions import DynpanelWarning
+from dynpanel.formula.spec import Role
+from dynpanel.panel.source import read_source
+from dynpanel.saving.file import SavedData
+
+
+def rebuild_model(fit: Fit, data: SavedData, scope: dict[str, Any]) -> PanelModel:
+    """Make the model again, from the columns that were saved with its results."""
+    recipe = fit.recipe
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DynpanelWarning)  # they were given when it was first made
+        source = read_source(
+            fit.formula,
+            data.frame,
+            data.subset,
+            recipe.entity,
+            recipe.time,
+            fit.time_effects,
+            recipe.calendar,
+            scope,
+            recipe.presample,
+        )
+        spec = replace(source.spec, edition=recipe.edition)
+        source = replace(source, spec=spec, memory=recipe.memory)
+        return MODELS[fit.model](source, **fit.options)
+
+
+class DetachedModel(Model):
+    """Stands in for a model whose data are gone. It knows the names that tables ask for."""
+
+    endog = exog = None
+
+    def __init__(self, fit: Fit) -> None:
+        responses = fit.response_names
+        self.formula = fit.formula
+        self.k_constant = int(bool(fit.having(Role.INTERCEPT)))
+        self.data = SimpleNamespace(
+            ynames=responses[0] if len(responses) == 1 else responses,
+            xnames=[column.name for column in fit.columns],
+            param_names=fit.names,
+        )

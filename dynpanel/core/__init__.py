@@ -1,0 +1,1 @@
+"""What all estimators share below the statsmodels classes: sums, solvers, covariances, tests."""

@@ -1,0 +1,182 @@
+"""The record of a fit: all that the results of any estimator know without their data."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from dynpanel._record import Deferred, Record
+from dynpanel._typing import Array
+from dynpanel.formula.spec import Role
+from dynpanel.formula.terms import Term
+from dynpanel.panel.calendar import Calendar
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.source import Source
+
+_LABELS = {
+    Role.INTERCEPT: "",
+    Role.TIME: "time",
+    Role.RESPONSE: "lag",
+    Role.EXOGENOUS: "exog",
+    Role.PREDETERMINED: "pred",
+    Role.ENDOGENOUS: "endog",
+}
+
+
+@dataclass(frozen=True)
+class ColumnFacts(Record):
+    """A regressor or a response. ``variable``, ``lag`` and ``diff`` take its name apart."""
+
+    name: str
+    term: str
+    role: Role
+    label: str  # the role as the summary shows it
+    variable: str
+    lag: int
+    diff: int
+    from_response: bool
+    added: bool  # by the option cre
+    reads: tuple[str, ...]  # the columns of the data that it is made from
+
+    @staticmethod
+    def of(column: Column, given: Collection[Term] = ()) -> ColumnFacts:
+        """Describe a column. The user gave the instruments of the variables in ``given``."""
+        regressor = column.regressor
+        _, lag, diff = regressor.term.split()
+        return ColumnFacts(
+            name=column.name,
+            term=str(regressor.term),
+            role=column.role,
+            label=_role_label(column, given),
+            variable=column.variable,
+            lag=lag,
+            diff=diff,
+            from_response=regressor.from_response,
+            added=regressor.added,
+            reads=tuple(sorted(regressor.term.columns)),
+        )
+
+
+def _role_label(column: Column, given: Collection[Term]) -> str:
+    regressor = column.regressor
+    if column.role is Role.INVARIANT:
+        if regressor.added:
+            return "cre"
+        return "inv" if regressor.uncorrelated else "corr"
+    label = _LABELS[column.role]
+    if column.role is Role.EXOGENOUS and regressor.term.variable in given:
+        label = "given"
+    if regressor.uncorrelated and column.role not in (Role.INTERCEPT, Role.TIME):
+        label += "*"
+    return label
+
+
+@dataclass(frozen=True)
+class Recipe(Record):
+    """What it takes to compute the regressors on other data, or to make the model again."""
+
+    formula: str  # without the instruments
+    response_columns: list[str]
+    entity: list[Any]
+    time: str
+    calendar: Calendar
+    memory: dict[str, Any]  # levels, contrasts and other things learnt from the data
+    presample: bool
+    edition: int  # of the rules for automatic instruments
+
+    @staticmethod
+    def of(source: Source, design: Design) -> Recipe:
+        """Return the recipe of a design."""
+        spec = design.spec
+        return Recipe(
+            formula=str(replace(spec, instruments=())),
+            response_columns=sorted({name for term in spec.responses for name in term.columns}),
+            entity=list(design.index.entities.names),
+            time=design.index.time,
+            calendar=design.index.calendar,
+            memory=design.memory,
+            presample=source.presample,
+            edition=spec.edition,
+        )
+
+
+@dataclass(frozen=True)
+class Estimates(Record):
+    """Named estimates with a covariance: a fit's coefficients, or functions of them."""
+
+    names: list[str]
+    params: Array
+    cov: Array
+    use_t: bool
+
+
+@dataclass(frozen=True)
+class Fit(Estimates):
+    """The estimates of any estimator, and how they came about."""
+
+    model: str  # the name of the class
+    title: str
+    formula: str
+    time_effects: bool
+    # The keywords of from_formula and of fit, but for the covariance's. They serve to fit again.
+    options: Mapping[str, Any]
+    fit_options: Mapping[str, Any]
+    recipe: Recipe
+    responses: list[ColumnFacts]
+    columns: list[ColumnFacts]
+    dropped: list[str]
+    transform: str  # a key of TRANSFORMS: how the model removes the entity effect from residuals
+    cov_type: str
+    cov_description: str
+    small_factor: float
+    nobs: int
+    n_entities: int
+    converged: bool
+    notes: list[str]
+    # These three run over the entities of the sample, in the order of their labels. Once the data
+    # are removed, the clusters have only their name and count, and the others are None.
+    clusters: Clusters
+    entities: pd.Index | None
+    deferred_influence: Deferred[Array] | None
+
+    @property
+    def influence(self) -> Array | None:
+        """The influence function, entities by parameters."""
+        return None if self.deferred_influence is None else self.deferred_influence.value
+
+    @property
+    def coefficients(self) -> Array:
+        """The parameters as responses by regressors."""
+        return self.params.reshape(len(self.responses), -1)
+
+    @property
+    def response_names(self) -> list[str]:
+        """The names of the responses."""
+        return [response.name for response in self.responses]
+
+    @property
+    def column_of(self) -> dict[str, ColumnFacts]:
+        """The regressor of each parameter, by the parameter's name."""
+        return dict(zip(self.names, self.columns * len(self.responses), strict=True))
+
+    def having(self, *roles: Role) -> list[str]:
+        """Return the names of the parameters whose regressors have one of these roles."""
+        return [name for name, column in self.column_of.items() if column.role in roles]
+
+    @property
+    def slopes(self) -> list[str]:
+        """The names without the intercept, the time effects and the terms of ``cre``."""
+        return [
+            name
+            for name, column in self.column_of.items()
+            if not column.added and column.role not in (Role.INTERCEPT, Role.TIME)
+        ]
+
+    def without_data(self) -> Fit:
+        """Return the record without what is as large as the data."""
+        clusters = replace(self.clusters, codes=None)
+        return replace(self, clusters=clusters, entities=None, deferred_influence=None)

@@ -1,0 +1,59 @@
+"""An influence function: each entity's share in the estimation error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dynpanel._typing import Array
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.partitions import Partition, Partitions
+
+
+class Influence:
+    """``psi_i``, computed a partition at a time. The estimation error is about ``sum psi_i``.
+
+    ``partitions`` are the design's. ``function`` returns entities by parameters, with zeros for an
+    entity outside the sample.
+    """
+
+    def __init__(
+        self, partitions: Partitions, n_params: int, function: Callable[[Partition], Array]
+    ) -> None:
+        self.n_params = n_params
+        self._partitions = partitions
+        self._function = function
+        self._rows: Array | None = None
+
+    @classmethod
+    def from_rows(cls, partitions: Partitions, rows: Array) -> Influence:
+        """Return the influence function that has these rows, one for each entity of the grid."""
+        influence = cls(partitions, rows.shape[1], lambda part: rows[part.entities])
+        influence._rows = rows
+        return influence
+
+    def of(self, part: Partition) -> Array:
+        """Return the rows of a partition of any design on the same grid."""
+        if self._rows is not None:
+            return self._rows[part.entities]
+        own = self._partitions.matching(part)
+        return np.zeros((own.n_entities, self.n_params)) if own.is_empty else self._function(own)
+
+    def collect(self) -> Array:
+        """Return a row for each entity of the grid. They are kept, and must not be changed."""
+        if self._rows is None:
+            self._rows = self._partitions.collect(self._function)
+        return self._rows
+
+    def outer(self, clusters: Clusters) -> Array:
+        """Return the robust covariance ``sum psi psi'``, by cluster."""
+        if self._rows is not None:
+            return clusters.outer(self._rows)
+        return self._partitions.outer(clusters, self._function)
+
+    def through(self, jacobian: Array) -> Influence:
+        """Return the influence function of a function of the parameters, given its Jacobian."""
+        if self._rows is not None:
+            return Influence.from_rows(self._partitions, self._rows @ jacobian.T)
+        return Influence(self._partitions, len(jacobian), lambda part: self.of(part) @ jacobian.T)

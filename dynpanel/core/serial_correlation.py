@@ -1,0 +1,80 @@
+"""The test for serial correlation in the differenced residuals (Arellano and Bond 1991)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynpanel._linalg import quadratic_form
+from dynpanel._typing import Array
+from dynpanel.core.influence import Influence
+from dynpanel.inference import HypothesisTest, chi2_test, normal_test
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition
+from dynpanel.panel.transforms import FirstDifferences
+
+
+@dataclass(frozen=True)
+class LaggedProducts:
+    """The sum of ``De_t-order De_t`` for each response, and its covariance."""
+
+    order: int
+    sums: Array
+    cov: Array
+
+    def test(self, response: int = 0) -> HypothesisTest:
+        """Return the test for one response, equation (8) of Arellano and Bond (1991)."""
+        variance = self.cov[response, response]
+        reason = self._why_not(self.sums[response], variance > 0)
+        if reason:
+            return HypothesisTest(self._name, self._null, reason=reason)
+        return normal_test(self._name, self._null, self.sums[response] / np.sqrt(variance))
+
+    def joint_test(self) -> HypothesisTest:
+        """Return the test for all the responses together."""
+        reason = self._why_not(self.sums, np.linalg.eigvalsh(self.cov)[0] > 0)
+        if reason:
+            return HypothesisTest(self._name, self._null, reason=reason)
+        return chi2_test(self._name, self._null, *quadratic_form(self.sums, self.cov))
+
+    def _why_not(self, sums: Array, positive: bool) -> str:
+        if not sums.any():
+            return f"no entity has differenced residuals {self.order} periods apart"
+        return "" if positive else "the estimate of its variance is not positive"
+
+    @property
+    def _name(self) -> str:
+        return f"Arellano-Bond AR({self.order}) test"
+
+    @property
+    def _null(self) -> str:
+        return f"the differenced errors have no serial correlation of order {self.order}"
+
+
+def lagged_products(
+    design: Design, params: Array, cov: Array, influence: Influence, clusters: Clusters, order: int
+) -> LaggedProducts:
+    """Return the products, with the three-term covariance of Arellano and Bond's equation (9)."""
+    n_responses = len(design.responses)
+    if order >= len(design.usable) - 1:
+        return LaggedProducts(order, np.zeros(n_responses), np.zeros((n_responses,) * 2))
+    weights = design.residual_weights(params)
+
+    def terms(part: Partition) -> tuple[Array, Array, Array]:
+        """Return each entity's products, and the sum of them and of their Jacobian."""
+        data = part.stack([*design.responses, *design.columns], part.read)
+        changes = part.transformed(FirstDifferences, np.tensordot(weights, data, 1))
+        earlier = changes[:, :-order] * part.transformed_rows(FirstDifferences)[order:]
+        products = np.einsum("mtn,mtn->nm", earlier, changes[:, order:])
+        # De_lag' DX = (D' De_lag)' X, which spares differencing every regressor.
+        undone = np.zeros((n_responses, *part.usable.shape))
+        undone[:, order + 1 :] = earlier
+        undone[:, order:-1] -= earlier
+        slopes = np.tensordot(undone, data[n_responses:], ((1, 2), (1, 2)))
+        return np.hstack([products, influence.of(part)]), products.sum(axis=0), slopes
+
+    gram, sums, slopes = design.partitions.outer_and_sums(clusters, terms)
+    jacobian = -(np.eye(n_responses)[:, :, None] * slopes).reshape(n_responses, -1)
+    own = gram[:n_responses, :n_responses]
+    cross = jacobian @ gram[n_responses:, :n_responses]
+    return LaggedProducts(order, sums, own + cross + cross.T + jacobian @ cov @ jacobian.T)
