@@ -19,7 +19,6 @@ from dynpanel.formula.terms import Across, Term, walk
 from dynpanel.panel import contrasts
 from dynpanel.panel import table as tables
 from dynpanel.panel.build_design import term_columns
-from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.sample import find_sample
 from dynpanel.panel.source import Source, read_source
