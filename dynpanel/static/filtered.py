@@ -10,6 +10,7 @@ from dynpanel._options import flag, listing
 from dynpanel._typing import Codes
 from dynpanel.base import signatures
 from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.dropped import dropped_note
 from dynpanel.exceptions import FormulaError, warn
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import demeaned
@@ -39,7 +40,7 @@ class FilteredModel(StaticModel):
                 f"Without an intercept, nothing takes up the level of {listing(design.dropped)}, "
                 "which the within step cannot estimate. Take 0 + out."
             )
-        design = design.noting(*preparation.dropped_note(design))
+        design = design.noting(*dropped_note(design))
         self.design = design.without_collinear(among=constant)
 
     def _filter(

@@ -7,9 +7,10 @@ import numpy as np
 from dynpanel._linalg import independent_columns
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
+from dynpanel.core.linear_iv import check_rank
+from dynpanel.core.strength import Strength
 from dynpanel.exceptions import FormulaError, IdentificationError, PanelDataError, warn
 from dynpanel.formula.spec import Role, Spec
-from dynpanel.gmm.problem import check_rank
 from dynpanel.panel.build_design import build_design, varies
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.source import Source
@@ -181,32 +182,11 @@ def check_identified(design: Design, between: Between, left: Array, kept: Codes)
 
 def instrument_strength(
     design: Design, between: Between, left: Array, kept: Codes, clusters: Codes | None
-) -> dict[str, tuple[float, int]]:
+) -> list[Strength]:
     """Return the partial F of each regressor that only the entity-level instruments identify."""
     rest = [column for j, column in enumerate(design.columns) if j not in kept]
-    return {
-        column.name: between.partial_f(np.roll(left[:, 1:], -j, axis=1), clusters)
+    return [
+        Strength(column.name, *between.partial_f(np.roll(left[:, 1:], -j, axis=1), clusters))
         for j, column in enumerate(rest)
         if not column.regressor.uncorrelated
-    }
-
-
-def dropped_note(design: Design) -> list[str]:
-    """Say what becomes of the regressors that were dropped before part 2 is estimated."""
-    if not design.dropped:
-        return []
-    notes = [
-        f"The first stage dropped {listing(design.dropped)}. Any part of that which is "
-        "time-invariant, as the year of birth is of age, now lies in the entity effect. To hold "
-        "it fixed, add its mean() to the time-invariant regressors."
     ]
-    n_periods = len(design.index.periods_in(design.usable))
-    if design.spec.having(Role.TIME) and len(design.having(Role.TIME)) < n_periods - 1:
-        notes.append(
-            "The first stage cannot compare all the periods, since no entity links some of them. "
-            "The shift between them stays in the residuals, and biases the coefficients of the "
-            "time-invariant regressors if their make-up differs. Fit each block of periods alone, "
-            "or use HausmanTaylor, or TwoStage with first_stage='conditional'."
-        )
-        warn(notes[-1])
-    return notes

@@ -10,14 +10,8 @@ import pandas as pd
 from dynpanel._tables import Facts
 from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
+from dynpanel.core.strength import Strength, strength_table, weakness_notes
 from dynpanel.inference import HypothesisTest, chi2_test
-
-WEAK = 10.0  # the usual rule of thumb for a first-stage F
-UNDEFINED_F = (
-    "The robust partial F cannot be computed, because the moments' covariance is singular, as with "
-    "too few clusters."
-)
-Strength = dict[str, tuple[float, int]]  # by regressor: its partial F and degrees of freedom
 
 
 class StaticDetails(TypedDict):
@@ -36,7 +30,7 @@ class StaticIVDetails(StaticDetails):
     n_instruments: int
     hansen: float
     sargan: float
-    partial_f: Strength
+    partial_f: list[Strength]
     calendar_instruments: list[str]
     idle_gain: Array | None
 
@@ -171,26 +165,3 @@ class StaticIVResults(StaticResults):
 
     def summary_notes(self) -> list[str]:
         return super().summary_notes() + weakness_notes(self.details["partial_f"])
-
-
-def strength_table(strength: Strength) -> pd.DataFrame:
-    """Return each regressor's partial F, its degrees of freedom, and whether it counts as weak.
-
-    An F that cannot be computed is no evidence of strength, so it counts as weak.
-    """
-    table = pd.DataFrame.from_dict(strength, orient="index", columns=["statistic", "df"])
-    return table.assign(weak=~(table["statistic"] >= WEAK))
-
-
-def weakness_notes(strength: Strength) -> list[str]:
-    """Return a note for each regressor whose instruments are weak, or of unknown strength."""
-    notes = []
-    for name, (f, _) in strength.items():
-        if np.isnan(f):
-            notes.append(f"The instruments of {name} may be weak. {UNDEFINED_F}")
-        elif f < WEAK:
-            notes.append(
-                f"The instruments of {name} are weak: their robust partial F is {f:.2f}, below "
-                f"{WEAK:g}. Its coefficient may be biased, and its interval too short."
-            )
-    return notes

@@ -15,7 +15,9 @@ from dynpanel.base.model import MODELS, PanelModel, one_response
 from dynpanel.base.options import check_options
 from dynpanel.base.results import PanelResults
 from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
+from dynpanel.core.dropped import dropped_note
 from dynpanel.core.estimate import Estimate
+from dynpanel.core.strength import Strength
 from dynpanel.core.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import (
     DynpanelError,
@@ -40,7 +42,6 @@ from dynpanel.panel.build_design import build_design
 from dynpanel.panel.contrasts import with_contrasts_of
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
-from dynpanel.static.preparation import dropped_note
 from dynpanel.two_stage import stages
 from dynpanel.two_stage.first_stage import (
     JointCovarianceOptions,
@@ -238,14 +239,17 @@ class TwoStageModel(PanelModel):
             "notes": notes,
         }
 
-    def _partial_f(self, problem: Problem, clusters: Codes | None) -> dict[str, tuple[float, int]]:
+    def _partial_f(self, problem: Problem, clusters: Codes | None) -> list[Strength]:
         pairs = zip(problem.raw.regressors, self.design.columns, strict=True)
         second = {j: column for j, column in pairs if column.role in stages.SECOND}
-        return {
-            column.name: instrument_strength(problem, j, [k for k in second if k != j], clusters)
+        return [
+            Strength(
+                column.name,
+                *instrument_strength(problem, j, [k for k in second if k != j], clusters),
+            )
             for j, column in second.items()
             if not column.regressor.uncorrelated
-        }
+        ]
 
 
 class TwoStage(signatures.TwoStage, TwoStageModel):

@@ -12,12 +12,12 @@ from dynpanel._tables import Facts, Table
 from dynpanel._typing import Array, Mask
 from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
+from dynpanel.core.strength import UNDEFINED_F, WEAK, Strength, strength_table, weakness_notes
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
 from dynpanel.inference import HypothesisTest
-from dynpanel.static.results import UNDEFINED_F, WEAK, Strength, strength_table, weakness_notes
 from dynpanel.two_stage.first_stage import opened
 
 _OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
@@ -32,7 +32,7 @@ class TwoStageDetails(TypedDict):
     hansen: HypothesisTest
     n_instruments: int
     instruments: Blocks
-    partial_f: Strength
+    partial_f: list[Strength]
     level_test: HypothesisTest | None  # of a system first stage against f
     notes: list[str]
 
@@ -136,13 +136,14 @@ class TwoStageResults(PanelResults):
                 "Take a regressor out of uncorr(), put a part 2 term in corr(), or drop an iv().",
             )
         )
-        for name, (f, df) in self.details["partial_f"].items():
+        for strength in self.details["partial_f"]:
+            name, f, df = strength.regressor, strength.statistic, strength.df
             text = f"The robust partial F is {f:.2f} on {df} df; below {WEAK:g} counts as weak."
             remedy = f"Put a regressor that predicts {name} in uncorr(), or add an outside iv()."
             if np.isnan(f):
                 text = UNDEFINED_F
                 remedy = "Use more clusters, or fewer instruments."
-            found.append(finding(f"Instruments of {name}", not f >= WEAK, text, remedy))
+            found.append(finding(f"Instruments of {name}", strength.is_weak, text, remedy))
         return Diagnosis(found)
 
     @property

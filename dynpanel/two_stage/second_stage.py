@@ -13,12 +13,12 @@ from dynpanel._linalg import TOLERANCE, independent_columns, inverse_root, left_
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.gmm import Spread
+from dynpanel.core.linear_iv import partial_f
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.weights import check_definite
 from dynpanel.panel.design import Design
-from dynpanel.static.between import partial_f
 
 
 class FirstStage(NamedTuple):
@@ -217,13 +217,13 @@ def instrument_strength(
     matrix = problem.instruments.matrix[problem.instruments.counted]
     raw = LinearMoments(layout, problem.raw.sums, [regressor], others)
 
-    def scores(delta: Array, pi: Array) -> Array:
+    def moment_cov(delta: Array, pi: Array) -> Array:
         each = np.zeros((layout.usable.shape[1], layout.n_columns))
         for chunk in layout.chunks():
             fitted = chunk.combine(matrix.T @ pi) * chunk.exists
             unexplained = raw.residuals(chunk, delta)[0] - fitted
             each[chunk.entities, chunk.cohort.columns] = chunk.scores(unexplained).T
-        return each @ matrix.T
+        return outer_sum(each @ matrix.T, clusters)
 
     sums = matrix @ problem.raw.sums[:, [regressor, *others]]
-    return partial_f(sums, problem.linear_root, scores, clusters)
+    return partial_f(sums[:, 0], sums[:, 1:], problem.linear_root, moment_cov)

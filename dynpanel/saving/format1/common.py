@@ -37,3 +37,11 @@ def fit_record(old: Version1) -> Stored:
 
 def _column(facts: dict[str, Any], reads: list[str]) -> Stored:
     return Stored("ColumnFacts", facts | {"role": Role(facts["role"]), "reads": tuple(reads)})
+
+
+def strengths(partial_f: dict[str, tuple[float, int]]) -> list[Stored]:
+    """Return the `Strength` of each regressor that has instruments."""
+    return [
+        Stored("Strength", {"regressor": name, "statistic": statistic, "df": df})
+        for name, (statistic, df) in partial_f.items()
+    ]

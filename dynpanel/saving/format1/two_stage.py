@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from dynpanel.saving.format1.common import Version1
+from dynpanel.saving.format1.common import Version1, strengths
 
 
 def details(old: Version1) -> Any:
     """Return the family's record."""
+    if "partial_f" in old.details:
+        old.details["partial_f"] = strengths(old.details["partial_f"])
     return old.details | {"filled": None, "level_test": None}
