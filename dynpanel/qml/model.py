@@ -19,7 +19,6 @@ from dynpanel.panel.time_functions import changing_effects
 from dynpanel.qml import preparation, report
 from dynpanel.qml.components import Components
 from dynpanel.qml.levels import fit_levels, levels_components
-from dynpanel.qml.projection import Projection
 from dynpanel.qml.results import QMLDetails, QMLResults
 from dynpanel.qml.search import LikelihoodFit
 from dynpanel.qml.transformed import fit_transformed, transformed_components
@@ -41,14 +40,11 @@ class QMLModel(PanelModel):
             changing = changing_effects(self.source)
             spec = with_correlated_effects(spec, self.options["cre"], changing)
             preparation.check_random_effects(spec, changing)
-        self.design = preparation.run_design(self.source, spec, levels=self._levels)
+        design = preparation.run_design(self.source, spec, levels=self._levels)
+        self.design, self._projection = preparation.with_projection(
+            design, self.options["projection"]
+        )
         self._variables = preparation.to_variables(self.design)
-        self._projection = preparation.read_projection(self.options["projection"], self.design)
-        if self._projection.by_period != Projection.full(self._variables).by_period:
-            self.design = self.design.noting(
-                "The projection is narrowed. The estimates are consistent only if what it leaves "
-                "out does not help to predict the first period."
-            )
 
     def _components(self) -> Components:
         """Return the likelihood."""

@@ -95,6 +95,27 @@ def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
     return design
 
 
+def transformed_design(
+    source: Source, spec: Spec, projection: str | list[str]
+) -> tuple[Design, Projection]:
+    """Set up the transformed likelihood of any number of responses, after `check_dynamics`.
+
+    ``projection`` is what `projection_option` returned.
+    """
+    return with_projection(run_design(source, spec, levels=False), projection)
+
+
+def with_projection(design: Design, option: str | list[str]) -> tuple[Design, Projection]:
+    """Read the option ``projection``, and note in the design if it is narrowed."""
+    projection = read_projection(option, design)
+    if len(projection.by_period) < len(design.having(Role.EXOGENOUS)):
+        design = design.noting(
+            "The projection is narrowed. The estimates are consistent only if what it leaves "
+            "out does not help to predict the first period."
+        )
+    return design, projection
+
+
 def _lag_columns(design: Design) -> list[Column]:
     """Return the first lag of each response."""
     lags = design.having(Role.RESPONSE)

@@ -20,13 +20,10 @@ from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.results import GMMResults, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import FirstDifferences
+from dynpanel.qml.estimate import STATIONARITY, stationarity_test
 from dynpanel.qml.results import LikelihoodResults
-from dynpanel.qml.search import LikelihoodFit
-from dynpanel.qml.transformed import fit_stationary, fit_transformed
 from dynpanel.two_stage.results import TwoStageResults
 from dynpanel.var.results import PanelVARResults
-
-_STATIONARITY = "Stationarity LR test", "the process is covariance stationary from its first period"
 
 
 class LikelihoodVARDetails(TypedDict):
@@ -39,20 +36,6 @@ class LikelihoodVARDetails(TypedDict):
     maxima: pd.DataFrame
     stationarity: HypothesisTest | None  # None if only the unrestricted model was fitted
     notes: list[str]
-
-
-def stationarity_ratio(free: LikelihoodFit, restricted: LikelihoodFit) -> HypothesisTest:
-    """Return the likelihood-ratio test of the restricted fit.
-
-    The alternative is the maximum that ``root`` chose, since a false one can be higher even under
-    the null. If the restricted fit lies above it, the next maximum up takes its place.
-    """
-    df, floor = free.n_params - restricted.n_params, max(restricted.mode.llf, free.mode.llf)
-    above = [mode.llf for mode in free.modes if mode.llf >= floor - 1e-6]
-    if not (free.converged and restricted.converged and above):
-        return HypothesisTest(*_STATIONARITY, df=df, reason="a maximum was not found")
-    caveat = "it needs normal errors with the same covariance for all entities."
-    return chi2_test(*_STATIONARITY, max(2 * (min(above) - restricted.mode.llf), 0), df, caveat)
 
 
 class LikelihoodVARResults(PanelVARResults, LikelihoodResults):
@@ -91,10 +74,9 @@ class LikelihoodVARResults(PanelVARResults, LikelihoodResults):
     def _stationarity(self) -> HypothesisTest:
         def compute() -> HypothesisTest:
             if any(column.role is Role.EXOGENOUS for column in self.record.columns):
-                return HypothesisTest(*_STATIONARITY, reason="the model has regressors")
+                return HypothesisTest(*STATIONARITY, reason="the model has regressors")
             root = self.record.fit_options["root"]
-            free = fit_transformed(self.live_model()._variables, root=root)
-            return stationarity_ratio(free, fit_stationary(free, root))
+            return stationarity_test(self.live_model().design, root)
 
         return self.details["stationarity"] or self._keep("stationarity", compute)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dynpanel._linalg import inverse
 from dynpanel._options import choice
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Mask
 from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, no_instruments
 from dynpanel.core.estimate import Estimate
@@ -21,9 +21,8 @@ from dynpanel.gmm.model import GMMModel
 from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
-from dynpanel.qml import preparation, report
-from dynpanel.qml.transformed import fit_stationary, fit_transformed
-from dynpanel.qml.variance_check import check_constant_variance
+from dynpanel.qml import preparation
+from dynpanel.qml.estimate import estimate_transformed
 from dynpanel.two_stage import stages
 from dynpanel.two_stage.model import TwoStageModel
 from dynpanel.var import least_squares, methods
@@ -32,7 +31,6 @@ from dynpanel.var.families import (
     LikelihoodVARDetails,
     LikelihoodVARResults,
     TwoStageVARResults,
-    stationarity_ratio,
 )
 from dynpanel.var.methods import METHODS, USE_GMM
 from dynpanel.var.order import LagOrder, compare_orders
@@ -213,43 +211,32 @@ class LikelihoodVAR(PanelVAR):
 
     def _set_up(self, spec: Spec) -> None:
         self._check_first_order(spec)
-        self.design = preparation.run_design(self.source, spec, levels=False)
-        self._variables = preparation.to_variables(self.design)
-        self._projection = preparation.read_projection(self.options["projection"], self.design)
-        if len(self._projection.by_period) < len(self.design.having(Role.EXOGENOUS)):
-            self.design = self.design.noting(
-                "The projection is narrowed, so consistency also needs what it leaves out to be of "
-                "no help in predicting the first period."
-            )
+        self.design, self._projection = preparation.transformed_design(
+            self.source, spec, self.options["projection"]
+        )
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> LikelihoodVARResults:
         cov_options, root = self.covariance_options(*covariance), options["root"]
-        free = fit_transformed(self._variables, self._projection, root)
-        fit = free if self._method == "tml" else fit_stationary(free, root)
-        order, m = preparation.design_order(self.design), len(self.design.responses)
-        nobs = int(self.design.usable.sum())
-
-        def part(chosen: Array) -> Estimate:
-            cov, influence = fit.cov[np.ix_(chosen, chosen)], fit.influence[:, chosen]
-            return Estimate(fit.params[chosen], cov, influence, nobs, converged=fit.converged)
-
-        with_sigma = np.append(order, len(order) + np.arange(m * (m + 1) // 2))
-        responses = [column.name for column in self.design.responses]
-        problems = report.check(fit, three_waves=fit is free)
-        problems += check_constant_variance(
-            self._variables, fit, responses, cov_options.clusters.codes
+        stationary = self._method == "tml-stationary"
+        fit = estimate_transformed(
+            self.design,
+            self._projection,
+            self.param_names,
+            root,
+            cov_options.clusters,
+            stationary=stationary,
         )
         details: LikelihoodVARDetails = {
-            "llf": fit.mode.llf,
+            "llf": fit.llf,
             "n_params": fit.n_params,
-            "sigma": fit.mode.sigma,
-            "joint_cov": cov_options.covariance(part(with_sigma)),
-            "maxima": report.maxima_table(fit, order, self.param_names),
-            "stationarity": None if fit is free else stationarity_ratio(free, fit),
-            "notes": problems + report.notes(fit, root),
+            "sigma": fit.sigma,
+            "joint_cov": cov_options.covariance(fit.joint),
+            "maxima": fit.maxima,
+            "stationarity": fit.stationarity,
+            "notes": list(fit.notes),
         }
-        results = LikelihoodVARResults(self, part(order), cov_options, options, details)
-        if fit is not free and not results.is_stable():
+        results = LikelihoodVARResults(self, fit.coefficients, cov_options, options, details)
+        if stationary and not results.is_stable():
             results.record.notes.append(_NOT_STATIONARY)
             warn(_NOT_STATIONARY)
         return results
