@@ -3,24 +3,43 @@
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from dynpanel._options import listing
 from dynpanel.formula import algebra
 from dynpanel.formula.algebra import Refusal, Sum
-from dynpanel.formula.factors import ACROSS, INSTRUMENTS, MARKERS, MAX_LAG, FactorReader
+from dynpanel.formula.expressions import (
+    ACROSS,
+    INSTRUMENTS,
+    MARKERS,
+    MAX_LAG,
+    ExpressionReader,
+    FreeName,
+    Stretch,
+)
 from dynpanel.formula.spec import Instrument
 from dynpanel.formula.terms import Across, Term
-from dynpanel.formula.tokens import Token
 
-# Binary operators, loosest first.
-_LEVELS: tuple[dict[str, Callable[[Sum, Sum], Sum]], ...] = (
+
+class Part(Enum):
+    """The parts of a formula, in the order they stand."""
+
+    RESPONSES = auto()
+    VARYING = auto()
+    INVARIANT = auto()
+    INSTRUMENTS = auto()
+
+
+# Binary operators by precedence, loosest first.
+_OPERATORS: tuple[dict[str, Callable[[Sum, Sum], Sum]], ...] = (
     {"+": algebra.add, "-": algebra.subtract},
     {"*": algebra.cross, "/": algebra.nest},
     {":": algebra.interact},
 )
-_MARKERS_OF_PART = {1: ("pred", "endog", "uncorr"), 2: ("corr", "endog")}
+_ADDITIVE = 0
+_MARKERS_OF_PART = {Part.VARYING: ("pred", "endog", "uncorr"), Part.INVARIANT: ("corr", "endog")}
 _KEYWORDS = {"gmm": ("lags", "collapse", "eq", "stage"), "iv": ("eq", "transform", "stage")}
 _VALUES: dict[str, tuple[Any, ...]] = {
     "collapse": (True, False, None),
@@ -35,16 +54,8 @@ class Mark(NamedTuple):
 
     marker: str
     term: Term
-    part: int
-    span: tuple[int, int]
-
-
-class FreeName(NamedTuple):
-    """A name that is not a column, and so must come from the caller's scope."""
-
-    name: str
-    token: Token
-    called: bool
+    part: Part
+    span: tuple[int, int]  # in characters
 
 
 @dataclass(frozen=True)
@@ -67,119 +78,148 @@ def parse(formula: str, columns: frozenset[str]) -> Parsed:
     return _Parser(formula, columns).parse()
 
 
-class _Parser(FactorReader):
+class _Parser(ExpressionReader):
     def __init__(self, formula: str, columns: frozenset[str]) -> None:
         super().__init__(formula, columns)
-        self.part = 0
+        self.part = Part.RESPONSES
         self.marks: list[Mark] = []
-        self.strict = False  # whether a minus must remove something
-        self.work = 0
+        self.strict = False  # whether to refuse a - or / that looks meant as arithmetic
+        self.terms_made = 0
 
     def parse(self) -> Parsed:
-        left, parts = self._sides()
-        empty = (parts[-1][1],) * 2
-        if len(parts) == 2 and all(self.call(*p) in INSTRUMENTS for p in self.cut(*parts[1], "+")):
-            parts.insert(1, empty)
-        first, second, third = (*parts, empty, empty)[:3]
-        responses = self._terms(*left)
-        self.part = 1
-        varying = self._sum(*first)
-        self.part = 2
-        invariant = self._sum(*second) if second[0] < second[1] else Sum()
-        self.part = 3
-        calls = self.cut(*third, "+") if third[0] < third[1] else []
-        instruments = tuple(self._instrument(*call) for call in calls)
+        stretches = self._stretches()
+        responses = self._terms(*stretches[Part.RESPONSES])
+
+        self.part = Part.VARYING
+        varying = self._sum(*stretches[Part.VARYING])
+
+        self.part = Part.INVARIANT
+        invariant = Sum()
+        if not stretches[Part.INVARIANT].is_empty:
+            invariant = self._sum(*stretches[Part.INVARIANT])
+
+        self.part = Part.INSTRUMENTS
+        instruments = []
+        if not stretches[Part.INSTRUMENTS].is_empty:
+            calls = self.cut(*stretches[Part.INSTRUMENTS], "+")
+            instruments = [self._instrument(*call) for call in calls]
+
         if own := set(responses) & {*varying.terms, *invariant.terms}:
             message = f"The response {own.pop()} cannot explain itself. Did you mean its lag, L.?"
-            raise self.error(first[0], second[1], message)
+            raise self.error(stretches[Part.VARYING].start, stretches[Part.INVARIANT].stop, message)
         return Parsed(
-            self.formula,
-            responses,
-            varying.intercept is not False and invariant.intercept is not False,
-            varying.terms,
-            invariant.terms,
-            instruments,
-            tuple(self.marks),
-            tuple(FreeName(n, self.tokens[at], called) for n, (at, called) in self.free.items()),
+            formula=self.formula,
+            responses=responses,
+            intercept=varying.intercept is not False and invariant.intercept is not False,
+            varying=varying.terms,
+            invariant=invariant.terms,
+            instruments=tuple(instruments),
+            marks=tuple(self.marks),
+            free=tuple(self.free.values()),
         )
 
-    def _sides(self) -> tuple[tuple[int, int], list[tuple[int, int]]]:
-        """Return the stretch of the response, and those of the parts."""
+    def _stretches(self) -> dict[Part, Stretch]:
+        """Return the tokens of each part. One that is left out has none."""
         end = len(self.tokens) - 1
         sides = self.cut(0, end, "~")
         if len(sides) != 2:
-            place = (0, end) if len(sides) == 1 else (sides[1][1], sides[2][0])
+            place = (0, end) if len(sides) == 1 else (sides[1].stop, sides[2].start)
             raise self.error(*place, "A formula has one ~, as in y ~ L.y + x | f.")
-        parts = self.cut(*sides[1], "|")
+        left, right = sides
+        parts = self.cut(*right, "|")
         if len(parts) > 3:
             message = "There are three parts at most: time-varying | time-invariant | instruments."
-            raise self.error(parts[2][1], parts[3][1], message)
-        return sides[0], parts
+            raise self.error(parts[2].stop, parts[3].stop, message)
+        empty = Stretch(end, end)
+        if len(parts) == 2 and self._holds_only_instruments(parts[1]):
+            parts.insert(1, empty)
+        return dict(zip(Part, (left, *parts, empty, empty), strict=False))
+
+    def _holds_only_instruments(self, stretch: Stretch) -> bool:
+        return all(self.call(*piece) in INSTRUMENTS for piece in self.cut(*stretch, "+"))
 
     def _terms(self, start: int, stop: int) -> tuple[Term, ...]:
         """Read a sum in which the intercept has no place."""
-        outer, self.strict = self.strict, True
-        found = self._sum(start, stop)
-        self.strict = outer
-        if found.intercept is not None or not found.terms:
+        was_strict = self.strict
+        self.strict = True
+        total = self._sum(start, stop)
+        self.strict = was_strict
+        if total.intercept is not None or not total.terms:
             raise self.error(start, stop, "Only variables can stand here, and at least one must.")
-        return found.terms
+        return total.terms
 
-    def _sum(self, start: int, stop: int, level: int = 0) -> Sum:
-        """Read the operators of one level of precedence, from left to right."""
-        if level == len(_LEVELS):
+    def _sum(self, start: int, stop: int, precedence: int = _ADDITIVE) -> Sum:
+        """Read the operators of one precedence, from left to right."""
+        if precedence == len(_OPERATORS):
             return self._power(start, stop)
-        pieces = self.cut(start, stop, *_LEVELS[level])
         total = Sum()
-        for a, b in pieces:
-            if level == 0 and a == b < stop and self._is_sign(a, a == start):
+        for piece in self.cut(start, stop, *_OPERATORS[precedence]):
+            is_first = piece.start == start
+            before_operator = precedence == _ADDITIVE and piece.is_empty and piece.stop < stop
+            if before_operator and self._is_sign(piece.stop, is_first):
                 continue
-            value = self._sum(a, b, level + 1)
+            operand = self._sum(*piece, precedence + 1)
+            if is_first:
+                total = operand
+                continue
             try:
-                total = self._combine(total, a - 1, value, level) if a > start else value
+                symbol = self.tokens[piece.start - 1].text
+                total = self._combine(total, symbol, operand, precedence)
             except Refusal as refusal:
-                raise self.error(start, b, str(refusal)) from None
+                raise self.error(start, piece.stop, str(refusal)) from None
         return total
 
-    def _combine(self, left: Sum, at: int, right: Sum, level: int) -> Sum:
-        """Apply the binary operator that stands at a place."""
-        symbol = self.tokens[at].text
+    def _combine(self, left: Sum, symbol: str, right: Sum, precedence: int) -> Sum:
+        """Apply a binary operator."""
         if self.strict and symbol == "-" and not set(right.terms) <= set(left.terms):
             raise Refusal("Here - removes a term, but there is none to remove. Use I(a - b).")
         if self.strict and symbol == "/" and len(left.terms) == len(right.terms) == 1:
             raise Refusal("Here / nests terms. For a ratio use I(a / b); to nest, a + a:b.")
-        m, n = len(left.terms), len(right.terms)
-        self._spend(m * n if level else m // 20 + n)  # keeping a term costs less than making one
-        return _LEVELS[level][symbol](left, right)
+        if precedence == _ADDITIVE:
+            # Keeping a term costs less than making one.
+            self._spend(len(left.terms) // 20 + len(right.terms))
+        else:
+            self._spend(len(left.terms) * len(right.terms))
+        return _OPERATORS[precedence][symbol](left, right)
 
     def _spend(self, terms: int) -> None:
         """Count terms before they are made, so that no formula takes long to refuse."""
-        self.work += terms
-        if self.work > algebra.MAX_WORK:
+        self.terms_made += terms
+        if self.terms_made > algebra.MAX_WORK:
             raise Refusal(algebra.TOO_LARGE)
 
-    def _is_sign(self, at: int, first: bool) -> bool:
+    def _is_sign(self, at: int, is_first: bool) -> bool:
         """Say whether this is a leading +, or the minus of ``-1`` or ``+ -1``."""
         if self.tokens[at].text == "+":
-            return first
-        return self.tokens[at + 1].text in ("0", "1") and (first or self.tokens[at - 1].text == "+")
+            return is_first
+        if self.tokens[at + 1].text not in ("0", "1"):
+            return False
+        return is_first or self.tokens[at - 1].text == "+"
 
     def _power(self, start: int, stop: int) -> Sum:
         base, *exponents = self.cut(start, stop, "**")
         try:
             total = self._atom(*base)
-            for a, b in exponents:
-                digits = self.tokens[a].text
-                if b != a + 1 or not digits.isdigit() or len(digits) > 9 or not int(digits):
-                    raise Refusal("** takes a positive whole number here. For a power, use I().")
-                if len(total.terms) < 2:
-                    raise Refusal("Here ** crosses the terms of a sum. For a power, use I(x ** 2).")
-                plain = total
-                for _ in range(min(int(digits), len(plain.terms)) - 1):
-                    self._spend(len(total.terms) * len(plain.terms))
-                    total = algebra.cross(total, plain)
+            for exponent in exponents:
+                total = self._interactions(total, self._exponent(*exponent))
         except Refusal as refusal:
             raise self.error(start, stop, str(refusal)) from None
+        return total
+
+    def _exponent(self, start: int, stop: int) -> int:
+        digits = self.tokens[start].text
+        if stop != start + 1 or not digits.isdigit() or len(digits) > 9 or int(digits) == 0:
+            raise Refusal("** takes a positive whole number here. For a power, use I().")
+        return int(digits)
+
+    def _interactions(self, base: Sum, order: int) -> Sum:
+        """Return the terms of a sum with all their interactions up to an order."""
+        if len(base.terms) < 2:
+            raise Refusal("Here ** crosses the terms of a sum. For a power, use I(x ** 2).")
+        total = base
+        for _ in range(min(order, len(base.terms)) - 1):
+            self._spend(len(total.terms) * len(base.terms))
+            total = algebra.cross(total, base)
         return total
 
     def _atom(self, start: int, stop: int) -> Sum:
@@ -211,7 +251,8 @@ class _Parser(FactorReader):
             )
         if name in ACROSS:
             return self._across(start, stop)
-        return Sum((Term((self.code(start, stop),)),))
+        factor = self.expression(start, stop)
+        return Sum((Term((factor,)),))
 
     def _across(self, start: int, stop: int) -> Sum:
         name = self.tokens[start].text
@@ -225,9 +266,9 @@ class _Parser(FactorReader):
         marker = self.tokens[start].text
         if marker not in _MARKERS_OF_PART.get(self.part, ()):
             raise Refusal(
-                f"{marker}() cannot stand here. Part 1 takes pred(), endog() and uncorr(), and "
-                "without uncorr() a term may be correlated with the effect. Part 2 takes corr(), "
-                "and without it a term is uncorrelated."
+                f"{marker}() cannot stand here. Time-varying regressors take pred(), endog() and "
+                "uncorr(), and without uncorr() one may be correlated with the effect. "
+                "Time-invariant regressors take corr(), and without it one is uncorrelated."
             )
         terms = self._terms(start + 2, stop - 1)
         self._spend(len(terms))
@@ -238,24 +279,27 @@ class _Parser(FactorReader):
     def _instrument(self, start: int, stop: int) -> Instrument:
         kind = self.call(start, stop)
         if kind not in INSTRUMENTS:
-            raise self.error(start, stop, "Part 3 is a sum of gmm() and iv(), as in iv(z).")
+            message = "The instruments are a sum of gmm() and iv(), as in iv(z)."
+            raise self.error(start, stop, message)
         terms, *keywords = self.cut(start + 2, stop - 1, ",")
+        if keywords and keywords[-1].is_empty:  # after a trailing comma
+            keywords.pop()
         options: dict[str, Any] = {}
-        for a, b in keywords:
-            if (a, b) == (stop - 1, stop - 1):
-                continue
-            name = self.tokens[a].text
-            if name not in _KEYWORDS[kind] or self.tokens[a + 1].text != "=" or name in options:
+        for keyword in keywords:
+            name = self.tokens[keyword.start].text
+            is_keyword = name in _KEYWORDS[kind] and self.tokens[keyword.start + 1].text == "="
+            if not is_keyword or name in options:
                 allowed = listing(f"{key}=" for key in _KEYWORDS[kind])
-                raise self.error(a, b, f"{kind}() takes a sum of terms, then {allowed}, once each.")
-            options[name] = self._option(name, a, b)
+                message = f"{kind}() takes a sum of terms, then {allowed}, once each."
+                raise self.error(*keyword, message)
+            options[name] = self._option(name, *keyword)
         return Instrument(kind, self._terms(*terms), **options)
 
     def _option(self, name: str, start: int, stop: int) -> Any:
         try:
-            value = ast.literal_eval(" ".join(t.text for t in self.tokens[start + 2 : stop]))
+            value = ast.literal_eval(self.text(start + 2, stop))
         except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
-            value = ...
+            value = ...  # which no option takes
         if name == "lags":
             if not _is_lag_range(value):
                 message = (

@@ -15,6 +15,7 @@ from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError
 
 MAX_SPLINE = 200
+_MOST_CACHED_LEVELS = 100
 
 
 def _limited(spline: Any) -> Any:
@@ -41,9 +42,13 @@ _BOX = type(patsy.builtins.C([]))
 @lru_cache(maxsize=1024)
 def spell(words: tuple[str, ...]) -> str:
     """Join Python tokens with the spacing that patsy's names have."""
-    symbolic = (not (w[0].isalnum() or w[0] in "_'\"" or w[-1].isalnum()) for w in words)
-    kinds = (tokenize.OP if symbol else tokenize.NAME for symbol in symbolic)
-    return pretty_untokenize(zip(kinds, words, strict=True))
+    return pretty_untokenize((_token_kind(word), word) for word in words)
+
+
+def _token_kind(word: str) -> int:
+    if word[0].isalnum() or word[0] in "_'\"" or word[-1].isalnum():
+        return tokenize.NAME
+    return tokenize.OP
 
 
 def is_provided(name: str) -> bool:
@@ -71,7 +76,8 @@ def run(
     What ``center()``, splines and the like learn is kept in ``memory`` under ``"transforms"``,
     as plain values. If it is already there, it is used and nothing is learnt.
     """
-    factor, state = patsy.EvalFactor(source), dict[str, Any]()
+    factor = patsy.EvalFactor(source)
+    state: dict[str, Any] = {}
     passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope, _PROVIDED]))
     if "transforms" in memory:
         for name, transform in state["transforms"].items():
@@ -84,9 +90,19 @@ def run(
     return factor.eval(state, data)
 
 
-def unbox(value: Any) -> tuple[Any, Any, Any] | None:
-    """Return the data, contrast and levels given to ``C()``, if that made the value."""
-    return (value.data, value.contrast, value.levels) if isinstance(value, _BOX) else None
+class Categorised(NamedTuple):
+    """The arguments of a call of ``C()``."""
+
+    data: Any
+    contrast: Any
+    levels: Any
+
+
+def unbox(value: Any) -> Categorised | None:
+    """Return what was given to ``C()``, if that made the value."""
+    if isinstance(value, _BOX):
+        return Categorised(value.data, value.contrast, value.levels)
+    return None
 
 
 def reason(error: Exception) -> str:
@@ -125,7 +141,8 @@ class _StandIn:
     origin = None
 
     def __init__(self, number: int, levels: Levels | None) -> None:
-        self.number, self.levels = number, levels
+        self.number = number
+        self.levels = levels
 
     def name(self) -> str:
         return str(self.number)
@@ -150,38 +167,40 @@ def code_terms(
     """
     if not any(levels):
         return [[dict.fromkeys(term)] for term in terms]
-    if all(found.contrast is None and len(found.values) <= 100 for found in levels if found):
+    categorical = [factor for factor in levels if factor is not None]
+    if all(f.contrast is None and len(f.values) <= _MOST_CACHED_LEVELS for f in categorical):
         # Simulations code the same period dummies again and again. repr keeps True from 1.
-        values = tuple(found and tuple(found.values) for found in levels)
+        values = tuple(None if factor is None else tuple(factor.values) for factor in levels)
         return _code_by_default(tuple(map(tuple, terms)), values, intercept, repr(values))
     return _code(terms, levels, intercept)
 
 
 @lru_cache(maxsize=64)
 def _code_by_default(terms: Any, values: Any, intercept: bool, spelling: str) -> Codings:
-    return _code(terms, [found and Levels(found, None) for found in values], intercept)
+    levels = [Levels(own, contrast=None) if own else None for own in values]
+    return _code(terms, levels, intercept)
 
 
 def _code(
     terms: Sequence[Sequence[int]], levels: Sequence[Levels | None], intercept: bool
 ) -> Codings:
-    factors = [_StandIn(number, found) for number, found in enumerate(levels)]
+    factors = [_StandIn(number, own) for number, own in enumerate(levels)]
     wanted = [patsy.Term([factors[number] for number in term]) for term in terms]
-    (info,) = patsy.design_matrix_builders(
-        [[patsy.INTERCEPT] * intercept + wanted], lambda: iter([{}]), patsy.EvalEnvironment([])
-    )
+    model = [patsy.INTERCEPT, *wanted] if intercept else wanted
+    (info,) = patsy.design_matrix_builders([model], lambda: iter([{}]), patsy.EvalEnvironment([]))
+    return [[_group(subterm) for subterm in info.term_codings[term]] for term in wanted]
 
-    def coding(subterm: Any, factor: _StandIn) -> Coding | None:
-        found = subterm.contrast_matrices.get(factor)
-        return found and Coding(found.matrix, found.column_suffixes)
 
-    return [
-        [
-            {f.number: coding(subterm, f) for f in subterm.factors}
-            for subterm in info.term_codings[term]
-        ]
-        for term in wanted
-    ]
+def _group(subterm: Any) -> dict[int, Coding | None]:
+    """Return the coding of each factor in one of patsy's groups of columns."""
+    group: dict[int, Coding | None] = {}
+    for factor in subterm.factors:
+        contrast = subterm.contrast_matrices.get(factor)
+        if contrast is None:
+            group[factor.number] = None
+        else:
+            group[factor.number] = Coding(contrast.matrix, contrast.column_suffixes)
+    return group
 
 
 def linear_constraint(names: Iterable[str], hypothesis: Any) -> tuple[Array, Array]:

@@ -1,17 +1,18 @@
 """Settle each regressor's role from the markers, the response and the part it stands in."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache
 
 from dynpanel._options import choice, listing
 from dynpanel.exceptions import FormulaError
-from dynpanel.formula.parser import Parsed
+from dynpanel.formula.parser import Mark, Parsed, Part
 from dynpanel.formula.spec import Regressor, Role, Spec
 from dynpanel.formula.terms import Across, Code, Node, Term, Variable, as_term, children, leaves
-from dynpanel.formula.tokens import pointing
+from dynpanel.formula.tokens import error_at
 
-# A role in part 1, by the first lag that is a valid instrument in the transformed equation.
+# A time-varying role, by the first lag that is a valid instrument in the transformed equation.
 _ROLES = {0: Role.EXOGENOUS, 1: Role.PREDETERMINED, 2: Role.ENDOGENOUS}
 _FIRST_LAG = {"pred": 1, "endog": 2}
 
@@ -19,31 +20,27 @@ _FIRST_LAG = {"pred": 1, "endog": 2}
 @lru_cache(maxsize=256)
 def resolve(parsed: Parsed, time: str, time_effects: bool) -> Spec:
     """Return the Spec of a parsed formula, for a panel whose time column is ``time``."""
-    marks = _Marks(parsed, time)
-    periods = [term for term in parsed.varying if _is_time_effect(term, time)][:1]
-    varying = [marks.varying(term) for term in parsed.varying if term not in periods]
-    if time_effects and not periods:
-        periods = [Term((Code(("C", "(", Variable(time), ")")),))]
-    regressors = (
-        *varying,
-        *(marks.invariant(term) for term in parsed.invariant),
-        *(Regressor(term, Role.TIME, uncorrelated=True) for term in periods),
-    )
+    roles = _Roles(parsed, time)
     if both := set(parsed.varying) & set(parsed.invariant):
         raise FormulaError(
-            f"{both.pop()} stands in parts 1 and 2. Keep it in part 1 if it varies over time, "
-            "and in part 2 if it does not."
+            f"{both.pop()} stands among both the time-varying and the time-invariant regressors. "
+            "Keep it before the first | if it varies over time, and after it if it does not."
         )
-    history = marks.history([regressor.term for regressor in varying])
-    notes = marks.doubts(varying)
+    dummies = next((term for term in parsed.varying if _is_time_effect(term, time)), None)
+    varying = [roles.varying(term) for term in parsed.varying if term != dummies]
+    regressors = [*varying, *map(roles.invariant, parsed.invariant)]
+    if dummies is None and time_effects:
+        dummies = as_term(Code(("C", "(", Variable(time), ")")))
+    if dummies is not None:
+        regressors.append(Regressor(dummies, Role.TIME, uncorrelated=True))
     return Spec(
         parsed.responses,
         parsed.intercept,
-        regressors,
+        tuple(regressors),
         parsed.instruments,
-        history,
-        notes=notes,
-        marked=tuple(marks.first_lag),
+        roles.history([regressor.term for regressor in varying]),
+        notes=roles.doubts(varying),
+        marked=tuple(roles.first_lag),
     )
 
 
@@ -58,53 +55,72 @@ def _carriers(response: Term, parsed: Parsed, time: str) -> set[str]:
     With the response ``log(y / n)`` that is the first, y, so that ``log(k / n)`` keeps its own
     role. It is n too if a lag of n alone is a regressor, as ``L.b`` is beside ``I(a + b)``.
     """
-    fixed = {time}.union(*(t.columns for t in parsed.invariant if not looks_ahead(t)))
+    fixed = {time}.union(*(term.columns for term in parsed.invariant if not looks_ahead(term)))
     names = [name for name, _ in leaves(response.node)]
-    first = next((name for name in names if name not in fixed), names[0] if names else "")
-    others = response.columns - fixed - {first}
-    lagged = (t.columns for t in parsed.varying if t.columns <= others and t.split()[1] > 0)
-    return {first}.union(*lagged)
+    candidates = [name for name in names if name not in fixed] or names
+    carriers = set(candidates[:1])
+    others = response.columns - fixed - carriers
+    for term in parsed.varying:
+        if term.columns <= others and term.lag > 0:
+            carriers |= term.columns
+    return carriers
 
 
-class _Marks:
-    """The markers of a formula, attached to variables so that all their lags share them."""
+class _Roles:
+    """The markers of a formula, attached to variables so that all their lags share them.
+
+    As in Hausman and Taylor (1981) and Kripfganz and Schwarz (2015), x1 and f1 are the
+    time-varying and the time-invariant variables that are uncorrelated with the entity effect.
+    """
 
     def __init__(self, parsed: Parsed, time: str) -> None:
-        self.responses, self.time = parsed.responses, time
+        self.formula = parsed.formula
+        self.responses = parsed.responses
+        self.time = time
         self.carriers = {y: _carriers(y, parsed, time) for y in parsed.responses}
-        self.first_lag: dict[Term, int] = {}
-        # The lowest order of difference at which a variable is uncorrelated with the effect.
-        self.x1: dict[Term, int] = {}
-        self.correlated: set[Term] = set()
-        for marker, term, part, span in parsed.marks:
-            variable, _, diff = term.split()
-            if part == 2:
-                self.correlated.add(variable)
-            elif marker == "uncorr":
-                if self._response_lag(term) is not None:
-                    message = f"{term} holds the response, which always carries the entity effect."
-                    raise pointing(parsed.formula, *span, message)
-                self.x1[variable] = min(diff, self.x1.get(variable, diff))
-            elif self.first_lag.setdefault(variable, _FIRST_LAG[marker]) != _FIRST_LAG[marker]:
+        self.first_lag: dict[Term, int] = {}  # of the variables in pred() and endog()
+        self.x1: dict[Term, int] = {}  # each with the lowest order of difference at which it is
+        self.correlated: set[Term] = set()  # the time-invariant variables that are marked so
+        for mark in parsed.marks:
+            self._attach(mark)
+        invariant = map(self.invariant, parsed.invariant)
+        self.f1 = {regressor.term.variable for regressor in invariant if regressor.uncorrelated}
+
+    def _attach(self, mark: Mark) -> None:
+        term = mark.term
+        variable = term.variable
+        if mark.part is Part.INVARIANT:
+            self.correlated.add(variable)
+        elif mark.marker == "uncorr":
+            if self._reads_response(term):
+                message = f"{term} holds the response, which always carries the entity effect."
+                raise error_at(self.formula, *mark.span, message)
+            self.x1[variable] = min(term.diff, self.x1.get(variable, term.diff))
+        else:
+            first_lag = _FIRST_LAG[mark.marker]
+            if self.first_lag.setdefault(variable, first_lag) != first_lag:
                 message = f"{variable} is both pred() and endog(), but its lags share one role."
-                raise pointing(parsed.formula, *span, message)
-        part_two = map(self.invariant, parsed.invariant)
-        self.f1 = {r.term.variable for r in part_two if r.uncorrelated}
+                raise error_at(self.formula, *mark.span, message)
 
     def _response_lag(self, term: Term) -> float | None:
         """Return the shortest lag at which a term reads a response, or None if it reads none."""
         lags = []
         for response, carriers in self.carriers.items():
-            read = (lag for name, lag in leaves(response.node) if name in carriers)
-            own = min((lag for lag in read if abs(lag) < 1e9), default=0)
+            own_lags = (lag for name, lag in leaves(response.node) if name in carriers)
+            own = min(filter(math.isfinite, own_lags), default=0)
             lags += [lag - own for name, lag in leaves(term.node) if name in carriers]
         return min(lags, default=None)
 
+    def _reads_response(self, term: Term) -> bool:
+        return self._response_lag(term) is not None
+
     def _first_valid_lag(self, term: Term) -> int:
         """Return 0, 1 or 2 by the least exogenous of the term's parts."""
-        marked = [lag for v, lag in self.first_lag.items() if v.columns <= term.columns]
-        lag = self._response_lag(term)
-        return max([0 if lag is None else 1 if lag >= 1 else 2, *marked])
+        lags = [lag for marked, lag in self.first_lag.items() if marked.columns <= term.columns]
+        response_lag = self._response_lag(term)
+        if response_lag is not None:
+            lags.append(_FIRST_LAG["pred" if response_lag >= 1 else "endog"])
+        return max(lags, default=0)
 
     def _is_uncorrelated(self, node: Node) -> bool:
         """Say whether a factor is x1 or f1, or is made of nothing else.
@@ -112,60 +128,59 @@ class _Marks:
         It goes one way: ``uncorr(x)`` covers ``D.x`` and ``log(x)``, but neither covers ``x``.
         """
         variable, _, diff = as_term(node).split()
-        if diff >= self.x1.get(variable, diff + 1) or variable in self.f1:
+        if variable in self.f1 or (variable in self.x1 and diff >= self.x1[variable]):
             return True
         return bool(children(node)) and all(map(self._is_uncorrelated, children(node)))
 
     def varying(self, term: Term) -> Regressor:
-        """Return a term of part 1 with its role."""
+        """Return a time-varying regressor with its role."""
         if any(term.variable == response.variable for response in self.responses):
             return Regressor(term, Role.RESPONSE, from_response=True)
-        from_response = self._response_lag(term) is not None
-        marked = any(variable.columns & term.columns for variable in self.x1)
-        uncorrelated = marked and not from_response and self._is_uncorrelated(term.node)
+        from_response = self._reads_response(term)
+        reads_x1 = any(variable.columns & term.columns for variable in self.x1)
+        uncorrelated = reads_x1 and not from_response and self._is_uncorrelated(term.node)
         return Regressor(term, _ROLES[self._first_valid_lag(term)], uncorrelated, from_response)
 
     def invariant(self, term: Term) -> Regressor:
-        """Return a term of part 2. The mean of what is not exogenous cannot instrument itself."""
-        correlated = any(variable.columns <= term.columns for variable in self.correlated)
-        own_instrument = not correlated and not self._first_valid_lag(term)
-        return Regressor(term, Role.INVARIANT, own_instrument, self._response_lag(term) is not None)
+        """Return a time-invariant regressor. Only a mean of exogenous terms instruments itself."""
+        marked = any(variable.columns <= term.columns for variable in self.correlated)
+        uncorrelated = not marked and self._first_valid_lag(term) == 0
+        return Regressor(term, Role.INVARIANT, uncorrelated, self._reads_response(term))
 
     def history(self, terms: list[Term]) -> tuple[tuple[Term, int], ...]:
         """Return the variables whose own past instruments them, each with its first valid lag."""
-        found: dict[Term, int] = {}
-        for term in (*self.responses, *filter(self._first_valid_lag, terms)):
+        not_exogenous = [term for term in terms if self._first_valid_lag(term) > 0]
+        first_lags: dict[Term, int] = {}
+        for term in (*self.responses, *not_exogenous):
             variable, lag, diff = term.split()
             if isinstance(variable.node, Across) and variable.node.function == "within":
                 variable, lag, diff = as_term(variable.node.child).split()
-            if not looks_ahead(variable):
-                # With the response F.y, the error of period t is first seen in y at t + 1.
-                base = variable.shifted(lag if term in self.responses else 0, diff)
-                found.setdefault(base, self._first_valid_lag(base))
+            if looks_ahead(variable):
+                continue
+            # With the response F.y, the error of period t is first seen in y at t + 1.
+            base = variable.shifted(lag if term in self.responses else 0, diff)
+            first_lags.setdefault(base, self._first_valid_lag(base))
         # The lags of x already span those of D.x.
-        return tuple(
-            (v, lag) for v, lag in found.items() if not (v.split()[2] and v.variable in found)
-        )
+        spanned = {base for base in first_lags if base.diff > 0 and base.variable in first_lags}
+        return tuple((base, lag) for base, lag in first_lags.items() if base not in spanned)
 
     def doubts(self, varying: list[Regressor]) -> tuple[str, ...]:
         """Note the strictly exogenous terms that share a column with a term that is not."""
+        exogenous = [regressor.term for regressor in varying if regressor.role is Role.EXOGENOUS]
         notes = []
         for suspect in (*self.responses, *self.first_lag):
-            shared = suspect.columns - {self.time}
-            terms = [
-                r.term for r in varying if r.role is Role.EXOGENOUS and r.term.columns & shared
-            ]
-            if terms:
+            columns = suspect.columns - {self.time}
+            if sharing := [term for term in exogenous if term.columns & columns]:
                 notes.append(
                     f"Taken as strictly exogenous, though built from a part of {suspect}: "
-                    f"{listing(terms)}. If that is wrong, use pred() or endog()."
+                    f"{listing(sharing)}. If that is wrong, use pred() or endog()."
                 )
         return tuple(notes)
 
 
 def looks_ahead(term: Term) -> bool:
     """Say whether a term holds a mean over time, so that no lag of it is in the past."""
-    return any(lag == -float("inf") for _, lag in leaves(term.node))
+    return any(lag == -math.inf for _, lag in leaves(term.node))
 
 
 def with_correlated_effects(
@@ -198,17 +213,24 @@ def with_correlated_effects(
     else:
         added = [Term((Across("periods", term.variable.node),)) for term in terms]
     kept = [regressor for regressor in spec.invariant if regressor.term not in added]
-    new = [Regressor(term, Role.INVARIANT, True, added=True) for term in dict.fromkeys(added)]
-    return replace(spec, regressors=(*spec.varying, *kept, *new, *spec.having(Role.TIME)))
+    projection = [
+        Regressor(term, Role.INVARIANT, uncorrelated=True, added=True)
+        for term in dict.fromkeys(added)
+    ]
+    return replace(spec, regressors=(*spec.varying, *kept, *projection, *spec.having(Role.TIME)))
 
 
 def only_past(spec: Spec) -> set[Term]:
-    """Return the variables that part 3 instruments by their past alone."""
+    """Return the variables that the formula's instruments hold only at lags of 1 or more."""
     past: set[Term] = set()
     present: set[Term] = set()
     for instrument in spec.instruments:
-        first = instrument.lags[0] if instrument.kind == "gmm" else 0
-        for term in instrument.terms if instrument.eq != "level" else ():
-            variable, lag, _ = term.split()
-            (past if first is not None and first + lag > 0 else present).add(variable)
+        if instrument.eq == "level":
+            continue
+        first_lag = instrument.lags[0] if instrument.kind == "gmm" else 0
+        for term in instrument.terms:
+            if first_lag is not None and first_lag + term.lag > 0:
+                past.add(term.variable)
+            else:
+                present.add(term.variable)
     return past - present

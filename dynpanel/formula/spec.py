@@ -1,5 +1,6 @@
 """What a formula says, once it has been read."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum
 
@@ -27,7 +28,7 @@ class Regressor:
 
     term: Term
     role: Role
-    uncorrelated: bool = False  # with the entity effect: the paper's x1 and f1
+    uncorrelated: bool = False  # with the entity effect: x1 and f1 of Kripfganz and Schwarz (2015)
     from_response: bool = False  # it reads the response, as L.y and L.y:x do
     added: bool = False  # by the option cre
 
@@ -38,7 +39,9 @@ class Regressor:
         marker = {Role.PREDETERMINED: "pred", Role.ENDOGENOUS: "endog"}.get(self.role)
         if marker and not self.from_response:
             text = f"{marker}({text})"
-        return f"uncorr({text})" if self.uncorrelated and self.role is not Role.TIME else text
+        if self.uncorrelated and self.role is not Role.TIME:
+            text = f"uncorr({text})"
+        return text
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,16 @@ class Instrument:
 
     def __str__(self) -> str:
         words = [" + ".join(map(str, self.terms))]
-        words += [f"lags={self.lags}"] * (self.kind == "gmm")
-        words += [f"collapse={self.collapse}"] * (self.collapse is not None)
-        words += [f'eq="{self.eq}"'] * (self.eq is not None)
-        words += ["transform=False"] * (not self.transform)
-        words += [f"stage={self.stage}"] * (self.stage is not None)
+        if self.kind == "gmm":
+            words.append(f"lags={self.lags}")
+        if self.collapse is not None:
+            words.append(f"collapse={self.collapse}")
+        if self.eq is not None:
+            words.append(f'eq="{self.eq}"')
+        if not self.transform:
+            words.append("transform=False")
+        if self.stage is not None:
+            words.append(f"stage={self.stage}")
         return f"{self.kind}({', '.join(words)})"
 
 
@@ -69,8 +77,8 @@ class Spec:
 
     responses: tuple[Term, ...]
     intercept: bool
-    regressors: tuple[Regressor, ...]  # part 1, part 2, then the time effects
-    instruments: tuple[Instrument, ...]  # part 3
+    regressors: tuple[Regressor, ...]  # time-varying, time-invariant, then the time effects
+    instruments: tuple[Instrument, ...]  # those that the formula writes out
     # Each variable that is not strictly exogenous, and its first lag that is a valid instrument.
     history: tuple[tuple[Term, int], ...]
     # Terms that are no regressors here, but that the contrasts of categorical terms allow for.
@@ -85,12 +93,12 @@ class Spec:
 
     @property
     def varying(self) -> tuple[Regressor, ...]:
-        """Part 1, without the time effects."""
+        """The time-varying regressors, without the time effects."""
         return self.having(Role.RESPONSE, Role.EXOGENOUS, Role.PREDETERMINED, Role.ENDOGENOUS)
 
     @property
     def invariant(self) -> tuple[Regressor, ...]:
-        """Part 2."""
+        """The time-invariant regressors."""
         return self.having(Role.INVARIANT)
 
     @property
@@ -106,7 +114,9 @@ class Spec:
     def reach(self) -> tuple[int, int]:
         """How many periods back and ahead the regressors read. It is at least one back."""
         spans = [span(regressor.term.node) for regressor in self.varying]
-        return max([1, *(back for back, _ in spans)]), max([0, *(ahead for _, ahead in spans)])
+        longest_lag = max([1, *(back for back, _ in spans)])
+        longest_lead = max([0, *(ahead for _, ahead in spans)])
+        return longest_lag, longest_lead
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -130,12 +140,18 @@ class Spec:
         )
 
     def __str__(self) -> str:
-        first = ["0"] * (not self.intercept) + [
-            str(r) for r in self.varying + self.having(Role.TIME)
-        ]
-        groups = (first or ["1"], self.invariant, self.instruments)
-        parts = [" + ".join(map(str, group)) for group in groups]
-        while not parts[-1]:
-            parts.pop()
-        right = " ".join(f"| {part}".strip() for part in parts[1:])
-        return f"{' + '.join(map(str, self.responses))} ~ {parts[0]} {right}".strip()
+        varying = [str(regressor) for regressor in self.varying + self.having(Role.TIME)]
+        if not self.intercept:
+            varying.insert(0, "0")
+        formula = f"{_joined(self.responses)} ~ {_joined(varying) or '1'}"
+        if self.invariant:
+            formula += f" | {_joined(self.invariant)}"
+        elif self.instruments:
+            formula += " |"
+        if self.instruments:
+            formula += f" | {_joined(self.instruments)}"
+        return formula
+
+
+def _joined(summands: Iterable[object]) -> str:
+    return " + ".join(map(str, summands))

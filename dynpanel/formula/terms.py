@@ -6,6 +6,7 @@ immutable, and ``str`` gives the one spelling that parameter names use.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,7 +24,9 @@ class Variable:
     written: str = field(default="", compare=False)
 
     def __str__(self) -> str:
-        return self.written or (self.name if self.name.isidentifier() else f"Q({self.name!r})")
+        if self.written:
+            return self.written
+        return self.name if self.name.isidentifier() else f"Q({self.name!r})"
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,17 @@ class Shift:
     diff: int
 
     def __str__(self) -> str:
-        powers = (("L" if self.lag > 0 else "F", abs(self.lag)), ("D", self.diff))
-        prefix = "".join(f"{op}{n if n > 1 else ''}" for op, n in powers if n)
-        bare = not isinstance(self.child, Product) and getattr(self.child, "primary", True)
-        return f"{prefix}.{self.child}" if bare else f"{prefix}.({self.child})"
+        prefix = _power("L" if self.lag > 0 else "F", abs(self.lag)) + _power("D", self.diff)
+        child = self.child
+        if isinstance(child, Product) or (isinstance(child, Code) and not child.primary):
+            return f"{prefix}.({child})"
+        return f"{prefix}.{child}"
+
+
+def _power(operator: str, power: int) -> str:
+    if power == 0:
+        return ""
+    return operator if power == 1 else f"{operator}{power}"
 
 
 @dataclass(frozen=True)
@@ -83,8 +93,9 @@ class Code:
     @property
     def is_categorising(self) -> bool:
         """Whether the code is ``C()`` of one variable, with or without options."""
-        start, after = self.parts[:2], self.parts[3:4]
-        return start == ("C", "(") and not isinstance(self.parts[2], str) and after[0] in (",", ")")
+        if self.parts[:2] != ("C", "("):
+            return False
+        return not isinstance(self.parts[2], str) and self.parts[3] in (",", ")")
 
     @property
     def source(self) -> str:
@@ -103,16 +114,17 @@ class Term:
     factors: tuple[Node, ...]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Term) and self._unordered == other._unordered
+        return isinstance(other, Term) and self.factor_set == other.factor_set
 
     def __hash__(self) -> int:
-        return hash(self._unordered)
+        return hash(self.factor_set)
 
     def __str__(self) -> str:
         return self._text
 
     @cached_property
-    def _unordered(self) -> frozenset[Node]:
+    def factor_set(self) -> frozenset[Node]:
+        """The factors, without their order."""
         return frozenset(self.factors)
 
     @cached_property
@@ -147,8 +159,9 @@ class Term:
     @cached_property
     def _split(self) -> tuple[Term, int, int]:
         node, lag = _unlag(self.node)
-        node, diff = (node.child, node.diff) if isinstance(node, Shift) else (node, 0)
-        return as_term(node), lag, diff
+        if isinstance(node, Shift):
+            return as_term(node.child), lag, node.diff
+        return as_term(node), lag, 0
 
     @property
     def variable(self) -> Term:
@@ -201,7 +214,7 @@ def leaves(node: Node, lag: float = 0) -> Iterator[tuple[str, float]]:
     elif isinstance(node, Shift):
         lag += node.lag
     elif isinstance(node, Across):
-        lag = -float("inf")
+        lag = -math.inf
     for child in children(node):
         yield from leaves(child, lag)
 

@@ -25,20 +25,20 @@ CLOSERS = {"(": ")", "[": "]", "{": "}"}
 class Token(NamedTuple):
     """A word of the formula, at ``start:stop``. An opening bracket knows its ``partner``."""
 
-    kind: str
+    kind: str  # the group of _TOKEN that it matches, or "end"
     text: str
     start: int
     stop: int
     partner: int = -1
 
 
-def pointing(formula: str, start: int, stop: int, message: str) -> FormulaError:
-    """Return an error that shows the formula, with the offending text underlined."""
-    first, last = max(start - 60, 0), min(stop, start + 80)
-    line = re.sub(r"\s", " ", formula[first : last + 40])
-    return FormulaError(
-        f"{message}\n    {line}\n    {' ' * (start - first)}{'^' * max(last - start, 1)}"
-    )
+def error_at(formula: str, start: int, stop: int, message: str) -> FormulaError:
+    """Return an error that shows the formula, with the offending characters underlined."""
+    shown_from = max(start - 60, 0)
+    underlined_to = min(stop, start + 80)
+    line = re.sub(r"\s", " ", formula[shown_from : underlined_to + 40])
+    underline = " " * (start - shown_from) + "^" * max(underlined_to - start, 1)
+    return FormulaError(f"{message}\n    {line}\n    {underline}")
 
 
 @lru_cache(maxsize=256)
@@ -56,7 +56,7 @@ def tokenize(formula: str) -> tuple[Token, ...]:
         token = Token(kind, match[kind], *match.span(kind))
         problem = _problem(token, [tokens[i].text for i in unclosed])
         if problem:
-            raise pointing(formula, token.start, token.stop, problem)
+            raise error_at(formula, token.start, token.stop, problem)
         if token.text in CLOSERS:
             unclosed.append(len(tokens))
         elif token.text in CLOSERS.values():
@@ -65,7 +65,7 @@ def tokenize(formula: str) -> tuple[Token, ...]:
         tokens.append(token)
     if unclosed:
         token = tokens[unclosed[-1]]
-        raise pointing(formula, token.start, token.stop, "This bracket is never closed.")
+        raise error_at(formula, token.start, token.stop, "This bracket is never closed.")
     return (*tokens, Token("end", "", len(formula), len(formula)))
 
 
@@ -87,7 +87,9 @@ def _problem(token: Token, unclosed: list[str]) -> str:
 def quoted_name(tokens: tuple[Token, ...], at: int) -> str | None:
     """Return the name inside a ``Q("name")`` that starts at this token, if one does."""
     words = tokens[at : at + 4]
-    if [t.text if t.kind != "string" else "'" for t in words] != ["Q", "(", "'", ")"]:
+    if len(words) < 4 or words[2].kind != "string":
+        return None
+    if (words[0].text, words[1].text, words[3].text) != ("Q", "(", ")"):
         return None
     try:
         return ast.literal_eval(words[2].text)

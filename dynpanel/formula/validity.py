@@ -44,15 +44,15 @@ def _pasts(spec: Spec, instrument: Instrument, term: Term) -> list[_Past]:
     if instrument.kind == "gmm":
         first = -float("inf") if instrument.lags[0] is None else instrument.lags[0]
     responses = {response.variable: response for response in spec.responses}
-    found = []
+    pasts = []
     for variable, first_valid_lag in spec.history:
         if not variable.columns <= term.columns:
             continue
         lag = first + _shortest_lag(term, variable) - _shortest_lag(variable, variable)
         response = responses.get(variable.variable)
-        carries_effect = response is not None and term.split()[2] <= response.split()[2]
-        found.append(_Past(term, variable, lag, first_valid_lag, carries_effect))
-    return found
+        carries_effect = response is not None and term.diff <= response.diff
+        pasts.append(_Past(term, variable, lag, first_valid_lag, carries_effect))
+    return pasts
 
 
 def _shortest_lag(term: Term, variable: Term) -> float:
@@ -88,7 +88,7 @@ def _in_level_equation(spec: Spec, past: _Past) -> str:
             f"the level equation's error is correlated with {past.variable} before lag {first}. "
             "Use a longer lag."
         )
-    if spec.projection and past.term.split()[2]:
+    if spec.projection and past.term.diff > 0:
         return (
             "beside a projection of the entity effect, a difference is correlated with what is "
             "left of that effect. Take it out, or use TwoStage."

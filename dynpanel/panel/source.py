@@ -12,9 +12,9 @@ import pandas as pd
 from dynpanel._options import flag
 from dynpanel._typing import Codes
 from dynpanel.exceptions import FormulaError, PanelDataError
+from dynpanel.formula.names import look_up
 from dynpanel.formula.parser import Parsed, parse
 from dynpanel.formula.roles import resolve
-from dynpanel.formula.scope import look_up
 from dynpanel.formula.spec import Spec
 from dynpanel.formula.terms import Code, leaves, walk
 from dynpanel.formula.tokens import candidate_names

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from dynpanel._typing import Mask
 from dynpanel.exceptions import PanelDataError
-from dynpanel.formula.scope import no_column
+from dynpanel.formula.names import no_column
 from dynpanel.panel.foreign import to_pandas
 from dynpanel.panel.wide import wide_table
 

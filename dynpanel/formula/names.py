@@ -1,0 +1,71 @@
+"""Look up a formula's names that are not columns, and explain those that cannot be found."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from dynpanel._options import listing
+from dynpanel.formula.expressions import FreeName
+from dynpanel.formula.parser import Parsed
+from dynpanel.formula.patsy_bridge import is_provided
+from dynpanel.formula.portable import Scope
+from dynpanel.formula.terms import Code, as_term
+from dynpanel.formula.tokens import error_at
+
+
+def look_up(parsed: Parsed, scope: Mapping[str, Any], columns: Iterable[Any]) -> dict[str, Any]:
+    """Return the objects of the scope that the formula uses, and refuse unknown names."""
+    used = Scope()
+    regressors = (*parsed.varying, *parsed.invariant)
+    whole_terms = {term.variable for term in (*parsed.responses, *regressors)}
+    for free in parsed.free:
+        name, token, called = free
+        # A name that is a term by itself, or that stands in Q(), can only be meant as a column.
+        is_whole_term = not called and as_term(Code((name,))) in whole_terms
+        if token.kind == "name" and not is_whole_term:
+            if name in scope and (callable(scope[name]) or not called):
+                used[name] = scope[name]
+                continue
+            if is_provided(name):
+                continue
+        raise error_at(parsed.formula, token.start, token.stop, _unknown(parsed, free, columns))
+    return used
+
+
+def _unknown(parsed: Parsed, free: FreeName, columns: Iterable[Any]) -> str:
+    """Say what is wrong with a name that is neither a column nor in scope."""
+    has_operand = free.called or parsed.formula.startswith(".", free.token.stop)
+    if has_operand and re.fullmatch("L|F|D|lag|diff|[lfd][0-9]*", free.name):
+        return "Lags, leads and differences are written L.x, L2.x, L(1/2).x, F.x and D.x."
+    if free.called:
+        return f"There is no function {free.name}. Import it where the model is made."
+    return no_column(free.name, columns)
+
+
+def no_column(name: Any, columns: Iterable[Any]) -> str:
+    """Say that the data have no such column, and suggest the one that was meant."""
+    advice = _advice(str(name), [str(column) for column in columns])
+    return f"The data have no column {name!r}. {advice}"
+
+
+def _advice(name: str, columns: list[str]) -> str:
+    if len(columns) == 1 and re.search("[;,\t|]", columns[0]):
+        return f"The only one is {columns[0]!r}: read the file with the right sep=."
+    for column in columns:
+        if re.fullmatch(rf"([LFD]\d*)+\.{re.escape(name)}", column):
+            return f"To use the column {column!r}, write it Q({column!r})."
+    by_clean_name = {column.strip().strip("\ufeff").casefold(): column for column in columns}
+    if close := difflib.get_close_matches(name.strip().casefold(), by_clean_name, n=1):
+        meant = by_clean_name[close[0]]
+        if meant.casefold() != close[0]:
+            return f"Did you mean {meant!r}? Its name has stray characters: rename it."
+        if not meant.isidentifier():
+            return f"Did you mean {meant!r}? In a formula, write it Q({meant!r})."
+        return f"Did you mean {meant!r}?"
+    if any(column.startswith("Unnamed: ") for column in columns[1:]) or len(columns) == 1:
+        return (
+            f"They are {listing(map(repr, columns))}. If the file has a title above its header, "
+            "read it with skiprows=; check sep= and encoding= too."
+        )
+    return f"They are {listing(map(repr, columns), most=15)}."
