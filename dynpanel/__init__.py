@@ -15,7 +15,6 @@ from dynpanel.exceptions import (
 )
 from dynpanel.factor.model import FactorGMM, FactorQML
 from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
-from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.model import DifferenceGMM, SystemGMM
 from dynpanel.gmm.nested import difference_test
 from dynpanel.gmm.results import GMMResults
@@ -23,6 +22,7 @@ from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.bootstrap import BootstrapResults
 from dynpanel.postestimation.comparison import Comparison, compare
 from dynpanel.postestimation.derived import DerivedResults
+from dynpanel.postestimation.diagnosis import Diagnosis
 from dynpanel.postestimation.hausman import hausman_test
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
 from dynpanel.qml.results import QMLResults

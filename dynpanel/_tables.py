@@ -57,7 +57,7 @@ def hypothesis_table(tests: Sequence[HypothesisTest]) -> Table:
     rows = [
         (t.name, "", "not available", "")
         if t.reason
-        else (t.name, t._distribution, f"{t.statistic:.2f}", f"{t.pvalue:.3f}")
+        else (t.name, t.distribution, f"{t.statistic:.2f}", f"{t.pvalue:.3f}")
         for t in tests
     ]
     return Table("", ("Tests", "distribution", "statistic", "p-value"), rows, "lrrr")

@@ -48,17 +48,19 @@ class HypothesisTest:
     caveat: str = ""
 
     @property
-    def _distribution(self) -> str:
+    def distribution(self) -> str:
+        """The name of the statistic's distribution under the null hypothesis."""
         return "z" if self.df is None else f"chi2({self.df})"
 
     @property
-    def _outcome(self) -> str:
+    def outcome(self) -> str:
+        """The statistic and the p-value in one line, or why there are none."""
         if self.reason:
             return f"not available: {self.reason}"
-        return f"{self._distribution} = {self.statistic:.2f}, p = {self.pvalue:.3f}"
+        return f"{self.distribution} = {self.statistic:.2f}, p = {self.pvalue:.3f}"
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, (self.name, f"H0: {self.null}", self._outcome, self.caveat)))
+        return "\n".join(filter(None, (self.name, f"H0: {self.null}", self.outcome, self.caveat)))
 
 
 def chi2_test(name: str, null: str, statistic: float, df: int, caveat: str = "") -> HypothesisTest:

@@ -1,88 +1,27 @@
-"""A report, in plain words, on whether to trust a GMM fit."""
+"""The findings on whether to trust a GMM fit."""
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from dynpanel._linalg import inverse
-from dynpanel._markup import escape_html
 from dynpanel._options import listing
 from dynpanel._typing import Array
-from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.checks import ALL_LEVELS
-from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.inference import chi2_test
 from dynpanel.panel.design import Design
 from dynpanel.panel.transforms import demeaned
-from dynpanel.postestimation.dynamics import largest_root
+from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis, Finding, finding, of_test, stability
 
 if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
     from dynpanel.gmm.results import GMMResults
 
-LEVEL = 0.05
-
-
-class Finding(NamedTuple):
-    """One line of the report."""
-
-    topic: str
-    status: str  # "ok", "warning" or "not available"
-    finding: str
-    remedy: str = ""
-
-
-class Diagnosis:
-    """What ``diagnose()`` found. Printing it gives the report; tests are judged at 5%.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
-    >>> list(res.diagnose().table.columns)
-    ['status', 'finding', 'remedy']
-    """
-
-    def __init__(self, findings: Iterable[tuple[str, ...]]) -> None:
-        self._findings = [Finding(*found) for found in findings]
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The status, the finding and the remedy, by topic."""
-        return pd.DataFrame(self._findings).set_index("topic")
-
-    def __repr__(self) -> str:
-        lines = []
-        for topic, status, *texts in self._findings:
-            lines.append(f"[{status}] {topic}")
-            for text in filter(None, texts):
-                lines.append(textwrap.indent(textwrap.fill(text, 76), "    "))
-        return "\n".join(lines)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape_html(self)}</pre>"
-
-
-def finding(topic: str, bad: bool, text: str, remedy: str) -> Finding:
-    """Return a finding, which keeps its remedy only if it is a warning."""
-    return Finding(topic, "warning", text, remedy) if bad else Finding(topic, "ok", text)
-
-
-def of_test(
-    test: HypothesisTest, good: str, bad: str, remedy: str, should_reject: bool = False
-) -> Finding:
-    """Return what a test means."""
-    if test.reason:
-        return Finding(test.name, "not available", f"There is no test: {test.reason}.")
-    failed = (test.pvalue < LEVEL) != should_reject
-    text = f"{test._outcome}. {bad if failed else good}" + f" But {test.caveat}" * bool(test.caveat)
-    return finding(test.name, failed or bool(test.caveat), text, remedy)
+# Diagnoses that version 0.1 pickled name these two in this module.
+__all__ = ["Diagnosis", "Finding", "gmm_findings"]
 
 
 def gmm_findings(results: GMMResults) -> Iterator[Finding]:
@@ -96,7 +35,7 @@ def gmm_findings(results: GMMResults) -> Iterator[Finding]:
     strengthen = strengthen[0].upper() + strengthen[1:]
     if not results.converged:
         remedy = "Use steps=2, or collapse=True."
-        yield Finding("Convergence", "warning", "The fit did not converge.", remedy)
+        yield Finding("Convergence", "warning", "The fit did not converge.", remedy, "convergence")
     yield _serial_correlation(results, design, y, next_lag)
     last_resort = "lag a regressor" if design.having(Role.TIME) else "set time_effects=True"
     yield of_test(
@@ -114,7 +53,7 @@ def gmm_findings(results: GMMResults) -> Iterator[Finding]:
         strengthen,
         should_reject=True,
     )
-    yield stability(results)
+    yield stability(results.record)
     yield _bounds(results, design, y, strengthen)
 
 
@@ -182,22 +121,8 @@ def _count(results: GMMResults, y: str) -> Finding:
     text = f"There are {n:,} instruments for {groups:,} {units}."
     text += " So many can bias the estimates and keep Hansen's test from rejecting." * many
     option = "max_lag" if results.record.options["collapse"] else "collapse=True"
-    return finding("Instrument count", many, text, f"Use {option}, or gmm({y}, lags=(2, 4)).")
-
-
-def stability(results: PanelResults) -> Finding:
-    """Return whether shocks die out."""
-    try:
-        root = largest_root(results)
-    except DynpanelError:
-        return Finding(
-            "Stability", "not available", "The model is not linear in the response's past."
-        )
-    y = results.record.responses[0].name
-    text = f"The largest root has modulus {root:.3f}, so shocks "
-    text += "die out." if root < 1 else "do not die out, and there are no long-run effects."
-    remedy = f"Allow for trends with time_effects=True, or model the change: D.{y} ~ LD.{y} + ..."
-    return finding("Stability", root >= 1, text, remedy)
+    remedy = f"Use {option}, or gmm({y}, lags=(2, 4))."
+    return finding("Instrument count", many, text, remedy, "instruments")
 
 
 def _bounds(results: GMMResults, design: Design, y: str, strengthen: str) -> Finding:
@@ -207,7 +132,9 @@ def _bounds(results: GMMResults, design: Design, y: str, strengthen: str) -> Fin
     parts = [column.regressor.term.split() for column in design.columns]
     lags = [j for j, (v, lag, d) in enumerate(parts) if (v, d) == (variable, diff) and lag > 0]
     if not lags:
-        return Finding(topic, "not available", "The model has no lag of the response.")
+        return Finding(
+            topic, "not available", "The model has no lag of the response.", kind="bounds"
+        )
     low, high = (params[lags].sum() for params in _least_squares(design))
     value = results.record.params[lags].sum()
     place = "below" if value < min(low, high) else "above" if value > max(low, high) else "between"
@@ -220,7 +147,7 @@ def _bounds(results: GMMResults, design: Design, y: str, strengthen: str) -> Fin
         if place == "below"
         else f"This points to invalid instruments: try gmm({y}, lags=(3, None)), or endog()."
     )
-    return finding(topic, place != "between", text, remedy)
+    return finding(topic, place != "between", text, remedy, "bounds")
 
 
 def _least_squares(design: Design) -> list[Array]:

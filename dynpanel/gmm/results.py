@@ -10,11 +10,12 @@ from dynpanel._tables import Facts, Table
 from dynpanel._typing import Codes
 from dynpanel.base.results import PanelResults
 from dynpanel.gmm import checks, statistics
-from dynpanel.gmm.diagnosis import Diagnosis, gmm_findings
+from dynpanel.gmm.diagnosis import gmm_findings
 from dynpanel.gmm.estimation import GMMDetails
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import TRANSFORMS
+from dynpanel.postestimation.diagnosis import Diagnosis
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 
 from dynpanel._options import count, listing
 from dynpanel._typing import Array
+from dynpanel.core.fit import ColumnFacts, Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
-    from dynpanel.core.fit import ColumnFacts, Fit
 
 MAX_HORIZON = 500
 _NO_EFFECTS = (Role.INTERCEPT.value, Role.TIME.value, Role.RESPONSE.value)
@@ -158,9 +154,9 @@ def read_horizon(name: str, value: int, least: int) -> int:
     return int(value)
 
 
-def largest_root(results: PanelResults) -> float:
+def largest_root(fit: Fit) -> float:
     """Return the modulus of the largest autoregressive root. Below 1, shocks die out.
 
     It is 0 for a static model. A model that is not linear in the response's past is refused.
     """
-    return read_dynamics(results.record).largest_root(results.record.coefficients)
+    return read_dynamics(fit).largest_root(fit.coefficients)

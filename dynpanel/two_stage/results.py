@@ -14,10 +14,10 @@ from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
 from dynpanel.core.strength import UNDEFINED_F, WEAK, Strength, strength_table, weakness_notes
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
 from dynpanel.inference import HypothesisTest
+from dynpanel.postestimation.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.two_stage.first_stage import opened
 
 _OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
@@ -118,7 +118,9 @@ class TwoStageResults(PanelResults):
         'ok'
         """
         first = self.first_stage
-        found = first.diagnose()._findings if isinstance(first, GMMResults) else [stability(self)]
+        found = (
+            first.diagnose().findings if isinstance(first, GMMResults) else [stability(self.record)]
+        )
         if self.details["level_test"] is not None:
             found.append(
                 of_test(
@@ -143,7 +145,8 @@ class TwoStageResults(PanelResults):
             if np.isnan(f):
                 text = UNDEFINED_F
                 remedy = "Use more clusters, or fewer instruments."
-            found.append(finding(f"Instruments of {name}", strength.is_weak, text, remedy))
+            topic = f"Instruments of {name}"
+            found.append(finding(topic, strength.is_weak, text, remedy, "instruments"))
         return Diagnosis(found)
 
     @property

@@ -16,11 +16,11 @@ from dynpanel._typing import Array
 from dynpanel.base.summary import coefficient_tables
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import checks, statistics
-from dynpanel.gmm.diagnosis import Diagnosis
 from dynpanel.gmm.results import GMMResults, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import FirstDifferences
 from dynpanel.qml.estimate import STATIONARITY, stationarity_test
+from dynpanel.postestimation.diagnosis import Diagnosis
 from dynpanel.qml.results import LikelihoodResults
 from dynpanel.two_stage.results import TwoStageResults
 from dynpanel.var.results import PanelVARResults
@@ -168,9 +168,9 @@ class GMMVARResults(PanelVARResults, GMMResults):
         >>> res.diagnose().table.loc["Stability", "status"]
         'ok'
         """
-        found = super().diagnose()._findings
+        found = super().diagnose().findings
         # Within and pooled least squares bound one lag coefficient, but not a matrix of them.
-        return Diagnosis(f for f in found if self.neqs == 1 or "bounds" not in f.topic)
+        return Diagnosis(f for f in found if self.neqs == 1 or f.kind != "bounds")
 
     def summary_notes(self) -> list[str]:
         each = self.n_instruments // self.neqs

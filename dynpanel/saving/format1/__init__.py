@@ -8,6 +8,7 @@ from typing import Any
 
 from dynpanel.saving.format1 import factor, gmm, qml, static, two_stage, var
 from dynpanel.saving.format1.common import Version1, fit_record
+from dynpanel.saving.format1.findings import with_kinds
 from dynpanel.saving.plain import Held, Stored, decode, encode
 
 # By the name of the results class: changes a Version1 in place, and returns the details.
@@ -37,6 +38,8 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
     )
     old.state["options"] |= {name: Held(held) for name, held in saved["held_options"].items()}
     old.details |= {name: Held(held) for name, held in saved["held_details"].items()}
+    if old.kept.get("diagnosis"):
+        old.kept["diagnosis"] = with_kinds(old.kept["diagnosis"])
     details = _FAMILIES[old.results_class](old) if old.results_class in _FAMILIES else old.details
     data = decode(saved["data"])
     parts = {
