@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn, TypeVar
 
@@ -38,6 +38,7 @@ from dynpanel.postestimation.coefficients import Coefficients
 from dynpanel.postestimation.derived import Origin
 from dynpanel.postestimation.reports import Report, panel_report
 from dynpanel.postestimation.residuals import Labelled
+from dynpanel.postestimation.restrictions import Restrictions
 from dynpanel.saving import file
 from dynpanel.saving.file import Contents, SavedData
 
@@ -292,7 +293,12 @@ class PanelResults(Coefficients, LikelihoodModelResults):
     _remarks = property(summary.remarks)
     summary = summary.summary
 
-    def _report(self) -> Report:
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Return the overidentifying restrictions on these coefficients, for `hausman_test`."""
+        return Restrictions()
+
+    def report(self) -> Report:
+        """Return the fit as a column of a table of several fits."""
         return panel_report(self)
 
     @property
@@ -349,13 +355,16 @@ class PanelResults(Coefficients, LikelihoodModelResults):
         self._model = None
         self._data = None
         self._influence = None
-        for holder in (self.details, self.record.options):
-            if not isinstance(holder, dict):
-                continue
-            for name, held in holder.items():
-                if isinstance(held, PanelResults):
-                    holder[name] = copy.copy(held)  # the caller may still want the original
-                    holder[name].remove_data()
+        self._remove_held_data()
+
+    def _remove_held_data(self) -> None:
+        """Put `without_data` in the place of any other results that these hold."""
+
+    def without_data(self: R) -> R:
+        """Return a copy after `remove_data`. These results keep their data."""
+        light = copy.copy(self)
+        light.remove_data()
+        return light
 
 
 _RESULTS[PanelResults.__name__] = PanelResults

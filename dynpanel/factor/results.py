@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dynpanel.gmm.results import instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.index import PanelIndex
 from dynpanel.postestimation.plots import axes, literal
+from dynpanel.postestimation.restrictions import Restrictions
 from dynpanel.qml.results import LikelihoodResults
 
 _MOST_TICKS = 12
@@ -232,6 +234,10 @@ class FactorGMMResults(FactorResults):
         """Hansen's test and the ``bic`` for each number of factors. None if that was given."""
         table = self.details["selection"]
         return None if table is None else table.copy()
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Return the overidentifying restrictions, for `hausman_test`."""
+        return Restrictions(self.hansen_test().df or 0)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,7 @@ from dynpanel.gmm.instruments import Blocks
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.diagnosis import Diagnosis
+from dynpanel.postestimation.restrictions import Restrictions
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -68,6 +71,10 @@ class GMMResults(PanelResults):
             if self.record.clusters.codes is None
             else self._on_grid(self.record.clusters.codes)
         )
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Return the overidentifying restrictions, for `hausman_test`."""
+        return Restrictions(self.hansen_test().df or 0)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).

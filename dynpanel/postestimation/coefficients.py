@@ -83,25 +83,27 @@ class Coefficients(MaketablesHooks):
         return self.params / self.bse
 
     @property
-    def _distribution(self) -> Any:
+    def distribution(self) -> Any:
+        """The distribution of `tvalues` under the null hypothesis: normal, or Student's t."""
         return stats.t(self.df_resid_inference) if self.use_t else stats.norm
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
-        return pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self.record.names)
+        return pd.Series(2 * self.distribution.sf(self.tvalues.abs()), self.record.names)
 
     @property
     def _slopes(self) -> list[str]:
         """The names without the intercept, the time effects and the terms of ``cre``."""
         return self.record.names
 
-    def _critical_value(self, alpha: float) -> float:
-        return self._distribution.isf(read_alpha(alpha) / 2)
+    def critical_value(self, alpha: float) -> float:
+        """Return the half-width of an interval, in standard errors."""
+        return self.distribution.isf(read_alpha(alpha) / 2)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper ends of intervals with coverage ``1 - alpha``."""
-        half = self._critical_value(alpha) * self.bse
+        half = self.critical_value(alpha) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -236,7 +236,7 @@ def _read_fits(results: Any) -> dict[str, Report]:
         raise DynpanelError("compare needs at least one fit.")
     reports = {}
     for title, fit in results.items():
-        report = fit._report() if isinstance(fit, Coefficients) else outside_report(fit)
+        report = fit.report() if isinstance(fit, Coefficients) else outside_report(fit)
         if report is None:
             raise DynpanelError(
                 "compare takes fitted results with one named vector of params and their standard "

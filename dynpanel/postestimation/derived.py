@@ -103,7 +103,8 @@ class DerivedResults(Coefficients):
         """The number of the fit's entities."""
         return self._origin.n_entities
 
-    def _report(self) -> Report:
+    def report(self) -> Report:
+        """Return the results as a column of a table of several fits."""
         return Report(
             self.params,
             self.bse,

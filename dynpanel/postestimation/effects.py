@@ -119,7 +119,7 @@ def response_to(
         self, dynamics, [regressor]
     ):
         warn(note)
-    critical, index = self._critical_value(alpha), index.rename("period")
+    critical, index = self.critical_value(alpha), index.rename("period")
     return band("effect", path(state.params), errors, critical, index, dynamics.responses)
 
 
@@ -141,7 +141,7 @@ def _stability_notes(results: PanelResults, dynamics: Dynamics) -> list[str]:
         return np.linalg.det(dynamics.autoregressive(params.reshape(shape)).sum(axis=0))[None]
 
     slopes = jacobian(denominator, state.params, state.cov)
-    margin = results._critical_value(0.05) * standard_errors(delta_method(slopes, state.cov))
+    margin = results.critical_value(0.05) * standard_errors(delta_method(slopes, state.cov))
     if denominator(state.params) < margin:
         return [
             "A unit root cannot be rejected at 5%, so the effects may be far larger than these "

@@ -59,7 +59,7 @@ def forecast(
     steps = read_horizon("steps", steps, 1)
     if isinstance(exog, str):
         choice("exog, unless it is a table,", exog, ("last",))
-    critical, dynamics = self._critical_value(alpha), read_dynamics(self.record)
+    critical, dynamics = self.critical_value(alpha), read_dynamics(self.record)
     model = self.live_model()
     design, future = model.design, continue_panel(model.design, steps, exog)
     evaluator = Evaluator(future.panel, model.source.scope, dict(design.memory))

@@ -116,13 +116,12 @@ def _informed(
     the others' with G clusters. The contrast there is that instrument's bias, and is not normal.
     """
     rank = len(directions)
-    added = abs(_restrictions(a, names) - _restrictions(b, names))
+    of_a, of_b = a.restrictions(names), b.restrictions(names)
+    added = abs(of_a.count - of_b.count)
     if not added:
         return directions, []
-    idle = abs(_idle_restrictions(a, names) - _idle_restrictions(b, names))
-    bearing = max(added - idle, 0)
-    restricted = max(a, b, key=lambda fit: _restrictions(fit, names))
-    idle_gain = getattr(restricted, "_idle_gain", None)
+    bearing = max(added - abs(of_a.idle - of_b.idle), 0)
+    restricted, idle_gain = (a, of_a.idle_gain) if of_a.count > of_b.count else (b, of_b.idle_gain)
     why = "It leaves out directions in which the fits hardly differ."
     remarks = []
     if bearing <= rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
@@ -234,18 +233,3 @@ def _influence(fit: PanelResults, names: list[str], entities: pd.Index) -> Array
         raise DynpanelError(f"{fit!r} has no finite influence function, so there is no test.")
     influence[entities.get_indexer(fit.record.entities)] = own
     return influence
-
-
-def _restrictions(fit: Any, names: list[str]) -> int:
-    """Count the overidentifying restrictions that have a say in these coefficients."""
-    own = fit.hansen_test().df if hasattr(fit, "hansen_test") else 0
-    if not hasattr(fit, "first_stage"):
-        return own
-    return _restrictions(fit.first_stage, names) + own * any(
-        name in names for name in fit.record.having(Role.INVARIANT)
-    )
-
-
-def _idle_restrictions(fit: Any, names: list[str]) -> int:
-    """Count those that only say when entities are observed, and so bear on other coefficients."""
-    return len(set(getattr(fit, "_calendar_instruments", ())) - set(names))

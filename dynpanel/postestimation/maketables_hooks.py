@@ -52,16 +52,17 @@ class MaketablesHooks:
 
     tvalues: Any
 
-    def _report(self) -> Report:
+    def report(self) -> Report:
+        """Return the results as a column of a table of several fits."""
         raise NotImplementedError
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return coefficient_frame(self._report(), self.tvalues)
+        return coefficient_frame(self.report(), self.tvalues)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return ", ".join(self._report().responses)
+        return ", ".join(self.report().responses)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -69,12 +70,12 @@ class MaketablesHooks:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(statistics(self._report()))
+        return list(statistics(self.report()))
 
     def __maketables_stat__(self, key: str) -> Any:
         if key in _ATTRIBUTES:
             return getattr(self, _ATTRIBUTES[key], None)
-        return statistics(self._report()).get(key)
+        return statistics(self.report()).get(key)
 
     def to_list(self) -> list[Any]:
         """Return what maketables is to read. It calls this on each fit that it is given.

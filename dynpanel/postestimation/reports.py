@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from dynpanel.base.results import PanelResults
 
 NOT_CONVERGED = "The fit did not converge: do not rely on these numbers."
-_STAGE_ONE = ", stage 1"
 
 
 @dataclass(frozen=True)
@@ -62,10 +61,6 @@ class Report:
 def panel_report(fit: PanelResults) -> Report:
     """Read one of our fits. A first stage shares the rows of one-stage fits."""
     state = fit.record
-    first = getattr(fit, "first_stage", fit)
-    remarks = list(fit._remarks)
-    if first is not fit:
-        remarks.append("Instruments and tests without a stage are those of the first.")
     time_dummies = fit.record.having(Role.TIME)
     return Report(
         fit.params,
@@ -74,16 +69,15 @@ def panel_report(fit: PanelResults) -> Report:
         fit.conf_int,
         estimator=state.model,
         responses=[response.name for response in state.responses],
-        remarks=list(dict.fromkeys(remarks)),
+        remarks=list(dict.fromkeys(fit._remarks)),
         method=state.options.get("method"),
         nobs=fit.nobs,
         n_entities=fit.n_entities,
-        n_instruments=getattr(first, "n_instruments", None),
-        n_second_instruments=None if first is fit else fit.n_instruments,
-        llf=getattr(first, "llf", None),
+        n_instruments=getattr(fit, "n_instruments", None),
+        llf=getattr(fit, "llf", None),
         time_effects=bool(time_dummies or state.time_effects),
         time_dummies=time_dummies,
-        tests={test.name.removesuffix(_STAGE_ONE): test for test in fit.summary_tests()},
+        tests={test.name: test for test in fit.summary_tests()},
         converged=fit.converged,
     )
 

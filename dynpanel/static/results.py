@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import numpy as np
@@ -12,6 +13,7 @@ from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
 from dynpanel.core.strength import Strength, strength_table, weakness_notes
 from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.postestimation.restrictions import Restrictions
 
 
 class StaticDetails(TypedDict):
@@ -106,15 +108,11 @@ class StaticIVResults(StaticResults):
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
         return strength_table(self.details["partial_f"])
 
-    @property
-    def _calendar_instruments(self) -> list[str]:
-        """The regressors that depend on the period alone, and whose means are instruments."""
-        return self.details.get("calendar_instruments", [])  # format 1 has none
-
-    @property
-    def _idle_gain(self) -> Array | None:
-        """The covariance that one irrelevant instrument would seem to save, if it is known."""
-        return self.details.get("idle_gain")
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Return the overidentifying restrictions, for `hausman_test`."""
+        # The means of regressors that depend on the period alone only say when an entity is seen.
+        idle = set(self.details.get("calendar_instruments", [])) - set(names)
+        return Restrictions(self.hansen_test().df or 0, len(idle), self.details.get("idle_gain"))
 
     def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
         null = "the instruments are uncorrelated with the entity effect"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NoReturn, TypedDict
 
@@ -18,6 +19,8 @@ from dynpanel.gmm.instruments import Blocks
 from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import Diagnosis, finding, of_test, stability
+from dynpanel.postestimation.reports import Report
+from dynpanel.postestimation.restrictions import Restrictions
 from dynpanel.two_stage.first_stage import opened
 
 _OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
@@ -153,6 +156,36 @@ class TwoStageResults(PanelResults):
     def _own_first_stage(self) -> list[PanelResults]:
         """The first stage in a list, which is empty if it comes from another package."""
         return [self.first_stage] if isinstance(self.first_stage, PanelResults) else []
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Count the first stage's, and the second's if a time-invariant regressor is named."""
+        count = sum(first.restrictions(names).count for first in self._own_first_stage)
+        if set(names) & set(self.record.having(Role.INVARIANT)):
+            count += self.hansen_test().df or 0
+        return Restrictions(count)
+
+    def report(self) -> Report:
+        """Return the fit as a column of a table. Its first stage shares one-stage fits' rows."""
+        own = super().report()
+        tests = self.summary_tests()
+        rows = [test.name for first in self._own_first_stage for test in first.summary_tests()]
+        rows += [test.name for test in tests[len(rows) :]]
+        return replace(
+            own,
+            remarks=[*own.remarks, "Instruments and tests without a stage are those of the first."],
+            n_instruments=getattr(self.first_stage, "n_instruments", None),
+            n_second_instruments=self.n_instruments,
+            llf=getattr(self.first_stage, "llf", None),
+            tests=dict(zip(rows, tests, strict=True)),
+        )
+
+    def _remove_held_data(self) -> None:
+        for first in self._own_first_stage:
+            self.details["first_stage"] = first.without_data()
+        given = self.record.options.get("first_stage")
+        if isinstance(given, PanelResults):
+            options = {**self.record.options, "first_stage": given.without_data()}
+            self.record = replace(self.record, options=options)
 
     def summary_facts(self) -> Facts:
         facts: Facts = []

@@ -71,7 +71,7 @@ def make_bands(results: PanelVARResults, bands: str = "delta", **bootstrap: Any)
         draws = results.bootstrap(statistic=_vector, **bootstrap).draws.to_numpy()
     elif bootstrap:
         raise DynpanelError(f"{next(iter(bootstrap))} goes with bands='bootstrap'.")
-    return Bands(results._process, results._dynamics["cov"], results._distribution, draws)
+    return Bands(results._process, results._dynamics["cov"], results.distribution, draws)
 
 
 def _vector(results: Any) -> Array:

@@ -19,8 +19,8 @@ from dynpanel.gmm import checks, statistics
 from dynpanel.gmm.results import GMMResults, instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import FirstDifferences
-from dynpanel.qml.estimate import STATIONARITY, stationarity_test
 from dynpanel.postestimation.diagnosis import Diagnosis
+from dynpanel.qml.estimate import STATIONARITY, stationarity_test
 from dynpanel.qml.results import LikelihoodResults
 from dynpanel.two_stage.results import TwoStageResults
 from dynpanel.var.results import PanelVARResults
