@@ -1,4 +1,4 @@
-"""Evaluate a Spec on a panel: find the sample, code the terms, check their parts."""
+"""Evaluate a Spec on a panel: find the sample, code the terms, check how they vary."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,38 +38,40 @@ def build_design(
     but a first difference may read them.
     """
     evaluator = Evaluator(source.panel, source.scope, dict(source.memory), spec.reach)
-    standard = [t for i in instruments if i.kind == "iv" and i not in excused for t in i.terms]
     terms = [regressor.term for regressor in spec.regressors]
+    required = [*spec.responses, *terms]
+    for instrument in instruments:
+        if instrument.kind == "iv" and instrument not in excused:
+            required += instrument.terms
+
     outside = differenceable(evaluator, spec, instruments) if source.presample else earlier
-    sample = find_sample(evaluator, [*spec.responses, *terms, *standard], narrow, outside)
+    sample = find_sample(evaluator, required, narrow, outside)
     usable = sample.usable
+    least_periods, purpose = needs
+    if not usable.any() or (least_periods > 1 and not _any_entity_has(usable, least_periods)):
+        raise too_few_periods(source.panel, sample.stages, least_periods, purpose)
     presample = None if outside is None else just_before(usable, outside)
     read = usable if presample is None else usable | presample
-    if not usable.any() or (needs[0] > 1 and not _any_entity_has(usable, needs[0])):
-        raise too_few_periods(source.panel, sample.stages, *needs)
-    intercept = spec.intercept or absorbs_levels
-    contrasts.learn(evaluator, [*terms, *spec.absorbed], read, intercept)
+
+    coded_with_intercept = spec.intercept or absorbs_levels
+    contrasts.learn(evaluator, [*terms, *spec.absorbed], read, coded_with_intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
-    made = {r.term: term_columns(evaluator, r) for r in spec.regressors}
-    # An earlier fit, whose memory this is, keeps the columns that it had.
-    as_fitted = bool(source.memory) and "restored" not in source.memory
-    if not as_fitted and (restored := restore_terms(made, source.panel.index, read)):
-        made |= restored
-        evaluator.memory["restored"] = True
-    columns = [Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept")]
-    columns *= spec.intercept and not absorbs_levels
+    by_term = _columns_by_term(evaluator, source, spec, read)
+    columns = []
+    if spec.intercept and not absorbs_levels:
+        columns.append(Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept"))
     for regressor in spec.regressors:
-        columns += _checked(made[regressor.term], regressor, source, read)
+        columns += _checked(by_term[regressor.term], regressor, source, read)
     _check_names([column.name for column in columns])
-    disguised = []
+
+    notes = (*source.panel.notes, *spec.notes)
     if not source.panel.drawn:
-        disguised = disguised_pasts(evaluator, spec, responses, columns, usable)
-    notes = (*source.panel.notes, *spec.notes, *warn_all(disguised))
+        notes += tuple(warn_all(disguised_pasts(evaluator, spec, responses, columns, usable)))
     notes += presample_note(presample, source.panel.selected)
     blocks = tuple(
-        _block(evaluator, replace(i, terms=(term,)), made, read, intercept)
-        for i in instruments
-        for term in i.terms
+        _block(evaluator, replace(instrument, terms=(term,)), by_term, read, coded_with_intercept)
+        for instrument in instruments
+        for term in instrument.terms
     )
     return Design(
         source.panel,
@@ -83,6 +85,19 @@ def build_design(
         notes,
         presample=presample,
     )
+
+
+def _columns_by_term(
+    evaluator: Evaluator, source: Source, spec: Spec, rows: Mask
+) -> dict[Term, list[Column]]:
+    """Return the regressors' columns, with any dependence that rounding blurred made exact."""
+    by_term = {regressor.term: term_columns(evaluator, regressor) for regressor in spec.regressors}
+    # An earlier fit, whose memory this is, keeps the columns that it had.
+    as_fitted = bool(source.memory) and "restored" not in source.memory
+    if not as_fitted and (restored := restore_terms(by_term, source.panel.index, rows)):
+        by_term |= restored
+        evaluator.memory["restored"] = True
+    return by_term
 
 
 def _check_names(names: list[str]) -> None:
@@ -143,7 +158,7 @@ def varies(values: Array, usable: Mask) -> bool:
 def _checked(
     columns: list[Column], regressor: Regressor, source: Source, usable: Mask
 ) -> list[Column]:
-    """Check that a term varies as its part says. Part 2 comes back with one row per column."""
+    """Check that a term varies as the formula says. A time-invariant column gets one row."""
     term = regressor.term
     if regressor.role is Role.TIME:
         return columns
@@ -159,8 +174,9 @@ def _checked(
     )
     if not same_for_all and _any_entity_has(usable, 2):
         raise PanelDataError(
-            f"{term} never varies within an entity, so it cannot stand in part 1. Move it to "
-            f"part 2, as in y ~ L.y + x | {term}, and use TwoStage or SystemGMM."
+            f"{term} never varies within an entity, so it is no time-varying regressor. Move it to "
+            f"the time-invariant regressors, as in y ~ L.y + x | {term}, and use TwoStage or "
+            "SystemGMM."
         )
     return columns
 
@@ -171,11 +187,12 @@ def _per_entity(column: Column, source: Source, usable: Mask) -> Column:
         entity = differs.any(axis=0).argmax()
         values = np.broadcast_to(column.values, usable.shape)[:, entity]
         raise PanelDataError(
-            f"{column.regressor.term} stands in part 2 but varies within entities: {column.name} "
-            f"moves from {first[0, entity]:.10g} to {values[differs[:, entity].argmax()]:.10g} at "
-            f"{source.panel.index.describe(differs)}. Part 2 holds time-invariant regressors; it "
-            "is neither instruments nor fixed effects. Move it to part 1, put an instrument in "
-            "iv() or gmm(), or use time_effects=True."
+            f"{column.regressor.term} stands among the time-invariant regressors but varies within "
+            f"entities: {column.name} moves from {first[0, entity]:.10g} to "
+            f"{values[differs[:, entity].argmax()]:.10g} at "
+            f"{source.panel.index.describe(differs)}. The terms after the first | are neither "
+            "instruments nor fixed effects. Move it to the time-varying regressors, put an "
+            "instrument in iv() or gmm(), or use time_effects=True."
         )
     return replace(column, values=first)
 
@@ -183,18 +200,22 @@ def _per_entity(column: Column, source: Source, usable: Mask) -> Column:
 def _block(
     evaluator: Evaluator,
     instrument: Instrument,
-    made: dict[Term, list[Column]],
+    by_term: dict[Term, list[Column]],
     usable: Mask,
     intercept: bool,
 ) -> Block:
     """Evaluate an instrument. A term that is a regressor too keeps the regressor's contrasts."""
-    (term,), (first, last) = instrument.terms, instrument.lags
-    if is_gmm := instrument.kind == "gmm":
-        variable, lag, diff = term.split()
-        first, last = (None if end is None else end + lag for end in (first, last))
-        term = variable.shifted(0, diff)
-    if term not in made:
-        sample = usable.any(axis=0) & evaluator.panel.index.present if is_gmm else usable
-        contrasts.learn(evaluator, [term], sample, intercept or is_gmm)
-        made[term] = term_columns(evaluator, Regressor(term, Role.EXOGENOUS))
-    return Block(instrument, tuple(made[term]), (first, last))
+    (term,) = instrument.terms
+    first, last = instrument.lags
+    is_gmm = instrument.kind == "gmm"
+    if is_gmm:
+        first = None if first is None else first + term.lag
+        last = None if last is None else last + term.lag
+        term = term.variable.shifted(0, term.diff)
+    if term not in by_term:
+        rows = usable
+        if is_gmm:  # its lags reach every row of an entity in the sample
+            rows = usable.any(axis=0) & evaluator.panel.index.present
+        contrasts.learn(evaluator, [term], rows, intercept or is_gmm)
+        by_term[term] = term_columns(evaluator, Regressor(term, Role.EXOGENOUS))
+    return Block(instrument, tuple(by_term[term]), (first, last))

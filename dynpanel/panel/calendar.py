@@ -13,11 +13,12 @@ from dynpanel._options import count
 from dynpanel._record import Record
 from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.panel import labels, misread
+from dynpanel.panel import misread_times, period_labels
 from dynpanel.panel.dates import in_utc, read_times
 
 MAX_SPAN = 10_000
 MAX_STRAY_GAP = 100
+_EPOCH = 1970  # the year whose pandas Period has the ordinal 0
 _UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "s": "second"}
 _WAYS_OUT = (
     "Give time_step (a number, or 'Y', 'Q', 'M', 'W' or 'D') to keep the gaps, or "
@@ -48,16 +49,20 @@ class Calendar(Record):
         """Return the name of a period, such as 1980 or "2001Q3". It may lie beyond the end."""
         beyond = max(period - len(self.ordinals) + 1, 0)
         ordinal = int(self.ordinals[period - beyond]) + beyond * (self.step or 1)
-        if beyond and (self.step is None or (self.categories and ordinal >= len(self.categories))):
+        is_named = self.step is not None and not 0 < len(self.categories) <= ordinal
+        if beyond > 0 and not is_named:
             return f"{self.label(period - beyond)}+{beyond}"
         if self.unit == "category":
             return self.categories[ordinal]
         if self.unit == "label":
-            named = (text for text in self.categories if labels.starting_year(text) == ordinal)
-            return next(named, str(ordinal))
-        if self.is_numeric:
-            return ordinal + 1970 * (self.unit == "Y")
-        return str(pd.Period(ordinal=ordinal, freq=self.unit)) + (" UTC" if self.utc else "")
+            texts = (t for t in self.categories if period_labels.starting_year(t) == ordinal)
+            return next(texts, str(ordinal))
+        if self.unit == "number":
+            return ordinal
+        if self.unit == "Y":
+            return _EPOCH + ordinal
+        text = str(pd.Period(ordinal=ordinal, freq=self.unit))
+        return f"{text} UTC" if self.utc else text
 
     @property
     def step_text(self) -> str:
@@ -65,7 +70,9 @@ class Calendar(Record):
         if self.step is None:
             return "as observed"
         unit = "year" if self.unit == "label" else _UNITS.get(self.unit)
-        return f"{self.step} {unit}{'s' * (self.step > 1)}" if unit else str(self.step)
+        if unit is None:
+            return str(self.step)
+        return f"1 {unit}" if self.step == 1 else f"{self.step} {unit}s"
 
 
 def place(values: pd.Index, name: str, time_step: Any) -> tuple[Calendar, Codes]:
@@ -73,7 +80,9 @@ def place(values: pd.Index, name: str, time_step: Any) -> tuple[Calendar, Codes]
 
     ``time_step`` is the user's option, or the calendar of an earlier fit, to be kept to.
     """
-    serial = "" if isinstance(time_step, Calendar) else misread.serial_dates(values, name)
+    serial = ""
+    if not isinstance(time_step, Calendar):
+        serial = misread_times.serial_dates(values, name)
     try:
         calendar, periods = _place(values, name, time_step)
     except PanelDataError as error:
@@ -104,25 +113,33 @@ def _place(values: pd.Index, name: str, time_step: Any) -> tuple[Calendar, Codes
     if infer:
         step = _infer_step(replace(rule, ordinals=distinct), name)
     if step is None:
-        distinct = np.union1d(distinct, known.ordinals) if known else distinct
+        if known:
+            distinct = np.union1d(distinct, known.ordinals)
         _check_span(replace(rule, ordinals=distinct), len(distinct), name)
         return replace(rule, step=None, ordinals=distinct), np.searchsorted(distinct, ordinals)
-    found = replace(rule, step=step, ordinals=distinct)
-    if (off := np.flatnonzero((distinct - distinct[0]) % step)).size:
+
+    observed = replace(rule, step=step, ordinals=distinct)
+    first = distinct[0]
+    last = distinct[-1]
+    off_step = np.flatnonzero((distinct - first) % step)
+    if off_step.size:
         raise PanelDataError(
-            f"In the time column {name!r}, {found.label(off[0])} is not a whole number of steps "
-            f"of {found.step_text} after {found.label(0)}. Correct it, or change time_step."
+            f"In the time column {name!r}, {observed.label(off_step[0])} is not a whole number of "
+            f"steps of {observed.step_text} after {observed.label(0)}. Correct it, or change "
+            "time_step."
         )
-    _check_span(found, (distinct[-1] - distinct[0]) // step + 1, name)
+    _check_span(observed, (last - first) // step + 1, name)
     if infer:
-        _check_stray(found, name)
-    every = np.arange(distinct[0], distinct[-1] + 1, step)
-    return replace(found, ordinals=every), (ordinals - distinct[0]) // step
+        _check_stray(observed, name)
+    return replace(observed, ordinals=np.arange(first, last + 1, step)), (ordinals - first) // step
 
 
 def _read_option(time_step: Any) -> tuple[str | None, int | None]:
+    """Return the unit and the step that ``time_step`` gives, with None for what it leaves open."""
+    if time_step is None:
+        return None, None
     if not isinstance(time_step, str):
-        return None, None if time_step is None else count("time_step", time_step)
+        return None, count("time_step", time_step)
     if time_step == "observed":
         return None, None
     if match := re.fullmatch("([1-9][0-9]{0,5})?([YQMWD])", time_step):
@@ -158,7 +175,9 @@ def _ordinals(
                 f"The time column {name!r} holds numbers, but the step is in {_UNITS[str(unit)]}s. "
                 "Convert it to dates, or give time_step as a number."
             )
-        return Calendar(unit or "number", None, empty), times - 1970 * (unit == "Y")
+        if unit == "Y":
+            return Calendar("Y", None, empty), times - _EPOCH
+        return Calendar("number", None, empty), times
     if unit == "number":
         raise PanelDataError(
             f"The time column {name!r} holds dates, but held numbers in the fit. Convert it."
@@ -175,36 +194,39 @@ def _labelled_years(
 ) -> Codes | None:
     """Return the years with which labels begin, if those are what places them."""
     if unit == "label":
-        years = [labels.starting_year(value) for value in values]
-        if None in years:
+        starts = [period_labels.starting_year(value) for value in values]
+        if None in starts:
             raise PanelDataError(
-                f"The time {values[years.index(None)]!r} does not begin with a year, as the "
+                f"The time {values[starts.index(None)]!r} does not begin with a year, as the "
                 "fit's periods do."
             )
-        return np.array(years)
+        return np.array(starts)
     if known or unit not in (None, "Y") or values.dtype.kind not in "OU":
         return None
     if getattr(values, "ordered", False) and unit is None and step in (None, 1):
         return None  # each category is a period
-    if (found := labels.starting_years(values.tolist())) is None:
+    years = period_labels.starting_years(values.tolist())
+    if years is None:
         return None
     try:
         read_times(values, name)
     except PanelDataError:
-        return found
-    return found if unit is None and labels.are_short_ranges(values.tolist()) else None
+        return years
+    if unit is None and period_labels.are_short_ranges(values.tolist()):
+        return years
+    return None
 
 
 def _check_times(values: pd.Index, times: Codes | pd.DatetimeIndex | None, name: str) -> None:
     """Refuse what no ``time_step`` would put right."""
     if isinstance(times, pd.DatetimeIndex):
-        misread.check_midnights(times, name)
-        misread.check_century(times.year.to_numpy(), name)
+        misread_times.check_midnights(times, name)
+        misread_times.check_century(times.year.to_numpy(), name)
     elif times is not None:
-        misread.check_century(times, name)
-        misread.check_short_dates(times, name)
+        misread_times.check_century(times, name)
+        misread_times.check_short_dates(times, name)
     elif values.dtype.kind == "f":
-        misread.check_century(np.floor(values.to_numpy(float)), name)
+        misread_times.check_century(np.floor(values.to_numpy(float)), name)
 
 
 def _steadier(elapsed: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> bool:
@@ -259,52 +281,56 @@ def _date_unit(dates: pd.DatetimeIndex) -> str:
     dates = dates.unique()
     if not dates.normalize().is_unique:
         return "s"
-    months, day = np.asarray(dates.year * 12 + dates.month), np.asarray(dates.day)
+    months = np.asarray(dates.year * 12 + dates.month)
+    day = np.asarray(dates.day)
     # The first or last working day of a month moves by up to three days.
     aligned = np.ptp(day) == 0 or day.max() <= 4 or (dates.days_in_month - day).max() <= 3
     if not aligned or len(set(months)) < len(months):
         return "D"
     step = np.gcd.reduce(months - months[0])
-    return "Y" if step % 12 == 0 else "Q" if step % 3 == 0 else "M"
+    if step % 12 == 0:
+        return "Y"
+    return "Q" if step % 3 == 0 else "M"
 
 
-def _infer_step(found: Calendar, name: str) -> int:
+def _infer_step(calendar: Calendar, name: str) -> int:
     """Return the shortest distance between the times, if all the others are multiples of it."""
-    gaps = np.diff(found.ordinals)
-    if found.unit == "category" or not gaps.size:
+    gaps = np.diff(calendar.ordinals)
+    if calendar.unit == "category" or not gaps.size:
         return 1
-    if found.unit == "number":
-        misread.check_packed(found.ordinals, name)
-    if found.unit == "D":
-        misread.check_swapped(found.ordinals, name)
+    if calendar.unit == "number":
+        misread_times.check_packed(calendar.ordinals, name)
+    if calendar.unit == "D":
+        misread_times.check_swapped(calendar.ordinals, name)
     step = int(gaps.min())
-    sparse = found.unit in ("D", "s") and gaps.sum() > 2 * step * len(gaps)
+    sparse = calendar.unit in ("D", "s") and gaps.sum() > 2 * step * len(gaps)
     if (gaps % step).any() or sparse:
-        short, odd = int(gaps.argmin()), int((gaps if sparse else gaps % step).argmax())
+        short = int(gaps.argmin())
+        odd = int(gaps.argmax() if sparse else (gaps % step).argmax())
         raise PanelDataError(
-            f"The times in {name!r} are irregular: {found.label(short)} is followed by "
-            f"{found.label(short + 1)}, but {found.label(odd)} by {found.label(odd + 1)}. "
+            f"The times in {name!r} are irregular: {calendar.label(short)} is followed by "
+            f"{calendar.label(short + 1)}, but {calendar.label(odd)} by {calendar.label(odd + 1)}. "
             f"{_WAYS_OUT}"
         )
     return step
 
 
-def _check_stray(found: Calendar, name: str) -> None:
+def _check_stray(calendar: Calendar, name: str) -> None:
     """Refuse a gap that dwarfs the rest of the calendar, as from 219 typed for 2019."""
-    gaps = np.diff(found.ordinals) // (found.step or 1)
-    if gaps.size and gaps.max() > max(MAX_STRAY_GAP, 10 * len(found.ordinals)):
+    gaps = np.diff(calendar.ordinals) // (calendar.step or 1)
+    if gaps.size and gaps.max() > max(MAX_STRAY_GAP, 10 * len(calendar.ordinals)):
         at = int(gaps.argmax())
         raise PanelDataError(
-            f"The time column {name!r} jumps from {found.label(at)} to {found.label(at + 1)}, over "
-            f"{gaps[at] - 1:,} periods in which no entity has data. Correct a mistyped time, or "
-            "give time_step to keep that gap."
+            f"The time column {name!r} jumps from {calendar.label(at)} to "
+            f"{calendar.label(at + 1)}, over {gaps[at] - 1:,} periods in which no entity has data. "
+            "Correct a mistyped time, or give time_step to keep that gap."
         )
 
 
-def _check_span(found: Calendar, span: int, name: str) -> None:
+def _check_span(calendar: Calendar, span: int, name: str) -> None:
     if span > MAX_SPAN:
         raise PanelDataError(
-            f"The time column {name!r} runs from {found.label(0)} to "
-            f"{found.label(len(found.ordinals) - 1)}, a span of {span:,} periods; the limit is "
-            f"{MAX_SPAN:,}. Correct a mistyped time, or give a longer time_step."
+            f"The time column {name!r} runs from {calendar.label(0)} to "
+            f"{calendar.label(len(calendar.ordinals) - 1)}, a span of {span:,} periods; the "
+            f"limit is {MAX_SPAN:,}. Correct a mistyped time, or give a longer time_step."
         )

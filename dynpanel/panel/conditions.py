@@ -25,7 +25,9 @@ def quoted(node: Code) -> list[str]:
 
 def holds_dates(values: Values) -> bool:
     """Say whether a variable's levels are dates."""
-    return bool(values.levels) and all(isinstance(v, _DATES) for v in (values.levels or ())[:1])
+    if not values.levels:
+        return False
+    return isinstance(values.levels[0], _DATES)
 
 
 def as_dates(series: pd.Series, node: Code) -> pd.Series:
@@ -52,10 +54,10 @@ def own_times(node: Code, panel: Panel, scope: Mapping[str, Any]) -> Values | No
             f"{node} needs each row's own date, but different dates of {index.time!r} share a "
             "period. Copy them to another column, and use that in the condition."
         )
-    found = categories(pd.Series(np.asarray(index.times)), index.time)
+    times = categories(pd.Series(np.asarray(index.times)), index.time)
     codes = np.full(index.period.max() + len(index.calendar.ordinals), -1)
-    codes[index.times.index] = found.array
-    return found.holding(codes[index.period])
+    codes[index.times.index] = times.array
+    return times.holding(codes[index.period])
 
 
 def _names_a_date(node: Code, panel: Panel, scope: Mapping[str, Any]) -> bool:

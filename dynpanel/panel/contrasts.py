@@ -44,31 +44,40 @@ def learn(evaluator: Evaluator, terms: Sequence[Term], sample: Mask, intercept: 
     if not terms:
         return
     nodes = list(dict.fromkeys(factor for term in terms for factor in term.factors))
-    levels = [_levels(evaluator(node), sample) for node in nodes]
-    for node, found in zip(nodes, levels, strict=True):
-        if found:
-            _check_base(node, found)
-    sizes = {
-        node: len(found.values if found else evaluator(node).columns)
-        for node, found in zip(nodes, levels, strict=True)
-    }
-    widths = {term: math.prod(sizes[factor] for factor in term.factors) for term in terms}
-    cells = max(evaluator(node).columns[0].array.size for node in nodes)
-    check_size(sum(widths.values()), cells, max(widths, key=widths.__getitem__))
+    levels = {node: _levels(evaluator(node), sample) for node in nodes}
+    categorical = {node: own for node, own in levels.items() if own is not None}
+    for node, own in categorical.items():
+        _check_base(node, own)
+    _check_width(evaluator, terms, categorical)
+    numbered_terms = [[nodes.index(factor) for factor in term.factors] for term in terms]
     try:
-        codings = code_terms(
-            [[nodes.index(f) for f in t.factors] for t in terms], levels, intercept
-        )
+        codings = code_terms(numbered_terms, list(levels.values()), intercept)
     except Exception as error:
-        coded = ", ".join(str(node) for node, found in zip(nodes, levels, strict=True) if found)
-        message = f"Cannot code {coded} with the levels that occur in the sample. {reason(error)}"
+        names = ", ".join(map(str, categorical))
+        message = f"Cannot code {names} with the levels that occur in the sample. {reason(error)}"
         raise FormulaError(message) from error
-    for term, groups in zip(terms, codings, strict=True):
-        numbers = [nodes.index(factor) for factor in term.factors]
+    for term, numbers, groups in zip(terms, numbered_terms, codings, strict=True):
         evaluator.memory[_key(term)] = {
-            "levels": [found and list(found.values) for found in (levels[n] for n in numbers)],
-            "groups": [[_plain(group, n) for n in numbers] for group in groups],
+            "levels": [
+                list(categorical[factor].values) if factor in categorical else None
+                for factor in term.factors
+            ],
+            "groups": [[_plain(group, number) for number in numbers] for group in groups],
         }
+
+
+def _check_width(
+    evaluator: Evaluator, terms: Sequence[Term], categorical: dict[Node, Levels]
+) -> None:
+    """Refuse terms that would make too many columns, and name the widest."""
+    sizes = {}
+    cells = 0
+    for node in dict.fromkeys(factor for term in terms for factor in term.factors):
+        factor = evaluator(node)
+        sizes[node] = len(categorical[node].values if node in categorical else factor.columns)
+        cells = max(cells, factor.columns[0].array.size)
+    widths = {term: math.prod(sizes[node] for node in term.factors) for term in terms}
+    check_size(sum(widths.values()), cells, max(widths, key=widths.__getitem__))
 
 
 def _check_base(node: Node, levels: Levels) -> None:
@@ -85,7 +94,7 @@ def _check_base(node: Node, levels: Levels) -> None:
 def learnt_levels(memory: dict[str, Any], term: Term) -> list[tuple[Node, list[Any]]]:
     """Return a learnt term's categorical factors, each with its levels in the sample."""
     levels = memory.get(_key(term), {}).get("levels", ())
-    return [(node, found) for node, found in zip(term.factors, levels, strict=False) if found]
+    return [(node, own) for node, own in zip(term.factors, levels, strict=False) if own]
 
 
 def with_contrasts_of(memory: dict[str, Any], terms: Iterable[Term | str]) -> dict[str, Any]:
@@ -107,7 +116,9 @@ def _plain(group: dict[int, Coding | None], number: int) -> list[object] | str |
     if number not in group:
         return _ABSENT
     coding = group[number]
-    return coding and [coding.matrix, list(coding.suffixes)]
+    if coding is None:
+        return None
+    return [coding.matrix, list(coding.suffixes)]
 
 
 def _levels(factor: Factor, sample: Mask) -> Levels | None:
@@ -119,11 +130,11 @@ def _levels(factor: Factor, sample: Mask) -> Levels | None:
     elif codes.shape[1] == 1:
         sample = np.logical_or.reduce(sample, axis=1, keepdims=True)
     counts = np.bincount(np.broadcast_to(codes, sample.shape)[sample] + 1)[1:]
-    found = [factor.levels[code] for code in np.flatnonzero(counts)]
-    if len(found) == 1 and all(level in (0, 1) for level in factor.levels):
+    occurring = [factor.levels[code] for code in np.flatnonzero(counts)]
+    if len(occurring) == 1 and all(level in (0, 1) for level in factor.levels):
         # Both levels stay, so that a redundant dummy is dropped like any other.
-        found = [False, True] if isinstance(found[0], bool) else [0, 1]
-    return Levels(found or [None], factor.contrast)
+        occurring = [False, True] if isinstance(occurring[0], bool) else [0, 1]
+    return Levels(occurring or [None], factor.contrast)
 
 
 def unseen(evaluator: Evaluator, term: Term) -> Iterator[tuple[Node, Mask]]:
@@ -151,14 +162,16 @@ def _as_learnt(factor: Factor, learnt: list[Any]) -> Sequence[Any]:
 def columns(evaluator: Evaluator, term: Term) -> list[Coded]:
     """Return the columns of a term that has been learnt. The leftmost factor varies fastest."""
     memory = evaluator.memory[_key(term)]
-    found = []
+    coded = []
     for group in memory["groups"]:
-        triples = zip(term.factors, memory["levels"], group, strict=True)
-        options = [list(_factor_columns(evaluator, *triple)) for triple in triples]
-        for combination in itertools.product(*options[::-1]):
-            suffixes, arrays = zip(*combination[::-1], strict=True)
-            found.append(Coded(suffixes, reduce(np.multiply, arrays)))
-    return found
+        by_factor = [
+            list(_factor_columns(evaluator, node, levels, coding))
+            for node, levels, coding in zip(term.factors, memory["levels"], group, strict=True)
+        ]
+        for combination in itertools.product(*reversed(by_factor)):
+            suffixes, arrays = zip(*reversed(combination), strict=True)
+            coded.append(Coded(suffixes, reduce(np.multiply, arrays)))
+    return coded
 
 
 def _factor_columns(
@@ -168,7 +181,7 @@ def _factor_columns(
     if isinstance(coding, str):
         yield _ABSENT, np.ones((1, 1))
     elif coding is None or levels is None:
-        yield from zip(factor.suffixes, (values.array for values in factor.columns), strict=False)
+        yield from factor.named_arrays
     else:
         matrix, suffixes = coding
         position = {level: row for row, level in enumerate(levels)}

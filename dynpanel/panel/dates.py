@@ -96,11 +96,16 @@ def _parse(texts: list[str], form: str) -> list[datetime.datetime]:
     return dates
 
 
+def _date_of_quarter(match: re.Match[str]) -> datetime.datetime:
+    year = int(match["y"] or match["y2"])
+    quarter = int(match["q"] or match["q2"])
+    return datetime.datetime(max(year, 1), 3 * quarter, 1)
+
+
 def _read_text(texts: list[str], name: str) -> pd.DatetimeIndex:
     quarters = [match for text in texts if (match := _QUARTER.fullmatch(text))]
     if len(quarters) == len(texts):
-        pairs = ((int(m["y"] or m["y2"]), int(m["q"] or m["q2"])) for m in quarters)
-        return pd.DatetimeIndex([datetime.datetime(max(y, 1), 3 * q, 1) for y, q in pairs])
+        return pd.DatetimeIndex([_date_of_quarter(match) for match in quarters])
     reached = 0
     for forms in _FORMATS:
         parsed = [_parse(texts, form) for form in forms]

@@ -7,13 +7,14 @@ find that whatever the units, the rounding or the definition of growth. The same
 column inside a product or a function.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import rankdata
 
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.formula.instruments import named_variables
 from dynpanel.formula.spec import Regressor, Role, Spec
 from dynpanel.formula.terms import Across, Node, Shift, Term, as_term, children, shift
@@ -50,6 +51,37 @@ class _Series:
     lag: int
 
 
+@dataclass(frozen=True)
+class _Examined:
+    """The model's series on the entities that are examined."""
+
+    usable: Mask
+    entities: Codes
+    regressors: dict[str, _Series]  # by name
+    inputs: dict[Term, list[_Series]]  # what each suspect's product or function reads
+
+    def cut(self, values: Array) -> Array:
+        """Return a grid's values for these entities."""
+        return np.broadcast_to(values, self.usable.shape)[:, self.entities]
+
+    def read_by(self, suspect: Column) -> list[_Series]:
+        """Return a suspect's own series, and then its inputs."""
+        return [self.regressors[suspect.name], *self.inputs[suspect.regressor.term]]
+
+    def lags_in_model(self, series: _Series) -> set[int]:
+        """Return the lags at which the model reads a series' variable, counted from its own."""
+        everything = itertools.chain(self.regressors.values(), *self.inputs.values())
+        return {other.lag - series.lag for other in everything if other.variable == series.variable}
+
+    def terms_reading(self, series: _Series) -> list[Term]:
+        """Return the suspects that have the variable of a series among their inputs."""
+        return [
+            term
+            for term, inputs in self.inputs.items()
+            if any(other.variable == series.variable for other in inputs)
+        ]
+
+
 def disguised_pasts(
     evaluator: Evaluator,
     spec: Spec,
@@ -69,49 +101,59 @@ def disguised_pasts(
     ]
     if not suspects:
         return []
+    examined = _examine(evaluator, columns, suspects, usable)
+    messages: dict[str, str] = {}
+    for response in responses:
+        disguises = _disguises(response, suspects, examined)
+        for column in suspects:
+            for series in examined.read_by(column):
+                disguise = disguises[series.name]
+                if disguise is not None and column.role is not _role_needed(column, disguise):
+                    message = _message(spec, column, series, disguise, examined)
+                    messages.setdefault(series.variable, message)
+                    break
+    return list(messages.values())
+
+
+def _examine(
+    evaluator: Evaluator, columns: Sequence[Column], suspects: Sequence[Column], usable: Mask
+) -> _Examined:
+    """Return the regressors and the suspects' inputs, on a few entities."""
     sampled = np.flatnonzero(usable.any(axis=0))
     entities = sampled[:: max(len(sampled) // _ENTITIES, 1)]
-
-    def examined(values: Array) -> Array:
-        return np.broadcast_to(values, usable.shape)[:, entities]
-
-    regressors = {
-        column.name: _Series(
-            column.name, examined(column.values), column.variable, column.regressor.term.split()[1]
-        )
-        for column in columns
-        if column.role not in (Role.INTERCEPT, Role.TIME)
-    }
-    inputs: dict[Term, list[_Series]] = {}
+    examined = _Examined(usable, entities, regressors={}, inputs={})
+    for column in columns:
+        if column.role not in (Role.INTERCEPT, Role.TIME):
+            lag = column.regressor.term.lag
+            series = _Series(column.name, examined.cut(column.values), column.variable, lag)
+            examined.regressors[column.name] = series
     for term in dict.fromkeys(column.regressor.term for column in suspects):
-        inputs[term] = []
+        examined.inputs[term] = []
         for node in _inputs(term.node):
             values = evaluator.numeric(node)
             if values is not None and values.shape == usable.shape:
                 variable, lag, _ = as_term(node).split()
-                inputs[term].append(_Series(str(node), examined(values), str(variable), lag))
-    in_model = [*regressors.values(), *(series for group in inputs.values() for series in group)]
+                series = _Series(str(node), examined.cut(values), str(variable), lag)
+                examined.inputs[term].append(series)
+    return examined
 
-    messages: dict[str, str] = {}
-    for response in responses:
-        y = examined(response.values)
-        forms = _Forms.of(y)
-        products = _products(response.name, y, list(regressors.values()), usable[:, entities])
-        findings: dict[str, _Disguise | None] = {}
-        for column in suspects:
-            for series in (regressors[column.name], *inputs[column.regressor.term]):
-                if series.name not in findings:
-                    lags = {s.lag - series.lag for s in in_model if s.variable == series.variable}
-                    closest = _find(response.name, forms, _Forms.of(series.values), lags)
-                    findings[series.name] = products.get(series.name, closest)
-                disguise = findings[series.name]
-                if disguise is not None and column.role is not _role_needed(column, disguise):
-                    if series.variable not in messages:
-                        reading = [term for term in inputs if _reads(inputs[term], series)]
-                        message = _message(spec, column, series.name, disguise, reading)
-                        messages[series.variable] = message
-                    break
-    return list(messages.values())
+
+def _disguises(
+    response: Column, suspects: Sequence[Column], examined: _Examined
+) -> dict[str, _Disguise | None]:
+    """Return, by name, how each series that a suspect reads holds the response's past."""
+    y = examined.cut(response.values)
+    y_forms = _Forms.of(y)
+    disguises: dict[str, _Disguise | None] = {}
+    for column in suspects:
+        for series in examined.read_by(column):
+            if series.name not in disguises:
+                lags = examined.lags_in_model(series)
+                disguises[series.name] = _find(
+                    response.name, y_forms, _Forms.of(series.values), lags
+                )
+    regressors = list(examined.regressors.values())
+    return disguises | _products(response.name, y, regressors, examined.cut(examined.usable))
 
 
 def _inputs(node: Node, lag: int = 0) -> Iterator[Node]:
@@ -122,10 +164,6 @@ def _inputs(node: Node, lag: int = 0) -> Iterator[Node]:
         for child in children(node):
             yield shift(child, lag)
             yield from _inputs(child, lag)
-
-
-def _reads(inputs: Sequence[_Series], series: _Series) -> bool:
-    return any(other.variable == series.variable for other in inputs)
 
 
 def _products(
@@ -229,16 +267,17 @@ def _correlation(a: Array, b: Array) -> float:
 
 def _role_needed(column: Column, disguise: _Disguise) -> Role:
     """A role belongs to the variable, which is nearer to the response than its lag is."""
-    lag_of_variable = disguise.lag - column.regressor.term.split()[1]
+    lag_of_variable = disguise.lag - column.regressor.term.lag
     return Role.PREDETERMINED if lag_of_variable >= 1 else Role.ENDOGENOUS
 
 
 def _message(
-    spec: Spec, column: Column, name: str, disguise: _Disguise, reading: Sequence[Term]
+    spec: Spec, column: Column, series: _Series, disguise: _Disguise, examined: _Examined
 ) -> str:
-    """Describe a disguise. ``name`` is the column, or an input that the terms ``reading`` share."""
+    """Describe the disguise of a series, which is the column or one of its inputs."""
+    name = series.name
     role = _role_needed(column, disguise)
-    variables = {term.variable for term in (column.regressor.term, *reading)}
+    variables = {t.variable for t in (column.regressor.term, *examined.terms_reading(series))}
     regressors = []
     for regressor in (*spec.varying, *spec.invariant):
         if regressor.term.variable in variables:

@@ -1,6 +1,5 @@
 """Compute the factors of a formula on a panel."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -38,6 +37,11 @@ class Factor:
         """The levels, if it is categorical."""
         return self.columns[0].levels
 
+    @property
+    def named_arrays(self) -> Named:
+        """Its numeric columns, each with the suffix of its name."""
+        return list(zip(self.suffixes, (values.array for values in self.columns), strict=False))
+
 
 class Evaluator:
     """Evaluates factors, each once. Arrays may have length 1 on an axis where they do not vary.
@@ -54,10 +58,12 @@ class Evaluator:
         memory: dict[str, Any],
         reach: tuple[int, int] = (1, 0),
     ) -> None:
+        self.panel = panel
+        self.scope = scope
+        self.memory = memory
         self.reach = reach
-        self.panel, self.scope, self.memory = panel, scope, memory
         self.sample = panel.selected  # the rows that mean() averages over
-        self._given = set(memory)
+        self._remembered = set(memory)
         self._cache: dict[Node, Factor] = {}
         self._varying = memory.setdefault("varying columns", list(panel.varying))
 
@@ -67,7 +73,7 @@ class Evaluator:
         self.sample = sample
         for node in stale:
             del self._cache[node]
-            if str(node) not in self._given:
+            if str(node) not in self._remembered:
                 self.memory.pop(str(node), None)
         return bool(stale)
 
@@ -156,12 +162,16 @@ class Evaluator:
         return present if selected is present else present & selected.any(axis=0)
 
     def _numbers(self, node: Node, user: Node, others: int = 1) -> Named:
-        """Return a factor as numbers: if it is categorical, a dummy for every level."""
+        """Return a factor as numbers: if it is categorical, a dummy for every level.
+
+        The levels are remembered under ``user``, which multiplies them by ``others`` columns.
+        """
         factor = self(node)
         memory = self.memory.setdefault(str(user), {})
         if factor.levels is None and str(node) not in memory:
-            return [(s, v.array) for s, v in zip(factor.suffixes, factor.columns, strict=False)]
-        codes, own = factor.columns[0].array, factor.levels or ()
+            return factor.named_arrays
+        codes = factor.columns[0].array
+        own = factor.levels or ()
         if str(node) not in memory:
             seen = np.unique(np.broadcast_to(codes, self.sample.shape)[self._selected_rows()])
             memory[str(node)] = [own[code] for code in seen if code >= 0]
@@ -169,25 +179,32 @@ class Evaluator:
         check_size(others * len(levels), self.sample.size, user)
         position = {level: i for i, level in enumerate(levels)}
         places = np.array([position.get(level, np.nan) for level in own] + [np.nan])
-        found = places[codes] if own else np.full((1, 1), np.nan)
-        dummies = (np.where(np.isnan(found), np.nan, found == i) for i in range(len(levels)))
-        pairs = zip(levels, dummies, strict=True)
-        return [(f"[{level}]", self.finish(factor, dummy)) for level, dummy in pairs]
+        place_of_cell = places[codes] if own else np.full((1, 1), np.nan)
+        missing = np.isnan(place_of_cell)
+        return [
+            (f"[{level}]", self.finish(factor, np.where(missing, np.nan, place_of_cell == place)))
+            for place, level in enumerate(levels)
+        ]
 
     def _product(self, node: Product) -> Named:
         """Multiply out an interaction that stands under a difference or a mean."""
-        found: Named = [("", np.ones((1, 1)))]
+        products: Named = [("", np.ones((1, 1)))]
         for factor in node.factors:
-            columns = self._numbers(factor, node, len(found))
-            check_size(len(found) * len(columns), self.sample.size, node)
-            found = [(a + b, x * y) for (b, y), (a, x) in itertools.product(columns, found)]
-        return found
+            columns = self._numbers(factor, node, len(products))
+            check_size(len(products) * len(columns), self.sample.size, node)
+            products = [
+                (left_suffix + right_suffix, left * right)
+                for right_suffix, right in columns
+                for left_suffix, left in products
+            ]
+        return products
 
     def _periods(self, node: Across) -> Named:
         """Return a variable's value in each period that the sample's equations read."""
         index = self.panel.index
         columns = self._numbers(node.child, node)
-        columns = columns[1:] if self(node.child).levels and len(columns) > 1 else columns
+        if self(node.child).levels and len(columns) > 1:
+            columns = columns[1:]  # the first level is the base
         labels = {str(index.calendar.label(t)): t for t in range(len(index.calendar.ordinals))}
         memory = self.memory[str(node)]
         if "periods" not in memory and columns:
@@ -234,16 +251,18 @@ class Evaluator:
         shape = np.broadcast_shapes(*(values.array.shape for values in inputs))
         if node.is_categorising and shape != cells.shape:
             cells = np.ones(shape, bool)  # so that period dummies stay small
-        for values in () if node.sees_missing else inputs:
-            cells = cells & ~values.missing
+        if not node.sees_missing:
+            for values in inputs:
+                cells = cells & ~values.missing
         memory = self.memory.setdefault(str(node), {})
         if not cells.any():
             suffixes = memory.get("suffixes", [""])
             return _factor([(suffix, np.full((1, 1), np.nan)) for suffix in suffixes])
-        if self.panel.drawn:  # a draw may take its own mean, with no warning that it differs
-            memory = memory | {"whole": None} if "whole" in memory else memory
-        found, contrast = run_code(node, inputs, cells, self.scope, memory)
-        columns = [self._finite(_on_grid(values, cells), node) for values in found]
+        if self.panel.drawn and "whole" in memory:
+            # A draw may take its own mean, with no warning that it differs.
+            memory = memory | {"whole": None}
+        results, contrast = run_code(node, inputs, cells, self.scope, memory)
+        columns = [self._finite(_on_grid(values, cells), node) for values in results]
         undefined = columns[0].missing & cells & self.panel.selected
         if undefined.any() and not node.sees_missing:
             warn(

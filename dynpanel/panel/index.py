@@ -14,7 +14,7 @@ import pandas as pd
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
 from dynpanel.panel.calendar import Calendar, on_step, place
-from dynpanel.panel.values import factorized, look_alikes
+from dynpanel.panel.values import factorized, is_blank, look_alikes
 
 SMALL_GRID = 500_000  # cells; up to this, and up to SHORT_SPAN, empty ones are not worth saving
 SHORT_SPAN = 50
@@ -58,17 +58,20 @@ class PanelIndex:
 
     def periods_in(self, cells: Mask) -> Codes:
         """Return the periods in which some cell is true."""
-        found = [offset + np.flatnonzero(cells[:, s].any(axis=1)) for offset, s in self.cohorts]
-        return np.unique(np.concatenate(found))
+        by_cohort = [
+            offset + np.flatnonzero(cells[:, entities].any(axis=1))
+            for offset, entities in self.cohorts
+        ]
+        return np.unique(np.concatenate(by_cohort))
 
     def in_period(self, values: Array, period: int) -> Array:
         """Return each entity's value in a period of the calendar, or NaN if its column lacks it."""
         grid = np.broadcast_to(values, self.shape)
-        found = np.full(self.shape[1], np.nan)
+        by_entity = np.full(self.shape[1], np.nan)
         for offset, entities in self.cohorts:
             if 0 <= period - offset < len(grid):
-                found[entities] = grid[period - offset, entities]
-        return found
+                by_entity[entities] = grid[period - offset, entities]
+        return by_entity
 
     def describe(self, cells: Mask) -> str:
         """Name the first of these cells, as in "firm 7, year 1980"."""
@@ -96,9 +99,11 @@ class PanelIndex:
         entity = order[rank]
         labels = self.entities
         if isinstance(labels, pd.MultiIndex):
-            levels, codes = list(labels.levels), [code[entity] for code in labels.codes]
+            levels = list(labels.levels)
+            codes = [code[entity] for code in labels.codes]
         else:
-            levels, codes = [labels[order]], [rank]
+            levels = [labels[order]]
+            codes = [rank]
         levels.append(pd.Index(self.times))
         codes.append(self.times.index.get_indexer(t + self.offsets[entity]))
         names = [*labels.names, self.time]
@@ -112,7 +117,8 @@ class PanelIndex:
     def take(self, entities: Codes, labels: Codes | None) -> PanelIndex:
         """Return the index of these entities under new labels, by default 0, 1, 2 and so on."""
         renamed = pd.Index(range(len(entities)) if labels is None else labels, name="entity")
-        offsets, present = self.offsets[entities], self.present[:, entities]
+        offsets = self.offsets[entities]
+        present = self.present[:, entities]
         return replace(self, entities=renamed, offsets=offsets, present=present)
 
 
@@ -124,25 +130,28 @@ def build_index(
     ``kept`` says which rows of the caller's table they are, for messages.
     """
     name = str(time.name)
-    who, entities = _entity_codes(entity, kept)
-    when, distinct = _codes(time, kept)
-    calendar, periods = place(distinct, name, time_step)
-    when = periods[when]
-    offsets, height = _layout(who, when, entities, calendar, name)
+    entity_of_row, entities = _entity_codes(entity, kept)
+    time_of_row, distinct_times = _codes(time, kept)
+    calendar, periods = place(distinct_times, name, time_step)
+    period_of_row = periods[time_of_row]
+    offsets, height = _layout(entity_of_row, period_of_row, entities, calendar, name)
     if offsets.any():
-        order = np.argsort(offsets, kind="stable")
-        when, who = when - offsets[who], np.argsort(order)[who]
-        entities, offsets = entities[order], offsets[order]
-    cells = when * len(entities)
-    cells += who
+        period_of_row = period_of_row - offsets[entity_of_row]
+        by_cohort = np.argsort(offsets, kind="stable")
+        entity_of_row = np.argsort(by_cohort)[entity_of_row]
+        entities = entities[by_cohort]
+        offsets = offsets[by_cohort]
+    cells = period_of_row * len(entities)
+    cells += entity_of_row
     present = np.zeros((height, len(entities)), bool)
     present.ravel()[cells] = True
+
     occurring, first = np.unique(periods, return_index=True)
     merged = len(occurring) < len(periods)
-    if not merged:
-        times = pd.Series(distinct[first], occurring)
-    else:
+    if merged:
         times = pd.Series([calendar.label(period) for period in occurring], occurring)
+    else:
+        times = pd.Series(distinct_times[first], occurring)
     index = PanelIndex(entities, name, calendar, offsets, present, times, merged)
     if np.count_nonzero(present) < len(cells):
         raise _repeated(index, cells)
@@ -152,18 +161,20 @@ def build_index(
 def within_reach(keys: Sequence[pd.Series], time_step: Any, kept: Mask, subset: Mask) -> Mask:
     """Return the rows that lags can reach from the subset: its entities', at whole steps."""
     *entity, time = (key.reset_index(drop=True) for key in keys)
-    who = _entity_codes([key[kept] for key in entity], kept)[0]
+    entity_of_row, _ = _entity_codes([key[kept] for key in entity], kept)
     rows = kept.copy()
-    rows[kept] = np.isin(who, who[subset[kept]])
-    when, distinct = _codes(time[rows], rows)
-    chosen = np.isin(np.arange(len(distinct)), when[subset[rows]])
-    rows[rows] = on_step(distinct, str(time.name), time_step, chosen)[when]
+    rows[kept] = np.isin(entity_of_row, entity_of_row[subset[kept]])
+    time_of_row, distinct_times = _codes(time[rows], rows)
+    in_subset = np.isin(np.arange(len(distinct_times)), time_of_row[subset[rows]])
+    rows[rows] = on_step(distinct_times, str(time.name), time_step, in_subset)[time_of_row]
     return rows
 
 
 def _repeated(index: PanelIndex, cells: Codes) -> PanelDataError:
     repeated = np.bincount(cells, minlength=index.present.size).reshape(index.shape) > 1
-    cause = f" Different times fall in one period of {index.calendar.step_text}." * index.merged
+    cause = ""
+    if index.merged:
+        cause = f" Different times fall in one period of {index.calendar.step_text}."
     return PanelDataError(
         f"There is more than one row for {index.describe(repeated)} (repeated pairs in all: "
         f"{repeated.sum():,}).{cause} Drop or combine duplicates. If it takes two columns to "
@@ -180,16 +191,19 @@ def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, 
             places = np.subtract(values, low, dtype=np.intp)
             occurs = np.bincount(places) > 0
             labels = pd.Index((np.flatnonzero(occurs) + low).astype(values.dtype), name=column.name)
-            return places if occurs.all() else (np.cumsum(occurs) - 1)[places], labels
+            if occurs.all():
+                return places, labels
+            return (np.cumsum(occurs) - 1)[places], labels
     codes, labels = factorized(column, str(column.name))
     missing = codes < 0
     values = labels.tolist() if labels.dtype.kind in "OU" else []
-    if blank := [i for i, v in enumerate(values) if isinstance(v, str) and not v.strip()]:
+    if blank := [code for code, value in enumerate(values) if is_blank(value)]:
         missing |= np.isin(codes, blank)
     if missing.any():
         row = missing.argmax() if isinstance(kept, slice) else np.flatnonzero(kept)[missing][0]
-        coded = any(isinstance(value, str) and len(value) == 2 for value in values)
-        hint = " pandas reads the label NA as missing, unless keep_default_na=False." * coded
+        hint = ""
+        if any(isinstance(value, str) and len(value) == 2 for value in values):
+            hint = " pandas reads the label NA as missing, unless keep_default_na=False."
         raise PanelDataError(
             f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the "
             f"first is row {row} (counting from 0). Fill it in, or drop those rows.{hint}"
@@ -201,18 +215,19 @@ def _entity_codes(
     columns: Sequence[pd.Series], kept: Mask | slice = slice(None)
 ) -> tuple[Codes, pd.Index]:
     """Number the entities, which one or several columns identify, in the order of their labels."""
-    found = [_codes(column, kept) for column in columns]
-    for _, labels in found:
+    by_column = [_codes(column, kept) for column in columns]
+    for _, labels in by_column:
         if labels.dtype.kind in "OU":
             _check_labels(labels.tolist(), str(labels.name))
         elif labels.dtype.kind == "f":
             _check_digits(labels, str(labels.name))
-    if len(found) == 1:
-        return found[0]
-    codes, levels = zip(*found, strict=True)
-    sizes, names = [len(level) for level in levels], [level.name for level in levels]
-    who, combined = pd.factorize(np.ravel_multi_index(codes, sizes), sort=True)
-    return who, pd.MultiIndex(levels, np.unravel_index(combined, sizes), names=names)
+    if len(by_column) == 1:
+        return by_column[0]
+    codes, levels = zip(*by_column, strict=True)
+    sizes = [len(level) for level in levels]
+    names = [level.name for level in levels]
+    entity_of_row, combined = pd.factorize(np.ravel_multi_index(codes, sizes), sort=True)
+    return entity_of_row, pd.MultiIndex(levels, np.unravel_index(combined, sizes), names=names)
 
 
 def _check_labels(labels: list[Any], name: str) -> None:
@@ -238,28 +253,33 @@ def _check_digits(labels: pd.Index, name: str) -> None:
 
 
 def _layout(
-    who: Codes, when: Codes, entities: pd.Index, calendar: Calendar, name: str
+    entity_of_row: Codes, period_of_row: Codes, entities: pd.Index, calendar: Calendar, name: str
 ) -> tuple[Codes, int]:
     """Return each entity's offset, and the height of the grid."""
-    n, span = len(entities), len(calendar.ordinals)
-    if span * n <= max(SMALL_GRID * (span <= SHORT_SPAN), 2 * len(who)):
-        return np.zeros(n, int), span
-    first, last = np.full(n, span), np.zeros(n, int)
-    np.minimum.at(first, who, when)
-    np.maximum.at(last, who, when)
+    n = len(entities)
+    n_rows = len(entity_of_row)
+    span = len(calendar.ordinals)
+    offsets = np.zeros(n, int)
+    height = span
+    is_small = span <= SHORT_SPAN and span * n <= SMALL_GRID
+    if is_small or span * n <= 2 * n_rows:
+        return offsets, height
+    first = np.full(n, span)
+    last = np.zeros(n, int)
+    np.minimum.at(first, entity_of_row, period_of_row)
+    np.maximum.at(last, entity_of_row, period_of_row)
     widest = int((last - first).argmax())
     longest = int(last[widest] - first[widest]) + 1
-    offsets, height = np.zeros(n, int), span
     if span > 2 * longest:
         # Rounding the starts down keeps the cohorts few and large.
         width = min(max(200 * span // n, longest // 2, 1), 2 * longest, span // 4 + 1)
         offsets = first - first % width
         height = int((last - offsets).max()) + 1
-    if height * n > max(LARGE_GRID, MAX_CELLS_PER_ROW * len(who)):
+    if height * n > max(LARGE_GRID, MAX_CELLS_PER_ROW * n_rows):
         raise PanelDataError(
             f"The entity {entities[widest : widest + 1].tolist()[0]!r} runs from {name} "
             f"{calendar.label(first[widest])} to {calendar.label(last[widest])}, {longest:,} "
-            f"periods, while the average one has {len(who) / n:.1f} rows. Correct a mistyped time, "
+            f"periods, while the average one has {n_rows / n:.1f} rows. Correct a mistyped time, "
             "or drop that entity from the data."
         )
     return offsets, height

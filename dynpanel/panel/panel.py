@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,24 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.index import PanelIndex, build_index, within_reach
-from dynpanel.panel.labels import doubt_about_labels
+from dynpanel.panel.period_labels import doubt_about_labels
 from dynpanel.panel.values import Values, categories
 
-_HEAD = 64
+_HEAD = 64  # so many entities show at once that a variable moves
+
+
+class Size(NamedTuple):
+    """A number of rows, and one of entities."""
+
+    rows: int
+    entities: int
+
+    def less(self, other: Size) -> Size:
+        """Return what is left without the other's rows and entities."""
+        return Size(self.rows - other.rows, self.entities - other.entities)
+
+
+_NOTHING = Size(0, 0)
 
 
 @dataclass(frozen=True)
@@ -32,16 +46,17 @@ class Panel:
     varying: tuple[str, ...] = ()  # the columns that vary within some entity
     filled: dict[str, Mask] = field(default_factory=dict)  # cells given their entity's one value
     drawn: bool = False  # from another panel, as by the bootstrap
-    unread: tuple[int, int] = (0, 0)  # the rows and entities that no lag from the subset reaches
+    unread: tuple[int, int] = _NOTHING  # the rows and entities that no lag from the subset reaches
 
     def take(self, entities: Codes, labels: Codes | None) -> Panel:
         """Return the panel of these entities. One that is drawn twice becomes two."""
-        variables = {
-            name: v.holding(v.array[:, entities]) if v.array.shape[1] > 1 else v
-            for name, v in self.variables.items()
-        }
-        index, selected = self.index.take(entities, labels), self.selected[:, entities]
-        return Panel(index, variables, selected, (0, 0), (), self.varying, drawn=True)
+        variables = dict(self.variables)
+        for name, values in self.variables.items():
+            if values.array.shape[1] > 1:
+                variables[name] = values.holding(values.array[:, entities])
+        index = self.index.take(entities, labels)
+        selected = self.selected[:, entities]
+        return Panel(index, variables, selected, _NOTHING, (), self.varying, drawn=True)
 
     def to_frame(self) -> tuple[pd.DataFrame, Mask]:
         """Return a table that gives this panel again, and its subset."""
@@ -104,12 +119,12 @@ def load_panel(
         f"{np.count_nonzero(where):,} rows that lack it."
         for name, where in filled.items()
     ]
-    empty = unread = (0, 0)
+    empty = unread = _NOTHING
     if not isinstance(kept, slice):
-        having = (len(cells), index.shape[1]) if kept is with_data else _size(keys, with_data)
-        total = _size(keys, slice(None))
-        empty = (total[0] - having[0], total[1] - having[1])
-        unread = (having[0] - len(cells), having[1] - index.shape[1])
+        on_grid = Size(len(cells), index.shape[1])
+        having_data = on_grid if kept is with_data else _size(keys, with_data)
+        empty = _size(keys, slice(None)).less(having_data)
+        unread = having_data.less(on_grid)
     panel = Panel(index, variables, selected, empty, tuple(notes), varying, filled, unread=unread)
     return panel, placement
 
@@ -120,8 +135,11 @@ def _index_of(
     """Index the rows that have data or, if they have no calendar, those that the fit can read."""
 
     def indexed(rows: Mask | slice) -> tuple[Mask | slice, PanelIndex, Codes]:
-        own = keys if isinstance(rows, slice) else [k.reset_index(drop=True)[rows] for k in keys]
-        return rows, *build_index(own[:-1], own[-1], time_step, rows)
+        *entity, time = keys
+        if not isinstance(rows, slice):
+            *entity, time = (key.reset_index(drop=True)[rows] for key in keys)
+        index, cells = build_index(entity, time, time_step, rows)
+        return rows, index, cells
 
     try:
         return indexed(kept)
@@ -139,6 +157,7 @@ def _index_of(
 
 
 def _rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Mask | slice:
+    """Return the rows that have some variable or, if the formula reads only keys, some key."""
     names = [name for name in rows if all(name != key.name for key in keys)]
     empty = rows[names[0]].missing if names else np.logical_and.reduce([k.isna() for k in keys])
     for name in names[1:]:
@@ -149,12 +168,12 @@ def _rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Ma
     return ~empty if empty.any() else slice(None)
 
 
-def _size(keys: Sequence[pd.Series], rows: Mask | slice) -> tuple[int, int]:
+def _size(keys: Sequence[pd.Series], rows: Mask | slice) -> Size:
     """Count these rows, and their entities that have a label."""
     codes = np.array([categories(key, str(key.name)).array[rows] for key in keys[:-1]])
     labelled = codes[:, (codes >= 0).all(axis=0)]
     entities = pd.unique(np.ravel_multi_index(tuple(labelled), labelled.max(axis=1) + 1))
-    return codes.shape[1], len(entities)
+    return Size(codes.shape[1], len(entities))
 
 
 def _fill_invariants(
@@ -165,23 +184,29 @@ def _fill_invariants(
     Returns the names of the others, and the cells that were filled.
     """
     entities = np.logical_or.reduce(selected, axis=0)
-    varying, filled = [], {}
+    varying = []
+    filled = {}
     for name, values in variables.items():
-        # The first few entities show at once that a variable moves.
         head = values.holding(values.array[:, :_HEAD])
         if name in unfilled or _moves(head, entities[:_HEAD]) or _moves(values, entities):
             varying.append(name)
-        elif (wanted := values.missing & present).any():
-            wanted &= entities & ~values.missing.all(axis=0)
-            np.copyto(values.array, np.fmax.reduce(values.array, axis=0), where=wanted)
-            filled[name] = wanted
-    return tuple(varying), {name: cells for name, cells in filled.items() if cells.any()}
+            continue
+        lacking = values.missing & present
+        if lacking.any():
+            lacking &= entities & ~values.missing.all(axis=0)
+        if lacking.any():
+            recorded_value = np.fmax.reduce(values.array, axis=0)
+            np.copyto(values.array, recorded_value, where=lacking)
+            filled[name] = lacking
+    return tuple(varying), filled
 
 
 def _moves(values: Values, entities: Mask) -> bool:
     """Say whether any of these entities records two different values."""
     lower = values.array < np.fmax.reduce(values.array, axis=0)
-    lower &= entities if values.levels is None else entities & ~values.missing
+    lower &= entities
+    if values.levels is not None:  # a missing category has the lowest code
+        lower &= ~values.missing
     return bool(lower.any())
 
 
@@ -212,18 +237,21 @@ def _doubts(index: PanelIndex, time_step: Any) -> list[str]:
 
 def _gaps(index: PanelIndex, inferred: bool) -> list[str]:
     """Note the periods in which no entity has data, and warn if the step looks misread."""
-    calendar, present = index.calendar, index.present
-    notes, n_absent = [], len(calendar.ordinals) - len(index.times)
+    calendar = index.calendar
+    present = index.present
+    notes = []
+    n_absent = len(calendar.ordinals) - len(index.times)
     if n_absent and calendar.step is not None:
         absent = np.setdiff1d(np.arange(len(calendar.ordinals)), index.times.index)
         periods = listing(map(calendar.label, absent), most=5)
         notes.append(f"No entity has data in {periods}: no lag crosses such a gap.")
-    followers = np.count_nonzero(present) - present.shape[1]
-    adjacent = np.count_nonzero(present[1:] & present[:-1])
-    if inferred and (n_absent > 2 * len(index.times) or 4 * adjacent < followers):
-        warn(
-            f"The step of {index.time!r} is taken to be {calendar.step_text}, so that {adjacent:,} "
-            f"of {np.count_nonzero(present):,} rows have a lag. {' '.join(notes)} Is a time "
-            "mistyped? If not, give time_step.".replace("  ", " ")
+    n_rows = np.count_nonzero(present)
+    n_later_rows = n_rows - present.shape[1]
+    n_with_lag = np.count_nonzero(present[1:] & present[:-1])
+    if inferred and (n_absent > 2 * len(index.times) or 4 * n_with_lag < n_later_rows):
+        finding = (
+            f"The step of {index.time!r} is taken to be {calendar.step_text}, so that "
+            f"{n_with_lag:,} of {n_rows:,} rows have a lag."
         )
+        warn(" ".join([finding, *notes, "Is a time mistyped? If not, give time_step."]))
     return notes

@@ -45,11 +45,11 @@ def restore_terms(
 ) -> dict[Term, list[Column]]:
     """Return the terms that change if a dependence such as ``dx = x - L.x`` is restored."""
     grids = {column.name: column.values for columns in made.values() for column in columns}
-    found = _restored(grids, grids, index, rows)
+    exact = _restored(grids, grids, index, rows)
     return {
-        term: [replace(c, values=found.get(c.name, c.values)) for c in columns]
+        term: [replace(c, values=exact.get(c.name, c.values)) for c in columns]
         for term, columns in made.items()
-        if any(column.name in found for column in columns)
+        if any(column.name in exact for column in columns)
     }
 
 
@@ -65,7 +65,7 @@ def _restored(
         if not _is_dummy(array[:, _HEAD])
     }
     periods = np.broadcast_to(index.period, index.shape)
-    found: dict[str, Array] = {}
+    restored: dict[str, Array] = {}
     earlier: list[Array] = []
     for name, grid in list(grids.items())[:MAX_VARIABLES]:
         if name in alterable and arrays[name].shape == index.shape:
@@ -73,9 +73,9 @@ def _restored(
             if exact is None:
                 exact = _exact(grid, earlier, rows, periods)
             if exact is not None:
-                found[name] = exact
-        earlier.append(found.get(name, grid))
-    return found
+                restored[name] = exact
+        earlier.append(restored.get(name, grid))
+    return restored
 
 
 def _is_dummy(values: Array) -> bool:
@@ -97,28 +97,27 @@ def _exact(
     No value moves by more than the rounding.
     """
     for entities in (_HEAD, slice(None)):
-        some = [grid[:, entities] for grid in (target, *partners)]
-        changes = _changes(
-            some, rows[:, entities], None if periods is None else periods[:, entities]
-        )
+        grids = [grid[:, entities] for grid in (target, *partners)]
+        own_periods = None if periods is None else periods[:, entities]
+        changes = _changes(grids, rows[:, entities], own_periods)
         weights = _weights(changes)
-        left = np.abs(changes[0] - weights @ changes[1:]).max(initial=0)
-        if left > 2 * _rounding(some, weights).max():
+        residuals = changes[0] - weights @ changes[1:]
+        if np.abs(residuals).max(initial=0) > 2 * _rounding(grids, weights).max():
             return None
-    if not left:
+    if not residuals.any():
         return None
-    weights = _weights(changes, least=10 * np.linalg.norm(changes[0] - weights @ changes[1:]))
+    weights = _weights(changes, least=10 * np.linalg.norm(residuals))
     rest = target - sum(w * grid for w, grid in zip(weights, partners, strict=True) if w)
     rest = np.where(np.isfinite(rest), rest, np.nan)
     if periods is not None:
         rest = rest - _period_path(rest, rows, periods)
-    error = rest - entity_means(rest, rows & ~np.isnan(rest))
+    rounding_error = rest - entity_means(rest, rows & ~np.isnan(rest))
     allowed = _rounding([target, *partners], weights)
     if periods is not None:
         allowed = allowed + allowed.mean()  # the period's share holds the rounding of all
-    if not allowed.any() or (rows & (np.abs(error) > allowed)).any():
+    if not allowed.any() or (rows & (np.abs(rounding_error) > allowed)).any():
         return None
-    return np.where(np.abs(error) <= allowed, target - error, target)
+    return np.where(np.abs(rounding_error) <= allowed, target - rounding_error, target)
 
 
 def _changes(grids: Sequence[Array], rows: Mask, periods: Codes | None) -> Array:
@@ -146,15 +145,20 @@ def _period_path(values: Array, rows: Mask, periods: Codes) -> Array:
 
 def _weights(changes: Array, least: float = 0.0) -> Array:
     """Regress the first row on those of the others that explain more than ``least`` of it."""
-    target, others = changes[0], changes[1:]
-    weights = np.zeros(len(others))
-    keep = independent_columns(others @ others.T)
-    for _ in range(2 if least else 1):
-        weights[:] = 0
+    target = changes[0]
+    others = changes[1:]
+
+    def regress(keep: Codes) -> Array:
+        weights = np.zeros(len(others))
         if keep.size:
             weights[keep] = left_inverse(others[keep].T)[0] @ target
-        keep = np.flatnonzero(np.abs(weights) * np.linalg.norm(others, axis=1) > least)
-    return weights
+        return weights
+
+    weights = regress(independent_columns(others @ others.T))
+    if least == 0:
+        return weights
+    explained = np.abs(weights) * np.linalg.norm(others, axis=1)
+    return regress(np.flatnonzero(explained > least))
 
 
 def _rounding(grids: Sequence[Array], weights: Array) -> Array:

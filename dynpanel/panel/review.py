@@ -16,9 +16,9 @@ from dynpanel.formula.terms import Code, Node, Shift, Term, Variable, children, 
 from dynpanel.panel import contrasts
 from dynpanel.panel import table as tables
 from dynpanel.panel.design import Design
+from dynpanel.panel.doubtful_categories import doubts_about_levels
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.index import PanelIndex
-from dynpanel.panel.levels import doubts_about_levels
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import lagged
@@ -141,14 +141,15 @@ def _reasons(design: Design, rows: Mask) -> list[str]:
 
 
 def _filled_in(source: Source) -> Iterator[str]:
-    """Report values that were filled in, unless part 2 says that the variable is time-invariant."""
+    """Report values that were filled in, unless the formula declares them time-invariant."""
     declared = {name for regressor in source.spec.invariant for name in regressor.term.columns}
     for name, cells in source.panel.filled.items():
         if name not in declared:
             yield (
-                f"{name} is not in part 2, yet {np.count_nonzero(cells):,} missing values were "
-                "filled in with the entity's only recorded one. If missing means 0, use "
-                ".fillna(0) on the column. If it is time-invariant, fill it in yourself."
+                f"{name} is not among the time-invariant regressors, yet "
+                f"{np.count_nonzero(cells):,} missing values were filled in with the entity's only "
+                "recorded one. If missing means 0, use .fillna(0) on the column. If it is "
+                "time-invariant, fill it in yourself."
             )
 
 
@@ -165,18 +166,16 @@ def _doubtful_levels(design: Design) -> Iterator[str]:
 
 def _passed_over(source: Source, design: Design) -> Iterator[str]:
     """Report a column, such as one called L.y, that is spelt like a term but is not that term."""
-    table, placement = source.frame, source.placement
+    table = source.frame
+    placement = source.placement
     if table is None or placement is None:
         return
     read = {name for term in source.spec.terms for name in term.columns}
     nodes = [node for term in source.spec.terms for node in walk(term.node)]
     evaluator = Evaluator(source.panel, source.scope, dict(design.memory))
     for node in nodes:
-        spellings = {str(node)}
-        if isinstance(node, Shift) and str(node)[1] == ".":
-            spellings.add(f"{str(node)[0]}1{str(node)[1:]}")
-        for name in spellings - read:
-            if isinstance(node, Variable) or name not in table.columns:
+        for name in _spellings(node) - read:
+            if name not in table.columns:
                 continue
             column = convert(tables.column(table, name), name)
             theirs = placement.scatter(column.array, column.fill)
@@ -187,3 +186,13 @@ def _passed_over(source: Source, design: Design) -> Iterator[str]:
                     f"The data have a column {name!r}, but the formula computes {node} itself, "
                     f"and the two differ. To use the column, write Q({name!r})."
                 )
+
+
+def _spellings(node: Node) -> set[str]:
+    """Return the names under which a table may hold a computed factor, as L.y and L1.y."""
+    if isinstance(node, Variable):
+        return set()
+    spellings = {str(node)}
+    if isinstance(node, Shift) and abs(node.lag) + node.diff == 1:
+        spellings.add(str(node).replace(".", "1.", 1))
+    return spellings

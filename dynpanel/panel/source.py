@@ -56,8 +56,8 @@ class Source:
             series = tables.column(self.frame, groups)
         else:
             series = tables.aligned(groups, self.frame, name)
-        found = categories(series, name)
-        return found.holding(self.placement.scatter(found.array, -1))
+        coded = categories(series, name)
+        return coded.holding(self.placement.scatter(coded.array, -1))
 
 
 def read_source(
@@ -78,36 +78,43 @@ def read_source(
     entity, time = tables.key_names(frame, entity, time)
     keys = [tables.column(frame, name) for name in (*entity, time)]
     parsed, outside = _parse(formula, frame, time, scope)
-    used = (
-        look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)]) if parsed.free else {}
-    )
-    spec = resolve(parsed, time, flag("time_effects", time_effects))
-    columns = {
-        name: tables.aligned(scope[name], frame, name)
-        if name in outside
-        else tables.column(frame, name)
-        for name in sorted({name for term in spec.terms for name in term.columns} - {time})
-    }
-    mask = tables.subset_mask(frame, subset, scope)
+    own_scope: dict[str, Any] = {}
+    if parsed.free:
+        own_scope = look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)])
+    time_effects = flag("time_effects", time_effects)
+    spec = resolve(parsed, time, time_effects)
+
+    columns = {}
+    for name in sorted({name for term in spec.terms for name in term.columns} - {time}):
+        if name in outside:
+            columns[name] = tables.aligned(scope[name], frame, name)
+        else:
+            columns[name] = tables.column(frame, name)
+    selected = tables.subset_mask(frame, subset, scope)
     factors = [factor for term in spec.terms for factor in term.factors]
     rows = {name: read_column(column, name, factors) for name, column in columns.items()}
-    panel, placement = load_panel(keys, rows, time_step, mask, _never_filled(spec))
+
+    panel, placement = load_panel(keys, rows, time_step, selected, _never_filled(spec))
     if not isinstance(time_step, Calendar):  # the data of an earlier fit stay as they were
         restore_variables(panel, spec)
     presample = flag("presample", presample)
-    return Source(formula, bool(time_effects), spec, panel, used, frame, placement, {}, presample)
+    return Source(
+        formula, time_effects, spec, panel, own_scope, frame, placement, presample=presample
+    )
 
 
 def _never_filled(spec: Spec) -> set[str]:
     """Return the columns whose missing values must stay missing, even if they look invariant.
 
-    They are the responses', and those that part 1 asks about, as ``treated.fillna(0)`` does.
+    They are the responses', and those that a time-varying regressor asks about, as
+    ``treated.fillna(0)`` does.
     """
-    nodes = (node for regressor in spec.varying for node in walk(regressor.term.node))
-    asking = [node for node in nodes if isinstance(node, Code) and node.sees_missing]
-    return {
-        name for node in (*asking, *(y.node for y in spec.responses)) for name, _ in leaves(node)
-    }
+    names = {name for response in spec.responses for name in response.columns}
+    for regressor in spec.varying:
+        for node in walk(regressor.term.node):
+            if isinstance(node, Code) and node.sees_missing:
+                names.update(name for name, _ in leaves(node))
+    return names
 
 
 def _parse(

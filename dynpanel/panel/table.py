@@ -11,7 +11,7 @@ from pandas.api import types
 from dynpanel._typing import Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.formula.names import no_column
-from dynpanel.panel.foreign import to_pandas
+from dynpanel.panel.other_libraries import to_pandas
 from dynpanel.panel.wide import wide_table
 
 _TIME_NAME = re.compile(r"t|time|year|yr|date|period|quarter|month|wave", re.I)
@@ -47,7 +47,9 @@ def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[str], s
         return _index_keys(frame)
     entities = list(entity) if isinstance(entity, list | tuple) else [entity]
     if entity is None or time is None:
-        wide = wide_table(frame, [str(name) for name in entities], None) if time is None else ""
+        wide = ""
+        if time is None:
+            wide = wide_table(frame, [str(name) for name in entities], None)
         raise PanelDataError(
             "Name both keys, as in entity='firm', time='year', or give the data a two-level "
             f"index of entity and time. {wide}".strip()
@@ -58,7 +60,8 @@ def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[str], s
         raise PanelDataError(
             f"entity and time must name different columns, not {entity!r} and {time!r}."
         )
-    entities, time = [str(name) for name in entities], str(time)
+    entities = [str(name) for name in entities]
+    time = str(time)
     names = [*frame.columns, *index_names(frame)]
     if time not in names and (wide := wide_table(frame, entities, time)):
         raise PanelDataError(f"{no_column(time, names)} {wide}")
@@ -82,34 +85,42 @@ def _index_keys(frame: pd.DataFrame) -> tuple[list[str], str]:
 
 
 def _time_signs(level: pd.Index) -> int:
-    """Count the signs that a level of the index holds times: its name, and dates or years."""
-    dated = level.dtype.kind == "M" or isinstance(level, pd.PeriodIndex)
-    if not dated and level.dtype.kind in "iuf" and len(level):
+    """Weigh the signs that a level of the index holds times: its name, and dates or years."""
+    signs = 0
+    if _TIME_NAME.fullmatch(str(level.name)):
+        signs += 2
+    if level.dtype.kind == "M" or isinstance(level, pd.PeriodIndex):
+        signs += 1
+    elif level.dtype.kind in "iuf" and len(level):
         values = level.to_numpy()
-        dated = 1800 <= values.min() <= values.max() <= 2100
-    return int(dated) + 2 * bool(_TIME_NAME.fullmatch(str(level.name)))
+        if 1800 <= values.min() <= values.max() <= 2100:
+            signs += 1
+    return signs
 
 
 def index_names(frame: pd.DataFrame) -> list[str]:
     """Return the names of the index's levels. Two unnamed ones are "entity" and "time"."""
     names = list(frame.index.names)
     if len(names) == 2:
-        spare = (name + "_" * (name in frame.columns) for name in ("entity", "time"))
-        names = [other if name is None else name for name, other in zip(names, spare, strict=True)]
+        for level, default in enumerate(("entity", "time")):
+            if names[level] is None:
+                names[level] = f"{default}_" if default in frame.columns else default
     return [str(name) for name in names if name is not None]
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """Return a column or a level of the index. It is to be read by position, not by label."""
     if name in frame.columns:
-        found = frame[name]
-        if isinstance(found, pd.DataFrame):
-            raise PanelDataError(f"The data have {found.shape[1]} columns {name!r}. Keep one.")
-        return found
-    if name not in (levels := index_names(frame)):
+        values = frame[name]
+        if isinstance(values, pd.DataFrame):
+            raise PanelDataError(f"The data have {values.shape[1]} columns {name!r}. Keep one.")
+        return values
+    levels = index_names(frame)
+    if name not in levels:
         raise PanelDataError(no_column(name, [*frame.columns, *levels]))
-    names = levels if len(levels) == frame.index.nlevels else list(map(str, frame.index.names))
-    return pd.Series(frame.index.get_level_values(names.index(name)), name=name, copy=False)
+    if len(levels) < frame.index.nlevels:  # unnamed levels count for the position too
+        levels = [str(level) for level in frame.index.names]
+    return pd.Series(frame.index.get_level_values(levels.index(name)), name=name, copy=False)
 
 
 def aligned(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:
@@ -134,14 +145,19 @@ def subset_mask(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any]) -> M
     """Return the rows that ``subset`` selects: by booleans, by row labels or by a query."""
     if subset is None:
         return None
-    subset = _query(frame, subset, scope) if isinstance(subset, str) else subset
+    if isinstance(subset, str):
+        subset = _query(frame, subset, scope)
     subset = _from_other_library(subset)
     if not types.is_list_like(subset, allow_sets=False) or getattr(subset, "ndim", 1) != 1:
         raise PanelDataError("subset takes a boolean for each row, row labels, or a query.")
-    subset = subset if hasattr(subset, "__len__") else list(subset)
+    if not hasattr(subset, "__len__"):
+        subset = list(subset)
     if types.infer_dtype(subset, skipna=True) == "boolean":
         return aligned(subset, frame, "subset").astype("boolean").fillna(False).to_numpy(bool)
-    labels = subset if isinstance(subset, pd.Index) else pd.Index(subset)
+    return _labelled_rows(frame, subset if isinstance(subset, pd.Index) else pd.Index(subset))
+
+
+def _labelled_rows(frame: pd.DataFrame, labels: pd.Index) -> Mask:
     if len(labels) == len(frame) > 2 and labels.dropna().isin([0, 1]).all():
         raise PanelDataError("subset holds zeros and ones. Pass booleans, as in subset == 1.")
     # As with .loc, single labels name the first level of an index that has several.
@@ -154,11 +170,12 @@ def subset_mask(frame: pd.DataFrame, subset: Any, scope: Mapping[str, Any]) -> M
 
 def _widened(values: pd.Series, query: str) -> pd.Series:
     """Return a column in a type in which the query cannot overflow, and can name a date."""
-    kind, plain = values.dtype.kind, isinstance(values.dtype, np.dtype)
+    kind = values.dtype.kind
+    is_numpy = isinstance(values.dtype, np.dtype)
     if kind == "f":
-        return values.astype("float64" if plain else "Float64")
+        return values.astype("float64" if is_numpy else "Float64")
     if kind == "i" or (kind == "u" and not (values.astype("UInt64") >= 2**63).any()):
-        return values.astype("int64" if plain else "Int64")
+        return values.astype("int64" if is_numpy else "Int64")
     if re.search("['\"]", query) and types.infer_dtype(values, skipna=True) == "date":
         return pd.to_datetime(values.astype(object))
     return values
@@ -173,9 +190,9 @@ def _query(frame: pd.DataFrame, query: str, scope: Mapping[str, Any]) -> Any:
             named = re.search(rf"(?<![\w@]){re.escape(name)}(?!\w)", query)
             if named and list(frame.columns).count(name) < 2:
                 table[name] = _widened(column(frame, name), query).array
-        found = table.eval(query, local_dict=names, global_dict={})
+        selected = table.eval(query, local_dict=names, global_dict={})
     except Exception as error:
         raise PanelDataError(f"Cannot evaluate subset={query!r}: {error}") from None
-    if not isinstance(found, pd.Series) or types.infer_dtype(found) != "boolean":
+    if not isinstance(selected, pd.Series) or types.infer_dtype(selected) != "boolean":
         raise PanelDataError(f"subset={query!r} must be a condition, as in 'year >= 1980'.")
-    return found
+    return selected

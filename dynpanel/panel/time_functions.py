@@ -13,13 +13,13 @@ def changing_effects(source: Source) -> set[Term]:
     panel = source.panel
     moving = {*panel.varying, panel.index.time}
     invariant = {name for regressor in source.spec.invariant for name in regressor.term.columns}
-    found = set()
+    terms = set()
     for regressor in source.spec.having(Role.EXOGENOUS):
         fixed = regressor.term.columns - moving
         others = regressor.term.columns & moving
         if fixed & invariant and all(_is_function_of_time(panel, name) for name in others):
-            found.add(regressor.term)
-    return found
+            terms.add(regressor.term)
+    return terms
 
 
 def _is_function_of_time(panel: Panel, name: str) -> bool:

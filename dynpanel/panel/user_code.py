@@ -25,9 +25,8 @@ def run_code(
     ``memory`` keeps what the code learns from its first data.
     """
     rowwise = _is_rowwise(node, scope)
-    problem = next(
-        (values.problem for values in inputs if values.problem and not holds_dates(values)), ""
-    )
+    problems = (values.problem for values in inputs if values.problem and not holds_dates(values))
+    problem = next(problems, "")
     if problem and rowwise and not _reads_text(node):
         raise PanelDataError(problem)
     data = [_argument(values, cells, node, f"_{i}") for i, values in enumerate(inputs)]
@@ -73,20 +72,24 @@ def _run(
     with np.errstate(all="ignore"):
         named = {f"_{i}": series for i, series in enumerate(data)}
         result = patsy_bridge.run(node.source, scope, named, memory)
-    result, contrast, levels = (box := patsy_bridge.unbox(result)) or (result, None, None)
+    categorised = patsy_bridge.unbox(result)
+    if categorised:
+        result = categorised.data
     if np.ndim(result) not in (1, 2) or len(result) != len(data[0]) or not np.size(result):
         raise FormulaError(f"{node} must give one value, or one row of values, for each row.")
     if isinstance(result, pd.Series | pd.DataFrame) and not result.index.is_monotonic_increasing:
         result = result.sort_index()
-    found = (
-        [pd.Series(result)]
-        if np.ndim(result) == 1
-        else [s for _, s in pd.DataFrame(result).items()]
-    )
-    if len(found) == 1 and (box or pd.api.types.is_bool_dtype(found[0].dtype)):
-        return [_with_levels(categories(found[0], str(node)), levels, node)], contrast
-    columns = [convert(series, str(node)) for series in found]
-    if len(columns) > 1 and (box or any(values.levels is not None for values in columns)):
+    if np.ndim(result) == 1:
+        series = [pd.Series(result)]
+    else:
+        series = [column for _, column in pd.DataFrame(result).items()]
+    if len(series) == 1 and categorised:
+        values = _with_levels(categories(series[0], str(node)), categorised.levels, node)
+        return [values], categorised.contrast
+    if len(series) == 1 and pd.api.types.is_bool_dtype(series[0].dtype):
+        return [categories(series[0], str(node))], None
+    columns = [convert(column, str(node)) for column in series]
+    if len(columns) > 1 and (categorised or any(values.levels is not None for values in columns)):
         raise FormulaError(f"{node} gives several columns, so they must all be numbers.")
     return columns, None
 
@@ -133,7 +136,8 @@ def _check_rows(
     """Refuse code whose result depends on the order of the rows, which is not the caller's.
 
     Code such as ``x - x.mean()`` depends on all rows. It means something else on other data,
-    and says so there.
+    and says so there: ``memory["whole"]`` keeps a fingerprint of its first data, or None for code
+    that takes one row at a time.
     """
 
     def agrees(rows: Codes) -> bool:
@@ -142,9 +146,9 @@ def _check_rows(
         return all(_same(first.holding(first.array[rows]), second) for first, second in pairs)
 
     sums = [float(np.nansum(s)) if s.dtype.kind == "f" else 0.0 for s in data]
-    seen = [len(data[0]), *sums]
+    fingerprint = [len(data[0]), *sums]
     if "whole" in memory:
-        if memory["whole"] and not np.allclose(memory["whole"], seen, rtol=1e-9, atol=0):
+        if memory["whole"] and not np.allclose(memory["whole"], fingerprint, rtol=1e-9, atol=0):
             warn(
                 f"{node} depends on all rows at once, so on these data it is not the variable of "
                 "the fit. Use center() or standardize(), or compute it as a column."
@@ -152,15 +156,15 @@ def _check_rows(
         return
     shuffled = np.random.default_rng(0).permutation(len(data[0]))
     try:
-        alone = agrees(shuffled[: len(shuffled) // 2 + 1])
+        rowwise = agrees(shuffled[: len(shuffled) // 2 + 1])
     except Exception:  # it may need more rows than that
-        alone = False
-    if not alone and not agrees(shuffled):
+        rowwise = False
+    if not rowwise and not agrees(shuffled):
         raise FormulaError(
             f"{node} depends on the order of the rows, or on an array that is not a column. Write "
             "lags, leads and differences as L.x, F.x and D.x, or compute it as a column."
         )
-    memory["whole"] = None if alone else seen
+    memory["whole"] = None if rowwise else fingerprint
 
 
 def _same(first: Values, second: Values) -> bool:

@@ -18,12 +18,12 @@ from pandas.api import types
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
-from dynpanel.panel.foreign import sorted_dictionary
+from dynpanel.panel.other_libraries import sorted_dictionary
 
 MAX_IMPLICIT_LEVELS = 200
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%)$€£*]?")
 _UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")
-_APART = "\x01"
+_SEPARATOR = "\x01"
 _PLACEHOLDER = re.compile(r"\W*|#?n[./]?a\.?|nan|null|none|missing|\.[a-z]", re.I)
 
 
@@ -69,12 +69,12 @@ def convert(column: pd.Series, name: str) -> Values:
         if isinstance(column.dtype, np.dtype):
             return Values(column.to_numpy(dtype=float), boolean=boolean)
         return Values(column.to_numpy(dtype=float, na_value=np.nan), boolean=boolean)
-    found = categories(column, name)
-    levels = found.levels or ()
+    coded = categories(column, name)
+    levels = coded.levels or ()
     if not declared and all(isinstance(v, Real | Decimal) for v in levels):
         boolean = bool(levels) and all(isinstance(level, bool) for level in levels)
-        return Values(np.array([*levels, np.nan], dtype=float)[found.array], boolean=boolean)
-    return replace(found, problem=_problem(levels, name, declared))
+        return Values(np.array([*levels, np.nan], dtype=float)[coded.array], boolean=boolean)
+    return replace(coded, problem=_problem(levels, name, declared))
 
 
 def factorized(column: pd.Series, name: str) -> tuple[Codes, pd.Index]:
@@ -103,27 +103,39 @@ def categories(column: pd.Series, name: str) -> Values:
     """Read a column as categories. Blank text is missing."""
     codes, distinct = factorized(column, name)
     levels = [plain(level) for level in distinct.tolist()]
-    filled = np.array([not (isinstance(v, str) and not v.strip()) for v in levels] + [False])
-    if not filled[:-1].all():
-        codes = np.where(filled, np.cumsum(filled) - 1, -1)[codes]
-    kept = tuple(itertools.compress(levels, filled))
+    # The last entry is for the code -1.
+    is_level = np.array([not is_blank(level) for level in levels] + [False])
+    if not is_level[:-1].all():
+        codes = np.where(is_level, np.cumsum(is_level) - 1, -1)[codes]
+    kept = tuple(itertools.compress(levels, is_level))
     return Values(codes, kept, ordered=bool(getattr(distinct, "ordered", False)))
+
+
+def is_blank(value: Any) -> bool:
+    """Say whether a value is text with nothing but spaces in it."""
+    return isinstance(value, str) and not value.strip()
 
 
 def plain(value: Any) -> Any:
     """Return a Python scalar. A whole float is an int, so a missing value renames no level."""
-    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
 
 
 def look_alikes(labels: Sequence[Any], ignore_case: bool = False) -> str:
     """Name two labels that differ only in type, spaces or unseen characters, if there are such."""
     # One long text is cleaned far faster than many short ones.
-    text = _APART.join(map(str, labels))
+    text = _SEPARATOR.join(map(str, labels))
     if not text.isascii():
         text = _UNSEEN.sub("", unicodedata.normalize("NFC", text))
-    text = " ".join((text.casefold() if ignore_case else text).split())
-    keys = text.replace(f" {_APART}", _APART).replace(f"{_APART} ", _APART).split(_APART)
+    if ignore_case:
+        text = text.casefold()
+    text = " ".join(text.split())
+    text = text.replace(f" {_SEPARATOR}", _SEPARATOR).replace(f"{_SEPARATOR} ", _SEPARATOR)
+    keys = text.split(_SEPARATOR)
     if len(keys) != len(labels) or len(set(keys)) == len(keys):
         return ""
     repeated = Counter(keys).most_common(1)[0][0]
@@ -139,8 +151,8 @@ def _problem(levels: tuple[Any, ...], name: str, declared: bool) -> str:
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
     others = [text for text in texts if not _NUMBER.fullmatch(text)]
     words = [text for text in others if not _PLACEHOLDER.fullmatch(text)]
-    codes = declared and all(text.lstrip("-").isdigit() for text in numbers)
-    if numbers and len(numbers) >= len(words) and not codes:
+    are_codes = declared and all(text.lstrip("-").isdigit() for text in numbers)
+    if numbers and len(numbers) >= len(words) and not are_codes:
         odd = others + [text for text in numbers if not re.fullmatch(r"-?[\d.]+", text)]
         return (
             f"{name} holds numbers stored as text or as categories, such as "

@@ -18,19 +18,14 @@ def wide_table(frame: pd.DataFrame, entity: Sequence[str], time: str | None) -> 
         return "The table seems to be wide. Move its periods to the rows with data.stack()."
     entity = [name for name in entity if name in frame.columns]
     one_row_each = bool(entity) and not frame.duplicated(entity).any()
-    groups: dict[tuple[str, str], list[str]] = {}
-    for name in frame.columns:
-        match = _BY_PERIOD.fullmatch(name)
-        if match and (len(match[3]) == 4 or one_row_each) and not match[1][-1:].isdigit():
-            groups.setdefault((match[1], match[2]), []).append(name)
-    groups = {key: names for key, names in groups.items() if len(names) > 1}
+    groups = _columns_by_period(frame, one_row_each)
     if not groups:
         return ""
     (stub, separator), names = max(groups.items(), key=lambda group: len(group[1]))
     time = time or "year"
     others = [name for name in frame.columns if name not in names]
     if stub:
-        stubs = [key[0] for key in groups if key[0] and key[1] == separator]
+        stubs = [other for other, own_separator in groups if other and own_separator == separator]
         line = (
             f"pd.wide_to_long(data, {stubs}, i={entity or others[:1]}, j={time!r}, "
             f"sep={separator!r}).reset_index()"
@@ -44,3 +39,14 @@ def wide_table(frame: pd.DataFrame, entity: Sequence[str], time: str | None) -> 
     if entity and not one_row_each:
         advice += " If each variable has rows of its own, .pivot() them into columns after that."
     return advice
+
+
+def _columns_by_period(frame: pd.DataFrame, waves: bool) -> dict[tuple[str, str], list[str]]:
+    """Return, by stub and separator, the columns that differ only in a year or perhaps a wave."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for name in frame.columns:
+        if match := _BY_PERIOD.fullmatch(name):
+            stub, separator, period, _ = match.groups()
+            if (waves or len(period) == 4) and not stub[-1:].isdigit():
+                groups.setdefault((stub, separator), []).append(name)
+    return {key: names for key, names in groups.items() if len(names) > 1}

@@ -115,7 +115,7 @@ def test_a_ready_made_lag_hides_no_other_loss():
 
 def test_filling_in_outside_part_two():
     data = DATA.assign(member=DATA["on"].where(DATA["on"] == 1), f=DATA["f"].where(T == 3))
-    warned("member is not in part 2", data, "y ~ L.y + x:member")
+    warned("member is not among the time-invariant", data, "y ~ L.y + x:member")
     formula = "y ~ L.y + x + x:f | f"
     assert_same(quiet(data, formula, dp.SystemGMM), quiet(DATA, formula, dp.SystemGMM))
 

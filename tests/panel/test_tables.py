@@ -146,7 +146,9 @@ FAULTS = {
         columns=DATA.columns
     ),
     "kind has only one level": lambda: DATA.assign(kind="a"),
-    "x never varies within an entity.*Move it to part 2": lambda: DATA.assign(x=DATA["f"] ** 2),
+    "x never varies within an entity.*Move it to the time-invariant regressors": lambda: (
+        DATA.assign(x=DATA["f"] ** 2)
+    ),
     "to 9 at id 'Müller 0', year 2003.*neither instruments nor fixed effects": lambda: changed(
         "f", 9.0
     ),

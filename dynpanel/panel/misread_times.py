@@ -5,7 +5,7 @@ import pandas as pd
 
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import PanelDataError
-from dynpanel.panel.labels import century_break
+from dynpanel.panel.period_labels import century_break
 
 _SERIAL = (10_000, 80_000)  # as days from 1899-12-30, the years 1927 to 2119
 

@@ -54,7 +54,8 @@ def century_break(years: Array) -> int | None:
     if len(years) < 2:
         return None
     gaps = np.diff(years)
-    widest, around = int(gaps.argmax()), years[0] + 100 - years[-1]
+    widest = int(gaps.argmax())
+    around = years[0] + 100 - years[-1]  # from the last to the first of the next century
     others = np.delete(gaps, widest)
     if not 0 < around <= 10 or gaps[widest] <= others.max(initial=10):
         return None
@@ -100,32 +101,45 @@ def _taken_apart(label: Any) -> tuple[tuple[str, ...], list[_Number]]:
 
 def _positions(numbers: list[list[_Number]]) -> Codes:
     """Return where labels of one form lie in time, by the numbers in them."""
-    table = np.array(numbers).transpose(2, 1, 0)
-    moving = np.ptp(table[0], axis=1) > 0
-    values, digits, cycles = table[:, moving]
-    cycles = cycles.min(axis=1)
-    if not len(values):
+    # Each of these has a row for each place in the form, and a column for each label.
+    values, digits, cycles = np.array(numbers).transpose(2, 1, 0)
+    moving = np.ptp(values, axis=1) > 0
+    if not moving.any():
         return np.arange(len(numbers))
+    values = values[moving]
+    digits = digits[moving]
+    cycles = cycles[moving].min(axis=1)
     if cycles.all():  # months or quarters with no year, which may run into the next one
         unwrapped = np.cumsum(np.append(0, np.diff(values[0]) % cycles[0]))
         return unwrapped if unwrapped[-1] < cycles[0] else values[0]
-    # The year has four digits, or else is the last number that cannot be a month.
-    counts = np.flatnonzero(cycles == 0)
-    long = [j for j in counts if digits[j].min() == 4]
-    large = [j for j in counts[::-1] if values[j].max() > 12 or values[j].min() == 0]
-    major = [*long, *large, *counts][0]
-    years = values[major]
-    if (digits[major] == 2).all() and (first := century_break(years)) is not None:
+
+    year = _place_of_year(values, digits, cycles)
+    years = values[year]
+    if (digits[year] == 2).all() and (first := century_break(years)) is not None:
         years = np.where(years < first, years + 100, years)
-    minor = [j for j in np.argsort(values.max(axis=1)) if j != major]
-    if not minor or (len(set(years)) == len(years) and not cycles.any()):
+    others = [place for place in np.argsort(values.max(axis=1)) if place != year]
+    if not others or (len(set(years)) == len(years) and not cycles.any()):
         return years
-    month = int(cycles.argmax()) if cycles.any() else minor[0]
-    months = years * (cycles[month] or np.ptp(values[month]) + 1) + values[month]
-    days = [j for j in minor if j != month]
+
+    month = int(cycles.argmax()) if cycles.any() else others[0]
+    months_a_year = cycles[month] or np.ptp(values[month]) + 1
+    months = years * months_a_year + values[month]
+    days = [place for place in others if place != month]
     if days and len(set(months)) < len(months):
         return np.unique(months * 100 + values[days[0]], return_inverse=True)[1]
     return months
+
+
+def _place_of_year(values: Codes, digits: Codes, cycles: Codes) -> int:
+    """Return the number that has four digits, or else the last that cannot be a month."""
+    candidates = np.flatnonzero(cycles == 0).tolist()
+    for place in candidates:
+        if digits[place].min() == 4:
+            return place
+    for place in reversed(candidates):
+        if values[place].max() > 12 or values[place].min() == 0:
+            return place
+    return candidates[0]
 
 
 def _series(labels: Sequence[Any]) -> list[tuple[list[int], Codes]]:
@@ -135,15 +149,15 @@ def _series(labels: Sequence[Any]) -> list[tuple[list[int], Codes]]:
     for place, (words, numbers) in enumerate(parts):
         if numbers:
             forms.setdefault(words, []).append(place)
-    found = []
+    series = []
     for places in forms.values():
         positions = _positions([parts[place][1] for place in places])
         signs = [-1 if re.search(r"-\s*\d+\D*$", str(labels[place])) else 1 for place in places]
         relative = positions * signs  # as in t-2, t-1, t+1
         if len(parts[places[0]][1]) == 1 and (np.diff(relative) > 0).all():
             positions = relative
-        found.append((places, positions))
-    return found
+        series.append((places, positions))
+    return series
 
 
 def _only_alphabetical(labels: Sequence[Any]) -> bool:
