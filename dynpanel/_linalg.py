@@ -8,6 +8,7 @@ from dynpanel._typing import Array, Codes
 # A cross-product matrix with a unit diagonal is singular in a direction whose Rayleigh quotient
 # is below this. Rounding in sums over millions of rows stays a hundred times smaller.
 TOLERANCE = 1e-13
+_SMALLEST_SINGULAR_VALUE = 1e-10  # of a matrix whose columns have unit length
 
 
 def unit_diagonal(gram: Array) -> tuple[Array, Array]:
@@ -39,10 +40,12 @@ def ordered_root(gram: Array) -> tuple[Codes, Array]:
     unit, scale = unit_diagonal(gram)
     filled = np.flatnonzero(scale)
     if len(filled) < len(unit):
-        unit, scale = unit[np.ix_(filled, filled)], scale[filled]
+        unit = unit[np.ix_(filled, filled)]
+        scale = scale[filled]
     root = _inverse_cholesky(unit)
     if root is not None:
         return filled, root * scale
+    # Gram-Schmidt: each column is regressed on those kept, and stays if a residual is left.
     keep: list[int] = []
     root = np.zeros_like(unit)
     for column in range(len(unit)):
@@ -86,8 +89,9 @@ def left_inverse(matrix: Array) -> tuple[Array, int]:
     norms = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1
     u, values, vt = np.linalg.svd(matrix / norms, full_matrices=False)
-    keep = values > 1e-10
-    return (vt[keep].T / values[keep] / norms[:, None]) @ u[:, keep].T, int(keep.sum())
+    keep = values > _SMALLEST_SINGULAR_VALUE
+    pseudo_inverse = (vt[keep].T / values[keep] / norms[:, None]) @ u[:, keep].T
+    return pseudo_inverse, int(keep.sum())
 
 
 def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:

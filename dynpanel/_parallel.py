@@ -31,12 +31,12 @@ def run(task: Callable[[int], T], replications: int, n_jobs: int | None, progres
     """Return ``task(0)``, ``task(1)`` and so on, in that order whatever the number of workers."""
     size = min(max(replications // 40, 1), MAX_BATCH)
     batches = [range(a, min(a + size, replications)) for a in range(0, replications, size)]
-    found: dict[int, T] = {}
+    results: dict[int, T] = {}
     with progress_bar(replications, flag("progress", progress)) as advance:
         for batch in map_batches(partial(_batch, task), batches, n_jobs):
-            found.update(batch)
+            results.update(batch)
             advance(len(batch))
-    return [found[number] for number in range(replications)]
+    return [results[number] for number in range(replications)]
 
 
 def _batch(task: Callable[[int], T], numbers: range) -> dict[int, T]:
@@ -51,7 +51,8 @@ class _WarningLog:
     """
 
     def __init__(self) -> None:
-        self._lock, self._stack = threading.Lock(), ExitStack()
+        self._lock = threading.Lock()
+        self._stack = ExitStack()
         self._open: dict[int, list[list[str]]] = {}  # by thread, the innermost last
 
     def _start(self) -> None:
@@ -72,7 +73,8 @@ class _WarningLog:
 
     @contextmanager
     def recording(self) -> Iterator[list[str]]:
-        thread, messages = threading.get_ident(), list[str]()
+        thread = threading.get_ident()
+        messages: list[str] = []
         with self._lock:
             if not self._open:
                 self._start()
@@ -92,12 +94,15 @@ _LOG = _WarningLog()
 
 def attempt(work: Callable[[], T]) -> tuple[T | None, str, str]:
     """Return what ``work`` returns, the error that it raises instead, and its first warning."""
+    value = None
+    failure = ""
     with _LOG.recording() as messages:
         try:
-            value, failure = work(), ""
+            value = work()
         except Exception as error:  # the caller counts and reports it
-            value, failure = None, f"{type(error).__name__}: {error}"
-    return value, failure, next(iter(messages), "")
+            failure = f"{type(error).__name__}: {error}"
+    first_warning = messages[0] if messages else ""
+    return value, failure, first_warning
 
 
 def in_replication() -> bool:

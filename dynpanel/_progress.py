@@ -35,7 +35,8 @@ class _Counter:
     """As much of tqdm as `progress_bar` uses."""
 
     def __init__(self, total: int, **_: Any) -> None:
-        self.total, self.done = total, 0
+        self.total = total
+        self.done = 0
 
     def update(self, more: int) -> None:
         self.done += more

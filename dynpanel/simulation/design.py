@@ -58,9 +58,12 @@ def check_between(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
 ) -> None:
     """Refuse anything but a finite number between the bounds, which ``closed`` includes."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not math.isfinite(number) or not (low <= number <= high if closed else low < number < high):
-        left, right = "[" if closed else "(", "]" if closed and high < math.inf else ")"
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if is_number else math.nan
+    is_inside = low <= number <= high if closed else low < number < high
+    if not (math.isfinite(number) and is_inside):
+        left = "[" if closed else "("
+        right = "]" if closed and high < math.inf else ")"
         raise DynpanelError(
             f"{name} must be a number in {left}{low:g}, {high:g}{right}, not {value!r}."
         )

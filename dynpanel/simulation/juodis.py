@@ -99,7 +99,7 @@ class Juodis:
         return _symmetric(0.07, 0.07, -0.02 if self.design == 1 else 0.05)
 
     def _covariances(self) -> tuple[Array, Array]:
-        """Return those of the initial deviation and of eta, equations (5.1) and (5.3)."""
+        """Return those of the initial deviation and of eta: Juodis (2018), (5.1) and (5.3)."""
         if self.covariances == "printed":
             initial = _PRINTED_STATIONARY[min(self.design, 2)]
             means = _PRINTED_BY_PERIODS.get((self.design, self.n_periods), initial)
@@ -114,17 +114,22 @@ class Juodis:
 
     def __call__(self, seed: Seed = None) -> Sample:
         """Draw a sample."""
-        rng, n, last, phi = np.random.default_rng(seed), self.n_entities, self.n_periods, self.phi
-        initial, means = map(np.linalg.cholesky, self._covariances())
+        rng = np.random.default_rng(seed)
+        n = self.n_entities
+        last = self.n_periods
+        phi = self.phi
+        initial_factor, eta_factor = map(np.linalg.cholesky, self._covariances())
         skewed = (rng.chisquare(1, n) - 1) / sqrt(2)
-        mu = self.pi * skewed * (means @ rng.standard_normal((2, n)))
+        mu = self.pi * skewed * (eta_factor @ rng.standard_normal((2, n)))
 
         shocks = rng.standard_normal((last + 1, 2, n))
-        shocks[0], shocks[1:] = initial @ shocks[0], np.linalg.cholesky(self.sigma) @ shocks[1:]
+        shocks[0] = initial_factor @ shocks[0]
+        shocks[1:] = np.linalg.cholesky(self.sigma) @ shocks[1:]
         if self.design == 5:
             shocks *= np.sqrt(rng.chisquare(1, n))
         if self.design == 6:
-            shocks[1:] *= np.sqrt(0.95 - 0.05 * last + 0.1 * np.arange(1, last + 1))[:, None, None]
+            variances = 0.95 - 0.05 * last + 0.1 * np.arange(1, last + 1)
+            shocks[1:] *= np.sqrt(variances)[:, None, None]
 
         y = shocks  # each period's shock is replaced by the series, in turn
         y[0] += _START.get(self.design, 1) * mu

@@ -20,7 +20,8 @@ from dynpanel.simulation.design import (
 )
 
 _START = 5  # the paper's S: the series begin at time -S
-_X_PERSISTENCE, _FACTOR_PERSISTENCE = 0.6, 0.5
+_X_PERSISTENCE = 0.6
+_FACTOR_PERSISTENCE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,9 +92,11 @@ class JuodisSarafidis:
     def _run(self, errors: Array) -> Array:
         """Return y and x from their errors, all indexed by time, variable and entity."""
         values = errors.copy()
-        for now, (y, x) in zip(values[1:], values, strict=False):
-            now[1] += self.delta * y + _X_PERSISTENCE * x
-            now[0] += self.lam * y + (1 - self.lam) * now[1]
+        y = values[:, 0]
+        x = values[:, 1]
+        for t in range(1, len(values)):
+            x[t] += self.delta * y[t - 1] + _X_PERSISTENCE * x[t - 1]
+            y[t] += self.lam * y[t - 1] + (1 - self.lam) * x[t]
         return values
 
     def _variances(self) -> Array:
@@ -109,14 +112,16 @@ class JuodisSarafidis:
 
     def __call__(self, seed: Seed = None) -> Sample:
         """Draw a sample."""
-        rng, n, length = np.random.default_rng(seed), self.n_entities, _START + 1 + self.n_periods
+        rng = np.random.default_rng(seed)
+        n = self.n_entities
+        length = _START + 1 + self.n_periods
         shocks = rng.standard_normal((length, self.n_factors))
         innovations = sqrt(1 - _FACTOR_PERSISTENCE**2) * shocks[1:]
         factors = autoregression(shocks[0], _FACTOR_PERSISTENCE, innovations)
-        of_y, own = rng.standard_normal((2, self.n_factors, n))
-        of_x = self.rho * of_y + sqrt(1 - self.rho**2) * own
+        y_loadings, independent = rng.standard_normal((2, self.n_factors, n))
+        x_loadings = self.rho * y_loadings + sqrt(1 - self.rho**2) * independent
         errors = rng.standard_normal((length, 2, n)) * np.array([[1], [sqrt(self._x_variance)]])
-        errors += np.stack([factors @ of_y, factors @ of_x], axis=1)
+        errors += np.stack([factors @ y_loadings, factors @ x_loadings], axis=1)
         y, x = self._run(errors)[_START:].swapaxes(0, 1)
         common = {f"f{j + 1}": f[_START:, None] for j, f in enumerate(factors.T)}
         truth = pd.Series({"L.y": self.lam, "x": 1 - self.lam, LONG_RUN + "x": 1}, dtype=float)

@@ -84,9 +84,13 @@ class KripfganzSchwarz:
         choice("x_shock", self.x_shock, ("sd", "variance"))
 
     def __call__(self, seed: Seed = None) -> Sample:
-        """Draw a sample: equations (28) to (36)."""
-        rng, n = np.random.default_rng(seed), self.n_entities
-        lam, phi, rho, beta = self.lam, self.phi, self.rho, 1 - self.lam
+        """Draw a sample: equations (28) to (36) of Kripfganz and Schwarz (2015)."""
+        rng = np.random.default_rng(seed)
+        n = self.n_entities
+        lam = self.lam
+        phi = self.phi
+        rho = self.rho
+        beta = 1 - lam
         r_squared = 0.2
         scale = r_squared / (1 - r_squared) * (1 + phi) * (1 - lam * phi) / beta**2
         sigma = scale if self.x_shock == "sd" else sqrt(scale)
@@ -183,22 +187,34 @@ class KripfganzSchwarzAppendix:
     @property
     def _correlations(self) -> Array:
         """The matrix Psi, of f1, f2, z and alpha."""
-        fz, fa, za = self.rho_z_f2, self.rho_f2_alpha, self.rho_z_alpha
-        return np.array([[1, 0, 0, 0], [0, 1, fz, fa], [0, fz, 1, za], [0, fa, za, 1]], float)
+        return np.array(
+            [
+                [1, 0, 0, 0],
+                [0, 1, self.rho_z_f2, self.rho_f2_alpha],
+                [0, self.rho_z_f2, 1, self.rho_z_alpha],
+                [0, self.rho_f2_alpha, self.rho_z_alpha, 1],
+            ],
+            float,
+        )
 
     def _long_run_means(self, f2: Array, alpha: Array) -> Array:
-        """Return those of x1 and x2 over sigma_e, given standardised f2 and alpha: (E.2) to (E.6).
+        """Return those of x1 and x2 over sigma_e, given standardised f2 and alpha.
 
-        x1 follows the part of f2 that is unrelated to alpha, and x2 the reverse.
+        x1 follows the part of f2 that is unrelated to alpha, and x2 the reverse: equations (E.2)
+        to (E.6) of Kripfganz and Schwarz's appendix.
         """
-        r, wanted = self.rho_f2_alpha, np.array([[self.rho_x1_f2], [self.rho_x2_alpha]])
+        r = self.rho_f2_alpha
+        wanted = np.array([[self.rho_x1_f2], [self.rho_x2_alpha]])
         loadings = wanted / np.sqrt((1 - r**2) * (1 - r**2 - wanted**2))
         return loadings * np.array([f2 - r * alpha, alpha - r * f2])
 
     def __call__(self, seed: Seed = None) -> Sample:
-        """Draw a sample. It starts from equations (E.14) and (E.15), or from zero."""
-        rng, n, lam = np.random.default_rng(seed), self.n_entities, self.lam
-        b, sigma_alpha = sqrt(1 - lam**2), sqrt(self.effect_variance)
+        """Draw a sample. It starts at zero, or by (E.14) and (E.15) of Kripfganz and Schwarz."""
+        rng = np.random.default_rng(seed)
+        n = self.n_entities
+        lam = self.lam
+        b = sqrt(1 - lam**2)
+        sigma_alpha = sqrt(self.effect_variance)
         invariant_variance = 2 + sigma_alpha**2 + 2 * self.rho_f2_alpha * sigma_alpha
         sigma_u = sqrt(invariant_variance / self.variance_ratio)
         sigma_e = sigma_u * sqrt(self.signal_to_noise * (1 + lam) / 2)  # from (E.13)
@@ -208,14 +224,18 @@ class KripfganzSchwarzAppendix:
         x_means = sigma_e * self._long_run_means(f2, alpha)
         burn_in = BURN_IN if self.mean_stationary else 0
         shocks = rng.standard_normal((1 + burn_in + self.n_periods, 3, n))
-        u, e = sigma_u * shocks[:, 0], sigma_e * shocks[:, 1:]
+        u = sigma_u * shocks[:, 0]
+        e = sigma_e * shocks[:, 1:]
 
-        x_start = x_means + e[0]
-        y_start = b * (x_start.sum(axis=0) + invariant) / (1 - lam) + u[0]
-        if not self.mean_stationary:
-            x_start, y_start = np.zeros((2, n)), np.zeros(n)
+        if self.mean_stationary:
+            x_start = x_means + e[0]
+            y_start = b * (x_start.sum(axis=0) + invariant) / (1 - lam) + u[0]
+        else:
+            x_start = np.zeros((2, n))
+            y_start = np.zeros(n)
         x = autoregression(x_start, lam, (1 - lam) * x_means + b * e[1:])
         y = autoregression(y_start, lam, b * (x[1:].sum(axis=1) + invariant + u[1:]))
-        y, x = y[burn_in:], x[burn_in:]
+        y = y[burn_in:]
+        x = x[burn_in:]
         data = to_frame({"y": y, "x1": x[:, 0], "x2": x[:, 1], "f1": f1, "f2": f2, "z": z})
         return data, _truth(lam, dict.fromkeys(("x1", "x2", "f1", "f2"), b))

@@ -1,8 +1,8 @@
-"""Measures of an estimator's performance, each with its Monte Carlo error."""
+"""Measures of an estimator's performance, each with its Monte Carlo standard error."""
 
 import math
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.simulation.design import check_between
 
-Measure = tuple[float, float]  # a value and its Monte Carlo standard error
 MEASURES = ("bias", "rmse", "median_bias", "median_abs_error", "size", "se_sd", "rejection")
 COLUMNS = [
     "true",
@@ -23,28 +22,42 @@ COLUMNS = [
     "warned",
     *(f"{measure}_mcse" for measure in MEASURES),
 ]
-_READ = ("replication", "estimator", "name", "true", "estimate", "std_err", "pvalue")
+_KEYS = ["replication", "estimator", "name"]
+_NUMBERS = ["true", "estimate", "std_err", "pvalue"]
+_Z = 1.96  # the normal quantile of a 95% interval
+
+
+class Measure(NamedTuple):
+    """A value and its Monte Carlo standard error."""
+
+    value: float
+    std_err: float = math.nan
 
 
 def mean(values: Array) -> Measure:
     """Return the mean."""
     n = len(values)
-    return values.mean(), values.std(ddof=1) / math.sqrt(n) if n > 1 else math.nan
+    if n < 2:
+        return Measure(values.mean())
+    return Measure(values.mean(), values.std(ddof=1) / math.sqrt(n))
 
 
 def root_mean_square(errors: Array) -> Measure:
-    """Return the RMSE. Its error is by the delta method."""
-    square, error = mean(errors**2)
-    return math.sqrt(square), error / (2 * math.sqrt(square)) if square else error
+    """Return the RMSE. Its standard error is by the delta method."""
+    mse = mean(errors**2)
+    if mse.value == 0:
+        return Measure(0.0, mse.std_err)
+    rmse = math.sqrt(mse.value)
+    return Measure(rmse, mse.std_err / (2 * rmse))
 
 
 def median(values: Array) -> Measure:
-    """Return the median. Its error is from the width of the distribution-free 95% interval."""
-    reach = 1.96 * 0.5 / math.sqrt(len(values))
-    if reach > 0.5:
-        return np.median(values), math.nan
-    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
-    return middle, (high - low) / (2 * 1.96)
+    """Return the median. Its standard error is from the distribution-free 95% interval's width."""
+    half_width = _Z * 0.5 / math.sqrt(len(values))
+    if half_width > 0.5:
+        return Measure(np.median(values))
+    low, middle, high = np.quantile(values, [0.5 - half_width, 0.5, 0.5 + half_width])
+    return Measure(middle, (high - low) / (2 * _Z))
 
 
 def rejection_rate(pvalues: Array, alpha: float) -> Measure:
@@ -53,15 +66,17 @@ def rejection_rate(pvalues: Array, alpha: float) -> Measure:
 
 
 def se_over_sd(std_errs: Array, errors: Array) -> Measure:
-    """Return the mean standard error over the standard deviation.
+    """Return the mean standard error over the standard deviation of the estimation errors.
 
-    Its error is by the delta method, which allows for heavy tails and for the two being related.
+    Its own standard error is by the delta method, which allows for heavy tails and for the two
+    being related.
     """
     if np.ptp(errors) == 0:
-        return math.nan, math.nan
-    squares = (errors - errors.mean()) ** 2
+        return Measure(math.nan)
     ratio = std_errs.mean() / errors.std(ddof=1)
-    return ratio, ratio * mean(std_errs / std_errs.mean() - squares / (2 * squares.mean()))[1]
+    squares = (errors - errors.mean()) ** 2
+    influence_on_log = std_errs / std_errs.mean() - squares / (2 * squares.mean())
+    return Measure(ratio, ratio * mean(influence_on_log).std_err)
 
 
 def check_level(alpha: float) -> None:
@@ -73,12 +88,12 @@ def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
     """Return the measures of one parameter or test, from the rows that count."""
     if rows.empty:
         return {}
-    true, estimates, std_errs, pvalues = rows[list(_READ[3:])].to_numpy(float).T
+    true, estimates, std_errs, pvalues = rows[_NUMBERS].to_numpy(float).T
     errors = estimates - true
     if np.isnan(true).all():
-        found = {"rejection": rejection_rate(pvalues, alpha)}
+        measures = {"rejection": rejection_rate(pvalues, alpha)}
     else:
-        found = {
+        measures = {
             "bias": mean(errors),
             "rmse": root_mean_square(errors),
             "median_bias": median(errors),
@@ -86,11 +101,11 @@ def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
             "size": rejection_rate(pvalues, alpha),
             "se_sd": se_over_sd(std_errs, errors),
         }
-    return (
-        {"true": true.mean() if np.ptp(true) else true[0]}
-        | {name: value for name, (value, _) in found.items()}
-        | {f"{name}_mcse": error for name, (_, error) in found.items()}
-    )
+    row = {"true": true.mean() if np.ptp(true) else true[0]}
+    for name, measure in measures.items():
+        row[name] = measure.value
+        row[f"{name}_mcse"] = measure.std_err
+    return row
 
 
 def _of_estimator(
@@ -101,7 +116,8 @@ def _of_estimator(
     raised = draws["name"] == ""
     named = draws if raised.all() else draws[~raised]
     spoilt = draws.loc[draws["failure"] != "", ["replication", "failure"]].drop_duplicates()
-    table, reasons = {}, Counter(spoilt["failure"])
+    reasons = Counter(spoilt["failure"])
+    table = {}
     for name, rows in named.groupby("name", sort=False):
         used = rows[rows["failure"] == ""]
         table[name] = _measures(used, alpha) | {
@@ -145,12 +161,12 @@ def summarize(draws: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
     5
     """
     check_level(alpha)
-    if lacking := [c for c in (*_READ, "failure", "warning") if c not in draws]:
+    if lacking := [c for c in (*_KEYS, *_NUMBERS, "failure", "warning") if c not in draws]:
         raise DynpanelError(f"The draws lack {listing(lacking)}. Pass what replicate() returns.")
     # Empty text comes back from a CSV file as missing.
     texts = draws[["name", "failure", "warning"]].astype(object)
     draws = draws.assign(**texts.where(texts.notna(), ""))
-    if draws.empty or draws.duplicated(list(_READ[:3])).any():
+    if draws.empty or draws.duplicated(_KEYS).any():
         raise DynpanelError(
             "The draws must have one row for each replication, estimator and name. To pool "
             "several runs, give their replications different numbers."

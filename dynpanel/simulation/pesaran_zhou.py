@@ -88,22 +88,29 @@ class PesaranZhou:
     def _stochastic_parts(self, rng: np.random.Generator) -> Array:
         """Return w, as periods by regressors by entities."""
         shape = (2, self.n_entities)
-        mu, rho = rng.normal(0, np.sqrt(2), shape), rng.uniform(0, 0.98, shape)
+        mu = rng.normal(0, np.sqrt(2), shape)
+        rho = rng.uniform(0, 0.98, shape)
         shocks = self._scales(rng) * rng.standard_normal((1 + self.n_periods, *shape))
         return mu + autoregression(shocks[0], rho, np.sqrt(1 - rho**2) * shocks[1:])[1:]
 
     def _invariant(self, rng: np.random.Generator, alpha: Array, w_bar: Array) -> dict[str, Array]:
-        """Return z and the instruments of equation (9). ``w_bar`` is the sum of both means of w."""
+        """Return z and its instruments: equation (9) of Pesaran and Zhou's supplement.
+
+        ``w_bar`` is the sum of both means of w.
+        """
         zeta = rng.standard_normal((2, self.n_entities))
-        z1, z2 = 1 + w_bar + zeta + (0 if self.dgp == "A" else alpha)
+        z = 1 + w_bar + zeta
         if self.dgp == "A":
-            return {"z1": z1, "z2": z2}
+            return {"z1": z[0], "z2": z[1]}
+        z1, z2 = z + alpha
         r = zeta.repeat(2, axis=0) + rng.standard_normal((4, self.n_entities))
-        r += 10 * w_bar if self.dgp == "C" else 0
+        if self.dgp == "C":
+            r += 10 * w_bar
         return {"z1": z1, "z2": z2} | {f"r{j}": values for j, values in enumerate(r, 1)}
 
     def _errors(self, rng: np.random.Generator) -> Array:
-        n, periods = self.n_entities, self.n_periods
+        n = self.n_entities
+        periods = self.n_periods
         scales = 1 if self.errors == "homoskedastic" else self._scales(rng)
         if self.errors != "serial":
             return scales * rng.standard_normal((periods, n))

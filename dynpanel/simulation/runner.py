@@ -49,7 +49,9 @@ class Experiment:
         table = []
         for label, estimator in self.estimators.items():
             rows, failure, warning = _parallel.attempt(partial(self._fit, estimator, data, truth))
-            table += [(number, label, *row, warning) for row in rows or [Row(failure=failure)]]
+            if rows is None:
+                rows = [Row(failure=failure)]
+            table += [(number, label, *row, warning) for row in rows]
         return table
 
     def _fit(self, estimator: Any, data: pd.DataFrame, truth: dict[str, float]) -> list[Row]:
@@ -111,24 +113,27 @@ def _long_run(results: PanelResults) -> tuple[pd.Series, pd.Series]:
 def _parameter_rows(
     params: pd.Series, bse: pd.Series | None, truth: dict[str, float], df: float | None
 ) -> Iterator[Row]:
-    errors = {} if bse is None else dict(bse.items())
+    std_errs = {} if bse is None else dict(bse.items())
     for name, estimate in params.items():
         if name not in truth:
             continue
-        error = errors.get(name, math.nan)
+        std_err = std_errs.get(name, math.nan)
+        row = Row(name, truth[name], estimate, std_err)
         if not math.isfinite(estimate):
-            yield Row(name, truth[name], estimate, error, failure="The estimate is not finite.")
-        elif name in errors and not 0 < error < math.inf:
-            yield Row(name, truth[name], estimate, error, failure="It has no standard error.")
+            yield row._replace(failure="The estimate is not finite.")
+        elif name in std_errs and not 0 < std_err < math.inf:
+            yield row._replace(failure="It has no standard error.")
         else:
-            t = -abs(estimate - truth[name]) / error
-            tail = special.ndtr(t) if df is None else special.stdtr(df, t)
-            yield Row(name, truth[name], estimate, error, 2 * tail)
+            t = abs(estimate - truth[name]) / std_err
+            tail = special.ndtr(-t) if df is None else special.stdtr(df, -t)
+            yield row._replace(pvalue=2 * tail)
 
 
 def _test_row(test: HypothesisTest) -> Row:
-    reason = test.reason or "its statistic is not a number" * math.isnan(test.pvalue)
-    failure = reason and f"The test is not available: {reason}."
+    reason = test.reason
+    if not reason and math.isnan(test.pvalue):
+        reason = "its statistic is not a number"
+    failure = f"The test is not available: {reason}." if reason else ""
     return Row(test.name, estimate=test.statistic, pvalue=test.pvalue, failure=failure)
 
 
@@ -175,14 +180,14 @@ def replicate(
             "estimators must be a dict of names and functions of the data, as in "
             "{'GMM': lambda data: SystemGMM.from_formula('y ~ L.y + x', data).fit()}."
         )
-    root = _parallel.read_seed(seed)
+    seed = _parallel.read_seed(seed)
     experiment = Experiment(
-        design, dict(estimators), root, flag("long_run", long_run), flag("tests", tests)
+        design, dict(estimators), seed, flag("long_run", long_run), flag("tests", tests)
     )
     tables = _parallel.run(experiment, count("replications", replications), n_jobs, progress)
     columns = ["replication", "estimator", *Row._fields, "warning"]
     draws = pd.DataFrame([row for table in tables for row in table], columns=columns)
-    draws.attrs["seed"] = root
+    draws.attrs["seed"] = seed
     return draws
 
 
