@@ -26,8 +26,7 @@ from dynpanel.postestimation.diagnosis import Diagnosis
 from dynpanel.postestimation.hausman import hausman_test
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML
 from dynpanel.qml.results import QMLResults
-from dynpanel.static.filtered import FEF, FEVD
-from dynpanel.static.model import FixedEffects, HausmanTaylor
+from dynpanel.static.model import FEF, FEVD, FixedEffects, HausmanTaylor
 from dynpanel.static.results import StaticIVResults, StaticResults
 from dynpanel.two_stage.model import TwoStage
 from dynpanel.two_stage.results import TwoStageResults

@@ -1,87 +1,99 @@
-"""Instruments with one value for each entity, and the tests of any set of moments."""
+"""The cross-section of entity means, and what the within estimator leaves of it.
 
-from collections.abc import Callable
+The estimators of time-invariant effects work on this table, which has a row for each entity of the
+grid. The row is zero for an entity outside the sample.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import inverse_root, left_inverse, ordered_root, outer_sum
 from dynpanel._typing import Array, Codes
-from dynpanel.panel.design import Design
-from dynpanel.static.within import ROUNDING
+from dynpanel.core.within import Demeaned, WithinSums
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.partitions import Partition, Scattered
+from dynpanel.static.within import Within, within_estimate
+
+ROUNDING = 1e-12  # a mean or a difference that is this small beside its terms is zero
 
 
 @dataclass(frozen=True)
-class Between:
-    """Independent entity-level instruments R, and the weight of each entity."""
+class CrossSection:
+    """The entity means, after the within step."""
 
-    values: Array  # entities by instruments; zero for an entity outside the sample
-    weights: Array
-    kept: Codes  # their places among the candidates
-    root: Array  # of the inverse of sum w r r'
+    counts: Codes  # T_i
+    means: Array  # of [y, X]
+    within: Within
+    within_influence: Array
+    within_squares: float  # e'Qe
+    remaining: Codes  # the regressors that the within step does not identify
+    y: Array  # ybar - xbar' beta
+    f: Array  # the means of the remaining regressors, less what the others determine of them
 
-    @classmethod
-    def among(cls, candidates: Array, weights: Array) -> "Between":
-        """Keep the candidates that those before them do not determine."""
-        kept, root = ordered_root((candidates.T * weights) @ candidates)
-        return cls(candidates[:, kept], weights, kept, root)
+    def mean_residuals(self, params: Array) -> Array:
+        """Return each entity's mean residual."""
+        return self.means @ np.append(1, -params)
 
-    def cross(self, values: Array) -> Array:
-        """Return ``sum w r v'``."""
-        return self.values.T @ (values.T * self.weights).T
-
-    def scores(self, residuals: Array) -> Array:
-        """Return ``w r e`` for each entity."""
-        return self.values * (self.weights * residuals)[:, None]
-
-    def partial_f(self, values: Array, clusters: Codes | None) -> tuple[float, int]:
-        """Return the robust partial F of the first of these regressors, given the others."""
-
-        def scores(delta: Array, pi: Array) -> Array:
-            return self.scores(values @ np.append(1, -delta) - self.values @ pi)
-
-        return partial_f(self.cross(values), self.root, scores, clusters)
+    def means_of(self, regressors: Codes) -> Array:
+        """Return the means of the regressors in these places."""
+        return self.means[:, 1 + regressors]
 
 
-def period_changes(values: Array, design: Design) -> Array:
-    """Return, as entities by periods, each change since the first period of a balanced sample.
+def cross_section(design: Design) -> CrossSection:
+    """Take the within step.
 
-    They span the same space as the deviations from the mean, one of which is redundant.
+    A regressor whose deviations others determine, as time effects do those of age, leaves the part
+    of its mean that they do not. Its coefficient is then found as a time-invariant one's is.
     """
-    index = design.index
-    rows = np.array([index.in_period(values, t) for t in index.periods_in(design.usable)])
-    changes = rows[1:] - rows[0]
-    return np.where(design.sampled & (abs(changes) > ROUNDING * abs(rows[0])), changes, 0).T
+    counts = design.partitions.collect(lambda part: part.counts)
+    means, sums = entity_means(design, design.responses + design.columns, counts)
+    within = within_estimate(design, sums)
+    scores, squares = within_scores(design, within.params)
+    remaining = np.setdiff1d(np.arange(len(design.columns)), within.kept)
+    xbar = means[:, 1:]
+    determined = within.bread @ sums.gram[1:, 1 + remaining]
+    return CrossSection(
+        counts=counts,
+        means=means,
+        within=within,
+        within_influence=scores @ within.bread,
+        within_squares=squares,
+        remaining=remaining,
+        y=means[:, 0] - xbar @ within.params,
+        f=xbar[:, remaining] - xbar @ determined,
+    )
 
 
-def regress(sums: Array, root: Array) -> tuple[Array, Array, int]:
-    """Return linear GMM's estimate, its map from the moments, and that map's rank.
+def entity_means(
+    design: Design, columns: Sequence[Column], counts: Codes
+) -> tuple[Array, WithinSums]:
+    """Return the means of these columns, and the sums of their deviations."""
 
-    ``sums`` is ``Z'[y, X]``, and ``root'root`` the weight.
-    """
-    solver, rank = left_inverse(root @ sums[:, 1:])
-    return solver @ (root @ sums[:, 0]), solver @ root, rank
+    def terms(part: Partition) -> tuple[Scattered, WithinSums]:
+        data = Demeaned.of(part, columns)
+        return _on_grid(design, part, data.means), data.sums()
+
+    placed, sums = design.partitions.sum(terms)
+    means = np.asarray(placed)
+    # The means of within(x) are rounding errors, which must not pass for an instrument.
+    is_rounding = counts @ means**2 < ROUNDING**2 * np.diag(sums.gram)
+    means[:, is_rounding] = 0
+    return means, sums
 
 
-def criterion(sums: Array, cov: Array) -> float:
-    """Return the least ``g' cov^-1 g`` over the coefficients. It is NaN if ``cov`` is singular."""
-    root = inverse_root(cov)
-    if len(root) < len(cov):
-        return np.nan
-    whitened = root @ (sums @ np.append(1, -regress(sums, root)[0]))
-    return float(whitened @ whitened)
+def within_scores(design: Design, params: Array) -> tuple[Array, float]:
+    """Return each entity's ``X_i' Q e_i``, and ``e'Qe``."""
+
+    def terms(part: Partition) -> tuple[Scattered, float]:
+        data = Demeaned.of_design(part, design)
+        residuals = data.residuals(params)
+        return _on_grid(design, part, data.scores(residuals)), float(data.squares(residuals).sum())
+
+    scores, squares = design.partitions.sum(terms)
+    return np.asarray(scores), squares
 
 
-def partial_f(
-    sums: Array, root: Array, scores: Callable[[Array, Array], Array], clusters: Codes | None
-) -> tuple[float, int]:
-    """Return the robust F of a regressor f's excluded instruments, and its degrees of freedom.
-
-    The other regressors F are partialled out by 2SLS, as Sanderson and Windmeijer (2016) do, so
-    that one strong instrument is not counted for two regressors. ``sums`` is ``Z'[f, F]``, and
-    ``scores(delta, pi)`` gives each entity's ``Z'(f - F delta - Z pi)``.
-    """
-    delta = regress(sums, root)[0]
-    pi = root.T @ (root @ (sums @ np.append(1, -delta)))
-    df = len(root) - len(delta)
-    return criterion(sums, outer_sum(scores(delta, pi), clusters)) / df, df
+def _on_grid(design: Design, part: Partition, rows: Array) -> Scattered:
+    """Place a partition's rows among all entities', so that one pass both collects and sums."""
+    return Scattered((len(design.sampled), rows.shape[1]), part.entities, rows)

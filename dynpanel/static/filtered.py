@@ -1,171 +1,95 @@
-"""The fixed-effects filtered estimator, and the vector decomposition that shares its estimate."""
+"""Pesaran and Zhou's fixed-effects filtered estimator, and the vector decomposition."""
 
-from __future__ import annotations
+import numpy as np
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
-
-from dynpanel._options import flag, listing
-from dynpanel._typing import Codes
-from dynpanel.base import signatures
-from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.dropped import dropped_note
-from dynpanel.exceptions import FormulaError, warn
-from dynpanel.panel.source import Source
-from dynpanel.panel.transforms import demeaned
-from dynpanel.static import estimators, preparation
-from dynpanel.static.between import Between
-from dynpanel.static.estimators import StaticFit
-from dynpanel.static.model import StaticModel
-from dynpanel.static.results import StaticDetails, StaticIVResults, StaticResults
+from dynpanel._linalg import inverse
+from dynpanel._typing import Array
+from dynpanel.core.linear_iv import efficient_criterion, linear_iv
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+from dynpanel.static.between import CrossSection, within_scores
+from dynpanel.static.instruments import (
+    EntityInstruments,
+    InstrumentedFit,
+    check_identified,
+    further_instruments,
+    own_instruments,
+)
 
 
-class FilteredModel(StaticModel):
-    """The within estimator, then a regression of the entities' mean residuals on part 2."""
+def fixed_effects_filtered(
+    design: Design, section: CrossSection, clusters: Clusters, cross_term: bool
+) -> InstrumentedFit:
+    """Return FEF-IV: 2SLS of ``ybar - xbar' beta`` on F, with the instruments R. FEF has R = F.
 
-    def __init__(self, source: Source) -> None:
-        super().__init__(source)
-        self._prepare()
-        design = self.design
-        constant = design.having(*preparation.CONSTANT)
-        if not constant:
-            raise FormulaError(
-                "The second step has nothing to estimate. Add part 2, as in y ~ x | f."
-            )
-        moving = [column for column in design.columns if column.role not in preparation.CONSTANT]
-        design = design.without_collinear(demeaned, moving)
-        if design.dropped and not source.spec.intercept:
-            raise FormulaError(
-                f"Without an intercept, nothing takes up the level of {listing(design.dropped)}, "
-                "which the within step cannot estimate. Take 0 + out."
-            )
-        design = design.noting(*dropped_note(design))
-        self.design = design.without_collinear(among=constant)
-
-    def _filter(
-        self, clusters: Codes | None, cross_term: bool = True
-    ) -> tuple[StaticFit, Between, StaticDetails]:
-        design, split = self.design, self._split
-        own = preparation.own_instruments(design, split)
-        instruments = [own, *preparation.further_instruments(design, split, "ht")]
-        between = self._between(instruments, design.sampled.astype(float))
-        fit, effect = estimators.filtered(split, between, self._within, clusters, cross_term)
-        return fit, between, self.details(self._within.variance, effect)
-
-
-class FEF(signatures.FEF, FilteredModel):
-    r"""The fixed-effects filtered estimator of Pesaran and Zhou. With ``corr()`` it is FEF-IV.
-
-    Make it with `from_formula`.
-
-    Notes
-    -----
-    It regresses :math:`\bar y_i - \bar x_i' \hat\beta` on the intercept and part 2, with one
-    equally weighted row for each entity, where :math:`\hat\beta` is the within estimate. The
-    instruments are the terms of part 2 outside ``corr()``, and the means of the ``iv()`` and
-    ``uncorr()`` terms. The covariance allows for the error in :math:`\hat\beta`, and for its
-    correlation with the second step's own error.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> res = dp.FEF.from_formula(
-    ...     "lwage ~ wks + union | ed + fem", dp.datasets.load("wages"), entity="id", time="year"
-    ... ).fit()
-    >>> round(float(res.params["ed"]), 3)
-    0.068
+    With the residuals ``c_i``, ``S = sum r_i xbar_i'`` and the within estimator's influence
+    function ``psi_i``, the second step's moments are ``r_i c_i - S psi_i``. The two terms are
+    uncorrelated under homoskedastic error components. Without ``cross_term`` the robust covariance
+    takes them to be so too, as that of Pesaran and Zhou (2018) does.
     """
+    within = section.within
+    is_sampled = section.counts > 0
+    candidates = [own_instruments(design, section), *further_instruments(design, section, "ht")]
+    instruments = EntityInstruments.among(candidates, is_sampled.astype(float))
+    check_identified(design, section, instruments)
 
-    title = "Fixed effects filtered"
+    ry = instruments.cross(section.y)
+    rf = instruments.cross(section.f)
+    s = instruments.cross(section.means[:, 1:])
+    second = linear_iv(ry, rf, instruments.root)
+    c = section.y - section.f @ second.params
+    moments = instruments.moments(c)
+    psi = section.within_influence
 
-    def fit(
-        self,
-        cov_type: str = "robust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
-        *,
-        cross_term: bool = True,
-    ) -> StaticIVResults:
-        """Estimate the model.
+    # The derivatives of all the coefficients in the second step's moments, and in beta.
+    identity = np.eye(len(within.params))
+    placement = identity[:, section.remaining]
+    by_moments = placement @ second.moments_to_params
+    by_beta = identity - by_moments @ s
+    influence = psi @ by_beta.T + moments @ by_moments.T
 
-        Parameters
-        ----------
-        cov_type : {"robust", "cluster", "nonrobust"}
-            Clustered by entity, with no small-sample factor; the same by
-            ``cov_kwds={"groups": "column"}``; or the classical formula.
-        cov_kwds : dict, optional
-        use_t : bool, default False
-            Use t and F, not the normal and chi-squared distributions.
-        cross_term : bool, default True
-            Allow for a correlation between the two steps in the robust covariance and in Hansen's
-            test. False gives Pesaran and Zhou's formula, which can fail if the errors' variance
-            changes over time.
+    def with_uncorrelated_steps(beta_cov: Array, moment_cov: Array) -> tuple[Array, float]:
+        """Return the covariance, and the statistic of the overidentifying restrictions."""
+        cov = by_beta @ beta_cov @ by_beta.T + by_moments @ moment_cov @ by_moments.T
+        return cov, efficient_criterion(ry, rf, moment_cov + s @ beta_cov @ s.T)
 
-        Returns
-        -------
-        StaticIVResults
+    if cross_term:
+        cov_robust = clusters.outer(influence)
+        hansen = efficient_criterion(ry, rf, clusters.outer(moments - psi @ s.T))
+    else:
+        cov_robust, hansen = with_uncorrelated_steps(clusters.outer(psi), clusters.outer(moments))
 
-        Examples
-        --------
-        >>> import dynpanel as dp
-        >>> model = dp.FEF.from_formula(
-        ...     "lwage ~ wks + union | ed", dp.datasets.load("wages"), entity="id", time="year"
-        ... )
-        >>> model.fit(cross_term=False).params.equals(model.fit().params)
-        True
-        """
-        cross_term = flag("cross_term", cross_term)
-        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        fit, between, common = self._filter(cov_options.clusters.codes, cross_term)
-        details = self._iv_details(common, fit, between, cov_options.clusters.codes)
-        estimate = self._estimate(fit)
-        if not cross_term:
-            estimate = replace(estimate, correction="with no term between the two steps")
-        return StaticIVResults(self, estimate, cov_options, {"cross_term": cross_term}, details)
+    error_variance = within.error_variance(section.within_squares)
+    effect_variance = within.effect_variance(float(c @ c), error_variance, len(second.params))
+    c_variances = max(effect_variance, 0) + error_variance / np.maximum(section.counts, 1)
+    cov_model, sargan = with_uncorrelated_steps(
+        error_variance * within.bread, instruments.values.T @ instruments.moments(c_variances)
+    )
+    return InstrumentedFit(
+        instruments=instruments,
+        params=within.params + placement @ second.params,
+        cov_model=cov_model,
+        cov_robust=cov_robust,
+        influence=influence,
+        error_variance=error_variance,
+        effect_variance=effect_variance,
+        hansen=hansen,
+        sargan=sargan,
+    )
 
 
-class FEVD(signatures.FEVD, FilteredModel):
-    """The fixed-effects vector decomposition of Plümper and Troeger (2007), for comparison only.
+def decomposition_covariances(
+    design: Design, section: CrossSection, params: Array, clusters: Clusters
+) -> tuple[Array, Array]:
+    """Return FEVD's classical and clustered covariances, given the FEF estimate.
 
-    It has the coefficients of `FEF`, with standard errors that are far too small, and warns of
-    that. Make it with `from_formula`.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> wages, keys = dp.datasets.load("wages"), {"entity": "id", "time": "year"}
-    >>> fevd = dp.FEVD.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
-    >>> fef = dp.FEF.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
-    >>> bool(fevd.bse["ed"] < fef.bse["ed"] / 3)
-    True
+    The last step of Plümper and Troeger (2007) is pooled OLS with the entities' mean residuals as
+    one more regressor. That repeats the estimate, and leaves the within residuals as the error.
     """
-
-    title = "Fixed effects vector decomposition"
-
-    def __init__(self, source: Source) -> None:
-        spec = source.spec
-        correlated = [r.term for r in spec.invariant if not r.uncorrelated]
-        if correlated or spec.instruments:
-            raise FormulaError(
-                f"FEVD uses no instruments, so it cannot take "
-                f"{listing([*(f'corr({term})' for term in correlated), *spec.instruments])}. "
-                "Use FEF or HausmanTaylor."
-            )
-        super().__init__(source)
-
-    def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
-        fit, _, details = self._filter(cov_options.clusters.codes)
-        classical, robust = estimators.decomposed(
-            self._split, fit.params, cov_options.clusters.codes
-        )
-        details["df_resid"] -= 1
-        details["notes"].append(
-            "FEVD's standard errors are too small, because they treat the estimated entity effects "
-            "as known. FEF has the same coefficients, with valid errors."
-            + " Clustering shrinks them further; the published ones are cov_type='nonrobust'."
-            * (cov_options.cov_type != "nonrobust")
-        )
-        warn(details["notes"][-1])
-        estimate = self._estimate(replace(fit, cov_model=classical, cov_robust=robust))
-        return StaticResults(self, estimate, cov_options, {}, details)
+    sums = section.within.sums
+    xbar = np.column_stack([section.means[:, 1:], section.mean_residuals(params)])
+    xx = (xbar.T * section.counts) @ xbar
+    xx[:-1, :-1] += sums.gram[1:, 1:]
+    bread = inverse(xx)[:-1, :-1]
+    scores, squares = within_scores(design, params)
+    return squares / (sums.nobs - len(xx)) * bread, clusters.outer(scores @ bread)

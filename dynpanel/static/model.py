@@ -1,91 +1,31 @@
-"""What the static estimators share, and the within and Hausman-Taylor estimators."""
+"""The static estimators: their options, and what they refuse."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from dynpanel._options import choice
-from dynpanel._typing import Array, Codes
+from dynpanel._options import choice, flag, listing
 from dynpanel.base import signatures
-from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
+from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part
 from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.estimate import Estimate
-from dynpanel.exceptions import IdentificationError, warn
-from dynpanel.formula.spec import Role
+from dynpanel.exceptions import FormulaError
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import demeaned
-from dynpanel.static import estimators, preparation
-from dynpanel.static.between import Between, regress
-from dynpanel.static.estimators import StaticFit
-from dynpanel.static.results import StaticDetails, StaticIVDetails, StaticIVResults, StaticResults
-from dynpanel.static.within import ROUNDING, Split, Within, effect_variance
+from dynpanel.static.designs import check_balanced, filtered_design, static_design
+from dynpanel.static.estimate import (
+    estimate_fef,
+    estimate_fevd,
+    estimate_fixed_effects,
+    estimate_hausman_taylor,
+)
+from dynpanel.static.results import StaticIVResults, StaticResults
 
 
 class StaticModel(PanelModel):
-    """What the static estimators share: each starts from the within estimate."""
-
-    def _prepare(self, absorbs_levels: bool = False) -> None:
-        """Check the formula, and build the design."""
-        one_response(self.source.spec, type(self).__name__)
-        preparation.check_static(self.source.spec, type(self).__name__)
-        self.design = preparation.static_design(self.source, absorbs_levels)
-
-    @cached_property
-    def _split(self) -> Split:
-        return preparation.split_of(self.design, self.design.responses + self.design.columns)
-
-    @cached_property
-    def _within(self) -> Within:
-        return preparation.within_step(self.design, self._split)
-
-    @cached_property
-    def _levels(self) -> Array:
-        return estimators.levels(self._split, self._within)
-
-    def _between(self, instruments: list[Array], weights: Array) -> Between:
-        """Return the entity-level instruments, having checked that they identify the model."""
-        between = Between.among(np.column_stack(instruments), weights)
-        preparation.check_identified(self.design, between, self._levels, self._within.kept)
-        return between
-
-    def details(self, error: float, effect: float, absorbed: int = 0) -> StaticDetails:
-        """Return the common details. ``absorbed`` is the number of effects that were estimated."""
-        negative = "The estimated variance of the effect is negative, so it is set to 0."
-        return {
-            "sigma2_u": error,
-            "sigma2_alpha": max(effect, 0.0),
-            "rsquared_within": float(1 - self._within.squares / self._split.gram[0, 0]),
-            "df_resid": self._split.nobs - len(self.design.columns) - absorbed,
-            "notes": [negative] * (effect < 0),
-        }
-
-    def _iv_details(
-        self, common: StaticDetails, fit: StaticFit, between: Between, clusters: Codes | None
-    ) -> StaticIVDetails:
-        kept = self._within.kept
-        return {
-            **common,
-            "n_instruments": len(kept) + len(between.kept),
-            "hansen": fit.hansen,
-            "sargan": fit.sargan,
-            "calendar_instruments": preparation.calendar_instruments(
-                self.design, self._split, between
-            ),
-            "idle_gain": fit.idle_gain,
-            "partial_f": preparation.instrument_strength(
-                self.design, between, self._levels, kept, clusters
-            ),
-        }
-
-    def _estimate(self, fit: StaticFit) -> Estimate:
-        return Estimate(fit.params, fit.cov_model, fit.influence, self._split.nobs, fit.cov_robust)
+    """A static estimator whose ``fit`` takes only the options of the covariance."""
 
     def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
-        """Estimate the model."""
         raise NotImplementedError
 
     def fit(
@@ -123,12 +63,16 @@ class StaticModel(PanelModel):
 class FixedEffects(signatures.FixedEffects, StaticModel):
     r"""The within estimator: least squares on deviations from the entity means.
 
-    Make it with `from_formula`. It has no intercept, and no part 2 or 3.
+    Make it with `from_formula`. It has no intercept, time-invariant regressors or instruments.
 
     Notes
     -----
     :math:`\hat\beta = (X'QX)^{-1} X'Qy`, where Q removes the means. A lagged response biases it
     (Nickell 1981), and gives a warning.
+
+    References
+    ----------
+    Nickell, S. (1981). Biases in dynamic models with fixed effects. Econometrica 49, 1417-1426.
 
     Examples
     --------
@@ -146,29 +90,18 @@ class FixedEffects(signatures.FixedEffects, StaticModel):
         super().__init__(source)
         no_invariant_part(source.spec, "FixedEffects")
         no_instruments(source.spec, "FixedEffects")
-        self._prepare(absorbs_levels=True)
-        self.design = self.design.without_collinear(demeaned)
+        design = static_design(source, "FixedEffects", absorbs_levels=True)
+        self.design = design.without_collinear(demeaned)
 
     def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
-        split, within = self._split, self._within
-        effects = split.mean_residuals(within.params)[split.counts > 0]
-        effect = effect_variance(split, effects - effects.mean(), within.variance, 1)
-        details = self.details(within.variance, effect, split.n_entities)
-        if single := np.count_nonzero(split.counts == 1):
-            details["notes"].append(
-                f"Entities with one usable row, which count but do not affect the coefficients: "
-                f"{single:,}."
-            )
-        estimate = Estimate(
-            within.params, within.variance * within.bread, within.influence, split.nobs
-        )
+        estimate, details = estimate_fixed_effects(self.design, cov_options.clusters)
         return StaticResults(self, estimate, cov_options, {}, details)
 
 
-class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
+class HausmanTaylor(signatures.HausmanTaylor, PanelModel):
     r"""The instrumental-variables estimator of Hausman and Taylor (1981), and its extensions.
 
-    With an ``iv()`` in part 3 it is Pesaran and Zhou's modified estimator. Make it with
+    With an outside ``iv()`` it is Pesaran and Zhou's modified estimator. Make it with
     `from_formula`, which also takes this option.
 
     Parameters
@@ -183,6 +116,17 @@ class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
     -----
     It is 2SLS after subtracting :math:`1 - \sigma_u / \sqrt{\sigma_u^2 + T_i \sigma_\alpha^2}`
     times the entity mean from each variable.
+
+    References
+    ----------
+    Hausman, J. A. and Taylor, W. E. (1981). Panel data and unobservable individual effects.
+    Econometrica 49, 1377-1398.
+
+    Amemiya, T. and MaCurdy, T. E. (1986). Instrumental-variable estimation of an error-components
+    model. Econometrica 54, 869-880.
+
+    Breusch, T. S., Mizon, G. E. and Schmidt, P. (1989). Efficient estimation using panel data.
+    Econometrica 57, 695-700.
 
     Examples
     --------
@@ -200,10 +144,10 @@ class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
 
     def __init__(self, source: Source, *, method: str = "ht") -> None:
         super().__init__(source, method=choice("method", method, ("ht", "am", "bms")))
-        self._prepare()
-        self.design = self.design.without_collinear()
+        self._method = method
+        self.design = static_design(source, "HausmanTaylor").without_collinear()
         if method != "ht":
-            preparation.check_balanced(self.design, method)
+            check_balanced(self.design, method)
 
     def fit(
         self,
@@ -241,56 +185,125 @@ class HausmanTaylor(signatures.HausmanTaylor, StaticModel):
         ['sigma2_u', 'sigma2_alpha', 'rho']
         """
         choice("mean_periods", mean_periods, ("harmonic", "arithmetic"))
-        cov_options, split = self.covariance_options(cov_type, cov_kwds, use_t), self._split
-        between, residuals = self._first_steps()
-        arithmetic = split.nobs / split.n_entities
-        harmonic = split.n_entities / split.reciprocals.sum()
-        periods = harmonic if mean_periods == "harmonic" else arithmetic
-        error, effect = estimators.variance_components(split, self._within, residuals, periods)
-        fit = estimators.hausman_taylor(
-            split, between, self._within.kept, error, max(effect, 0), cov_options.clusters.codes
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
+        estimate, details = estimate_hausman_taylor(
+            self.design, cov_options, self._method, mean_periods
         )
-        details = self.details(error, effect)
-        details["notes"] += _overstated(arithmetic / periods, cov_type) if effect > 0 else []
-        return StaticIVResults(
-            self,
-            self._estimate(fit),
-            cov_options,
-            {"mean_periods": mean_periods},
-            self._iv_details(details, fit, between, cov_options.clusters.codes),
-        )
+        return StaticIVResults(self, estimate, cov_options, {"mean_periods": mean_periods}, details)
 
-    def _first_steps(self) -> tuple[Between, Array]:
-        """Return the entity-level instruments, and consistent estimates of the mean errors."""
-        design, split, left = self.design, self._split, self._levels
-        if self._within.squares <= ROUNDING**2 * split.gram[0, 0]:
-            raise IdentificationError(
-                "The regressors fit the response exactly within entities, so there is no error "
-                "variance to weight by. Check that none is computed from the response."
+
+class FEF(signatures.FEF, PanelModel):
+    r"""The fixed-effects filtered estimator of Pesaran and Zhou. With ``corr()`` it is FEF-IV.
+
+    Make it with `from_formula`.
+
+    Notes
+    -----
+    It regresses :math:`\bar y_i - \bar x_i' \hat\beta` on the intercept and the time-invariant
+    regressors, with one equally weighted row for each entity, where :math:`\hat\beta` is the within
+    estimate. The instruments are those regressors outside ``corr()``, and the means of the ``iv()``
+    and ``uncorr()`` terms. The covariance allows for the error in :math:`\hat\beta`, and for its
+    correlation with the second step's own error.
+
+    References
+    ----------
+    Pesaran, M. H. and Zhou, Q. (2018). Estimation of time-invariant effects in static panel data
+    models. Econometric Reviews 37, 1137-1171.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> res = dp.FEF.from_formula(
+    ...     "lwage ~ wks + union | ed + fem", dp.datasets.load("wages"), entity="id", time="year"
+    ... ).fit()
+    >>> round(float(res.params["ed"]), 3)
+    0.068
+    """
+
+    title = "Fixed effects filtered"
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.design = filtered_design(source, "FEF")
+
+    def fit(
+        self,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        *,
+        cross_term: bool = True,
+    ) -> StaticIVResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "cluster", "nonrobust"}
+            Clustered by entity, with no small-sample factor; the same by
+            ``cov_kwds={"groups": "column"}``; or the classical formula.
+        cov_kwds : dict, optional
+        use_t : bool, default False
+            Use t and F, not the normal and chi-squared distributions.
+        cross_term : bool, default True
+            Allow for a correlation between the two steps in the robust covariance and in Hansen's
+            test. False gives Pesaran and Zhou's formula, which can fail if the errors' variance
+            changes over time.
+
+        Returns
+        -------
+        StaticIVResults
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> model = dp.FEF.from_formula(
+        ...     "lwage ~ wks + union | ed", dp.datasets.load("wages"), entity="id", time="year"
+        ... )
+        >>> model.fit(cross_term=False).params.equals(model.fit().params)
+        True
+        """
+        cross_term = flag("cross_term", cross_term)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
+        estimate, details = estimate_fef(self.design, cov_options.clusters, cross_term)
+        return StaticIVResults(self, estimate, cov_options, {"cross_term": cross_term}, details)
+
+
+class FEVD(signatures.FEVD, StaticModel):
+    """The fixed-effects vector decomposition of Plümper and Troeger (2007), for comparison only.
+
+    It has the coefficients of `FEF`, with standard errors that are far too small, and warns of
+    that. Make it with `from_formula`.
+
+    References
+    ----------
+    Plümper, T. and Troeger, V. E. (2007). Efficient estimation of time-invariant and rarely
+    changing variables in finite sample panel analyses with unit fixed effects. Political Analysis
+    15, 124-139.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> wages, keys = dp.datasets.load("wages"), {"entity": "id", "time": "year"}
+    >>> fevd = dp.FEVD.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
+    >>> fef = dp.FEF.from_formula("lwage ~ wks | ed", wages, **keys).fit("nonrobust")
+    >>> bool(fevd.bse["ed"] < fef.bse["ed"] / 3)
+    True
+    """
+
+    title = "Fixed effects vector decomposition"
+
+    def __init__(self, source: Source) -> None:
+        spec = source.spec
+        correlated = [r.term for r in spec.invariant if not r.uncorrelated]
+        if correlated or spec.instruments:
+            raise FormulaError(
+                f"FEVD uses no instruments, so it cannot take "
+                f"{listing([*(f'corr({term})' for term in correlated), *spec.instruments])}. "
+                "Use FEF or HausmanTaylor."
             )
-        own = preparation.own_instruments(design, split)
-        further = preparation.further_instruments(design, split, self.options["method"])
-        between = self._between([own, *further], split.counts)
-        # The means of the period dummies are instruments, but identify only by who is missing when.
-        if len(time := preparation.uncorrelated(design, Role.TIME)):
-            candidates = np.column_stack([between.values, split.means[:, 1 + time]])
-            between = Between.among(candidates, split.counts)
-        x1 = preparation.uncorrelated(design, Role.EXOGENOUS, Role.TIME)
-        residuals = estimators.auxiliary_residuals(left, split, own, x1)
-        if residuals is None:  # only the instruments by period identify the model
-            residuals = left @ np.append(1, -regress(between.cross(left), between.root)[0])
-        return between, residuals
+        super().__init__(source)
+        self.design = filtered_design(source, "FEVD")
 
-
-def _overstated(ratio: float, cov_type: str) -> list[str]:
-    """Return a note if the harmonic mean inflates the effect's variance, and warn if it matters."""
-    if ratio < 1.01:
-        return []
-    note = (
-        f"In this unbalanced panel the harmonic mean of the periods overstates the effect's "
-        f"variance by {ratio - 1:.0%}. The coefficients, robust errors and Hansen's test remain "
-        "valid. For classical errors and Sargan's test use fit(mean_periods='arithmetic')."
-    )
-    if cov_type == "nonrobust" and ratio > 1.1:
-        warn(note)
-    return [note]
+    def _fit(self, cov_options: CovarianceOptions) -> StaticResults:
+        estimate, details = estimate_fevd(self.design, cov_options)
+        return StaticResults(self, estimate, cov_options, {}, details)

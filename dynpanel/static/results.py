@@ -3,38 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dynpanel._tables import Facts
-from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
-from dynpanel.core.strength import Strength, strength_table, weakness_notes
-from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.core.spec_tests import hansen_test
+from dynpanel.core.strength import strength_table, weakness_notes
+from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.restrictions import Restrictions
-
-
-class StaticDetails(TypedDict):
-    """What static results hold beyond the common state."""
-
-    sigma2_u: float
-    sigma2_alpha: float
-    rsquared_within: float
-    df_resid: int
-    notes: list[str]
-
-
-class StaticIVDetails(StaticDetails):
-    """What the estimators with instruments add."""
-
-    n_instruments: int
-    hansen: float
-    sargan: float
-    partial_f: list[Strength]
-    calendar_instruments: list[str]
-    idle_gain: Array | None
+from dynpanel.static.estimate import StaticDetails, StaticIVDetails
 
 
 class StaticResults(PanelResults):
@@ -53,33 +32,29 @@ class StaticResults(PanelResults):
 
     def _start(self, *parts: Any, **named: Any) -> None:
         super()._start(*parts, **named)
-        self.df_resid = self.details["df_resid"]
+        self.df_resid = self.details.df_resid
         if self.cov_type == "nonrobust":
             self.df_resid_inference = self.df_resid
 
     @property
     def variance_components(self) -> pd.Series:
         """The variances of the idiosyncratic error and the effect, and the effect's share."""
-        error, effect = self.details["sigma2_u"], self.details["sigma2_alpha"]
-        share = effect / (error + effect) if effect else 0.0
-        return pd.Series({"sigma2_u": error, "sigma2_alpha": effect, "rho": share})
+        sigma2_u = self.details.sigma2_u
+        sigma2_alpha = self.details.sigma2_alpha
+        rho = sigma2_alpha / (sigma2_u + sigma2_alpha) if sigma2_alpha else 0.0
+        return pd.Series({"sigma2_u": sigma2_u, "sigma2_alpha": sigma2_alpha, "rho": rho})
 
     @property
     def rsquared_within(self) -> float:
         """The share of the response's variation within entities that the within estimator fits."""
-        return self.details["rsquared_within"]
+        return self.details.rsquared_within
 
     def summary_facts(self) -> Facts:
-        method = self.record.options.get("method")
         return [
-            *[("Method", method)] * bool(method),
             ("Within R-squared", self.rsquared_within),
-            ("Variance of the error", self.details["sigma2_u"]),
-            ("Variance of the effect", self.details["sigma2_alpha"]),
+            ("Variance of the error", self.details.sigma2_u),
+            ("Variance of the effect", self.details.sigma2_alpha),
         ]
-
-    def summary_notes(self) -> list[str]:
-        return super().summary_notes() + self.details["notes"]
 
 
 class StaticIVResults(StaticResults):
@@ -101,26 +76,27 @@ class StaticIVResults(StaticResults):
     @property
     def n_instruments(self) -> int:
         """The number of instruments, the deviations from the means included but none redundant."""
-        return self.details["n_instruments"]
+        return self.details.n_instruments
 
     @property
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
-        return strength_table(self.details["partial_f"])
+        return strength_table(self.details.strengths)
 
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions, for `hausman_test`."""
         # The means of regressors that depend on the period alone only say when an entity is seen.
-        idle = set(self.details.get("calendar_instruments", [])) - set(names)
-        return Restrictions(self.hansen_test().df or 0, len(idle), self.details.get("idle_gain"))
+        idle = set(self.details.calendar_instruments) - set(names)
+        return Restrictions(self.hansen_test().df or 0, len(idle), self.details.idle_gain)
 
     def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
-        null = "the instruments are uncorrelated with the entity effect"
-        df = self.n_instruments - len(self.record.params)
-        if df and np.isnan(statistic):
-            reason = "the moments' covariance is singular, as with too few clusters"
-            return HypothesisTest(name, null, df=df, reason=reason)
-        return chi2_test(name, null, statistic, df)
+        return hansen_test(
+            statistic,
+            self.n_instruments - len(self.record.params),
+            name=name,
+            null="the instruments are uncorrelated with the entity effect",
+            undefined="the moments' covariance is singular, as with too few clusters",
+        )
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions, allowing for any errors within a cluster.
@@ -135,7 +111,7 @@ class StaticIVResults(StaticResults):
         >>> res.hansen_test().df
         1
         """
-        return self._overidentification("Hansen test", self.details["hansen"])
+        return self._overidentification("Hansen test", self.details.hansen)
 
     def sargan_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions, given homoskedastic error components.
@@ -152,14 +128,19 @@ class StaticIVResults(StaticResults):
         >>> res.sargan_test().df
         1
         """
-        return self._overidentification("Sargan test", self.details["sargan"])
+        return self._overidentification("Sargan test", self.details.sargan)
 
     def summary_facts(self) -> Facts:
-        return [*super().summary_facts(), ("Instruments", self.n_instruments)]
+        facts = [*super().summary_facts(), ("Instruments", self.n_instruments)]
+        if self.details.method is None:
+            return facts
+        return [("Method", self.details.method), *facts]
 
     def summary_tests(self) -> list[HypothesisTest]:
-        tests = [self.hansen_test(), self.sargan_test()]
-        return tests * bool(tests[0].df or self.details["partial_f"]) + super().summary_tests()
+        hansen = self.hansen_test()
+        if not (hansen.df or self.details.strengths):
+            return super().summary_tests()
+        return [hansen, self.sargan_test(), *super().summary_tests()]
 
     def summary_notes(self) -> list[str]:
-        return super().summary_notes() + weakness_notes(self.details["partial_f"])
+        return super().summary_notes() + weakness_notes(self.details.strengths)

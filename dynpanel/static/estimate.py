@@ -1,0 +1,180 @@
+"""The static estimators: each takes a design, and returns an estimate and its details."""
+
+from dataclasses import dataclass, replace
+
+from dynpanel._record import Record
+from dynpanel._typing import Array
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.strength import Strength
+from dynpanel.core.within import within_sums
+from dynpanel.exceptions import warn
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+from dynpanel.static.between import CrossSection, cross_section
+from dynpanel.static.filtered import decomposition_covariances, fixed_effects_filtered
+from dynpanel.static.hausman_taylor import check_error_remains, hausman_taylor
+from dynpanel.static.instruments import InstrumentedFit, calendar_instruments, instrument_strengths
+from dynpanel.static.within import residual_sums, within_estimate, within_influence
+
+
+@dataclass(frozen=True)
+class StaticDetails(Record):
+    """What static results hold beyond the common record."""
+
+    sigma2_u: float
+    sigma2_alpha: float
+    rsquared_within: float
+    df_resid: int
+
+
+@dataclass(frozen=True)
+class StaticIVDetails(StaticDetails):
+    """What the estimators with instruments add."""
+
+    method: str | None  # of HausmanTaylor
+    n_instruments: int
+    hansen: float
+    sargan: float
+    strengths: list[Strength]
+    calendar_instruments: list[str]  # regressors of the period alone, whose means are instruments
+    idle_gain: Array | None  # the covariance that one irrelevant instrument would seem to save
+
+
+def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate, StaticDetails]:
+    """Return the within estimate. It takes two passes, and holds nothing for each entity."""
+    sums = within_sums(design)
+    within = within_estimate(design, sums)
+    residuals = residual_sums(design, within, clusters)
+    error_variance = within.error_variance(residuals.squares)
+    effect_variance = within.effect_variance(residuals.effect_squares, error_variance, 1)
+    notes = _negative_variance_note(effect_variance)
+    if sums.n_single:
+        notes += (
+            "Entities with one usable row, which count but do not affect the coefficients: "
+            f"{sums.n_single:,}.",
+        )
+    estimate = Estimate(
+        params=within.params,
+        cov_model=error_variance * within.bread,
+        influence=within_influence(design, within),
+        nobs=sums.nobs,
+        cov_robust=residuals.cov_robust,
+        notes=notes,
+    )
+    details = StaticDetails(
+        sigma2_u=error_variance,
+        sigma2_alpha=max(effect_variance, 0.0),
+        rsquared_within=within.rsquared(residuals.squares),
+        df_resid=sums.nobs - len(design.columns) - sums.n_entities,
+    )
+    return estimate, details
+
+
+def estimate_hausman_taylor(
+    design: Design, cov_options: CovarianceOptions, method: str, mean_periods: str
+) -> tuple[Estimate, StaticIVDetails]:
+    """Return the estimate of Hausman and Taylor, or of one of its extensions."""
+    section = cross_section(design)
+    check_error_remains(section)
+    sums = section.within.sums
+    arithmetic = sums.nobs / sums.n_entities
+    harmonic = sums.n_entities / sums.reciprocals
+    periods = harmonic if mean_periods == "harmonic" else arithmetic
+    fit = hausman_taylor(design, section, method, periods, cov_options.clusters)
+    estimate = _estimate(section, fit)
+    if fit.effect_variance > 0:
+        estimate = replace(estimate, notes=_overstated_note(arithmetic / periods, cov_options))
+    return estimate, _iv_details(design, section, fit, cov_options.clusters, method)
+
+
+def estimate_fef(
+    design: Design, clusters: Clusters, cross_term: bool
+) -> tuple[Estimate, StaticIVDetails]:
+    """Return the fixed-effects filtered estimate."""
+    section = cross_section(design)
+    fit = fixed_effects_filtered(design, section, clusters, cross_term)
+    estimate = _estimate(section, fit)
+    if not cross_term:
+        estimate = replace(estimate, correction="with no term between the two steps")
+    return estimate, _iv_details(design, section, fit, clusters, None)
+
+
+def estimate_fevd(design: Design, cov_options: CovarianceOptions) -> tuple[Estimate, StaticDetails]:
+    """Return the vector decomposition, with a warning about its standard errors."""
+    clusters = cov_options.clusters
+    section = cross_section(design)
+    fit = fixed_effects_filtered(design, section, clusters, cross_term=True)
+    cov_model, cov_robust = decomposition_covariances(design, section, fit.params, clusters)
+    note = (
+        "FEVD's standard errors are too small, because they treat the estimated entity effects "
+        "as known. FEF has the same coefficients, with valid standard errors."
+    )
+    if cov_options.is_robust:
+        note += " Clustering shrinks them further; the published ones are cov_type='nonrobust'."
+    warn(note)
+    estimate = _estimate(section, fit)
+    notes = (*estimate.notes, note)
+    estimate = replace(estimate, cov_model=cov_model, cov_robust=cov_robust, notes=notes)
+    details = _details(section, fit)
+    return estimate, replace(details, df_resid=details.df_resid - 1)
+
+
+def _estimate(section: CrossSection, fit: InstrumentedFit) -> Estimate:
+    return Estimate(
+        params=fit.params,
+        cov_model=fit.cov_model,
+        influence=fit.influence,
+        nobs=section.within.sums.nobs,
+        cov_robust=fit.cov_robust,
+        notes=_negative_variance_note(fit.effect_variance),
+    )
+
+
+def _details(section: CrossSection, fit: InstrumentedFit) -> StaticDetails:
+    return StaticDetails(
+        sigma2_u=fit.error_variance,
+        sigma2_alpha=max(fit.effect_variance, 0.0),
+        rsquared_within=section.within.rsquared(section.within_squares),
+        df_resid=section.within.sums.nobs - len(fit.params),
+    )
+
+
+def _iv_details(
+    design: Design,
+    section: CrossSection,
+    fit: InstrumentedFit,
+    clusters: Clusters,
+    method: str | None,
+) -> StaticIVDetails:
+    return StaticIVDetails(
+        **vars(_details(section, fit)),
+        method=method,
+        n_instruments=len(section.within.kept) + len(fit.instruments.kept),
+        hansen=fit.hansen,
+        sargan=fit.sargan,
+        strengths=instrument_strengths(design, section, fit.instruments, clusters),
+        calendar_instruments=calendar_instruments(design, section, fit.instruments),
+        idle_gain=fit.idle_gain,
+    )
+
+
+def _negative_variance_note(effect_variance: float) -> tuple[str, ...]:
+    if effect_variance < 0:
+        return ("The estimated variance of the effect is negative, so it is set to 0.",)
+    return ()
+
+
+def _overstated_note(ratio: float, cov_options: CovarianceOptions) -> tuple[str, ...]:
+    """Return a note if the harmonic mean inflates the effect's variance, and warn if it matters."""
+    if ratio < 1.01:
+        return ()
+    note = (
+        f"In this unbalanced panel the harmonic mean of the periods overstates the effect's "
+        f"variance by {ratio - 1:.0%}. The coefficients, robust standard errors and Hansen's test "
+        "remain valid. For classical standard errors and Sargan's test use "
+        "fit(mean_periods='arithmetic')."
+    )
+    if not cov_options.is_robust and ratio > 1.1:
+        warn(note)
+    return (note,)

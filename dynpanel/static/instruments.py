@@ -1,0 +1,193 @@
+"""Instruments that have one value for each entity: which there are, and what they identify."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynpanel._linalg import ordered_root
+from dynpanel._options import listing
+from dynpanel._typing import Array, Codes
+from dynpanel.core.linear_iv import LinearIV, check_rank, linear_iv, partial_f
+from dynpanel.core.strength import Strength
+from dynpanel.exceptions import IdentificationError
+from dynpanel.formula.spec import Role
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.partitions import Partition
+from dynpanel.static.between import ROUNDING, CrossSection, entity_means
+
+TIME_INVARIANT = (Role.INTERCEPT, Role.INVARIANT)
+_WAYS_TO_IDENTIFY = (
+    "Each needs an instrument of its own. Mark time-varying regressors that are uncorrelated with "
+    "the effect with uncorr(), or add an outside instrument with iv()."
+)
+
+
+@dataclass(frozen=True)
+class EntityInstruments:
+    """Independent instruments ``r_i``, and the weight ``w_i`` of each entity in their moments."""
+
+    values: Array  # entities by instruments
+    weights: Array
+    kept: Codes  # their places among the candidates
+    root: Array  # root'root inverts sum w r r'
+
+    @classmethod
+    def among(cls, candidates: list[Array], weights: Array) -> EntityInstruments:
+        """Keep the candidates' columns that those before them do not determine."""
+        values = np.column_stack(candidates)
+        kept, root = ordered_root((values.T * weights) @ values)
+        return cls(values[:, kept], weights, kept, root)
+
+    def cross(self, variables: Array) -> Array:
+        """Return ``sum w r v'``."""
+        return self.values.T @ (variables.T * self.weights).T
+
+    def moments(self, residuals: Array) -> Array:
+        """Return ``w r e`` for each entity."""
+        return self.values * (self.weights * residuals)[:, None]
+
+    def regress(self, y: Array, x: Array) -> LinearIV:
+        """Return the 2SLS regression of y on x."""
+        return linear_iv(self.cross(y), self.cross(x), self.root)
+
+
+def uncorrelated(design: Design, *roles: Role) -> Codes:
+    """Return the places of the regressors with these roles that are unrelated to the effect."""
+    return np.flatnonzero([c.role in roles and c.regressor.uncorrelated for c in design.columns])
+
+
+def own_instruments(design: Design, section: CrossSection) -> Array:
+    """Return the time-invariant regressors outside ``corr()``, and the means of each ``iv()``."""
+    own = section.means_of(uncorrelated(design, *TIME_INVARIANT))
+    outside = _outside(design)
+    if not outside:
+        return own
+    means, _ = entity_means(design, outside, section.counts)
+    return np.column_stack([own, means])
+
+
+def further_instruments(design: Design, section: CrossSection, method: str) -> list[Array]:
+    """Return the instruments that the time-varying regressors give."""
+    x1 = uncorrelated(design, Role.EXOGENOUS)
+    by_period: list[Column] = []
+    if method == "am":
+        by_period = [*(design.columns[j] for j in x1), *_outside(design)]
+    elif method == "bms":
+        by_period = [*design.having(Role.EXOGENOUS), *_outside(design)]
+    return [section.means_of(x1), *(_period_changes(design, column) for column in by_period)]
+
+
+def _outside(design: Design) -> list[Column]:
+    return [column for block in design.blocks for column in block.columns]
+
+
+def _period_changes(design: Design, column: Column) -> Array:
+    """Return, as entities by periods, each change since the first period of a balanced sample.
+
+    They span the same space as the deviations from the mean, one of which is redundant.
+    """
+
+    def rows(part: Partition) -> Array:
+        values = part.stack([column])[0, part.usable.any(axis=1)]
+        changes = values[1:] - values[0]
+        return np.where(abs(changes) > ROUNDING * abs(values[0]), changes, 0).T
+
+    return design.partitions.collect(rows)
+
+
+def check_identified(design: Design, section: CrossSection, instruments: EntityInstruments) -> None:
+    """Refuse coefficients that neither the within step nor the instruments determine."""
+    remaining = [design.columns[j] for j in section.remaining]
+    needed = [j for j, column in enumerate(remaining) if column.role is not Role.TIME]
+    if len(instruments.kept) < len(needed):
+        correlated = [column for column in remaining if not column.regressor.uncorrelated]
+        varying = [column.name for column in correlated if column.role is not Role.INVARIANT]
+        message = f"Too few instruments for {listing(c.name for c in correlated or remaining)}."
+        if varying:
+            message += f" Within entities, other regressors determine {listing(varying)}."
+        raise IdentificationError(f"{message} {_WAYS_TO_IDENTIFY}")
+    if needed:
+        whitened = instruments.root @ instruments.cross(section.f[:, needed])
+        check_rank(whitened, [remaining[j].name for j in needed], _WAYS_TO_IDENTIFY)
+
+
+def instrument_strengths(
+    design: Design, section: CrossSection, instruments: EntityInstruments, clusters: Clusters
+) -> list[Strength]:
+    """Return the partial F of each regressor that only these instruments identify."""
+
+    def strength(name: str, f: Array, others: Array) -> Strength:
+        def moment_cov(delta: Array, pi: Array) -> Array:
+            unexplained = f - others @ delta - instruments.values @ pi
+            return clusters.outer(instruments.moments(unexplained))
+
+        rf = instruments.cross(f)
+        r_others = instruments.cross(others)
+        return Strength(name, *partial_f(rf, r_others, instruments.root, moment_cov))
+
+    remaining = [design.columns[j] for j in section.remaining]
+    return [
+        strength(column.name, section.f[:, j], np.delete(section.f, j, axis=1))
+        for j, column in enumerate(remaining)
+        if not column.regressor.uncorrelated
+    ]
+
+
+def calendar_instruments(
+    design: Design, section: CrossSection, instruments: EntityInstruments
+) -> list[str]:
+    """Name the regressors that depend on the period alone, and whose means add an instrument.
+
+    Such a mean differs between entities only by who is observed when.
+    """
+    candidates = uncorrelated(design, Role.EXOGENOUS, Role.TIME)
+    places = np.array([j for j in candidates if _is_shared(design, design.columns[j])], int)
+    constant = section.counts > 0
+    varying = EntityInstruments.among([constant, section.means_of(places)], instruments.weights)
+    # FEF does not use the time effects' means, so ask which of them the instruments span.
+    explained = np.square(instruments.root @ instruments.cross(varying.values)).sum(axis=0)
+    total = instruments.weights @ varying.values**2
+    spanned = varying.kept[np.isclose(explained, total, rtol=1e-8, atol=0)]
+    return [design.columns[places[k - 1]].name for k in spanned if k > 0]
+
+
+def _is_shared(design: Design, column: Column) -> bool:
+    """Say whether all entities have the same value in each period."""
+    if column.role is Role.TIME:
+        return True
+
+    def extremes(part: Partition) -> dict[tuple[int, float], bool]:
+        """Return the set of each period's least and greatest value, as a dict's keys."""
+        occupied = part.usable.any(axis=1)
+        values = np.broadcast_to(column.on(part), part.usable.shape)
+        least = values.min(axis=1, where=part.usable, initial=np.inf)
+        greatest = values.max(axis=1, where=part.usable, initial=-np.inf)
+        periods = part.periods[occupied].tolist()
+        pairs = zip(periods * 2, [*least[occupied], *greatest[occupied]], strict=True)
+        return dict.fromkeys(pairs, True)
+
+    # The first partition is enough to rule out most regressors.
+    for partitions in (design.partitions.head(), design.partitions):
+        pairs = partitions.sum(extremes)
+        if len(pairs) > len({period for period, _ in pairs}):
+            return False
+    return True
+
+
+@dataclass(frozen=True)
+class InstrumentedFit:
+    """An estimate of all coefficients from these instruments and the within moments."""
+
+    instruments: EntityInstruments
+    params: Array
+    cov_model: Array
+    cov_robust: Array
+    influence: Array
+    error_variance: float
+    effect_variance: float  # may be negative
+    hansen: float
+    sargan: float
+    idle_gain: Array | None = None  # the covariance that one irrelevant instrument seems to save
