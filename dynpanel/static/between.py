@@ -75,7 +75,7 @@ def entity_means(
         return _on_grid(design, part, data.means), data.sums()
 
     placed, sums = design.partitions.sum(terms)
-    means = np.asarray(placed)
+    means = np.asarray(placed).T
     # The means of within(x) are rounding errors, which must not pass for an instrument.
     is_rounding = counts @ means**2 < ROUNDING**2 * np.diag(sums.gram)
     means[:, is_rounding] = 0
@@ -91,9 +91,9 @@ def within_scores(design: Design, params: Array) -> tuple[Array, float]:
         return _on_grid(design, part, data.scores(residuals)), float(data.squares(residuals).sum())
 
     scores, squares = design.partitions.sum(terms)
-    return np.asarray(scores), squares
+    return np.asarray(scores).T, squares
 
 
 def _on_grid(design: Design, part: Partition, rows: Array) -> Scattered:
-    """Place a partition's rows among all entities', so that one pass both collects and sums."""
-    return Scattered((len(design.sampled), rows.shape[1]), part.entities, rows)
+    """Place a partition's rows as columns among all entities', so that a sum collects them."""
+    return Scattered((rows.shape[1], len(design.sampled)), np.s_[:, part.entities], rows.T)
