@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import Cell, SimpleTable
 
@@ -19,7 +20,7 @@ LEGEND = {
     "exog": "strictly exogenous",
     "pred": "predetermined",
     "endog": "endogenous",
-    "given": "instrumented as part 3 says",
+    "given": "instrumented as the formula says",
     "*": "uncorrelated with the entity effect",
     "inv": "time-invariant, uncorrelated with the effect",
     "corr": "time-invariant, correlated with the effect",
@@ -39,27 +40,48 @@ def number(value: float, digits: int = 4) -> str:
 
 def facts_table(title: str, facts: Facts) -> Table:
     """Set labelled values in two columns."""
-    pairs = [
-        (
-            f"{label}:",
-            f"{v:,}" if type(v) is int else number(v, 3) if isinstance(v, float) else str(v),
-        )
-        for label, v in facts
-    ]
+    pairs = [(f"{label}:", _fact_text(value)) for label, value in facts]
     half = (len(pairs) + 1) // 2
     right = [*pairs[half:], ("", "")]
     rows = [(*a, *b) for a, b in zip(pairs[:half], right, strict=False)]
     return Table(title, None, rows, TWO_HALVES)
 
 
+def _fact_text(value: Any) -> str:
+    if type(value) is int:
+        return f"{value:,}"
+    if isinstance(value, float):
+        return number(value, 3)
+    return str(value)
+
+
+def estimate_headings(use_t: bool, alpha: float) -> tuple[str, ...]:
+    """Return the headings of `estimate_cells`."""
+    z = "t" if use_t else "z"
+    return "coef", "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+
+
+def estimate_cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
+    """Write each row of a ``summary_frame`` as text, without its name."""
+    cells: list[tuple[str, ...]] = []
+    for row in frame.itertuples():
+        statistic = f"{row.statistic:.0e}" if abs(row.statistic) >= 1e4 else f"{row.statistic:.2f}"
+        interval = number(row.lower, 3), number(row.upper, 3)
+        cells.append(
+            (number(row.coef), number(row.std_err), statistic, f"{row.pvalue:.3f}", *interval)
+        )
+    return cells
+
+
 def hypothesis_table(tests: Sequence[HypothesisTest]) -> Table:
     """List tests. One that cannot be computed gives its reason in the notes."""
-    rows = [
-        (t.name, "", "not available", "")
-        if t.reason
-        else (t.name, t.distribution, f"{t.statistic:.2f}", f"{t.pvalue:.3f}")
-        for t in tests
-    ]
+    rows = []
+    for test in tests:
+        if test.reason:
+            rows.append((test.name, "", "not available", ""))
+        else:
+            outcome = f"{test.statistic:.2f}", f"{test.pvalue:.3f}"
+            rows.append((test.name, test.distribution, *outcome))
     return Table("", ("Tests", "distribution", "statistic", "p-value"), rows, "lrrr")
 
 
@@ -67,7 +89,7 @@ def legend(labels: Sequence[str]) -> str:
     """Explain the roles that the table shows."""
     shown = {label.rstrip("*") for label in labels} | {"*" for label in labels if "*" in label}
     roles = "; ".join(f"{key} = {text}" for key, text in LEGEND.items() if key in shown)
-    return roles and f"Roles: {roles}."
+    return f"Roles: {roles}." if roles else ""
 
 
 class SummaryTable(SimpleTable):

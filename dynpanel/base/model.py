@@ -42,7 +42,7 @@ def _explaining_memory(fit: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class PanelModel(Model):
-    """A panel model. A subclass's ``__init__`` takes its options and sets ``_design``.
+    """A panel model. A subclass's ``__init__`` takes its options and sets ``design``.
 
     statsmodels' own ``__init__`` is not called, since it would stack and scan the data. The
     ``endog``, ``exog`` and ``data`` that it sets are made when they are first read.
@@ -71,7 +71,8 @@ class PanelModel(Model):
                 "presample=True is for DifferenceGMM, SystemGMM, and TwoStage with one of them as "
                 "its first stage. Leave it out: lags reach outside subset without it."
             )
-        self.source, self.options = source, options
+        self.source = source
+        self.options = options
         self.formula = source.formula
 
     @with_options
@@ -187,7 +188,7 @@ class PanelModel(Model):
 
     @property
     def given_variables(self) -> set[Term]:
-        """The variables whose instruments part 3 gives, in place of those of their roles."""
+        """The variables whose instruments the formula gives, in place of those of their roles."""
         return set()
 
     @cached_property
@@ -246,17 +247,17 @@ def one_response(spec: Spec, estimator: str) -> None:
 
 
 def no_invariant_part(spec: Spec, estimator: str) -> None:
-    """Refuse part 2, for an estimator that removes everything time-invariant."""
+    """Refuse time-invariant regressors, for an estimator that removes them with the effects."""
     if spec.invariant:
         raise FormulaError(
-            f"{estimator} removes all that is time-invariant, so it cannot identify part 2 "
-            f"({listing(r.term for r in spec.invariant)}). Use TwoStage, SystemGMM or "
-            "HausmanTaylor. If these are instruments, wrap them in iv() or gmm()."
+            f"{estimator} removes all that is time-invariant, so it cannot identify the "
+            f"time-invariant regressors ({listing(r.term for r in spec.invariant)}). Use TwoStage, "
+            "SystemGMM or HausmanTaylor. If these are instruments, wrap them in iv() or gmm()."
         )
 
 
 def no_instruments(spec: Spec, estimator: str) -> None:
-    """Refuse part 3, for an estimator that takes no instruments."""
+    """Refuse instruments, for an estimator that takes none."""
     if spec.instruments:
         raise FormulaError(
             f"{estimator} takes no instruments, so it cannot use {spec.instruments[0]}. "

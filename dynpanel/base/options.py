@@ -9,22 +9,30 @@ from __future__ import annotations
 import difflib
 import inspect
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from types import FunctionType, MethodType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dynpanel._options import listing
 
-if TYPE_CHECKING:
-    from dynpanel.base.model import PanelModel
+
+class Estimator(Protocol):
+    """What is read of a model's class."""
+
+    fit: ClassVar[Any]
+    from_formula: ClassVar[Any]
+
+    @classmethod
+    def passes_options_to(cls) -> Sequence[type[Estimator]]:
+        """Return the models whose options ``__init__`` takes as well."""
 
 
 class Option(NamedTuple):
     """A keyword of ``from_formula``, with the class that declares it."""
 
     parameter: inspect.Parameter
-    declared_by: type[PanelModel]
+    declared_by: type[Estimator]
 
 
 def _named(function: Any) -> list[inspect.Parameter]:
@@ -33,11 +41,11 @@ def _named(function: Any) -> list[inspect.Parameter]:
     return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
-def _declaring(model: type[PanelModel]) -> type[PanelModel]:
+def _declaring(model: type[Estimator]) -> type[Estimator]:
     return next(base for base in model.__mro__ if "__init__" in vars(base))
 
 
-def own_options(model: type[PanelModel]) -> dict[str, Option]:
+def own_options(model: type[Estimator]) -> dict[str, Option]:
     """Return the estimator's options by name, then those that it passes to other models."""
     found = {
         parameter.name: Option(parameter.replace(kind=parameter.KEYWORD_ONLY), _declaring(model))
@@ -49,14 +57,14 @@ def own_options(model: type[PanelModel]) -> dict[str, Option]:
     return found
 
 
-def _takes_any_option(model: type[PanelModel]) -> bool:
+def _takes_any_option(model: type[Estimator]) -> bool:
     """Say whether ``__init__`` has ``**options``, and its class does not say where they go."""
     takes_more = inspect.getfullargspec(model.__init__).varkw is not None
     passes_on = "passes_options_to" in vars(_declaring(model)) and model.passes_options_to()
     return takes_more and not passes_on
 
 
-def check_options(model: type[PanelModel], given: Iterable[str]) -> None:
+def check_options(model: type[Estimator], given: Iterable[str]) -> None:
     """Refuse an option that the estimator does not take, and list those that it does."""
     own = own_options(model)
     unknown = next((name for name in given if name not in own), None)
@@ -88,7 +96,7 @@ def with_options(method: Any) -> Any:
 
 
 @cache
-def _described(shared: FunctionType, model: type[PanelModel]) -> FunctionType:
+def _described(shared: FunctionType, model: type[Estimator]) -> FunctionType:
     """Return a copy of the function, with the estimator's signature and docstring.
 
     A wrapper would add a frame to the call stack, in which ``eval_env`` counts.
@@ -115,7 +123,7 @@ def _described(shared: FunctionType, model: type[PanelModel]) -> FunctionType:
     return function
 
 
-def _docstring(shared: str, model: type[PanelModel], own: list[Option]) -> str:
+def _docstring(shared: str, model: type[Estimator], own: list[Option]) -> str:
     """Put the estimator's options in the place of ``**options``, and use its example."""
     opening = shared.partition("\n**options")[0]
     entries = dict.fromkeys(_entry(option, model) for option in own)
@@ -126,7 +134,7 @@ def _docstring(shared: str, model: type[PanelModel], own: list[Option]) -> str:
     )
 
 
-def _entry(option: Option, model: type[PanelModel]) -> str:
+def _entry(option: Option, model: type[Estimator]) -> str:
     """Return an option's description, from its class or from another in that class's module."""
     name, owner = option.parameter.name, option.declared_by
     neighbours = getattr(inspect.getmodule(owner), "__dict__", {}).values()
@@ -139,7 +147,7 @@ def _entry(option: Option, model: type[PanelModel]) -> str:
     return name
 
 
-def _passed(name: str, model: type[PanelModel]) -> str:
+def _passed(name: str, model: type[Estimator]) -> str:
     takers = [kind.__name__ for kind in model.passes_options_to() if name in own_options(kind)]
     return f"It is passed on to {listing(takers, 'or')}."
 

@@ -1,24 +1,31 @@
-"""Assemble the summary of any results."""
-
-from __future__ import annotations
+"""The parts that the summaries of all results share."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from dynpanel._tables import PanelSummary, Table, facts_table, hypothesis_table, legend
+from dynpanel._tables import Facts, Table, estimate_cells, estimate_headings
+from dynpanel.core.fit import Fit
+from dynpanel.inference import HypothesisTest
 from dynpanel.panel.design import Design
 from dynpanel.postestimation.reports import NOT_CONVERGED
 
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
+
+class Tabulated(Protocol):
+    """What a table of coefficients reads of results."""
+
+    record: Fit
+
+    def summary_frame(self, alpha: float) -> pd.DataFrame:
+        """Return the table's numbers."""
 
 
 def extent(design: Design) -> dict[str, str]:
     """Describe the periods of the sample."""
-    calendar, periods = design.index.calendar, design.index.periods_in(design.usable)
+    calendar = design.index.calendar
+    periods = design.index.periods_in(design.usable)
     counts = design.usable.sum(axis=0)[design.sampled]
     lengths = f"{counts.min()} to {counts.max()}, mean {counts.mean():.1f}"
     return {
@@ -28,75 +35,59 @@ def extent(design: Design) -> dict[str, str]:
     }
 
 
-def coefficient_table(
-    results: PanelResults, alpha: float, rows: Sequence[int], title: str = ""
-) -> Table:
-    """Return the table of these parameters."""
-    columns, table = results.record.columns, results._table(alpha)
-    body = [
-        (column.name, column.label, *table.rows[row][1:])
-        for row, column in ((row, columns[row % len(columns)]) for row in rows)
-    ]
-    return Table(title, ("", "role", *(table.header or ())[1:]), body, "lr" + table.align[1:])
-
-
-def coefficient_tables(results: PanelResults, alpha: float) -> list[Table]:
-    """Return a table for each response."""
-    responses, k = results.record.responses, len(results.record.columns)
-    titles = [f"Equation of {y.name}" * (len(responses) > 1) for y in responses]
+def common_facts(fit: Fit, periods: dict[str, str]) -> Facts:
+    """Return the head of the summary, given what `extent` says."""
     return [
-        coefficient_table(results, alpha, range(i * k, i * k + k), t) for i, t in enumerate(titles)
+        ("Dep. variable", ", ".join(fit.response_names)),
+        ("Observations", fit.nobs),
+        ("Entities", fit.n_entities),
+        *periods.items(),
+        ("Covariance", fit.cov_type),
     ]
 
 
-def summary(self: PanelResults, alpha: float = 0.05, title: str | None = None) -> PanelSummary:
-    """Return the tables of the fit, to print or to write with ``as_html`` and ``as_latex``.
-
-    Parameters
-    ----------
-    alpha : float, default 0.05
-        One less the coverage of the intervals.
-    title : str, optional
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
-    >>> "Hansen" in str(res.summary())
-    True
-    """
-    state = self.record
-    facts = [
-        ("Dep. variable", ", ".join(response.name for response in state.responses)),
-        ("Observations", self.nobs),
-        ("Entities", self.n_entities),
-        *self._extent.items(),
-        ("Covariance", self.cov_type),
-        *self.summary_facts(),
-    ]
-    tables = [
-        facts_table(str(title or state.title), facts),
-        *self.summary_tables(alpha),
-        hypothesis_table(self.summary_tests()),
-    ]
-    roles = legend([column.label for column in state.columns])
-    notes = [*remarks(self), roles, _left_out(self.sample), *self.summary_notes()]
-    return PanelSummary(tables, list(dict.fromkeys(filter(None, notes))))
+def coefficient_table(
+    results: Tabulated, alpha: float, rows: Sequence[int], title: str = ""
+) -> Table:
+    """Return the table of the parameters at these places."""
+    fit = results.record
+    columns = list(fit.column_of.values())
+    cells = estimate_cells(results.summary_frame(alpha))
+    body = [(columns[row].name, columns[row].label, *cells[row]) for row in rows]
+    return Table(title, ("", "role", *estimate_headings(fit.use_t, alpha)), body, "lrrrrrrr")
 
 
-def remarks(self: PanelResults) -> list[str]:
-    """Return what must be said wherever the coefficients and the tests are shown."""
-    notes = [NOT_CONVERGED] * (not self.converged)
-    notes += [f"Standard errors: {self.record.cov_description}."]
-    for test in self.summary_tests():
-        notes += [f"{test.name}: {test.reason}."] * bool(test.reason)
-        notes += [f"{test.name}: {test.caveat}"] * bool(test.caveat)
-    return notes
+def coefficient_tables(results: Tabulated, alpha: float) -> list[Table]:
+    """Return a table for each response."""
+    responses = results.record.response_names
+    k = len(results.record.columns)
+    tables = []
+    for i, name in enumerate(responses):
+        title = f"Equation of {name}" if len(responses) > 1 else ""
+        tables.append(coefficient_table(results, alpha, range(i * k, i * k + k), title))
+    return tables
 
 
-def _left_out(sample: pd.DataFrame) -> str:
-    rows, entities = (sample.drop("used")[unit] for unit in ("rows", "entities"))
-    reasons = "; ".join(f"{reason} ({n:,})" for reason, n in rows.items() if n)
-    whole = f" Entities left out: {entities.sum():,}." * bool(entities.sum())
-    return f"Rows left out: {reasons}.{whole}" if reasons else ""
+def remarks(fit: Fit, tests: Sequence[HypothesisTest]) -> list[str]:
+    """Return what must be said wherever the coefficients and these tests are shown."""
+    notes = [] if fit.converged else [NOT_CONVERGED]
+    notes.append(f"Standard errors: {fit.cov_description}.")
+    for test in tests:
+        if test.reason:
+            notes.append(f"{test.name}: {test.reason}.")
+        if test.caveat:
+            notes.append(f"{test.name}: {test.caveat}")
+    return list(dict.fromkeys(notes))
+
+
+def left_out(sample: pd.DataFrame) -> str:
+    """Say which rows and how many entities the fit does not use, given ``results.sample``."""
+    unused = sample.drop("used")
+    reasons = "; ".join(f"{reason} ({n:,})" for reason, n in unused["rows"].items() if n)
+    if not reasons:
+        return ""
+    note = f"Rows left out: {reasons}."
+    n_entities = unused["entities"].sum()
+    if n_entities:
+        note += f" Entities left out: {n_entities:,}."
+    return note

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
+from dynpanel._options import listing
 from dynpanel._record import Deferred, Record
 from dynpanel._typing import Array
+from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
 from dynpanel.panel.calendar import Calendar
@@ -113,6 +115,22 @@ class Estimates(Record):
     cov: Array
     use_t: bool
 
+    @property
+    def slopes(self) -> list[str]:
+        """The names that plots show by default."""
+        return self.names
+
+    def places(self, chosen: Sequence[Any]) -> list[int]:
+        """Return the places of parameters that are given by name or by position."""
+        n = len(self.names)
+        places: dict[Any, int] = {name: i for i, name in enumerate(self.names)}
+        places |= {i: i for i in range(-n, n)}
+        for name in chosen:
+            if name not in places:
+                known = listing(self.names, most=30)
+                raise DynpanelError(f"There is no parameter {name!r}. They are {known}.")
+        return [places[name] for name in chosen]
+
 
 @dataclass(frozen=True)
 class Fit(Estimates):
@@ -180,3 +198,7 @@ class Fit(Estimates):
         """Return the record without what is as large as the data."""
         clusters = replace(self.clusters, codes=None)
         return replace(self, clusters=clusters, entities=None, deferred_influence=None)
+
+    def bare(self) -> Fit:
+        """Return it without the options either, which may hold other results with their data."""
+        return replace(self.without_data(), options={}, fit_options={})

@@ -56,6 +56,14 @@ class PanelIndex:
         starts = [0, *np.flatnonzero(np.diff(self.offsets)) + 1, len(self.offsets)]
         return [(int(self.offsets[a]), slice(int(a), int(b))) for a, b in pairwise(starts)]
 
+    def period_of(self, rows: Codes, entities: Codes) -> Codes:
+        """Return the period of the calendar that each of these cells stands for."""
+        return rows + self.offsets[entities]
+
+    def row_of(self, periods: Codes, entities: Codes) -> Codes:
+        """Return the row of each entity's period. It may lie outside the grid."""
+        return periods - self.offsets[entities]
+
     def periods_in(self, cells: Mask) -> Codes:
         """Return the periods in which some cell is true."""
         by_cohort = [

@@ -42,7 +42,11 @@ class Source:
     presample: bool = False  # a row outside the subset may be the earlier row of a difference
 
     def take(self, entities: Codes, labels: Codes | None = None) -> Source:
-        """Return the source of these entities, given in rising order, as for a bootstrap draw."""
+        """Return the source of these entities, as for a bootstrap draw. It reorders them."""
+        order = np.argsort(entities, kind="stable")  # which keeps each cohort together
+        entities = entities[order]
+        if labels is not None:
+            labels = labels[order]
         return replace(self, panel=self.panel.take(entities, labels), frame=None, placement=None)
 
     def groups(self, groups: Any) -> Values:

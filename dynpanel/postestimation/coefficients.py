@@ -15,18 +15,17 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from dynpanel._linalg import inverse_root
-from dynpanel._options import listing
-from dynpanel._tables import Table, number
 from dynpanel._typing import Array
 from dynpanel.core.covariance import delta_method
 from dynpanel.core.fit import Estimates
 from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.formula.patsy_bridge import linear_constraint
+from dynpanel.postestimation.figures import draw_intervals
 from dynpanel.postestimation.maketables_hooks import MaketablesHooks
 
 
 def read_alpha(alpha: Any) -> float:
-    """Return one less the coverage of an interval."""
+    """Return a significance level."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise DynpanelError(f"alpha must lie between 0 and 1, as 0.05 does, not at {alpha!r}.")
     return float(alpha)
@@ -35,6 +34,11 @@ def read_alpha(alpha: Any) -> float:
 def standard_errors(cov: Array) -> Array:
     """Return the roots of the variances, and NaN for a negative one."""
     return np.sqrt(np.where(np.diag(cov) >= 0, np.diag(cov), np.nan))
+
+
+def null_distribution(use_t: bool, df: int) -> Any:
+    """Return the distribution of an estimate's distance from the truth, in standard errors."""
+    return stats.t(df) if use_t else stats.norm
 
 
 @lru_cache(maxsize=64)
@@ -85,17 +89,12 @@ class Coefficients(MaketablesHooks):
     @property
     def distribution(self) -> Any:
         """The distribution of `tvalues` under the null hypothesis: normal, or Student's t."""
-        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        return null_distribution(self.use_t, self.df_resid_inference)
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
         return pd.Series(2 * self.distribution.sf(self.tvalues.abs()), self.record.names)
-
-    @property
-    def _slopes(self) -> list[str]:
-        """The names without the intercept, the time effects and the terms of ``cre``."""
-        return self.record.names
 
     def critical_value(self, alpha: float) -> float:
         """Return the half-width of an interval, in standard errors."""
@@ -112,21 +111,35 @@ class Coefficients(MaketablesHooks):
         columns = ["coef", "std_err", "statistic", "pvalue", "lower", "upper"]
         return pd.DataFrame(np.column_stack(parts), self.record.names, columns)
 
-    def _table(self, alpha: float, title: str = "") -> Table:
-        """Return `summary_frame` as text."""
-        rows = [
-            (
-                name,
-                *map(number, (b, se)),
-                f"{t:.0e}" if abs(t) >= 1e4 else f"{t:.2f}",
-                f"{p:.3f}",
-                *(number(end, 3) for end in ends),
-            )
-            for name, b, se, t, p, *ends in self.summary_frame(alpha).itertuples()
-        ]
-        z = "t" if self.use_t else "z"
-        header = ("", "coef", "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-        return Table(title, header, rows, "lrrrrrr")
+    def plot_coefficients(
+        self, params: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot estimates with their intervals.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            By default all but the intercept, the time effects and the terms of ``cre``.
+        alpha : float, default 0.05
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> res = dp.SystemGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> [label.get_text() for label in res.plot_coefficients().axes[0].get_yticklabels()]
+        ['L.n', 'w']
+        """
+        if params is None:
+            params = self.record.slopes
+        places = self.record.places([params] if isinstance(params, str) else params)
+        table = self.summary_frame(alpha).iloc[places]
+        return draw_intervals({"": table}, list(table.index), alpha, ax)
 
     def _covariance(self, cov_p: Any) -> Array:
         """Return the covariance, or the caller's in the order of the parameters."""
@@ -138,17 +151,6 @@ class Coefficients(MaketablesHooks):
         if np.shape(cov_p) != (len(names),) * 2:
             raise DynpanelError(f"cov_p must be {len(names)} by {len(names)}, as cov_params() is.")
         return np.asarray(cov_p, float)
-
-    def _places(self, chosen: Sequence[Any]) -> list[int]:
-        """Return the places of parameters that are given by name or by position."""
-        names = self.record.names
-        places: dict[Any, int] = {name: i for i, name in enumerate(names)}
-        places |= {i: i for i in range(-len(names), len(names))}
-        if unknown := [name for name in chosen if name not in places]:
-            raise DynpanelError(
-                f"There is no parameter {unknown[0]!r}. They are {listing(names, most=30)}."
-            )
-        return [places[name] for name in chosen]
 
     def cov_params(
         self,
@@ -168,7 +170,7 @@ class Coefficients(MaketablesHooks):
         table = pd.DataFrame(cov, names, names)
         if column is None:
             return table
-        places = self._places(list(column) if np.ndim(column) else [column])
+        places = self.record.places(list(column) if np.ndim(column) else [column])
         return table.iloc[places, places] if np.ndim(column) else cov[places[0], places[0]]
 
     def _contrasts(self, hypothesis: Any, cov_p: Any) -> tuple[LikelihoodModelResults, Array]:
@@ -179,7 +181,8 @@ class Coefficients(MaketablesHooks):
         cov = delta_method(r, self._covariance(cov_p))
         engine = LikelihoodModelResults(model, r @ self.record.params, cov)
         engine.cov_params_default = cov
-        engine.df_resid, engine.use_t = self.df_resid_inference, self.use_t
+        engine.df_resid = self.df_resid_inference
+        engine.use_t = self.use_t
         return engine, q
 
     def t_test(
@@ -202,7 +205,8 @@ class Coefficients(MaketablesHooks):
         engine, q = self._contrasts(r_matrix, cov_p)
         if invcov is None:
             root = _whitening(engine.cov_params_default)
-            invcov, df_constraints = root.T @ root, df_constraints or len(root)
+            invcov = root.T @ root
+            df_constraints = df_constraints or len(root)
         return engine.wald_test(
             (np.eye(len(q)), q),
             invcov=invcov,

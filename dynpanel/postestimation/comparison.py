@@ -15,6 +15,7 @@ from dynpanel.exceptions import DynpanelError
 from dynpanel.postestimation.coefficients import Coefficients, read_alpha
 from dynpanel.postestimation.figures import draw_intervals
 from dynpanel.postestimation.reports import Report, outside_report
+from dynpanel.saving.format1 import pickled
 
 _HEADINGS = ("Dep. variable", "Estimator", "Method")
 _FACTS = (
@@ -77,16 +78,39 @@ class Comparison:
     ) -> None:
         reports = list(fits.values())
         dummies = _time_dummies(reports)
+        sections = [
+            [_heading(fit, labels) for fit in reports],
+            [_coefficients(fit, params, digits, stars) for fit in reports],
+            [_facts(fit, dummies) for fit in reports],
+            [_test_cells(fit) for fit in reports],
+        ]
+        self._arrange(fits, params, labels, sections, _notes(fits, stars))
+
+    def _arrange(
+        self,
+        fits: dict[str, Report],
+        params: list[str],
+        labels: Mapping[str, str],
+        sections: list[list[Column]],
+        notes: list[str],
+    ) -> None:
+        """Turn each section's columns into lines."""
+        headings, coefficients, facts, tests = sections
         self._fits = fits
         self._labels = labels
-        self._shown = _shown_coefficients(reports, params, labels)
-        self._headings = _lines([_heading(fit, labels) for fit in reports], _HEADINGS)
-        self._coefficients = _lines(
-            [_coefficients(fit, params, digits, stars) for fit in reports], params
-        )
-        self._facts = _lines([_facts(fit, dummies) for fit in reports], _FACTS)
-        self._tests = _lines([_test_cells(fit) for fit in reports])
-        self._notes = _notes(fits, stars)
+        self._shown = _shown_coefficients(list(fits.values()), params, labels)
+        self._headings = _lines(headings, _HEADINGS)
+        self._coefficients = _lines(coefficients, params)
+        self._facts = _lines(facts, _FACTS)
+        self._tests = _lines(tests)
+        self._notes = notes
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        old = pickled.comparison(state)
+        if old is None:
+            vars(self).update(state)
+        else:
+            self._arrange(_read_fits(old.results), old.params, old.labels, old.sections, old.notes)
 
     def _labelled_sections(self) -> list[list[_Line]]:
         """Return the sections under their labels, with one set of lines for each that is shown."""

@@ -1,25 +1,22 @@
-"""Smooth functions of the parameters, with errors by the delta method."""
+"""Smooth functions of the parameters, with standard errors by the delta method."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynpanel._tables import PanelSummary
+from dynpanel._tables import PanelSummary, Table, estimate_cells, estimate_headings
 from dynpanel._typing import Array
 from dynpanel.core.covariance import delta_method
-from dynpanel.core.fit import Estimates
+from dynpanel.core.fit import Estimates, Fit
 from dynpanel.postestimation.coefficients import Coefficients, standard_errors
-from dynpanel.postestimation.figures import plot_coefficients
 from dynpanel.postestimation.reports import NOT_CONVERGED, Report
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
+from dynpanel.saving.format1 import pickled
 
 STEP = 1e-4  # in standard errors, so that the units of a variable do not matter
 
@@ -33,6 +30,12 @@ class Origin:
     nobs: int | None
     n_entities: int | None
     converged: bool
+
+    @staticmethod
+    def of(fit: Fit, responses: Sequence[str] | None = None) -> Origin:
+        """Describe a fit. ``responses`` are those of the derived results, if not the fit's."""
+        responses = responses or fit.response_names
+        return Origin(fit.model, responses, fit.nobs, fit.n_entities, fit.converged)
 
 
 class DerivedModel:
@@ -61,32 +64,23 @@ class DerivedResults(Coefficients):
     ['coef', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
     """
 
-    _origin = Origin("", (), None, None, True)  # for pickles that hold none
-
     def __init__(
-        self,
-        fit: PanelResults,
-        title: str,
-        names: Sequence[str],
-        values: Array,
-        jacobian: Array,
-        notes: Sequence[str] = (),
-        responses: Sequence[str] | None = None,
+        self, estimates: Estimates, df: int, origin: Origin, title: str, remarks: Sequence[str]
     ) -> None:
-        state = fit.record
-        self._origin = replace(fit._origin, responses=responses or fit._origin.responses)
-        cov = delta_method(jacobian, state.cov)
-        self.record = Estimates(list(names), values, cov, fit.use_t)
-        self.df_resid_inference, self._title = fit.df_resid_inference, title
-        self._remarks = [NOT_CONVERGED] * (not fit.converged) + list(notes)
-        self._remarks.append(f"Standard errors: delta method; {state.cov_description}.")
+        self.record = estimates
+        self.df_resid_inference = df
+        self.origin = origin
+        self.title = title
+        self._remarks = list(remarks)
 
-    plot_coefficients = plot_coefficients
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.origin = Origin("", (), None, None, True)  # the first version's pickles hold none
+        vars(self).update(pickled.derived_results(state))
 
     @property
     def model(self) -> DerivedModel:
         """The names of the response and of the parameters, where statsmodels looks for them."""
-        return DerivedModel(self._origin.responses, self.record.names)
+        return DerivedModel(self.origin.responses, self.record.names)
 
     @property
     def k_constant(self) -> int:
@@ -96,12 +90,12 @@ class DerivedResults(Coefficients):
     @property
     def nobs(self) -> int | None:
         """The number of the fit's observations."""
-        return self._origin.nobs
+        return self.origin.nobs
 
     @property
     def n_entities(self) -> int | None:
         """The number of the fit's entities."""
-        return self._origin.n_entities
+        return self.origin.n_entities
 
     def report(self) -> Report:
         """Return the results as a column of a table of several fits."""
@@ -110,17 +104,20 @@ class DerivedResults(Coefficients):
             self.bse,
             self.pvalues,
             self.conf_int,
-            estimator=self._origin.estimator,
-            responses=self._origin.responses,
-            remarks=[f"{self._title}.", *self._remarks],
+            estimator=self.origin.estimator,
+            responses=self.origin.responses,
+            remarks=[f"{self.title}.", *self._remarks],
             nobs=self.nobs,
             n_entities=self.n_entities,
-            converged=self._origin.converged,
+            converged=self.origin.converged,
         )
 
     def summary(self, alpha: float = 0.05) -> PanelSummary:
         """Return the table, to print or to write with ``as_html`` and ``as_latex``."""
-        return PanelSummary([self._table(alpha, self._title)], self._remarks)
+        cells = estimate_cells(self.summary_frame(alpha))
+        rows = [(name, *row) for name, row in zip(self.record.names, cells, strict=True)]
+        header = ("", *estimate_headings(self.use_t, alpha))
+        return PanelSummary([Table(self.title, header, rows, "lrrrrrr")], self._remarks)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -129,22 +126,33 @@ class DerivedResults(Coefficients):
         return self.summary().as_html()
 
 
+def by_delta_method(fit: Fit, names: Sequence[str], values: Array, slopes: Array) -> Estimates:
+    """Return functions of a fit's parameters, given their values and their Jacobian."""
+    return Estimates(list(names), values, delta_method(slopes, fit.cov), fit.use_t)
+
+
+def delta_remarks(fit: Fit, notes: Sequence[str] = ()) -> list[str]:
+    """Return what a table of such functions says below them."""
+    remarks = [] if fit.converged else [NOT_CONVERGED]
+    return [*remarks, *notes, f"Standard errors: delta method; {fit.cov_description}."]
+
+
 def jacobian(function: Callable[[Array], Array], params: Array, cov: Array) -> Array:
     """Return central differences, values by parameters. Complex steps would miss ``abs``."""
-    errors = standard_errors(cov)
-    steps = np.maximum(STEP * np.nan_to_num(errors), 1e-9 * np.abs(params))
+    steps = np.maximum(STEP * np.nan_to_num(standard_errors(cov)), 1e-9 * np.abs(params))
     columns = []
     for step in np.diag(np.where(steps > 0, steps, STEP)):
-        above, below = params + step, params - step
+        above = params + step
+        below = params - step
         columns.append((function(above) - function(below)) / (above - below).sum())
     return np.stack(columns, axis=-1)
 
 
 def band(
-    name: str, values: Array, errors: Array, critical: float, index: pd.Index, responses: list[str]
+    name: str, values: Array, std_err: Array, critical: float, index: pd.Index, responses: list[str]
 ) -> pd.DataFrame:
     """Tabulate responses by rows with their intervals. Several stand each under its name."""
-    columns, half = [name, "std_err", "lower", "upper"], critical * errors
-    stacked = np.stack([values, errors, values - half, values + half], axis=-1)
-    tables = [pd.DataFrame(rows, index, columns) for rows in stacked]
+    half = critical * std_err
+    stacked = np.stack([values, std_err, values - half, values + half], axis=-1)
+    tables = [pd.DataFrame(rows, index, [name, "std_err", "lower", "upper"]) for rows in stacked]
     return tables[0] if len(tables) == 1 else pd.concat(tables, axis=1, keys=responses)

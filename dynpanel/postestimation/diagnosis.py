@@ -13,7 +13,7 @@ from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.dynamics import largest_root
-from dynpanel.saving.format1.findings import with_kinds
+from dynpanel.saving.format1 import pickled
 
 LEVEL = 0.05  # the significance level at which tests are judged
 Status = Literal["ok", "warning", "not available"]
@@ -68,8 +68,7 @@ class Diagnosis:
         return {"findings": [tuple(entry) for entry in self.findings]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        findings = state["findings"] if "findings" in state else with_kinds(*state.values())
-        self.findings = [Finding(*entry) for entry in findings]
+        self.findings = [Finding(*entry) for entry in pickled.diagnosis(state)]
 
 
 def finding(topic: str, bad: bool, text: str, remedy: str, kind: Kind = "test") -> Finding:

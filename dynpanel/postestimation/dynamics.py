@@ -9,12 +9,13 @@ from numpy.polynomial.polynomial import polypow
 
 from dynpanel._options import count, listing
 from dynpanel._typing import Array
+from dynpanel.core import autoregression
 from dynpanel.core.fit import ColumnFacts, Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 
 MAX_HORIZON = 500
-_NO_EFFECTS = (Role.INTERCEPT.value, Role.TIME.value, Role.RESPONSE.value)
+_NO_EFFECTS = (Role.INTERCEPT, Role.TIME, Role.RESPONSE)
 
 
 @dataclass(frozen=True)
@@ -46,52 +47,45 @@ class Dynamics:
         """Return A(L), whose first matrix is the identity, given equations by columns."""
         return self.left - coefficients @ self.feedback
 
+    def lag_matrices(self, coefficients: Array) -> Array:
+        """Return the A_j of ``y_t = A_1 y_t-1 + ... + A_p y_t-p + u_t``."""
+        return -self.autoregressive(coefficients)[1:]
+
     def largest_root(self, coefficients: Array) -> float:
         """Return the largest modulus among the eigenvalues of the companion matrix."""
-        lags = self.autoregressive(coefficients)[1:]
-        if not len(lags):
-            return 0.0
-        m = len(self.responses)
-        companion = np.eye(len(lags) * m, k=-m)
-        companion[:m] = -np.hstack(list(lags))
-        return float(np.abs(np.linalg.eigvals(companion)).max())
-
-    def propagate(self, coefficients: Array, impulses: Array) -> Array:
-        """Solve ``A(L) y = impulses`` from rest. The first axes are periods and equations."""
-        lags, path = self.autoregressive(coefficients), np.array(impulses, float)
-        for t in range(1, len(path)):
-            for lag in range(1, min(t + 1, len(lags))):
-                path[t] -= lags[lag] @ path[t - lag]
-        return path
+        eigenvalues = autoregression.companion_eigenvalues(self.lag_matrices(coefficients))
+        return float(np.abs(eigenvalues).max(initial=0.0))
 
     def moving_average(self, coefficients: Array, periods: int) -> Array:
         """Return the effects of a shock on the responses as written: lags by those by shocks."""
-        impulse = np.zeros((periods, *self.left.shape[1:]))
-        impulse[0] = self.left[0]
-        path, weights = self.propagate(coefficients, impulse), np.zeros_like(impulse)
+        psi = autoregression.moving_average(self.lag_matrices(coefficients), periods - 1)
+        weights = np.zeros_like(psi)
         for lag, matrix in enumerate(self.left[:periods]):
-            weights[lag:] += matrix @ path[: periods - lag]
+            weights[lag:] += matrix @ psi[: periods - lag]
         return weights
 
 
-def read_dynamics(state: Fit) -> Dynamics:
+def read_dynamics(fit: Fit) -> Dynamics:
     """Return the dynamics of a model that is linear in the past of its responses."""
-    responses, columns = state.responses, list(map(_uncoded, state.columns))
+    responses = fit.responses
+    columns = [_uncoded(column) for column in fit.columns]
     _check_linear(responses, columns)
-    own = {j: c for j, c in enumerate(columns) if c.role is Role.RESPONSE}
-    other = {j: c for j, c in enumerate(columns) if c.role.value not in _NO_EFFECTS and not c.added}
-    m, dated = len(responses), {y.variable: y.lag for y in responses}
+    m = len(responses)
+
     # The left-hand sides are read as the first columns, so that both sides share their orders.
-    both = dict(enumerate(responses)) | {m + j: column for j, column in own.items()}
-    orders, weights = _polynomials(both, m + len(columns), dated)
-    lead = max([0, *(-column.lag for column in other.values())])
-    start = {column.variable: -lead for column in other.values()}
-    lowest, inputs = _polynomials(other, len(columns), start)
+    own = dict(enumerate(responses))
+    own |= {m + j: column for j, column in enumerate(columns) if column.role is Role.RESPONSE}
+    orders, weights = _polynomials(own, m + len(columns), {y.variable: y.lag for y in responses})
     names = [
         y.name if y.diff == order else _differenced(y.variable, order)
         for y, order in zip(responses, orders, strict=True)
     ]
-    regressors = list(map(_differenced, start, lowest))
+
+    others = {j: c for j, c in enumerate(columns) if c.role not in _NO_EFFECTS and not c.added}
+    lead = max([0, *(-column.lag for column in others.values())])
+    first_lags = {column.variable: -lead for column in others.values()}
+    input_orders, inputs = _polynomials(others, len(columns), first_lags)
+    regressors = list(map(_differenced, first_lags, input_orders))
     return Dynamics(names, orders, regressors, weights[:, :m], weights[:, m:], inputs, lead)
 
 
@@ -107,7 +101,8 @@ def _check_linear(responses: list[ColumnFacts], columns: list[ColumnFacts]) -> N
     nonlinear, ahead = [], []
     for column in columns:
         if column.role is not Role.RESPONSE or column.variable not in dated:
-            nonlinear += [column.term] * column.from_response
+            if column.from_response:
+                nonlinear.append(column.term)
         elif column.lag <= dated[column.variable]:
             ahead.append(column.term)
     if nonlinear:

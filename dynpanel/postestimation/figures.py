@@ -3,56 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import listing
-from dynpanel._typing import Codes
+from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import DynpanelError
-from dynpanel.postestimation.dynamics import read_dynamics
+from dynpanel.panel.design import Design
 from dynpanel.postestimation.plots import add_legend, axes, literal
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
-    from dynpanel.panel.design import Design
-    from dynpanel.postestimation.coefficients import Coefficients
 
 MOST_ROWS = 400  # of the picture of gaps: about as many as it has pixels
 _CELLS = {"no data": "#ffffff", "lags only, or left out": "#f2c879", "in the sample": "#1f5f99"}
-
-
-def plot_coefficients(
-    self: Coefficients,
-    params: str | Sequence[str] | None = None,
-    alpha: float = 0.05,
-    ax: Any = None,
-) -> Any:
-    """Plot estimates with their intervals.
-
-    Parameters
-    ----------
-    params : str or list of str, optional
-        By default all but the intercept, the time effects and the terms of ``cre``.
-    alpha : float, default 0.05
-    ax : matplotlib Axes, optional
-
-    Returns
-    -------
-    matplotlib Figure
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.SystemGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
-    >>> [label.get_text() for label in res.plot_coefficients().axes[0].get_yticklabels()]
-    ['L.n', 'w']
-    """
-    chosen = self._slopes if params is None else [params] if isinstance(params, str) else params
-    table = self.summary_frame(alpha).iloc[self._places(chosen)]
-    return draw_intervals({"": table}, list(table.index), alpha, ax)
 
 
 def draw_intervals(
@@ -63,7 +26,8 @@ def draw_intervals(
         raise DynpanelError("There is no coefficient to plot. Name some in params.")
     ax = axes(ax, (6.4, min(1.2 + len(labels) * (0.2 + 0.15 * len(tables)), 40)))
     ax.axvline(0, color="grey", linewidth=0.8)
-    handles, spacing = [], 0.7 / len(tables)
+    handles = []
+    spacing = 0.7 / len(tables)
     for i, table in enumerate(tables.values()):
         coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
         heights = np.arange(len(labels)) + spacing * (i - (len(tables) - 1) / 2)
@@ -86,88 +50,49 @@ def _coverage(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def plot_response(
-    self: PanelResults,
-    regressor: str,
-    periods: int = 10,
-    *,
-    permanent: bool = True,
-    alpha: float = 0.05,
-    ax: Any = None,
+def draw_response(
+    paths: pd.DataFrame,
+    limits: Array | None,
+    responses: Sequence[str],
+    change: str,
+    alpha: float,
+    ax: Any,
 ) -> Any:
-    """Plot `response_to`, which describes the options, with its band.
-
-    A dashed line marks the long-run effect of a permanent change, if the dynamics are stable.
-
-    Returns
-    -------
-    matplotlib Figure
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n + k", firms, entity="firm", time="year").fit()
-    >>> res.plot_response("k").axes[0].get_ylabel()
-    'Change in n'
-    """
-    table = self.response_to(regressor, periods, permanent=permanent, alpha=alpha)
-    dynamics, ax, handles = read_dynamics(self.record), axes(ax), {}
-    responses = dynamics.responses
-    settles = permanent and dynamics.largest_root(self.record.coefficients) < 1
+    """Draw what ``response_to`` gave, and each response's limit. ``change`` says what moved."""
+    ax = axes(ax)
+    handles = {}
     ax.axhline(0, color="grey", linewidth=0.8)
     for i, name in enumerate(responses):
-        path = table[name] if len(responses) > 1 else table
+        path = paths[name] if len(responses) > 1 else paths
         (line,) = ax.plot(path.index, path["effect"], marker="o", markersize=4)
         colour = line.get_color()
         area = ax.fill_between(path.index, path["lower"], path["upper"], fc=colour, alpha=0.2)
         handles[f"{name}, with {_coverage(alpha)} intervals"] = (area, line)
-        if settles:
-            limits = self.long_run().params.to_numpy().reshape(len(responses), -1)
-            limit = limits[i, dynamics.place(regressor)]
-            handles[f"{name} in the long run"] = ax.axhline(limit, color=colour, linestyle="--")
-    kind = "permanent" if permanent else "one-period"
-    ax.set_xlabel(literal(f"Periods after a {kind} unit increase in {regressor}"))
+        if limits is not None:
+            handles[f"{name} in the long run"] = ax.axhline(limits[i], color=colour, linestyle="--")
+    ax.set_xlabel(literal(f"Periods after {change}"))
     ax.set_ylabel(literal(f"Change in {listing(responses)}"))
     ax.xaxis.get_major_locator().set_params(integer=True)
     add_legend(ax, list(handles.values()), list(handles))
     return ax.figure
 
 
-def plot_gaps(self: PanelResults, ax: Any = None) -> Any:
-    """Draw the panel as entities by periods: which rows the fit uses, and where the gaps are.
-
-    Entities are sorted by their pattern. Of more than 400, that many are taken at even steps.
-
-    Parameters
-    ----------
-    ax : matplotlib Axes, optional
-
-    Returns
-    -------
-    matplotlib Figure
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.DifferenceGMM.from_formula("n ~ L.n", firms, entity="firm", time="year").fit()
-    >>> res.plot_gaps().axes[0].get_xlabel()
-    'year'
-    """
-    design = self.live_model().design
-    ax, index = axes(ax), design.index
+def draw_gaps(design: Design, ax: Any) -> Any:
+    """Draw entities by periods, coloured by what the fit does with each row."""
+    ax = axes(ax)
+    index = design.index
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     entities, picture = _patterns(design)
-    n, span = index.shape[1], picture.shape[1]
+    n = index.shape[1]
+    span = picture.shape[1]
     colours = ListedColormap(list(_CELLS.values()))
     options = {"aspect": "auto", "interpolation": "nearest", "extent": (-0.5, span - 0.5, n, 0)}
     ax.imshow(picture, colours, vmin=0, vmax=2, **options)
     ticks = range(0, span, -(-span // 10))
     labels = [literal(index.calendar.label(period)) for period in ticks]
-    ax.set_xticks(ticks, labels, rotation=90 * (max(map(len, labels)) > 5))
+    ax.set_xticks(ticks, labels, rotation=90 if max(map(len, labels)) > 5 else 0)
     if n <= 25:
         ax.set_yticks(np.arange(n) + 0.5, list(map(literal, index.entities[entities])))
     ax.set(xlabel=literal(index.time), ylabel="Entities, sorted by pattern")
@@ -181,12 +106,13 @@ def _patterns(design: Design) -> tuple[Codes, Codes]:
     """Return the entities to show, and those by periods as positions in `_CELLS`."""
     index = design.index
     cells = index.present.astype(np.int8) + design.usable
-    first = index.offsets + index.present.argmax(axis=0)
-    last = index.offsets - index.present[::-1].argmax(axis=0)
+    everyone = np.arange(cells.shape[1])
+    first = index.period_of(index.present.argmax(axis=0), everyone)
+    last = index.period_of(len(cells) - 1 - index.present[::-1].argmax(axis=0), everyone)
     order = np.lexsort((*-cells[::-1], -last, first))
-    shown = min(len(order), MOST_ROWS)
-    order = order[((np.arange(shown) + 0.5) * len(order) / shown).astype(int)]
-    picture = np.zeros((shown, index.offsets.max() + len(cells)), np.int8)
-    periods = index.offsets[order, None] + np.arange(len(cells))
-    np.put_along_axis(picture, periods, cells[:, order].T, axis=1)
-    return order, picture[:, : len(index.calendar.ordinals)]
+    n_shown = min(len(order), MOST_ROWS)
+    shown = order[((np.arange(n_shown) + 0.5) * len(order) / n_shown).astype(int)]
+    rows, places = np.nonzero(cells[:, shown])
+    picture = np.zeros((n_shown, len(index.calendar.ordinals)), np.int8)
+    picture[places, index.period_of(rows, shown[places])] = cells[rows, shown[places]]
+    return shown, picture

@@ -2,101 +2,80 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import choice
 from dynpanel._typing import Array, Codes
+from dynpanel.core.fit import Fit
 from dynpanel.exceptions import FormulaError, PanelDataError, warn
 from dynpanel.formula.spec import Role
-from dynpanel.panel.design import CHUNK, Design
+from dynpanel.panel.design import Design
 from dynpanel.panel.evaluate import Evaluator
-from dynpanel.panel.transforms import entity_means
-from dynpanel.postestimation.derived import NOT_CONVERGED, band
+from dynpanel.panel.partitions import Partition, Scattered
+from dynpanel.panel.transforms import demeaned
+from dynpanel.postestimation.derived import band
 from dynpanel.postestimation.dynamics import Dynamics, read_dynamics, read_horizon
 from dynpanel.postestimation.future import Future, continue_panel
 from dynpanel.postestimation.prediction import regressor_values
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
+from dynpanel.postestimation.reports import NOT_CONVERGED
 
 
 def forecast(
-    self: PanelResults, steps: int = 1, exog: Any = None, *, alpha: float = 0.05
+    fit: Fit, design: Design, scope: dict[str, Any], steps: int, exog: Any, critical: float
 ) -> pd.DataFrame:
-    """Forecast the periods after each entity's last one in the sample, with its own effect.
-
-    The intervals allow for future shocks and for the errors in the entity's effect and in the
-    coefficients. They take the regressors' future as known, and shocks as normal with one
-    variance. A period without an estimated time effect gets the latest one, with a warning.
-
-    Parameters
-    ----------
-    steps : int, default 1
-    exog : DataFrame or "last", optional
-        The future of the time-varying regressors, with the entity and time columns. Only the
-        entities in it are forecast. ``"last"`` holds each regressor at its last value. By default
-        the future comes from the model's own data, such as rows that ``subset`` left out.
-    alpha : float, default 0.05
-        One less the coverage of the intervals.
-
-    Returns
-    -------
-    DataFrame
-        ``mean``, ``std_err``, ``lower`` and ``upper`` by entity and period. With several
-        responses, these four stand under the name of each.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> res = dp.SystemGMM.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit()
-    >>> res.forecast(2, "last").loc[1].index.tolist()
-    [1984, 1985]
-    """
+    """Return forecasts with intervals of ``critical`` times their root mean squared error."""
     steps = read_horizon("steps", steps, 1)
     if isinstance(exog, str):
         choice("exog, unless it is a table,", exog, ("last",))
-    critical, dynamics = self.critical_value(alpha), read_dynamics(self.record)
-    model = self.live_model()
-    design, future = model.design, continue_panel(model.design, steps, exog)
-    evaluator = Evaluator(future.panel, model.source.scope, dict(design.memory))
+    dynamics = read_dynamics(fit)
+    future = continue_panel(design, steps, exog)
+    evaluator = Evaluator(future.panel, scope, dict(design.memory))
     evaluator.set_sample(future.sample)
     regressors = _future_regressors(design, evaluator, future, steps)
     history = _history(design, dynamics, evaluator, future)
-    mean, variance = _moments(self, design, dynamics, future.entities, regressors, history)
+    mean, variance = _moments(fit, design, dynamics, future.entities, regressors, history)
     labels = _labels(future, steps)
     _report_gaps(mean, regressors, design, future)
-    if not self.converged:
+    if not fit.converged:
         warn(NOT_CONVERGED)
-    # From steps by responses by entities to responses by rows.
-    mean, variance = (a.transpose(1, 2, 0).reshape(a.shape[1], -1) for a in (mean, variance))
-    names = [response.name for response in self.record.responses]
-    return band("mean", mean, np.sqrt(variance), critical, labels, names)
+    std_err = np.sqrt(_by_row(variance))
+    return band("mean", _by_row(mean), std_err, critical, labels, fit.response_names)
+
+
+def _by_row(values: Array) -> Array:
+    """Turn steps by responses by entities into responses by rows."""
+    return values.transpose(1, 2, 0).reshape(values.shape[1], -1)
 
 
 def _future_regressors(design: Design, evaluator: Evaluator, future: Future, steps: int) -> Array:
     """Return steps by columns by entities, with zeros for the lags of the responses."""
-    values, shape = regressor_values(evaluator, design.spec), future.sample.shape
-    rows, entities = future.origins + np.arange(steps + 1)[:, None], future.entities
-    path, held = np.zeros((steps + 1, len(design.columns), len(entities))), False
+    values = regressor_values(evaluator, design.spec)
+    entities = future.entities
+    rows = future.origins + np.arange(steps + 1)[:, None]  # the first is the sample's last
+    path = np.zeros((steps + 1, len(design.columns), len(entities)))
+    lacks_time_effects = False
     for j, column in enumerate(design.columns):
-        path[:, j] = last = np.broadcast_to(column.values, design.usable.shape)[rows[0], entities]
         if column.role is Role.RESPONSE:
-            path[:, j] = 0
-        elif column.role is not Role.INVARIANT:
-            path[:, j] = np.broadcast_to(values[column.name], shape)[rows, entities]
-            if not np.allclose(path[0, j], last, rtol=0, atol=1e-9 * np.abs(last).max()):
-                raise FormulaError(
-                    f"{column.name} changes in the sample when later rows are added. Use center() "
-                    "or standardize(), which remember what they learn, or compute it in the data."
-                )
-        for h in range(1, steps + 1) if column.role is Role.TIME else ():
-            unknown = np.isnan(path[h, j])
-            path[h, j, unknown], held = path[h - 1, j, unknown], held or unknown.any()
-    if held:
+            continue
+        last = np.broadcast_to(column.values, design.usable.shape)[future.origins, entities]
+        if column.role is Role.INVARIANT:
+            path[:, j] = last
+            continue
+        path[:, j] = np.broadcast_to(values[column.name], future.sample.shape)[rows, entities]
+        if not np.allclose(path[0, j], last, rtol=0, atol=1e-9 * np.abs(last).max()):
+            raise FormulaError(
+                f"{column.name} changes in the sample when later rows are added. Use center() "
+                "or standardize(), which remember what they learn, or compute it in the data."
+            )
+        if column.role is Role.TIME:
+            for h in range(1, steps + 1):
+                unknown = np.isnan(path[h, j])
+                path[h, j, unknown] = path[h - 1, j, unknown]
+                lacks_time_effects |= bool(unknown.any())
+    if lacks_time_effects:
         warn(
             "Some forecast periods have no estimated time effect, so the latest one stands in. "
             "The intervals do not allow for new shocks or a trend that all entities share."
@@ -118,7 +97,7 @@ def _history(design: Design, dynamics: Dynamics, evaluator: Evaluator, future: F
 
 
 def _moments(
-    results: PanelResults,
+    fit: Fit,
     design: Design,
     dynamics: Dynamics,
     entities: Codes,
@@ -126,30 +105,47 @@ def _moments(
     history: Array,
 ) -> tuple[Array, Array]:
     """Return the forecasts and their mean squared errors, steps by responses by entities."""
-    coefficients, cov = results.record.coefficients, results.record.cov
-    residuals, counts = results._residual_grids(), design.usable.sum(axis=0)
-    effects = entity_means(residuals, design.usable)
-    within = (residuals - effects)[:, design.usable]
-    df = within.shape[1] - np.count_nonzero(counts)
-    sigma = within @ within.T / (df or np.nan)
-    sums = np.hstack([design.stack(design.columns, part).sum(axis=1) for part in design.chunks()])
-    psi = dynamics.moving_average(coefficients, len(regressors))
-    mean, variance = np.empty((2, len(psi), len(sigma), len(entities)))
-    for start in range(0, len(entities), CHUNK):
-        part, chosen = np.s_[..., start : start + CHUNK], entities[start : start + CHUNK]
-        mean[part], path = run_forward(
-            dynamics, coefficients, regressors[part], history[part], effects[:, 0, chosen]
-        )
-        means = sums[:, chosen] / counts[chosen]
-        variance[part] = error_variance(psi, sigma, cov, path - means, counts[chosen])
-    return mean, variance
+    sigma = _shock_covariance(fit, design)
+    psi = dynamics.moving_average(fit.coefficients, len(regressors))
+    shape = (len(psi), len(sigma), len(entities))
+    places = np.full(design.usable.shape[1], -1)  # of the grid's entities among those to forecast
+    places[entities] = np.arange(len(entities))
+
+    def of_partition(part: Partition) -> tuple[Scattered, Scattered]:
+        wanted = places[part.entities] >= 0
+        own = np.s_[..., places[part.entities][wanted]]
+        counts = part.counts[wanted]
+        y_bar = part.stack(design.responses).sum(axis=1)[:, wanted] / counts
+        x_bar = part.stack(design.columns).sum(axis=1)[:, wanted] / counts
+        effects = y_bar - fit.coefficients @ x_bar
+        mean, x = run_forward(dynamics, fit.coefficients, regressors[own], history[own], effects)
+        variance = error_variance(psi, sigma, fit.cov, x - x_bar, counts)
+        return Scattered(shape, own, mean), Scattered(shape, own, variance)
+
+    mean, variance = design.partitions.sum(of_partition)
+    return np.asarray(mean), np.asarray(variance)
+
+
+def _shock_covariance(fit: Fit, design: Design) -> Array:
+    """Return the residuals' covariance within entities."""
+    weights = design.residual_weights(fit.params)
+
+    def of_partition(part: Partition) -> tuple[Array, int]:
+        residuals = np.tensordot(weights, part.stack((*design.responses, *design.columns)), 1)
+        within = demeaned(residuals, part.usable)[:, part.usable]
+        return within @ within.T, within.shape[1] - int(np.count_nonzero(part.counts))
+
+    squares, df = design.partitions.sum(of_partition)
+    return squares / (df or np.nan)
 
 
 def run_forward(
     dynamics: Dynamics, coefficients: Array, regressors: Array, history: Array, effects: Array
 ) -> tuple[Array, Array]:
     """Return the responses' path, and the regressors' with the lagged responses filled in."""
-    past, path, responses = list(history), regressors.copy(), []
+    past = list(history)
+    path = regressors.copy()
+    responses = []
     for columns in path:
         # Only the lags that a term reads are touched, so that a gap elsewhere does no harm.
         for lag, column, variable in np.argwhere(dynamics.feedback):
@@ -175,15 +171,16 @@ def error_variance(psi: Array, sigma: Array, cov: Array, deviations: Array, coun
     variance = shocks[..., None] + effect[..., None] / counts
     for h in range(len(psi)):
         slopes = np.tensordot(psi[h::-1], deviations[: h + 1], (0, 0))
-        slopes = slopes.reshape(len(sigma), len(cov), -1)
+        slopes = slopes.reshape(len(sigma), len(cov), len(counts))
         variance[h] += np.einsum("akn,akn->an", slopes, cov @ slopes)
     return variance
 
 
 def _labels(future: Future, steps: int) -> pd.MultiIndex:
     """Label by entity and period. Times are as the data write them, if the data have them all."""
-    index, entities = future.panel.index, future.entities
-    periods = (future.origins + index.offsets[entities])[:, None] + np.arange(1, steps + 1)
+    index = future.panel.index
+    entities = future.entities
+    periods = index.period_of(future.origins, entities)[:, None] + np.arange(1, steps + 1)
     distinct, codes = np.unique(periods.ravel(), return_inverse=True)
     if np.isin(distinct, index.times.index).all():
         times = pd.Index(index.times.loc[distinct])

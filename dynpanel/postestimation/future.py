@@ -47,7 +47,8 @@ def continue_panel(design: Design, steps: int, exog: Any) -> Future:
     more = steps + int(max([0, *leads]))
     origins = len(design.usable) - 1 - design.usable[::-1].argmax(axis=0)
     ahead = np.arange(index.shape[0] + more)[:, None] - origins
-    later, hold = (ahead > 0) & (ahead <= more) & design.sampled, isinstance(exog, str)
+    later = (ahead > 0) & (ahead <= more) & design.sampled
+    hold = isinstance(exog, str)
     index = replace(index, present=_taller(index.present, more, False) | later)
     table = None if exog is None or hold else tables.as_frame(exog)
     index, rows = _with_later_periods(index, design.sampled, table, more)
@@ -140,12 +141,14 @@ def _overlaid(past: Values, name: str, later: Mask, rows: _Rows, index: PanelInd
     given = new.array
     if past.levels is not None and new.levels is not None:
         levels = tuple(dict.fromkeys((*past.levels, *new.levels)))
-        past, given = replace(past, levels=levels), np.append([*map(levels.index, new.levels)], -1)
-        given = given[new.array]
-    t = rows.period - index.offsets[rows.entity]
+        past = replace(past, levels=levels)
+        recoded = np.append([levels.index(level) for level in new.levels], -1)
+        given = recoded[new.array]
+    t = index.row_of(rows.period, rows.entity)
     inside = (t >= 0) & (t < len(later))
     inside[inside] = later[t[inside], rows.entity[inside]]
-    cells, counts = (t[inside], rows.entity[inside]), np.zeros(later.shape, int)
+    cells = t[inside], rows.entity[inside]
+    counts = np.zeros(later.shape, int)
     np.add.at(counts, cells, 1)
     if (counts > 1).any():
         raise PanelDataError(f"exog has more than one row for {index.describe(counts > 1)}.")

@@ -3,31 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from dynpanel._linalg import inverse_root, outer_sum, quadratic_form
+from dynpanel._linalg import inverse_root, quadratic_form
 from dynpanel._options import count, flag, listing
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
+from dynpanel.core.covariance import carry_covariance
+from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest, chi2_test
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
-    from dynpanel.core.fit import Fit
+from dynpanel.panel.clusters import Clusters
+from dynpanel.postestimation.restrictions import Restrictions
 
 # A contrast whose variance is a smaller share than this of the fits' own is rounding error.
 NEGLIGIBLE = 1e-11
 RELEVANCE_LEVEL = 0.001  # of the test that the added instruments inform a direction
 
 
+@runtime_checkable
+class Contrasted(Protocol):
+    """What the test reads of results."""
+
+    record: Fit
+
+    def require_data(self) -> None:
+        """Refuse if the data are removed, since the influence function went with them."""
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Return the overidentifying restrictions that have a say in these coefficients."""
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The difference of two fits' coefficients, in uncorrelated directions with variance one."""
+
+    names: list[str]
+    directions: Array  # directions by names
+    shares: Array  # how much each varies relative to the fits themselves; the largest first
+    n_clusters: int
+    same_entities: bool
+
+
 def hausman_test(
-    a: PanelResults,
-    b: PanelResults,
+    a: Contrasted,
+    b: Contrasted,
     params: str | Sequence[str] | None = None,
     *,
     df: int | None = None,
@@ -59,6 +84,11 @@ def hausman_test(
     -------
     HypothesisTest
 
+    References
+    ----------
+    Kripfganz, S. and Schwarz, C. (2019). Estimation of linear dynamic panel data models with
+    time-invariant regressors. Journal of Applied Econometrics 34, 526-546.
+
     Examples
     --------
     >>> import dynpanel as dp
@@ -70,71 +100,93 @@ def hausman_test(
     >>> dp.hausman_test(*fits).df
     2
     """
-    _check_fits(a, b)
-    entities = _entities(a, b)
-    clusters = _common_clusters(a.record, b.record, entities)
-    for names in _candidates(a, b, params):
-        directions, shares = _directions(a, b, names, entities, clusters)
-        if len(directions):
-            break
-    name, null = "Hausman test", f"both fits are consistent for {listing(names)}"
-    if not len(directions):
+    for results in (a, b):
+        if not isinstance(results, Contrasted):
+            kind = type(results).__name__
+            raise DynpanelError(f"hausman_test takes two dynpanel fits, not {kind}.")
+        results.require_data()
+    contrast = _contrast(a.record, b.record, params)
+    names = contrast.names
+    name = "Hausman test"
+    null = f"both fits are consistent for {listing(names)}"
+    rank = len(contrast.directions)
+    if rank == 0:
         return HypothesisTest(name, null, reason="the two fits do not differ")
+
     if df is None:
-        n_clusters = len(entities) if clusters is None else int(clusters.max()) + 1
-        directions, remarks = _informed(a, b, names, directions, shares, n_clusters)
-        df = len(directions)
-    elif count("df", df) > len(shares):
-        raise DynpanelError(f"df cannot exceed {len(shares)}, the rank of the contrast's variance.")
+        sides = [(results.record, results.restrictions(names)) for results in (a, b)]
+        directions, remarks = _informed(contrast, sides)
+    elif count("df", df) > rank:
+        raise DynpanelError(f"df cannot exceed {rank}, the rank of the contrast's variance.")
     else:
+        directions = contrast.directions[:df]
         remarks = []
+    df = len(directions)
     if df == 0:
         reason = "no added instrument bears on these coefficients; see hansen_test()"
         return HypothesisTest(name, null, reason=reason)
-    directions, cov = directions[:df], np.eye(df)
+
+    cov = np.eye(df)
     if flag("corrected", corrected):
-        cov += directions @ (_correction(a, names) + _correction(b, names)) @ directions.T
+        for results in (a, b):
+            cov = _with_correction(cov, directions, results.record, names)
+    else:
+        remarks.insert(0, "It over-rejects in small samples.")
     if not np.linalg.eigvalsh(cov)[0] > 0:
         return HypothesisTest(name, null, df=df, reason="the corrected variance is not positive")
-    statistic, _ = quadratic_form(directions @ (a.params[names] - b.params[names]).to_numpy(), cov)
-    caveats = ["It over-rejects in small samples."] * (not corrected) + remarks
-    caveats += ["A fit did not converge."] * (not (a.converged and b.converged))
-    return chi2_test(name, null, statistic, df, " ".join(caveats))
+    difference = _coefficients(a.record, names) - _coefficients(b.record, names)
+    statistic, _ = quadratic_form(directions @ difference, cov)
+    if not (a.record.converged and b.record.converged):
+        remarks.append("A fit did not converge.")
+    return chi2_test(name, null, statistic, df, " ".join(remarks))
 
 
-def _informed(
-    a: PanelResults,
-    b: PanelResults,
-    names: list[str],
-    directions: Array,
-    shares: Array,
-    n_clusters: int,
-) -> tuple[Array, list[str]]:
+def _contrast(a: Fit, b: Fit, params: Any) -> Contrast:
+    """Return the contrast of the first set of coefficients in which the fits differ."""
+    entities = _all_entities(a, b)
+    clusters = _common_clusters(a, b, entities)
+    for names in _candidates(a, b, params):
+        psi = _influence(a, names, entities)
+        phi = _influence(b, names, entities)
+        # Scaling by the fits' own variances makes the shares free of units.
+        scale = inverse_root(clusters.outer(psi) + clusters.outer(phi))
+        variances, vectors = np.linalg.eigh(clusters.outer((psi - phi) @ scale.T))
+        keep = np.flatnonzero(variances > NEGLIGIBLE)[::-1]
+        if keep.size:
+            break
+    directions = (vectors[:, keep] / np.sqrt(variances[keep])).T @ scale
+    same_entities = len(entities) == a.n_entities == b.n_entities
+    return Contrast(names, directions, variances[keep], clusters.count, same_entities)
+
+
+def _informed(contrast: Contrast, sides: list[tuple[Fit, Restrictions]]) -> tuple[Array, list[str]]:
     """Return the directions that the added restrictions bear on, and remarks for the user.
 
     An instrument that is irrelevant to a direction still gives it a variance, of order 1/G beside
     the others' with G clusters. The contrast there is that instrument's bias, and is not normal.
     """
+    directions = contrast.directions
+    shares = contrast.shares
     rank = len(directions)
-    of_a, of_b = a.restrictions(names), b.restrictions(names)
-    added = abs(of_a.count - of_b.count)
+    (_, fewer), (restricted, more) = sorted(sides, key=lambda side: side[1].count)
+    added = more.count - fewer.count
     if not added:
         return directions, []
-    bearing = max(added - abs(of_a.idle - of_b.idle), 0)
-    restricted, idle_gain = (a, of_a.idle_gain) if of_a.count > of_b.count else (b, of_b.idle_gain)
+    bearing = max(added - abs(more.idle - fewer.idle), 0)
     why = "It leaves out directions in which the fits hardly differ."
     remarks = []
-    if bearing <= rank and len(_entities(a, b)) == a.n_entities == b.n_entities:
+    if bearing <= rank and contrast.same_entities:
         kept = directions[:bearing]
         why = "It takes the fits as nested."
-    elif idle_gain is not None:
+    elif more.idle_gain is not None:
         # In a direction with no relevant instrument, 1/noise is about chi-squared with added df.
-        places = np.ix_(restricted._places(names), restricted._places(names))
-        noise, vectors = np.linalg.eigh(directions @ idle_gain[places] @ directions.T)
+        places = restricted.places(contrast.names)
+        idle_gain = more.idle_gain[np.ix_(places, places)]
+        noise, vectors = np.linalg.eigh(directions @ idle_gain @ directions.T)
         kept = vectors[:, noise * special.chdtri(added, RELEVANCE_LEVEL) < 1].T @ directions
     else:
-        kept = directions[shares >= shares[0] / np.sqrt(n_clusters)]
-        if bearing > rank and n_clusters * shares[0] < bearing:
+        kept = directions[shares >= shares[0] / np.sqrt(contrast.n_clusters)]
+        if bearing > rank and contrast.n_clusters * shares[0] < bearing:
             remarks.append(
                 "The added instruments hardly move these coefficients. If they are irrelevant it "
                 "over-rejects in any sample: prefer difference_test."
@@ -144,92 +196,89 @@ def _informed(
     return kept, remarks
 
 
-def _entities(a: Any, b: Any) -> pd.Index:
-    return a.record.entities.union(b.record.entities, sort=False)
-
-
-def _check_fits(a: Any, b: Any) -> None:
-    for fit in (a, b):
-        if not hasattr(fit, "require_data"):
-            raise DynpanelError(f"hausman_test takes two dynpanel fits, not {type(fit).__name__}.")
-        fit.require_data()
-    first, second = ([y.name for y in fit.record.responses] for fit in (a, b))
-    if set(first) != set(second):
+def _all_entities(a: Fit, b: Fit) -> pd.Index:
+    """Return the entities of either fit, and refuse fits that have nothing in common."""
+    if set(a.response_names) != set(b.response_names):
         raise DynpanelError(
-            f"The fits explain {listing(first)} and {listing(second)}. Give both one response."
+            f"The fits explain {listing(a.response_names)} and {listing(b.response_names)}. "
+            "Give both one response."
         )
-    first, second = (fit.record.entities for fit in (a, b))
+    first = a.entities
+    second = b.entities
+    assert first is not None and second is not None  # they go only with the data
     if first.nlevels != second.nlevels or (second.get_indexer(first) < 0).all():
         raise DynpanelError(
             f"The fits share no entity: one has {first.tolist()[0]!r}, the other "
             f"{second.tolist()[0]!r}. Label the entities alike in both."
         )
+    return first.union(second, sort=False)
 
 
-def _candidates(a: PanelResults, b: PanelResults, params: Any) -> list[list[str]]:
+def _candidates(a: Fit, b: Fit, params: Any) -> list[list[str]]:
     """Return the sets of coefficients to contrast, in order of preference."""
-    if params is not None:
-        chosen = list(dict.fromkeys([params] if isinstance(params, str) else params))
-        found = [[a.record.names[j] for j in a._places(chosen)]]
-        b._places(found[0])
+    if params is None:
+        shared = [name for name in a.slopes if name in b.slopes]
+        invariant = a.having(Role.INVARIANT)
+        candidates = [
+            [name for name in shared if name not in invariant],
+            [name for name in shared if name in invariant],
+        ]
     else:
-        shared = [name for name in a._slopes if name in b._slopes]
-        invariant = a.record.having(Role.INVARIANT)
-        found = [[name for name in shared if (name in invariant) == part] for part in (False, True)]
-    if not any(found):
+        chosen = list(dict.fromkeys([params] if isinstance(params, str) else params))
+        names = [a.names[j] for j in a.places(chosen)]
+        b.places(names)  # refuses one that it lacks
+        candidates = [names]
+    if not any(candidates):
         raise DynpanelError("The fits share no coefficient to contrast. Name some in params.")
-    return [names for names in found if names]
+    return [names for names in candidates if names]
 
 
-def _common_clusters(a: Fit, b: Fit, entities: pd.Index) -> Codes | None:
-    """Return the cluster of each entity. If both fits have clusters, the coarser ones count."""
-    clustered = [state for state in (a, b) if state.clusters.codes is not None]
+def _common_clusters(a: Fit, b: Fit, entities: pd.Index) -> Clusters:
+    """Return the clusters of all entities. If both fits have clusters, the coarser ones count."""
+    clustered = [fit for fit in (a, b) if fit.clusters.codes is not None]
     if not clustered:
-        return None
-    places = [entities.get_indexer(state.entities) for state in clustered]
-    # Link each entity to the first one of its cluster.
+        return Clusters(a.clusters.name, len(entities))
+    # Link each entity to the first one of its cluster, in each fit.
+    members = []
     heads = []
-    for state, place in zip(clustered, places, strict=True):
-        _, first, codes = np.unique(np.asarray(state.clusters.codes), True, True)
-        heads.append(place[first[codes]])
-    links = np.concatenate(places), np.concatenate(heads)
-    graph = sparse.coo_matrix((np.ones(len(links[0])), links), (len(entities),) * 2)
-    n_clusters, clusters = sparse.csgraph.connected_components(graph, directed=False)
-    if n_clusters < min(state.clusters.count for state in clustered):
+    for fit in clustered:
+        places = entities.get_indexer(fit.entities)
+        own = np.asarray(fit.clusters.codes)
+        _, first, codes = np.unique(own, return_index=True, return_inverse=True)
+        members.append(places)
+        heads.append(places[first[codes]])
+    links = np.concatenate(members), np.concatenate(heads)
+    graph = sparse.coo_matrix((np.ones(len(links[0])), links), (len(entities), len(entities)))
+    n_clusters, codes = sparse.csgraph.connected_components(graph, directed=False)
+    if n_clusters < min(fit.clusters.count for fit in clustered):
         raise DynpanelError(
             f"The fits are clustered by {a.clusters.name} and by {b.clusters.name}, which "
             "cut across each other. Fit both with the same clusters."
         )
-    return clusters
+    return Clusters(clustered[0].clusters.name, n_clusters, codes)
 
 
-def _directions(
-    a: PanelResults, b: PanelResults, names: list[str], entities: pd.Index, clusters: Codes | None
-) -> tuple[Array, Array]:
-    """Return uncorrelated combinations of the contrast with a variance of one, and their shares.
-
-    A share is how much one varies relative to the fits themselves, which is free of units. The
-    largest comes first.
-    """
-    psi, phi = (_influence(fit, names, entities) for fit in (a, b))
-    root = inverse_root(outer_sum(psi, clusters) + outer_sum(phi, clusters))
-    variances, vectors = np.linalg.eigh(outer_sum((psi - phi) @ root.T, clusters))
-    keep = np.flatnonzero(variances > NEGLIGIBLE)[::-1]
-    return (vectors[:, keep] / np.sqrt(variances[keep])).T @ root, variances[keep]
+def _coefficients(fit: Fit, names: list[str]) -> Array:
+    return fit.params[fit.places(names)]
 
 
-def _correction(fit: PanelResults, names: list[str]) -> Array:
-    """Return what a fit's robust covariance has beyond its influence function's cross-product."""
+def _influence(fit: Fit, names: list[str], entities: pd.Index) -> Array:
+    """Return the influence function, with zeros for the entities that the fit lacks."""
+    own = np.asarray(fit.influence)[:, fit.places(names)]
+    if not np.isfinite(own).all():
+        raise DynpanelError(
+            f"{fit.model} of {fit.formula!r} has no finite influence function, so there is no test."
+        )
+    influence = np.zeros((len(entities), len(names)))
+    influence[entities.get_indexer(fit.entities)] = own
+    return influence
+
+
+def _with_correction(cov: Array, directions: Array, fit: Fit, names: list[str]) -> Array:
+    """Add what a fit's robust covariance has beyond its influence function's cross-product."""
     if fit.cov_type == "nonrobust":
         raise DynpanelError("corrected=True needs robust or clustered covariances in both fits.")
-    influence = np.asarray(fit.record.influence)[:, fit._places(names)]
-    return fit.cov_params(column=names).to_numpy() - outer_sum(influence, fit.record.clusters.codes)
-
-
-def _influence(fit: PanelResults, names: list[str], entities: pd.Index) -> Array:
-    influence = np.zeros((len(entities), len(names)))
-    own = np.asarray(fit.record.influence)[:, fit._places(names)]
-    if not np.isfinite(own).all():
-        raise DynpanelError(f"{fit!r} has no finite influence function, so there is no test.")
-    influence[entities.get_indexer(fit.record.entities)] = own
-    return influence
+    places = fit.places(names)
+    reported = fit.cov[np.ix_(places, places)]
+    cross_product = fit.clusters.outer(np.asarray(fit.influence)[:, places])
+    return carry_covariance(cov, directions, reported, cross_product)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,15 @@ import pandas as pd
 from dynpanel._options import listing
 from dynpanel._tables import number
 from dynpanel._typing import Array
+from dynpanel.core.fit import Estimates, Fit
 from dynpanel.exceptions import DynpanelError
-from dynpanel.postestimation.derived import DerivedResults, jacobian
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
+from dynpanel.postestimation.derived import (
+    DerivedResults,
+    Origin,
+    by_delta_method,
+    delta_remarks,
+    jacobian,
+)
 
 _FUNCTIONS = {"np": np, "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": abs}
 Function = Callable[[pd.Series], Any]
@@ -25,18 +29,19 @@ Function = Callable[[pd.Series], Any]
 class NonlinearTest(DerivedResults):
     """Functions of the parameters, with the joint Wald test that they equal given values."""
 
-    def __init__(
-        self, fit: PanelResults, names: list[str], values: Array, slopes: Array, null: Array
-    ) -> None:
-        super().__init__(fit, "Functions of the parameters", names, values, slopes)
+    def __init__(self, fit: Fit, df: int, estimates: Estimates, null: Array) -> None:
+        title = "Functions of the parameters"
+        super().__init__(estimates, df, Origin.of(fit), title, delta_remarks(fit))
         self._null = null
         test = self.wald_test((np.eye(len(null)), null))
-        self.statistic, self.pvalue = float(test.statistic), float(test.pvalue)
+        self.statistic = float(test.statistic)
+        self.pvalue = float(test.pvalue)
         self.df = int(test.df_num if self.use_t else test.df_denom)
-        self.null = listing(f"{name} = {value:g}" for name, value in zip(names, null, strict=True))
-        law = f"F({self.df}, {self.df_resid_inference})" if self.use_t else f"chi2({self.df})"
-        outcome = f"{law} = {number(self.statistic, 2)}, p = {self.pvalue:.3f}"
-        self._remarks[:0] = [f"H0: {self.null}", outcome]
+        pairs = zip(estimates.names, null, strict=True)
+        self.null = listing(f"{name} = {value:g}" for name, value in pairs)
+        distribution = f"F({self.df}, {df})" if self.use_t else f"chi2({self.df})"
+        outcome = f"{distribution} = {number(self.statistic, 2)}, p = {self.pvalue:.3f}"
+        self._remarks = [f"H0: {self.null}", outcome, *self._remarks]
 
     @property
     def tvalues(self) -> pd.Series:
@@ -45,50 +50,25 @@ class NonlinearTest(DerivedResults):
 
 
 def nonlinear_test(
-    self: PanelResults, function: str | Sequence[str] | Function, value: Any = 0.0
+    fit: Fit, df: int, function: str | Sequence[str] | Function, value: Any
 ) -> NonlinearTest:
-    """Estimate smooth functions of the parameters, and test them by the delta method.
-
-    Parameters
-    ----------
-    function : str, list of str, or callable
-        An expression in the parameters' names, such as ``"x / (1 - L.y)"``. It may end with
-        ``= 1`` or another expression, may use ``exp``, ``log``, ``sqrt``, ``abs`` and ``np``, and
-        is run as code. A callable takes ``params`` and returns a number, or several in a list,
-        dict or Series.
-    value : float or array_like, default 0
-        What each function equals under the null hypothesis, unless its text says so.
-
-    Returns
-    -------
-    DerivedResults
-        With the joint test's ``statistic``, ``pvalue`` and ``df`` besides.
-
-    Examples
-    --------
-    >>> import dynpanel as dp
-    >>> firms = dp.datasets.load("empluk")
-    >>> model = dp.DifferenceGMM.from_formula(
-    ...     "n ~ L.n + L(0/1).w + k", firms, entity="firm", time="year"
-    ... )
-    >>> round(model.fit().nonlinear_test("k / (1 - L.n) = 1").pvalue, 2)
-    0.2
-    """
-    state, stated = self.record, dict[str, float]()
+    """Test that functions of the parameters equal ``value``. ``df`` is that of t tests."""
+    stated: dict[str, float] = {}
     if not callable(function):
-        function, stated = _from_text(function, state.names)
+        function, stated = _from_text(function, fit.names)
 
     def evaluate(params: Array) -> pd.Series:
         with np.errstate(all="ignore"):
-            return _as_series(function(pd.Series(params, state.names, copy=True)))
+            return _as_series(function(pd.Series(params, fit.names, copy=True)))
 
-    found = evaluate(state.params)
-    slopes = jacobian(lambda params: evaluate(params).to_numpy(), state.params, state.cov)
-    if not (np.isfinite(found).all() and np.isfinite(slopes).all()):
+    values = evaluate(fit.params)
+    slopes = jacobian(lambda params: evaluate(params).to_numpy(), fit.params, fit.cov)
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise DynpanelError("The function is not finite at and around the estimates.")
-    names, null = [str(name) for name in found.index], _read_null(value, len(found))
-    null = np.array([stated.get(name, given) for name, given in zip(names, null, strict=True)])
-    return NonlinearTest(self, names, found.to_numpy(), slopes, null)
+    names = [str(name) for name in values.index]
+    given = _read_null(value, len(names))
+    null = np.array([stated.get(name, other) for name, other in zip(names, given, strict=True)])
+    return NonlinearTest(fit, df, by_delta_method(fit, names, values.to_numpy(), slopes), null)
 
 
 def _as_series(values: Any) -> pd.Series:

@@ -1,20 +1,16 @@
-"""What a table of several fits shows of each: ours, statsmodels' and linearmodels'."""
+"""What a table of several fits shows of each, and how to read another package's for it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest, chi2_test
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
 
 NOT_CONVERGED = "The fit did not converge: do not rely on these numbers."
 
@@ -56,30 +52,6 @@ class Report:
         """Return ``coef``, ``lower`` and ``upper`` for each parameter."""
         values = np.column_stack([self.params, self.conf_int(alpha)])
         return pd.DataFrame(values, self.params.index, ["coef", "lower", "upper"])
-
-
-def panel_report(fit: PanelResults) -> Report:
-    """Read one of our fits. A first stage shares the rows of one-stage fits."""
-    state = fit.record
-    time_dummies = fit.record.having(Role.TIME)
-    return Report(
-        fit.params,
-        fit.bse,
-        fit.pvalues,
-        fit.conf_int,
-        estimator=state.model,
-        responses=[response.name for response in state.responses],
-        remarks=list(dict.fromkeys(fit._remarks)),
-        method=state.options.get("method"),
-        nobs=fit.nobs,
-        n_entities=fit.n_entities,
-        n_instruments=getattr(fit, "n_instruments", None),
-        llf=getattr(fit, "llf", None),
-        time_effects=bool(time_dummies or state.time_effects),
-        time_dummies=time_dummies,
-        tests={test.name: test for test in fit.summary_tests()},
-        converged=fit.converged,
-    )
 
 
 def outside_report(fit: Any) -> Report | None:

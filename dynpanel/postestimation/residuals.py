@@ -1,76 +1,53 @@
 """Residuals, fitted values and entity effects, labelled by entity and period."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from dynpanel._typing import Array
+from dynpanel._typing import Array, Mask
+from dynpanel.core.fit import Fit
+from dynpanel.panel.design import Design
 from dynpanel.panel.transforms import TRANSFORMS, entity_means
-
-if TYPE_CHECKING:
-    from dynpanel.base.results import PanelResults
-    from dynpanel.panel.index import PanelIndex
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame  # the latter has a column for each response
 
 
-def resid(self: PanelResults) -> Labelled:
-    """The residuals in levels, entity effects included, by entity and period."""
-    return self._keep("resid", lambda: self._by_row(self._residual_grids()))
+def labelled(fit: Fit, values: Array, labels: pd.Index) -> Labelled:
+    """Label responses by rows: a Series for one response, a DataFrame for several."""
+    return pd.DataFrame(values.T, labels, fit.response_names).squeeze(axis=1)
 
 
-def fittedvalues(self: PanelResults) -> Labelled:
-    """The regressors times their coefficients, in levels, by entity and period."""
-
-    def compute() -> Labelled:
-        design = self.live_model().design
-        grids = [design.combine(design.columns, weights) for weights in self.record.coefficients]
-        return self._by_row(np.array(grids))
-
-    return self._keep("fittedvalues", compute)
+def _by_row(fit: Fit, design: Design, grids: Array, cells: Mask) -> Labelled:
+    """Label some cells of responses by periods by entities."""
+    (rows, entities), labels = design.index.rows(cells)
+    return labelled(fit, grids[:, rows, entities], labels)
 
 
-def entity_effects(self: PanelResults) -> Labelled:
-    """Each entity's mean residual. With few periods it is a noisy estimate of the effect."""
-
-    def compute() -> Labelled:
-        design = self.live_model().design
-        order = design.index.order(design.sampled)
-        means = entity_means(self._residual_grids(), design.usable)[:, 0, order]
-        return self._labelled(means, design.index.entities[order])
-
-    return self._keep("entity_effects", compute)
+def level_residuals(fit: Fit, design: Design) -> Labelled:
+    """Return ``y - X b``, which holds the entity effect."""
+    return _by_row(fit, design, design.residuals(fit.params), design.usable)
 
 
-def resid_idiosyncratic(self: PanelResults) -> Labelled | None:
-    """The residuals less their entity's mean, by entity and period."""
-    levels = self.resid
-    if levels is None:
-        return None
-    return levels - self.entity_effects.reindex(levels.index.droplevel(-1)).to_numpy()
+def fitted_values(fit: Fit, design: Design) -> Labelled:
+    """Return ``X b``."""
+    grids = np.array([design.combine(design.columns, b) for b in fit.coefficients])
+    return _by_row(fit, design, grids, design.usable)
 
 
-def resid_transformed(self: PanelResults) -> Labelled:
-    """First differences of the residuals, or forward deviations if the model uses those.
-
-    A difference is labelled with its later period, a deviation with the period that deviates.
-    """
-
-    def compute() -> Labelled:
-        design = self.live_model().design
-        name = self.record.transform
-        rows = slice(1, None) if name == "fd" else slice(None, -1)
-        grids, cells = self._residual_grids(), np.zeros_like(design.usable)
-        grids[:, rows] = design.transformed_residuals(TRANSFORMS[name], self.record.params)
-        cells[rows] = design.transformed_rows(TRANSFORMS[name])
-        return self._by_row(grids, cells)
-
-    return self._keep("resid_transformed", compute)
+def entity_effects(fit: Fit, design: Design) -> Labelled:
+    """Return each entity's mean residual."""
+    order = design.index.order(design.sampled)
+    means = entity_means(design.residuals(fit.params), design.usable)[:, 0, order]
+    return labelled(fit, means, design.index.entities[order])
 
 
-def effects_on(self: PanelResults, index: PanelIndex) -> Array:
-    """Return the effects on another grid: responses by 1 by entities, and NaN if unknown."""
-    return pd.DataFrame(self.entity_effects).reindex(index.entities).to_numpy().T[:, None]
+def transformed_residuals(fit: Fit, design: Design) -> Labelled:
+    """Return differences under their later period, or deviations under the one that deviates."""
+    transform = TRANSFORMS[fit.transform]
+    rows = slice(1, None) if fit.transform == "fd" else slice(None, -1)
+    grids = np.zeros((len(fit.responses), *design.usable.shape))
+    grids[:, rows] = design.transformed_residuals(transform, fit.params)
+    cells = np.zeros_like(design.usable)
+    cells[rows] = design.transformed_rows(transform)
+    return _by_row(fit, design, grids, cells)

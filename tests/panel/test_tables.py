@@ -206,7 +206,9 @@ def test_bad_keys(data, keys, message):
 
 def test_part_two_needs_an_estimator_that_identifies_it():
     for estimator in (dp.DifferenceGMM, dp.FixedEffectsQML, dp.FixedEffects):
-        with pytest.raises(dp.FormulaError, match=r"cannot identify part 2 \(f\).*TwoStage"):
+        with pytest.raises(
+            dp.FormulaError, match=r"identify the time-invariant regressors \(f\).*TwoStage"
+        ):
             estimator.from_formula(FORMULA, DATA, **KEYS)
 
 

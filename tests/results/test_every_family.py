@@ -44,7 +44,7 @@ def test_results_are_statsmodels_results(res):
 
 
 def test_linear_tests_follow_their_formulas(res):
-    (a, b), cov = res._slopes[:2], res.cov_params()
+    (a, b), cov = res.record.slopes[:2], res.cov_params()
     gap = res.params[[a, b]].to_numpy() - [1, 0]
     wald = gap @ np.linalg.solve(cov.loc[[a, b], [a, b]], gap)
     assert_allclose(res.wald_test(f"{a} = 1, {b} = 0").statistic, wald)
@@ -101,7 +101,7 @@ def test_predicting_the_fits_own_data_gives_the_fitted_values(res, data, effects
 
 
 def without_data(res):
-    slope, regressor = res._slopes[-1], res.long_run().params.index[0].rpartition(":")[2]
+    slope, regressor = res.record.slopes[-1], res.long_run().params.index[0].rpartition(":")[2]
     return {
         "summary": str(res.summary()),
         "long run": repr(res.long_run()),
@@ -124,7 +124,7 @@ def test_estimates_are_plotted_without_the_data(res):
     bare, (_, (left, right)) = stripped(res), plt.subplots(1, 2)
     bare.plot_coefficients(ax=left)
     bare.plot_response("x", ax=right)
-    assert [label.get_text() for label in left.get_yticklabels()] == res._slopes
+    assert [label.get_text() for label in left.get_yticklabels()] == res.record.slopes
     assert len(right.collections) == len(res.record.responses)
 
 
@@ -162,7 +162,7 @@ def test_all_families_share_one_table():
     for name, res in fits.items():
         shown = frame[name].xs("std_err", level=1).dropna().astype(float)
         assert_allclose(shown, res.bse[shown.index])
-        assert set(res._slopes) <= set(shown.index)
+        assert set(res.record.slopes) <= set(shown.index)
         assert frame[name].xs("statistic", level=1).count() == sum(
             not t.reason for t in res.summary_tests()
         )

@@ -234,7 +234,7 @@ def test_a_negative_variance_of_the_effect_gives_pooled_least_squares():
 @pytest.mark.parametrize(
     ("kind", "formula", "error", "message"),
     [
-        (dp.FixedEffects, "y ~ x | f", dp.FormulaError, "cannot identify part 2"),
+        (dp.FixedEffects, "y ~ x | f", dp.FormulaError, "cannot identify the time-invariant"),
         (dp.FixedEffects, "y ~ x + f", dp.PanelDataError, "f never varies"),
         (dp.FixedEffects, "f ~ x", dp.PanelDataError, "response f never varies"),
         (dp.FixedEffects, "y ~ x | iv(z)", dp.FormulaError, "takes no instruments"),

@@ -1,0 +1,209 @@
+"""The bootstrap: draw entities or clusters with replacement, and estimate again.
+
+It fits models and hands their results to the user's statistic, so it is above both.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel import _parallel
+from dynpanel._options import count, listing
+from dynpanel._typing import Array, Codes
+from dynpanel.base.model import PanelModel
+from dynpanel.base.stored import StoredResults
+from dynpanel.exceptions import DynpanelError, warn
+from dynpanel.panel.source import Source
+from dynpanel.panel.values import Values
+from dynpanel.postestimation.bootstrap import BootstrapResults, from_draws
+from dynpanel.postestimation.derived import Origin
+
+Statistic = Callable[[Any], Any]
+Results = StoredResults[PanelModel]
+
+
+@dataclass(frozen=True)
+class Refit:
+    """All that it takes to repeat a fit on other entities. Workers receive it by pickle."""
+
+    kind: type[PanelModel]
+    source: Source
+    options: dict[str, Any]
+    fit_options: dict[str, Any]
+    names: list[str]
+    places: Codes  # in its source, of each entity that can be drawn; -1 if that lacks it
+    first_stage: Refit | None  # if that came fitted
+
+    @classmethod
+    def of(cls, results: Results, entities: pd.Index) -> Refit:
+        """Read it from a fit. Levels, centres and knots stay, so that coefficients compare."""
+        model = results.live_model()
+        fit = results.record
+        first = _fitted_stage(model)
+        options = dict(model.options)
+        if first is not None:
+            del options["first_stage"]
+        return cls(
+            kind=type(model),
+            source=replace(model.source, frame=None, placement=None, memory=fit.recipe.memory),
+            options=options,
+            fit_options={"cov_type": fit.cov_type, "use_t": fit.use_t, **fit.fit_options},
+            names=fit.names,
+            places=model.design.index.entities.get_indexer(entities),
+            first_stage=None if first is None else cls.of(first, entities),
+        )
+
+    def __call__(self, drawn: Codes, clusters: Codes) -> Results:
+        """Fit to the entities drawn. Each is labelled by its place in the draw, in both stages."""
+        options = dict(self.options)
+        if self.first_stage is not None:
+            options["first_stage"] = self.first_stage(drawn, clusters)
+        places = self.places[drawn]
+        labels = np.flatnonzero(places >= 0)
+        source = self.source.take(places[labels], labels)
+        cov_kwds = None
+        if self.fit_options["cov_type"] == "cluster":
+            own_clusters = clusters[source.panel.index.entities.to_numpy()]
+            cov_kwds = {"groups": Values(own_clusters[None], ())}
+        results = self.kind(source, **options).fit(cov_kwds=cov_kwds, **self.fit_options)
+        if results.record.names != self.names:
+            odd = listing(sorted({*results.record.names} ^ {*self.names}))
+            raise DynpanelError(f"The draw and the sample do not both identify {odd}.")
+        return results
+
+
+def _fitted_stage(model: PanelModel) -> Results | None:
+    """Return the first stage, if the model was given it as results."""
+    first = model.options.get("first_stage")
+    if first is None or isinstance(first, str):
+        return None
+    if not isinstance(first, StoredResults):
+        raise DynpanelError(
+            "A first stage from another package cannot be fitted again on each draw. Name one "
+            "instead, as in first_stage='system'."
+        )
+    return first
+
+
+def _population(results: Results) -> tuple[pd.Index, Codes]:
+    """Return the entities that either stage uses, and their clusters, numbered from 0."""
+    first = _fitted_stage(results.live_model())
+    entities = results.record.entities
+    assert entities is not None  # they go only with the data
+    codes = results.record.clusters.codes
+    if codes is not None:  # they cover the first stage too
+        return entities, np.unique(codes, return_inverse=True)[1]
+    if first is not None:
+        entities = entities.union(_population(first)[0])
+    return entities, np.arange(len(entities))
+
+
+def _draw(clusters: Codes, rng: np.random.Generator) -> tuple[Codes, Codes]:
+    """Draw as many clusters as there are, and return their entities and their new numbers."""
+    n_clusters = clusters.max() + 1
+    times = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
+    repeats = times[clusters]
+    drawn = np.arange(len(clusters)).repeat(repeats)
+    # A cluster that is drawn twice becomes two: the k-th copies of its entities form the k-th.
+    copy = np.arange(len(drawn)) - (repeats.cumsum() - repeats)[drawn]
+    first_number = times.cumsum() - times
+    return drawn, first_number[clusters[drawn]] + copy
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """One draw as a function of its number, so that any worker can make it."""
+
+    refit: Refit
+    clusters: Codes  # of each entity that can be drawn, numbered from 0
+    statistic: Statistic | None
+    names: list[str]
+    seed: int
+
+    def __call__(self, number: int) -> tuple[Array | None, str, str]:
+        drawn, clusters = _draw(self.clusters, np.random.default_rng([self.seed, number]))
+        return _parallel.attempt(lambda: self._values(self.refit(drawn, clusters)))
+
+    def _values(self, results: Results) -> Array:
+        if not results.converged:
+            raise DynpanelError(_parallel.NOT_CONVERGED)
+        names, values = _evaluate(self.statistic, results)
+        if names != self.names:
+            raise DynpanelError("The statistic has other entries than it has in the sample.")
+        return values
+
+
+def _evaluate(statistic: Statistic | None, results: Results) -> tuple[list[str], Array]:
+    """Return the names and the values of the statistic, which by default is the coefficients."""
+    if statistic is None:
+        names = results.record.names
+        values = results.record.params
+    else:
+        returned = statistic(results)
+        values = np.atleast_1d(returned)
+        if values.ndim != 1 or values.dtype.kind not in "biuf" or not values.size:
+            raise DynpanelError("statistic must return a number, a Series or a flat array.")
+        if isinstance(returned, pd.Series):
+            names = [str(name) for name in returned.index]
+        else:
+            names = [f"s{i}" for i in range(len(values))]
+    infinite = [names[j] for j in np.flatnonzero(~np.isfinite(values))]
+    if infinite:
+        raise DynpanelError(f"The value of {listing(infinite)} is not finite.")
+    return names, values.astype(float)
+
+
+def bootstrap(
+    results: Results,
+    replications: int,
+    seed: int | np.random.Generator | None,
+    n_jobs: int | None,
+    statistic: Statistic | None,
+    progress: bool,
+) -> BootstrapResults:
+    """Make the draws that `PanelResults.bootstrap` describes."""
+    replications = count("replications", replications, 2)
+    seed = _parallel.read_seed(seed)
+    if statistic is not None and not callable(statistic):
+        raise DynpanelError("statistic must be a function that takes results.")
+    fit = results.record
+    entities, clusters = _population(results)
+    names, values = _evaluate(statistic, results)
+    task = Resampler(Refit.of(results, entities), clusters, statistic, names, seed)
+    rows, errors, cautions = zip(*_parallel.run(task, replications, n_jobs, progress), strict=True)
+    good = [number for number, error in enumerate(errors) if not error]
+    failures = dict(Counter(filter(None, errors)).most_common())
+    warned = Counter(filter(None, (cautions[number] for number in good)))
+
+    notes = [
+        f"{len(good):,} draws of {clusters.max() + 1:,} values of {fit.clusters.name}, with "
+        f"seed {seed}. The intervals are percentiles of the draws; the tests use their covariance."
+    ]
+    if not fit.converged:
+        notes.append("The fit itself did not converge.")
+    if warned:
+        notes.append(f"{warned.total():,} draws gave a warning. {_parallel.commonest(warned)}")
+        warn(notes[-1])
+    if failures:
+        failed = f"{replications - len(good):,} of {replications:,} bootstrap draws failed"
+        if len(good) < 2:
+            raise DynpanelError(f"{failed}. {_parallel.commonest(failures)}")
+        notes.append(f"{failed}, and are left out. {_parallel.commonest(failures)}")
+        warn(notes[-1])
+    draws = pd.DataFrame([rows[number] for number in good], pd.Index(good, name="draw"), names)
+    return BootstrapResults(
+        from_draws(values, draws, fit.use_t),
+        results.df_resid_inference,
+        Origin.of(fit),
+        "Bootstrap",
+        notes,
+        draws=draws,
+        failures=failures,
+        fit=fit.bare() if statistic is None else None,
+    )
