@@ -12,7 +12,7 @@ from dynpanel.factor.equations import Equations
 from dynpanel.factor.report import FactorGMMDetails, blocks
 from dynpanel.factor.search import descend
 from dynpanel.factor.stack import Problem
-from dynpanel.gmm.checks import Difference, difference_row, difference_table
+from dynpanel.gmm.spec_tests import Difference, difference_row, difference_table
 
 
 def difference_in_hansen(

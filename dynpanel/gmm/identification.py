@@ -9,12 +9,20 @@ from collections.abc import Collection
 import numpy as np
 
 from dynpanel._linalg import column_rank, independent_columns, ordered_root
+from dynpanel._options import listing
+from dynpanel.panel.partitions import Partition
 from dynpanel._typing import Array
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.problem import Problem
 from dynpanel.panel.design import Design
 
+WAYS_TO_IDENTIFY = (
+    "Each corr() column needs an instrument of its own. Mark time-varying regressors that are "
+    "uncorrelated with the effect with uncorr(), add an outside instrument with iv(), or take the "
+    "term out of corr(), perhaps with cre='mundlak'. Beside cre, an uncorr() regressor is part of "
+    "the projection, and no instrument."
+)
 _LEVEL_ROLES = (Role.INTERCEPT, Role.TIME, Role.INVARIANT)
 
 
@@ -32,36 +40,56 @@ def _level_sums(problem: Problem, without: Collection[Group]) -> Array:
     return sums / np.sqrt(np.diag(found.gram))[keep, None]
 
 
-def reaches_part_two(problem: Problem, design: Design, without: Collection[Group] = ()) -> bool:
-    """Say whether the level instruments other than differences determine part 2's coefficients."""
+def identifies_invariant(problem: Problem, design: Design, without: Collection[Group] = ()) -> bool:
+    """Say whether the level instruments other than differences identify the time-invariant part."""
     zf = _level_sums(problem, without)[:, [c.role in _LEVEL_ROLES for c in design.columns]]
     return column_rank(zf) == zf.shape[1]
 
 
 def invariant_in_disguise(problem: Problem, design: Design) -> list[str]:
-    """Return the columns of part 1 that only differences tell from the regressors before them.
+    """Return a message on the regressors that difference GMM would drop."""
+    names = _told_apart_by_differences(problem, design)
+    if not names:
+        return []
+    return [
+        f"Within entities the other regressors determine {listing(names)}, as time effects "
+        "determine age. Only differences in the level equation tell them apart, so their "
+        "coefficients, and those of the time-invariant regressors, may be noise. Drop the term, "
+        "mark it uncorr(), or put its time-invariant part among the time-invariant regressors."
+    ]
+
+
+def _told_apart_by_differences(problem: Problem, design: Design) -> list[str]:
+    """Return the time-varying regressors that only differences tell from those before them.
 
     Age beside time effects is one: it is the year of birth plus a trend.
     """
-    layout, columns = problem.raw.layout, design.columns
-    order = [j for j, c in enumerate(columns) if c.role is Role.TIME]
-    order += [j for j, c in enumerate(columns) if c.role not in _LEVEL_ROLES]
+    layout = problem.raw.layout
+    columns = design.columns
+    order = [j for j, column in enumerate(columns) if column.role is Role.TIME]
+    order += [j for j, column in enumerate(columns) if column.role not in _LEVEL_ROLES]
     if len(order) < 2:
         return []
-    rows, gram = np.array(problem.raw.regressors)[order], np.zeros((len(order),) * 2)
-    for chunk in layout.chunks():
-        flat = chunk.data[rows, : layout.n_transformed].reshape(len(order), -1)
-        gram += flat @ flat.T
+    places = np.array(problem.raw.regressors)[order]
+
+    def transformed_products(part: Partition) -> Array:
+        flat = layout.matrices(part).data[places, : layout.n_transformed].reshape(len(order), -1)
+        return flat @ flat.T
+
+    for partitions in (layout.partitions.head(), layout.partitions):
+        gram = partitions.sum(transformed_products)
         if len(independent_columns(gram)) == len(order):
             return []
     keep, root = ordered_root(gram)
-    zx, lost = _level_sums(problem, ()), []
-    known = zx[:, [c.role in _LEVEL_ROLES for c in columns]]
+    zx = _level_sums(problem, ())
+    identified = zx[:, [column.role in _LEVEL_ROLES for column in columns]]
+    names = []
     for j in np.setdiff1d(np.arange(len(order)), keep):
-        rest = zx[:, order[j]] - zx[:, order][:, keep] @ (root.T @ (root @ gram[keep, j]))
-        wider = np.column_stack([known, rest])
-        if column_rank(wider) > column_rank(known):
-            known = wider
+        on_the_others = root.T @ (root @ gram[keep, j])
+        invariant_part = zx[:, order[j]] - zx[:, order][:, keep] @ on_the_others
+        wider = np.column_stack([identified, invariant_part])
+        if column_rank(wider) > column_rank(identified):
+            identified = wider
         elif columns[order[j]].role is not Role.TIME:
-            lost.append(columns[order[j]].name)
-    return lost
+            names.append(columns[order[j]].name)
+    return names

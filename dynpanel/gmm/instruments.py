@@ -11,12 +11,14 @@ from dynpanel._linalg import ordered_root, unit_diagonal
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
-from dynpanel.gmm.layout import Sheet
+from dynpanel.gmm.blocks import InstrumentBlock
+from dynpanel.gmm.layout import InstrumentVariable
 from dynpanel.gmm.moments import selection
 from dynpanel.panel.design import Block, Design
+from dynpanel.panel.partitions import Partition
 
-Blocks = dict[str, tuple[str, int, int]]  # by name: the equation, the columns, and those that count
 _EQUATIONS = {"diff": ("diff",), "level": ("level",), None: ("diff", "level")}
+_TIE = 1e-9  # eigenvalues that are relatively closer than this are equal
 
 
 @dataclass(frozen=True)
@@ -27,48 +29,63 @@ class Group:
     kind: str  # "gmm", "iv", "constant" or "ahn_schmidt"
     equation: str  # "diff", "level" or "both"
     term: Term | None = None
+    transformed: bool = True  # False for iv(transform=False)
+
+    @property
+    def spellings(self) -> set[str]:
+        """The names by which a user may ask for it."""
+        if self.term is None:
+            return {self.name}
+        return {self.name, str(self.term), str(self.term.variable)}
 
 
-def sheets_of(
-    design: Design,
-    blocks: Sequence[Block],
-    time_equation: str | None,
-    further: Sequence[tuple[Group, list[Sheet]]],
-) -> tuple[list[Sheet], list[Group], Codes]:
-    """Return the sheets, the groups, and the group of each sheet.
+Groups = dict[Group, list[InstrumentVariable]]
+
+
+def grouped_instruments(design: Design, blocks: Sequence[Block], time_equation: str | None) -> Groups:
+    """Return the variables of each block. The time effects instrument ``time_equation``.
 
     The intercept and the time effects come first, so that they are never the redundant ones.
     """
-    found: list[tuple[Group, list[Sheet]]] = []
+    groups: Groups = {}
     for role, equation in ((Role.INTERCEPT, "level"), (Role.TIME, time_equation)):
-        if equation and (columns := design.having(role)):
-            sheets = [Sheet(column.values, (equation,)) for column in columns]
-            found.append((Group(role.value, "constant", equation), sheets))
-    if time_equation == "level" and (sheets := _presample_periods(design)):
-        found.append((Group("time effects of earlier rows", "constant", "diff"), sheets))
-    for block in {block.instrument: block for block in blocks}.values():
+        columns = design.having(role)
+        if equation and columns:
+            variables = [InstrumentVariable(column, (equation,)) for column in columns]
+            groups[Group(role.value, "constant", equation)] = variables
+    if time_equation == "level" and (earlier := _presample_periods(design)):
+        groups[Group("time effects of earlier rows", "constant", "diff")] = earlier
+    for block in blocks:
         given = block.instrument
-        lags = block.lags if given.kind == "gmm" else None if given.transform else (0, 0)
+        lags = block.lags
+        if given.kind == "iv":
+            lags = (0, 0)
+        as_regressor = given.kind == "iv" and given.transform
         collapse = given.kind == "iv" or bool(given.collapse)
-        sheets = [Sheet(c.values, _EQUATIONS[given.eq], lags, collapse) for c in block.columns]
         name = str(replace(given, stage=None))
-        found.append((Group(name, given.kind, given.eq or "both", given.terms[0]), sheets))
-    found += further
-    numbers = np.array([number for number, (_, sheets) in enumerate(found) for _ in sheets], int)
-    return (
-        [sheet for _, sheets in found for sheet in sheets],
-        [group for group, _ in found],
-        numbers,
-    )
+        group = Group(name, given.kind, given.eq or "both", given.terms[0], given.transform)
+        groups[group] = [
+            InstrumentVariable(column, _EQUATIONS[given.eq], None if as_regressor else lags, collapse)
+            for column in block.columns
+        ]
+    return groups
 
 
-def _presample_periods(design: Design) -> list[Sheet]:
+@dataclass(frozen=True)
+class _PeriodDummy:
+    period: int
+
+    def on(self, part: Partition) -> Array:
+        return (part.periods[:, None] == self.period).astype(float)
+
+
+def _presample_periods(design: Design) -> list[InstrumentVariable]:
     """Return a dummy for each period that has a time effect, but no level equation to give it."""
     if design.presample is None or not design.having(Role.TIME):
         return []
     index = design.index
     periods = np.setdiff1d(index.periods_in(design.presample), index.periods_in(design.usable))
-    return [Sheet((index.period == period).astype(float), ("diff",)) for period in periods]
+    return [InstrumentVariable(_PeriodDummy(period), ("diff",)) for period in periods]
 
 
 @dataclass(frozen=True)
@@ -91,9 +108,14 @@ class InstrumentSet:
         return ordered_root(self.gram)
 
     @property
+    def linear(self) -> Codes:
+        """The linear candidates that count."""
+        return self.whitening[0]
+
+    @property
     def counted(self) -> Codes:
         """The candidates that count."""
-        return np.append(self.whitening[0], np.arange(len(self.gram), len(self.group)))
+        return np.append(self.linear, np.arange(len(self.gram), len(self.group)))
 
     def weight_root(self, zhz: Array) -> Array:
         """Return the root of the weight ``zhz^-1``, as a weight of the moments that count.
@@ -121,13 +143,17 @@ class InstrumentSet:
         keep = linear[ordered_root(self.gram[np.ix_(linear, linear)])[0]]
         return np.append(keep, chosen[len(linear) :])
 
-    def blocks(self) -> Blocks:
+    def blocks(self) -> list[InstrumentBlock]:
         """Return the blocks, with the columns of each and how many of those count."""
         size = len(self.groups)
         columns = np.bincount(self.group, minlength=size).tolist()
         counts = np.bincount(self.group[self.counted], minlength=size).tolist()
-        rows = zip(self.groups, columns, counts, strict=True)
-        return {group.name: (group.equation, n, count) for group, n, count in rows}
+        blocks = []
+        for group, n_columns, count in zip(self.groups, columns, counts, strict=True):
+            is_plain = group.kind == "iv" and group.transformed and group.equation != "both"
+            term = str(group.term) if is_plain else None
+            blocks.append(InstrumentBlock(group.name, group.kind, group.equation, n_columns, count, term))
+        return blocks
 
     def with_nonlinear(self, name: str, columns: Codes, size: int) -> "InstrumentSet":
         """Return the set with these of the ``size`` moments added as one group."""
@@ -150,17 +176,21 @@ def principal_components(
     """
     counted = found.counted
     is_gmm = np.array([group.kind == "gmm" for group in found.groups])[found.group[counted]]
-    pooled, others = counted[is_gmm], counted[~is_gmm]
+    pooled = counted[is_gmm]
+    others = counted[~is_gmm]
     if not pooled.size:
         return found
-    unit, scale = unit_diagonal(zz[np.ix_(pooled, pooled)])
-    values, vectors = (a[..., ::-1] for a in np.linalg.eigh(unit))
-    n = int(wanted)
+    correlations, scale = unit_diagonal(zz[np.ix_(pooled, pooled)])
+    values, vectors = np.linalg.eigh(correlations)
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     if wanted is True:
-        n = max(int(np.sum(values > 1 - 1e-9)), k - len(others))
+        n = max(int(np.sum(values > 1 - _TIE)), k - len(others))
     elif isinstance(wanted, float):
         n = int(np.sum(np.cumsum(values) < wanted * len(values))) + 1
-    n = int(np.sum(values >= values[min(n, len(values)) - 1] * (1 - 1e-9)))
+    else:
+        n = wanted
+    n = int(np.sum(values >= values[min(n, len(values)) - 1] * (1 - _TIE)))
     loadings = np.zeros((n, len(zz)))
     loadings[:, pooled] = vectors[:, :n].T * scale
     matrix = sparse.csr_array(

@@ -1,68 +1,83 @@
-"""Where each instrument stands, without ever forming the stacked instrument matrix.
+"""Where each instrument stands in ``Z_i``, which is never formed.
 
-An entity has a *row* for each period of the transformed equation, then one for each period of
-the level equation. Most of its instrument matrix is zero. An *entry* is a place that is not: it
-has a row, a column, and a source, which is one period of one variable. A `Chunk` holds the
-entries of a thousand entities, sorted by row, so that every sum is one small matrix product
-per row.
+An entity has a *row* for each period of the transformed equation, then one for each period of the
+level equation. For ``y ~ L.y + x`` in a system, with periods 0 to 3::
+
+                   gmm(y, lags=(2, None))   gmm(D.y, eq="level")   iv(x)   intercept
+                     t=2    t=3    t=3          t=2     t=3
+                     lag 2  lag 2  lag 3        lag 1   lag 1
+    difference 2  [  y_0     .      .            .       .         Dx_2       .     ]
+    difference 3  [   .     y_1    y_0           .       .         Dx_3       .     ]
+    level 1       [   .      .      .            .       .          .         1     ]
+    level 2       [   .      .      .           Dy_1     .          .         1     ]
+    level 3       [   .      .      .            .      Dy_2        .         1     ]
+
+A *column* is a variable, a date and a lag; ``collapse`` adds up the columns of one lag. An *entry*
+is a place that is not a dot. It has a row, a column, and a *source*: one period of one variable.
+The entries are the same for all the entities of a partition, so `Matrices` holds just their values,
+sorted by row, and every sum is one small matrix product per row.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.exceptions import DynpanelError
-from dynpanel.gmm.size import FEWER_INSTRUMENTS
-from dynpanel.panel.design import CHUNK, stack
+from dynpanel.gmm.size import check_layout
+from dynpanel.panel.partitions import Partition, Partitions, Variable
 from dynpanel.panel.transforms import Transform, clear
 
-MAX_INSTRUMENTS = 10_000
-MAX_ENTRIES = 60_000
-_CHUNK_VALUES = 4_000_000
-_CACHED_VALUES = 8_000_000
-_RADIX = 2**15  # above the longest span, so that sheet, date and lag pack into one integer
+_PARTITION_VALUES = 4_000_000  # at most, in one partition's matrices
+_CACHED_VALUES = 8_000_000  # a panel with fewer keeps its matrices between passes
+_ALL_DATES = -1  # the date of a collapsed column
+T = TypeVar("T")
 
 
-class Sheet(NamedTuple):
-    """One variable as an instrument. Without ``lags`` it is treated as a regressor is."""
+class InstrumentVariable(NamedTuple):
+    """One variable as an instrument. Without ``lags`` it is transformed as a regressor is."""
 
-    values: Array
+    variable: Variable
     equations: tuple[str, ...]  # among "diff" and "level"
     lags: tuple[int | None, int | None] | None = None
     collapse: bool = True
 
 
-@dataclass(frozen=True)
-class Cohort:
-    """The entries of the entities whose grid starts at the period ``offset``."""
+class _Entries(NamedTuple):
+    """Some entries. The last three fields identify the column."""
 
-    offset: int
-    entities: slice
+    row: Codes
+    source: Codes
+    instrument: Codes
+    date: Codes
+    lag: Codes
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The entries of the partitions that have the same periods, sorted by row."""
+
     row: Codes
     source: Codes
     column: Codes
 
     @cached_property
     def columns(self) -> Codes:
-        """The columns that these entities have a part in."""
+        """The columns that have entries."""
         return np.unique(self.column)
 
     @cached_property
     def spans(self) -> list[tuple[int, slice]]:
         """Each row that has entries, with their places."""
-        rows, starts = np.unique(self.row, return_index=True)
-        stops = [*starts[1:].tolist(), len(self.row)]
-        return [
-            (r, slice(a, b)) for r, a, b in zip(rows.tolist(), starts.tolist(), stops, strict=False)
-        ]
+        rows, starts, counts = np.unique(self.row, return_index=True, return_counts=True)
+        places = map(slice, starts.tolist(), (starts + counts).tolist())
+        return list(zip(rows.tolist(), places, strict=True))
 
     @cached_property
-    def fold(self) -> sparse.csr_array:
+    def add_by_column(self) -> sparse.csr_array:
         """The matrix that adds up the entries of each of `columns`."""
         order = np.argsort(self.column, kind="stable")
         starts = np.append(np.searchsorted(self.column[order], self.columns), len(order))
@@ -70,18 +85,18 @@ class Cohort:
 
 
 @dataclass(frozen=True)
-class Chunk:
-    """Some entities of one cohort. The last axis of each array runs over them."""
+class Matrices:
+    """``y_i``, ``X_i`` and ``Z_i`` of a partition. The last axis runs over its entities."""
 
-    cohort: Cohort
-    entities: slice
-    data: Array  # responses and regressors, by row; zero in rows that an entity lacks
+    part: Partition
+    pattern: Pattern
+    data: Array  # the responses and regressors, by row; zero in the rows that an entity lacks
     exists: Mask  # by row
     z: Array  # by entry; not zeroed where the row is lacking
 
-    def masked(self) -> Array:
+    def masked_z(self) -> Array:
         """Return the entries, with zeros in the rows that an entity lacks."""
-        lacking = [(row, span) for row, span in self.cohort.spans if not self.exists[row].all()]
+        lacking = [(row, span) for row, span in self.pattern.spans if not self.exists[row].all()]
         z = self.z.copy() if lacking else self.z
         for row, span in lacking:
             z[span] *= self.exists[row].astype(float)
@@ -90,22 +105,23 @@ class Chunk:
     def cross(self, values: Array) -> Array:
         """Return ``sum Z_i' v_i`` for each ``v`` in variables by rows by entities."""
         sums = np.empty((len(self.z), len(values)))
-        for row, span in self.cohort.spans:
+        for row, span in self.pattern.spans:
             np.matmul(self.z[span], values[:, row].T, out=sums[span])
-        return self.cohort.fold @ sums
+        return self.pattern.add_by_column @ sums
 
-    def scores(self, residuals: Array) -> Array:
-        """Return ``Z_i' e_i`` for each entity, as columns by entities."""
+    def moments(self, residuals: Array) -> Array:
+        """Return ``Z_i' e_i`` for each entity, as the pattern's columns by entities."""
         products = np.empty_like(self.z)
-        for row, span in self.cohort.spans:
+        for row, span in self.pattern.spans:
             np.multiply(self.z[span], residuals[row], out=products[span])
-        return self.cohort.fold @ products
+        return self.pattern.add_by_column @ products
 
-    def combine(self, weights: Array) -> Array:
-        """Return ``Z_i q`` for each entity, given a weight for every column of the model."""
-        weights, combined = weights[self.cohort.column], np.zeros(self.exists.shape)
-        for row, span in self.cohort.spans:
-            np.matmul(weights[span], self.z[span], out=combined[row])
+    def combine(self, q: Array) -> Array:
+        """Return ``Z_i q`` for each entity, given a coefficient for every column of the model."""
+        by_entry = q[self.pattern.column]
+        combined = np.zeros(self.exists.shape)
+        for row, span in self.pattern.spans:
+            np.matmul(by_entry[span], self.z[span], out=combined[row])
         return combined
 
 
@@ -113,158 +129,185 @@ class Layout:
     """The instruments of a model.
 
     ``data`` are the responses and regressors. Without a ``transform`` there is only the level
-    equation. The ``presample`` rows are read by first differences, but have no equation. Only the
-    ``instrumented`` periods have a transformed one.
+    equation, and without ``levels`` only the transformed one.
     """
 
     def __init__(
         self,
-        data: Sequence[Array],
-        sheets: Sequence[Sheet],
-        usable: Mask,
-        cohorts: Sequence[tuple[int, slice]],
+        partitions: Partitions,
+        data: Sequence[Variable],
+        instruments: Sequence[InstrumentVariable],
         transform: Transform | None,
         levels: bool,
-        presample: Mask | None = None,
-        instrumented: Mask | None = None,
     ) -> None:
-        self._withholds_rows = presample is not None or instrumented is not None
-        self.read = usable if presample is None else usable | presample
-        self.usable, self.transform, self.levels = usable, transform, levels
-        self.n_data, self.periods = len(data), len(usable)
-        self.n_transformed = self.periods - 1 if transform else 0
-        self.n_rows = self.n_transformed + self.periods * levels
-        transformed = transform.rows(self.read) if transform else usable[:0]
-        if transform and presample is not None:
-            transformed &= usable[1:]
-        if transform and instrumented is not None:
-            transformed &= instrumented[1:]
-        self.exists = np.vstack([transformed, usable[: self.periods * levels]])
-        standard = {id(s.values): s.values for s in sheets if s.lags is None}
-        self._like_data = [*data, *(v for v in standard.values() if all(v is not d for d in data))]
-        self._as_they_are = list(
-            {id(s.values): s.values for s in sheets if s.lags is not None}.values()
+        self.data = data
+        self.transform = transform
+        self.levels = levels
+        self.n_periods = len(partitions.parts[0].usable)
+        self.n_transformed = self.n_periods - 1 if transform else 0
+        self.n_rows = self.n_transformed + (self.n_periods if levels else 0)
+        # The sources: each row of the first kind of variable, then each period of the second.
+        self._by_row = _distinct([*data, *(i.variable for i in instruments if i.lags is None)], data)
+        self._by_period = _distinct([i.variable for i in instruments if i.lags is not None])
+
+        scans = partitions.sum(self._scan, instruments)
+        self.last_period = max(
+            first + int(np.flatnonzero(usable)[-1]) for first, (_, usable, _) in scans.items()
         )
-        used = [(offset, s) for offset, s in cohorts if self.exists[:, s].any()]
-        found = [self._entries(sheets, offset, entities) for offset, entities in used]
-        keys = np.unique(np.concatenate([key for _, _, key in found]))
-        _check_size(len(keys), 0)
-        self.sheet = keys // _RADIX**2  # of each column
-        self.cohorts = [
-            Cohort(offset, entities, row, source, np.searchsorted(keys, key))
-            for (offset, entities), (row, source, key) in zip(used, found, strict=True)
-        ]
-        self._cache: dict[int, Chunk] | None = {}
-        n_values = len(self._like_data) * self.n_rows + max(len(c.row) for c in self.cohorts)
-        if n_values * usable.shape[1] > _CACHED_VALUES:
-            self._cache = None
+        entries = {
+            first: self._entries(instruments, first, rows, filled)
+            for first, (rows, _, filled) in scans.items()
+        }
+        self.instrument_of_column, self.patterns = _number_columns(entries)
+
+        most_entries = max(len(pattern.row) for pattern in self.patterns.values())
+        values = max(most_entries + len(self._by_row) * self.n_rows, 1)
+        self.partition_size = max(_PARTITION_VALUES // values, 64)
+        self.design_partitions = partitions
+        self.partitions = partitions.split(self.partition_size)
+        is_small = values * partitions.parts[-1].entities.stop <= _CACHED_VALUES
+        self._cache: dict[int, Matrices] | None = {} if is_small else None
 
     @property
     def n_columns(self) -> int:
         """The number of instruments, redundant ones included."""
-        return len(self.sheet)
+        return len(self.instrument_of_column)
+
+    @property
+    def is_level_row(self) -> Mask:
+        """Which rows belong to the level equation."""
+        return np.arange(self.n_rows) >= self.n_transformed
+
+    @property
+    def row_dates(self) -> Codes:
+        """The period of each row, counted from a partition's first."""
+        return np.arange(self.n_rows) + np.where(self.is_level_row, -self.n_transformed, 1)
+
+    def sum(self, function: Callable[..., T], *args: Any) -> T:
+        """Return the sum of ``function(matrices, *args)`` over the partitions."""
+        return self.partitions.sum(lambda part: function(self.matrices(part), *args))
+
+    def each(self, part: Partition, function: Callable[[Matrices], Array]) -> Array:
+        """Return the rows that ``function`` gives the entities of one of the design's partitions."""
+        pieces = [function(self.matrices(piece)) for piece in part.split(self.partition_size)]
+        return pieces[0] if len(pieces) == 1 else np.vstack(pieces)
+
+    def matrices(self, part: Partition) -> Matrices:
+        """Return the matrices of one of `partitions`."""
+        if self._cache is None:
+            return self._make_matrices(part)
+        if part.entities.start not in self._cache:
+            self._cache[part.entities.start] = self._make_matrices(part)
+        return self._cache[part.entities.start]
+
+    def _make_matrices(self, part: Partition) -> Matrices:
+        n_by_row = len(self._by_row) * self.n_rows
+        sources = np.empty((n_by_row + len(self._by_period) * self.n_periods, part.n_entities))
+        by_row = sources[:n_by_row].reshape(-1, self.n_rows, part.n_entities)
+        level_rows = by_row[:, self.n_transformed :] if self.levels else None
+        levels = part.stack(self._by_row, part.read, out=level_rows)
+        if self.transform:
+            part.transformed(self.transform, levels, out=by_row[:, : self.n_transformed])
+        if self.levels and part.dated is not None:
+            clear(levels, part.usable)
+        by_period = sources[n_by_row:].reshape(-1, self.n_periods, part.n_entities)
+        for target, variable in zip(by_period, self._by_period, strict=True):
+            target[:] = variable.on(part)
+            clear(target, ~np.isnan(target))
+        pattern = self.patterns[part.first_period]
+        z = sources.take(pattern.source, axis=0)
+        return Matrices(part, pattern, by_row[: len(self.data)], self._exists(part), z)
+
+    def _exists(self, part: Partition) -> Mask:
+        """Return the rows that each entity has."""
+        rows = [part.transformed_rows(self.transform)] if self.transform else []
+        if self.levels:
+            rows.append(part.usable)
+        return np.vstack(rows)
+
+    def _scan(
+        self, part: Partition, instruments: Sequence[InstrumentVariable]
+    ) -> dict[int, tuple[Mask, Mask, Mask]]:
+        """Find the rows and periods in use, and the periods in which each instrument is not 0."""
+        filled = np.zeros((len(instruments), self.n_periods), bool)
+        for target, instrument in zip(filled, instruments, strict=True):
+            target[:] = (np.abs(instrument.variable.on(part)) > 0).any(axis=1)
+        used_rows = np.any(self._exists(part), axis=1)
+        return {part.first_period: (used_rows, np.any(part.usable, axis=1), filled)}
 
     def _entries(
-        self, sheets: Sequence[Sheet], offset: int, entities: slice
-    ) -> tuple[Codes, Codes, Codes]:
-        """Return the row, the source and the column's key of each entry, sorted by row."""
-        used = self.exists[:, entities].any(axis=1)
-        level = np.arange(self.n_rows) >= self.n_transformed
-        date = np.arange(self.n_rows) + np.where(level, -self.n_transformed, 1)
-        parts = [np.zeros((3, 0), int)]
+        self, instruments: Sequence[InstrumentVariable], first_period: int, used: Mask, filled: Mask
+    ) -> _Entries:
+        """Return the entries of the partitions that begin at one period."""
+        is_level = self.is_level_row
+        dates = self.row_dates
+        found = [np.zeros((len(_Entries._fields), 0), int)]
         n_entries = 0
-        for number, sheet in enumerate(sheets):
-            values = sheet.values[:, entities] if sheet.values.shape[1] > 1 else sheet.values
-            filled = np.broadcast_to(((values > 0) | (values < 0)).any(axis=1), self.periods)
-            wanted = used & np.where(level, "level" in sheet.equations, "diff" in sheet.equations)
-            if sheet.lags is None:
-                row = np.flatnonzero(wanted & self._reach(filled))
-                source, key = _place(sheet.values, self._like_data) * self.n_rows + row, 0 * row
+        for number, instrument in enumerate(instruments):
+            equations = instrument.equations
+            wanted = used & np.where(is_level, "level" in equations, "diff" in equations)
+            if instrument.lags is None:
+                row = np.flatnonzero(wanted & self._rows_reading(filled[number]))
+                source = _place(instrument.variable, self._by_row) * self.n_rows + row
+                lag = np.zeros_like(row)
             else:
-                row, period = _lags(
-                    np.flatnonzero(wanted), date, np.flatnonzero(filled), sheet, n_entries
-                )
-                first = (
-                    len(self._like_data) * self.n_rows
-                    + _place(sheet.values, self._as_they_are) * self.periods
-                )
-                source, key = first + period, date[row] - period + _RADIX // 2
-                key += 0 if sheet.collapse else (date[row] + offset) * _RADIX
-            parts.append(np.array([row, source, key + number * _RADIX**2]))
+                periods = np.flatnonzero(filled[number])
+                row, period = _within_lags(np.flatnonzero(wanted), dates, periods, instrument, n_entries)
+                place = _place(instrument.variable, self._by_period)
+                source = len(self._by_row) * self.n_rows + place * self.n_periods + period
+                lag = dates[row] - period
+            date = np.full_like(row, _ALL_DATES) if instrument.collapse else first_period + dates[row]
+            found.append(np.array([row, source, np.full_like(row, number), date, lag]))
             n_entries += len(row)
-        entries = np.hstack(parts)
-        row, source, key = entries[:, np.argsort(entries[0], kind="stable")]
-        return row, source, key
+        entries = np.hstack(found)
+        return _Entries(*entries[:, np.argsort(entries[0], kind="stable")])
 
-    def _reach(self, filled: Mask) -> Mask:
+    def _rows_reading(self, periods: Mask) -> Mask:
         """Return the rows in which a variable can be non-zero, given the periods in which it is."""
-        rows = self.transform.reach(filled) if self.transform else filled[:0]
-        return np.append(rows, filled[: self.periods * self.levels])
-
-    def pieces(self, only: Cohort | None) -> list[tuple[Cohort, slice]]:
-        """Return the cohort and the entities of each chunk."""
-        pieces = []
-        for cohort in self.cohorts if only is None else [only]:
-            values = len(cohort.row) + len(self._like_data) * self.n_rows
-            size, stop = min(CHUNK, max(_CHUNK_VALUES // values, 64)), cohort.entities.stop
-            starts = range(cohort.entities.start, stop, size)
-            pieces += [(cohort, slice(start, min(start + size, stop))) for start in starts]
-        return pieces
-
-    def chunks(self, only: Cohort | None = None) -> Iterator[Chunk]:
-        """Yield the chunks. Those of a small panel are kept; a large one's are made anew."""
-        for cohort, entities in self.pieces(only):
-            if self._cache is None:
-                yield self._chunk(cohort, entities)
-            else:
-                if entities.start not in self._cache:
-                    self._cache[entities.start] = self._chunk(cohort, entities)
-                yield self._cache[entities.start]
-
-    def _chunk(self, cohort: Cohort, entities: slice) -> Chunk:
-        read = self.read[:, entities]
-        n, split = read.shape[1], len(self._like_data) * self.n_rows
-        sources = np.empty((split + len(self._as_they_are) * self.periods, n))
-        table = sources[:split].reshape(-1, self.n_rows, n)
-        level_rows = table[:, self.n_transformed :] if self.levels else None
-        levels = stack(self._like_data, self.read, entities, out=level_rows)
-        if self.transform:
-            self.transform.apply(levels, read, out=table[:, : self.n_transformed])
-        if self._withholds_rows:
-            clear(table, self.exists[:, entities])
-        sheets = sources[split:].reshape(-1, self.periods, n)
-        for target, values in zip(sheets, self._as_they_are, strict=True):
-            target[:] = values[:, entities] if values.shape[1] > 1 else values
-            clear(target, ~np.isnan(target))
-        z = sources.take(cohort.source, axis=0)
-        return Chunk(cohort, entities, table[: self.n_data], self.exists[:, entities], z)
+        rows = [self.transform.reach(periods)] if self.transform else []
+        if self.levels:
+            rows.append(periods)
+        return np.concatenate(rows)
 
 
-def _place(values: Array, arrays: list[Array]) -> int:
-    return next(i for i, array in enumerate(arrays) if array is values)
+def _distinct(variables: Sequence[Variable], all_of: Sequence[Variable] = ()) -> list[Variable]:
+    """Return ``all_of``, then each other variable once."""
+    found = list(all_of)
+    for variable in variables:
+        if all(variable is not other for other in found):
+            found.append(variable)
+    return found
 
 
-def _lags(
-    rows: Codes, date: Codes, periods: Codes, sheet: Sheet, n_entries: int
+def _place(variable: Variable, variables: Sequence[Variable]) -> int:
+    return next(place for place, other in enumerate(variables) if other is variable)
+
+
+def _within_lags(
+    rows: Codes, dates: Codes, periods: Codes, instrument: InstrumentVariable, n_entries: int
 ) -> tuple[Codes, Codes]:
-    """Return each pair of a row and a period that lies within the sheet's lags of it."""
-    first, last = sheet.lags or (0, 0)
-    start = np.searchsorted(periods, date[rows] - (_RADIX if last is None else last))
-    stop = np.searchsorted(periods, date[rows] - (-_RADIX if first is None else first), "right")
-    counts = stop - start
-    _check_size(0 if sheet.collapse else counts.sum(), n_entries + counts.sum())
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(rows, counts), periods[np.repeat(start, counts) + within]
+    """Return each pair of a row and a period that lies within the instrument's lags of it."""
+    first, last = instrument.lags or (0, 0)
+    earliest = dates[rows] - (np.inf if last is None else last)
+    latest = dates[rows] - (-np.inf if first is None else first)
+    start = np.searchsorted(periods, earliest)
+    counts = np.searchsorted(periods, latest, "right") - start
+    check_layout(0 if instrument.collapse else counts.sum(), n_entries + counts.sum())
+    number_in_row = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(rows, counts), periods[np.repeat(start, counts) + number_in_row]
 
 
-def _check_size(columns: int, entries: int) -> None:
-    if columns > MAX_INSTRUMENTS:
-        raise DynpanelError(
-            f"The formula makes {columns:,} or more instruments; the limit is "
-            f"{MAX_INSTRUMENTS:,}. {FEWER_INSTRUMENTS}"
-        )
-    if entries > MAX_ENTRIES:
-        raise DynpanelError(
-            f"The instruments take at least {entries:,} values for each entity; the limit is "
-            f"{MAX_ENTRIES:,}. Use max_lag, or gmm(..., lags=) with a last lag."
-        )
+def _number_columns(entries: dict[int, _Entries]) -> tuple[Codes, dict[int, Pattern]]:
+    """Order the columns by instrument, date and lag. Return their instruments, and the patterns."""
+    keys = np.hstack([[own.instrument, own.date, own.lag] for own in entries.values()])
+    order = np.lexsort(keys[::-1])
+    is_new = np.diff(keys[:, order], prepend=-1).any(axis=0)
+    check_layout(int(is_new.sum()), 0)
+    column = np.empty(len(order), int)
+    column[order] = np.cumsum(is_new) - 1
+    patterns = {}
+    start = 0
+    for first_period, own in entries.items():
+        patterns[first_period] = Pattern(own.row, own.source, column[start : start + len(own.row)])
+        start += len(own.row)
+    return keys[0, order][is_new], patterns

@@ -8,13 +8,16 @@ from dynpanel._typing import Array, Codes
 from dynpanel.core.gmm import Solution
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.statistics import restricted_fit
+from dynpanel.core.influence import Influence
+from dynpanel.core.moments import root_among, take_step
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.partitions import Partition
 from dynpanel.inference import WARNING_LEVEL, chi2_test
 from dynpanel.panel.design import Design
 
 
 def selective_entry(
-    design: Design, params: Array, influence: Array, clusters: Codes | None
+    design: Design, params: Array, influence: Influence, clusters: Clusters
 ) -> list[str]:
     """Return a message if the mean level residuals depend on the means of the period dummies.
 
@@ -27,18 +30,31 @@ def selective_entry(
     if not dummies or np.all(counts[design.sampled] == len(periods)):
         return []
     n_responses = len(design.responses)
-    means = np.empty((len(counts), n_responses + len(design.columns)))
-    for entities in design.chunks():
-        sums = design.stack([*design.responses, *design.columns], entities).sum(axis=1)
-        means[entities] = (sums / np.maximum(counts[entities], 1)).T
-    means[design.sampled] -= means[design.sampled].mean(axis=0)
-    x = means[:, n_responses:]
-    residuals = means[:, :n_responses] - x @ params.reshape(n_responses, -1).T
-    patterns = x[:, [column.role is Role.TIME for column in design.columns]]
-    moments = (residuals[:, :, None] * patterns[:, None, :]).reshape(len(x), -1)
-    jacobian = -np.kron(np.eye(n_responses), patterns.T @ x)
-    moment_cov = outer_sum(moments + influence @ jacobian.T, clusters)
-    statistic, df = quadratic_form(moments.sum(axis=0), moment_cov)
+    is_dummy = np.array([column.role is Role.TIME for column in design.columns])
+    weights = design.residual_weights(params)
+
+    def means(part: Partition) -> Array:
+        """Return entities by the responses and regressors."""
+        sums = part.stack([*design.responses, *design.columns]).sum(axis=1)
+        return (sums / np.maximum(part.counts, 1)).T
+
+    def products(part: Partition) -> tuple[Array, Array]:
+        own = means(part)
+        return own.sum(axis=0), own.T @ own
+
+    sums, gram = design.partitions.sum(products)
+    centre = sums / design.sampled.sum()
+    dummies_by_data = (gram - np.outer(sums, centre))[n_responses:][is_dummy]
+    total = (weights @ dummies_by_data.T).ravel()
+    jacobian = -np.kron(np.eye(n_responses), dummies_by_data[:, n_responses:])
+
+    def scores(part: Partition) -> Array:
+        centred = np.where(part.counts[:, None] > 0, means(part) - centre, 0)
+        residuals = centred @ weights.T
+        moments = residuals[:, :, None] * centred[:, None, n_responses:][..., is_dummy]
+        return moments.reshape(part.n_entities, -1) + influence.of(part) @ jacobian.T
+
+    statistic, df = quadratic_form(total, design.partitions.outer(clusters, scores))
     pvalue = chi2_test("", "", statistic, df).pvalue
     if not pvalue < WARNING_LEVEL:
         return []
@@ -62,11 +78,10 @@ def invalid_products(problem: Problem, solution: Solution, spec: Spec) -> list[s
     tested = np.array([g.equation == "level" and g.term in suspects for g in instruments.groups])
     dropped = np.tile(tested[instruments.group[instruments.counted]], len(spec.responses))
     full = solution.efficient
-    if not dropped.any() or full is None or len(full.root) < len(dropped):
+    if not dropped.any() or full is None or len(full.weight_root) < len(dropped):
         return []
-    rest = restricted_fit(
-        problem.moments, solution.moment_cov, np.flatnonzero(~dropped), full.params
-    )
+    root = root_among(solution.moment_cov, np.flatnonzero(~dropped))
+    rest = take_step(problem.moments, root, full.params)
     pvalue = chi2_test("", "", full.criterion - rest.criterion, int(dropped.sum())).pvalue
     if not pvalue < WARNING_LEVEL:
         return []

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from dynpanel._linalg import cluster_sums, left_inverse
 from dynpanel._typing import Array, Codes
-from dynpanel.core.gmm import Minimum, Moments, Spread
-from dynpanel.gmm.layout import Chunk, Cohort, Layout
+from dynpanel.core.influence import Influence
+from dynpanel.core.linear_iv import linear_iv
+from dynpanel.core.moments import MomentCovariance
+from dynpanel.core.search import Optimum
+from dynpanel.gmm.layout import Layout, Matrices
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.partitions import Partition, Scattered, Scores
 
 
 class LinearMoments:
@@ -20,138 +24,133 @@ class LinearMoments:
     def __init__(
         self, layout: Layout, sums: Array, responses: Sequence[int], regressors: Sequence[int]
     ) -> None:
-        self.layout, self.sums = layout, sums
-        self.responses, self.regressors = list(responses), list(regressors)
+        self.layout = layout
+        self.sums = sums
+        self.responses = list(responses)
+        self.regressors = list(regressors)
         self.size = len(responses) * layout.n_columns
 
-    def weights(self, params: Array) -> Array:
+    # ----- From the cross-products
+
+    def residual_weights(self, params: Array) -> Array:
         """Return the combination of the data that gives each response's residual."""
-        weights = np.eye(self.layout.n_data)[self.responses]
+        weights = np.eye(len(self.layout.data))[self.responses]
         weights[:, self.regressors] = -params.reshape(len(self.responses), -1)
         return weights
 
-    def residuals(self, chunk: Chunk, params: Array) -> Array:
-        """Return responses by rows by entities."""
-        flat = self.weights(params) @ chunk.data.reshape(len(chunk.data), -1)
-        return flat.reshape(-1, *chunk.exists.shape)
-
     def total(self, params: Array) -> Array:
         """Return ``g``."""
-        return (self.weights(params) @ self.sums.T).ravel()
+        return (self.residual_weights(params) @ self.sums.T).ravel()
 
     def jacobian(self, params: Array) -> Array:
         """Return ``J = -Z'X``, once for each response."""
-        return self._each_response(-self.sums[:, self.regressors])
+        return self._for_each_response(-self.sums[:, self.regressors])
 
-    def _each_response(self, block: Array) -> Array:
+    def _for_each_response(self, block: Array) -> Array:
         return block if len(self.responses) == 1 else np.kron(np.eye(len(self.responses)), block)
 
-    def minimise(self, root: Array, start: Array | None) -> Minimum:
-        """Return ``(X'ZWZ'X)^-1 X'ZWZ'y``, equation (7) of Kripfganz and Schwarz (2015)."""
+    def minimise(self, root: Array, start: Array | None) -> Optimum:
+        """Return the linear IV estimate."""
         zero = np.zeros(len(self.responses) * len(self.regressors))
-        solver, _ = left_inverse(root @ self.jacobian(zero))
-        return Minimum(-solver @ (root @ self.total(zero)))
+        found = linear_iv(self.total(zero), -self.jacobian(zero), root)
+        return Optimum(found.params, found.criterion)
 
-    def places(self, cohort: Cohort) -> Codes:
-        """Return the moments that a cohort has a part in, in the order of `scores`."""
+    # ----- Of one partition
+
+    def residuals(self, matrices: Matrices, params: Array) -> Array:
+        """Return responses by rows by entities."""
+        flat = self.residual_weights(params) @ matrices.data.reshape(len(matrices.data), -1)
+        return flat.reshape(-1, *matrices.exists.shape)
+
+    def places(self, matrices: Matrices) -> Codes:
+        """Return the moments that a partition has a part in, in the order of `each`."""
         starts = self.layout.n_columns * np.arange(len(self.responses))
-        return (starts[:, None] + cohort.columns).ravel()
+        return (starts[:, None] + matrices.pattern.columns).ravel()
 
-    def scores(self, chunk: Chunk, params: Array) -> Array:
+    def each(self, matrices: Matrices, params: Array) -> Array:
         """Return ``g_i``, moments by entities."""
-        scores = [chunk.scores(e) for e in self.residuals(chunk, params)]
-        return scores[0] if len(scores) == 1 else np.vstack(scores)
+        moments = [matrices.moments(e) for e in self.residuals(matrices, params)]
+        return moments[0] if len(moments) == 1 else np.vstack(moments)
 
-    def covariance(self, params: Array, clusters: Codes | None) -> Array:
-        """Return ``S``."""
-        if clusters is not None:
-            return self._clustered(params, clusters)
-        total = np.zeros((self.size, self.size))
-        for cohort in self.layout.cohorts:
-            places = self.places(cohort)
-            scores = (self.scores(chunk, params) for chunk in self.layout.chunks(cohort))
-            add_block(total, places, sum(g @ g.T for g in scores))
-        return total
-
-    def _clustered(self, params: Array, clusters: Codes) -> Array:
-        sums = np.zeros((clusters.max() + 1, self.size))
-        for chunk in self.layout.chunks():
-            present, local = np.unique(clusters[chunk.entities], return_inverse=True)
-            sums[np.ix_(present, self.places(chunk.cohort))] += cluster_sums(
-                self.scores(chunk, params).T, local
-            )
-        return sums.T @ sums
-
-    def project(self, params: Array, matrix: Array) -> Array:
-        """Return ``matrix g_i`` for each entity."""
-        result = np.zeros((len(matrix), self.layout.usable.shape[1]))
-        for chunk in self.layout.chunks():
-            result[:, chunk.entities] = matrix[:, self.places(chunk.cohort)] @ self.scores(
-                chunk, params
-            )
-        return result.T
-
-    def covariance_slope(
-        self, params: Array, q: Array, clusters: Codes | None
-    ) -> tuple[Array, Array]:
-        """Return ``sum J_i (g_i'q)`` and ``sum g_i (q'J_i)``, with no matrix per parameter."""
-        shared = None
-        if clusters is not None:
-            each = np.zeros((1 + len(params), len(clusters)))
-            for chunk in self.layout.chunks():
-                each[:, chunk.entities] = self.along(chunk, params, q)
-            shared = cluster_sums(each.T, clusters)[clusters].T
-        slopes = np.zeros((2, self.size, len(params)))
-        for chunk in self.layout.chunks():
-            along = self.along(chunk, params, q) if shared is None else shared[:, chunk.entities]
-            slopes[:, self.places(chunk.cohort)] += self.weighted(chunk, params, along)
-        return slopes[0], slopes[1]
-
-    def along(self, chunk: Chunk, params: Array, q: Array) -> Array:
+    def times_q(self, matrices: Matrices, params: Array, q: Array) -> Array:
         """Return ``g_i'q`` above ``J_i'q``, for each entity."""
-        q = q[: len(self.responses) * self.layout.n_columns].reshape(len(self.responses), -1)
-        products = np.array(
-            [np.einsum("krn,rn->kn", chunk.data, chunk.combine(part)) for part in q]
+        n_responses = len(self.responses)
+        by_response = q[: n_responses * self.layout.n_columns].reshape(n_responses, -1)
+        data_z_q = np.array(
+            [np.einsum("krn,rn->kn", matrices.data, matrices.combine(own)) for own in by_response]
         )
-        value = np.einsum("mk,mkn->n", self.weights(params), products)
-        return np.vstack([value, *-products[:, self.regressors]])
+        moments_q = np.einsum("mk,mkn->n", self.residual_weights(params), data_z_q)
+        return np.vstack([moments_q, *-data_z_q[:, self.regressors]])
 
-    def weighted(self, chunk: Chunk, params: Array, along: Array) -> Array:
-        """Return a chunk's part in the two sums of `covariance_slope`."""
-        left = self._each_response(-chunk.cross(chunk.data * along[0])[:, self.regressors])
-        return np.array([left, LinearMoments.scores(self, chunk, params) @ along[1:].T])
+    def slope_terms(self, matrices: Matrices, params: Array, times_q: Array) -> Array:
+        """Return a partition's part in the two sums of `covariance_slope`."""
+        zx = matrices.cross(matrices.data * times_q[0])[:, self.regressors]
+        linear = LinearMoments.each(self, matrices, params)
+        return np.array([self._for_each_response(-zx), linear @ times_q[1:].T])
+
+    # ----- Sums over the entities
+
+    def covariance(self, params: Array, clusters: Clusters) -> Array:
+        """Return ``S``."""
+
+        def scores(part: Partition) -> Scores:
+            matrices = self.layout.matrices(part)
+            return Scores(self.each(matrices, params).T, self.places(matrices), self.size)
+
+        return self.layout.partitions.outer(clusters, scores)
+
+    def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
+        """Return ``sum J_c (g_c'q)`` and ``sum g_c (q'J_c)``, with no matrix per parameter."""
+        layout = self.layout
+        by_cluster = None
+        if clusters.codes is not None:
+            by_cluster = layout.partitions.cluster_sums(
+                clusters, lambda part: self.times_q(layout.matrices(part), params, q).T
+            )
+
+        def terms(matrices: Matrices) -> Scattered:
+            if by_cluster is None:
+                times_q = self.times_q(matrices, params, q)
+            else:
+                times_q = by_cluster[clusters.take(matrices.part.entities).codes].T
+            index = (slice(None), self.places(matrices))
+            shape = (2, self.size, len(params))
+            return Scattered(shape, index, self.slope_terms(matrices, params, times_q))
+
+        left, right = np.asarray(layout.sum(terms))
+        return left, right
+
+    def influence(self, params: Array, matrix: Array) -> Influence:
+        """Return ``matrix g_i`` for each entity."""
+
+        def rows(matrices: Matrices) -> Array:
+            return (matrix[:, self.places(matrices)] @ self.each(matrices, params)).T
+
+        layout = self.layout
+        return Influence(layout.design_partitions, len(matrix), lambda part: layout.each(part, rows))
 
 
-def add_block(total: Array, places: Codes, block: Array | int) -> None:
-    """Add a block to the rows and columns of a matrix at these places, which are in order."""
-    if len(places) == len(total):
-        total += block
-    else:
-        total[np.ix_(places, places)] += block
-
-
-class MappedSpread:
+class MappedCovariance:
     """The covariance of the moments ``A g``, given that of ``g``."""
 
-    def __init__(self, inner: Spread, matrix: sparse.csr_array) -> None:
-        self.spread, self.matrix = inner, matrix
+    def __init__(self, inner: MomentCovariance, matrix: sparse.csr_array) -> None:
+        self._covariance = inner
+        self.matrix = matrix
 
-    def covariance(self, params: Array, clusters: Codes | None) -> Array:
+    def covariance(self, params: Array, clusters: Clusters) -> Array:
         """Return ``A S A'``."""
-        return self.matrix @ (self.matrix @ self.spread.covariance(params, clusters)).T
+        return self.matrix @ (self.matrix @ self._covariance.covariance(params, clusters)).T
 
-    def covariance_slope(
-        self, params: Array, q: Array, clusters: Codes | None
-    ) -> tuple[Array, Array]:
+    def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
         """Return the two sums of the slope."""
-        left, right = self.spread.covariance_slope(params, self.matrix.T @ q, clusters)
+        left, right = self._covariance.covariance_slope(params, self.matrix.T @ q, clusters)
         return self.matrix @ left, self.matrix @ right
 
 
-class Mapped(MappedSpread):
-    """The moments ``A g``: a selection of ``g``, or combinations (the paper's Appendix C)."""
+class MappedMoments(MappedCovariance):
+    """The moments ``A g``: a selection, or combinations (Kripfganz and Schwarz 2015, App. C)."""
 
-    def __init__(self, inner: Moments, matrix: sparse.csr_array) -> None:
+    def __init__(self, inner: LinearMoments, matrix: sparse.csr_array) -> None:
         super().__init__(inner, matrix)
         self.inner = inner
 
@@ -163,13 +162,13 @@ class Mapped(MappedSpread):
         """Return ``A J``."""
         return self.matrix @ self.inner.jacobian(params)
 
-    def minimise(self, root: Array, start: Array | None) -> Minimum:
+    def minimise(self, root: Array, start: Array | None) -> Optimum:
         """Minimise ``|root A g|^2``."""
         return self.inner.minimise(root @ self.matrix, start)
 
-    def project(self, params: Array, matrix: Array) -> Array:
+    def influence(self, params: Array, matrix: Array) -> Influence:
         """Return ``matrix A g_i`` for each entity."""
-        return self.inner.project(params, matrix @ self.matrix)
+        return self.inner.influence(params, matrix @ self.matrix)
 
 
 def selection(keep: Codes, size: int) -> sparse.csr_array:

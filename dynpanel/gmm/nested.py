@@ -9,14 +9,15 @@ from dynpanel._linalg import inverse
 from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
-from dynpanel.gmm import statistics
-from dynpanel.gmm.moments import Mapped
+from dynpanel.core.moments import take_step
+from dynpanel._linalg import inverse_root
+from dynpanel.gmm.moments import MappedMoments
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest, chi2_test
 
 _NOT_NESTED = (
-    "One system leaves part 2 in its level errors, so the fits are not strictly nested and this "
-    "can over-reject. Prefer the second stage's hansen_test()."
+    "One system leaves the time-invariant regressors in its level errors, so the fits are not "
+    "strictly nested and this can over-reject. Prefer the second stage's hansen_test()."
 )
 
 
@@ -65,9 +66,10 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     statistic, df = more.statistic - fewer.statistic, more.df - fewer.df
     caveat = more.caveat or fewer.caveat
     if a.hansen_test().df < b.hansen_test().df:
-        a, b, staged = b, a, staged[::-1]
+        a, b = b, a
+        staged = staged[::-1]
     if _one_stage_against_two(a, b, staged[1]):
-        if (without := _with_part_two_exactly_identified(a, b, df)) is not None:
+        if (without := _with_gamma_exactly_identified(a, b, df)) is not None:
             return chi2_test(name, null, max(more.statistic - without, 0), df, more.caveat)
         caveat = caveat or _NOT_NESTED
     elif _one_stage_against_two(b, a, staged[0]):
@@ -81,49 +83,47 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
 
 
 def _one_stage_against_two(one: Any, other: Any, is_first_stage: bool) -> bool:
-    """Say whether both fits are systems, and only ``one`` estimates part 2 as the formula asks."""
+    """Say whether both fits are systems, and only ``one`` estimates gamma as the formula asks."""
     if not (isinstance(one, GMMResults) and isinstance(other, GMMResults)):
         return False
-    systems = all((fit.instruments["equation"] != "diff").any() for fit in (one, other))
+    systems = all(any(b.equation != "diff" for b in fit.details.blocks) for fit in (one, other))
     if not (systems and one.record.having(Role.INVARIANT)):
         return False
     return is_first_stage or not other.record.having(Role.INVARIANT)
 
 
-def _with_part_two_exactly_identified(one: GMMResults, first: GMMResults, df: int) -> float | None:
+def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) -> float | None:
     """Return Hansen's statistic of ``one`` without its ``df`` restrictions beyond ``first``'s.
 
-    The instruments that ``first`` lacks give way to 2SLS's fitted values of part 2. The weight
+    The instruments that ``first`` lacks give way to 2SLS's fitted values of F. The weight
     comes from the full model's moment covariance, so the statistic cannot exceed that model's.
     It is None if ``one`` has lost its data, or its instruments do not extend the other's.
     """
     if one.influence_function is None or one.hansen_test().reason:
         return None
-    model = one.live_model()
-    problem = model._problem(one.record.fit_options["weight"], one.variance_ratio)
+    fitted = one.fitted()
+    problem = fitted.problem
     instruments = problem.instruments
     own = np.array([group.name not in first.instruments.index for group in instruments.groups])
     constant = np.array([group.kind == "constant" for group in instruments.groups])
-    design = model.design
-    part_two = {column.regressor.term for column in design.having(Role.INVARIANT)}
-    own |= [group.term in part_two for group in instruments.groups]
+    design = fitted.design
+    invariant_terms = {column.regressor.term for column in design.having(Role.INVARIANT)}
+    own |= [group.term in invariant_terms for group in instruments.groups]
     added = np.flatnonzero(own[instruments.group])
     shared = instruments.among(~own)
     invariant = np.flatnonzero([column.role is Role.INVARIANT for column in design.columns])
     if len(design.responses) > 1 or len(shared) + len(invariant) != one.n_instruments - df:
         return None
-    everything = np.arange(len(instruments.group))
-    candidates = Mapped(problem.raw, problem.matrix_of(everything))
-    params = one.details["weight_params"]
+    candidates, _ = fitted.candidates()
+    params = one.details.weight_params
     used = np.append(added, np.flatnonzero((constant & ~own)[instruments.group]))
     gram = instruments.gram[np.ix_(used, used)]
-    fitted = np.zeros((len(invariant), len(everything)))
-    fitted[:, used] = (inverse(gram) @ candidates.jacobian(params)[np.ix_(used, invariant)]).T
-    kept = Mapped(
-        candidates, sparse.csr_array(np.vstack([np.eye(len(everything))[shared], fitted]))
-    )
-    moment_cov = kept.covariance(params, one._grid_clusters)
-    step = statistics.restricted_fit(kept, moment_cov, np.arange(len(moment_cov)), params)
+    n_candidates = len(instruments.group)
+    reduced_form = np.zeros((len(invariant), n_candidates))
+    reduced_form[:, used] = (inverse(gram) @ candidates.jacobian(params)[np.ix_(used, invariant)]).T
+    combinations = sparse.csr_array(np.vstack([np.eye(n_candidates)[shared], reduced_form]))
+    kept = MappedMoments(problem.raw, combinations @ candidates.matrix)
+    step = take_step(kept, inverse_root(kept.covariance(params, fitted.clusters)), params)
     return step.criterion if step.rank == len(params) else None
 
 

@@ -1,24 +1,21 @@
-"""A Design as a GMM problem: its moments, its instrument set and its first-step weight."""
+"""A design as a GMM problem: its moments, its instrument set and its first-step weighting."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
-from dynpanel._linalg import independent_columns, left_inverse
-from dynpanel._options import listing
+from dynpanel._linalg import independent_columns
 from dynpanel._typing import Array, Codes
-from dynpanel.core.gmm import Moments
-from dynpanel.exceptions import IdentificationError
-from dynpanel.gmm.instruments import Group, InstrumentSet, principal_components, sheets_of
-from dynpanel.gmm.layout import Layout, Sheet
-from dynpanel.gmm.moments import LinearMoments, Mapped, selection
-from dynpanel.gmm.nonlinear import AhnSchmidtMoments
+from dynpanel.gmm.ahn_schmidt import AhnSchmidtMoments
+from dynpanel.gmm.instruments import Groups, InstrumentSet, principal_components
+from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.moments import LinearMoments, MappedMoments, selection
 from dynpanel.gmm.size import check_size
-from dynpanel.gmm.weights import cross_products, error_covariance, exact_products
-from dynpanel.panel.design import Block, Design
+from dynpanel.gmm.weighting import cross_products, error_covariance, exact_products
+from dynpanel.panel.clusters import by_entity
+from dynpanel.panel.design import Design
 from dynpanel.panel.transforms import Transform
 
 
@@ -28,7 +25,7 @@ class Problem:
 
     raw: LinearMoments  # one for each column of the layout, then any nonlinear ones
     instruments: InstrumentSet
-    linear_root: Array  # the first-step weight of one response's linear moments
+    linear_root: Array  # of the first step's weighting matrix for one response's linear moments
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -37,117 +34,99 @@ class Problem:
 
     def matrix_of(self, candidates: Codes) -> sparse.csr_array:
         """Return the map from the raw moments to these candidates, for each response."""
-        rows, m = self.instruments.matrix[candidates], len(self.raw.responses)
-        return rows if m == 1 else sparse.csr_array(sparse.block_diag([rows] * m))
+        rows = self.instruments.matrix[candidates]
+        n_responses = len(self.raw.responses)
+        return rows if n_responses == 1 else sparse.csr_array(sparse.block_diag([rows] * n_responses))
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> LinearMoments | MappedMoments:
         """The moments that count."""
-        found = self.instruments
-        every = len(found.counted) * len(self.raw.responses) == self.raw.size
-        return self.raw if every and found.pooled_from is None else Mapped(self.raw, self.matrix)
+        n_counted = len(self.instruments.counted) * len(self.raw.responses)
+        if n_counted == self.raw.size and self.instruments.pooled_from is None:
+            return self.raw
+        return MappedMoments(self.raw, self.matrix)
 
     @cached_property
     def whitened(self) -> Array:
-        """``R Z'data``, with R the root of one response's first-step weight."""
-        sums, found = self.raw.sums, self.instruments
-        padded = np.zeros((found.matrix.shape[1], sums.shape[1]))
-        padded[: len(sums)] = sums
-        return self.linear_root @ (found.matrix @ padded)[found.whitening[0]]
+        """``R Z'data``, with R the `linear_root`."""
+        sums = self.raw.sums
+        matrix = self.instruments.matrix[:, : len(sums)]
+        return self.linear_root @ (matrix @ sums)[self.instruments.linear]
 
     @cached_property
     def root(self) -> Array:
-        """The first-step weight, which ignores the nonlinear moments.
+        """The root of the first step's weighting matrix, which ignores the nonlinear moments.
 
         Several responses are each weighted in their own units. That changes no estimate, but
         keeps the rounding in one equation out of the others.
         """
-        extra = len(self.instruments.counted) - self.linear_root.shape[1]
-        root = np.pad(self.linear_root, ((0, 0), (0, extra))) if extra else self.linear_root
+        root = self.linear_root
+        n_nonlinear = len(self.instruments.counted) - root.shape[1]
+        if n_nonlinear:
+            root = np.pad(root, ((0, 0), (0, n_nonlinear)))
         if len(self.raw.responses) == 1:
             return root
         units = np.linalg.norm(self.whitened[:, self.raw.responses], axis=0)
         return linalg.block_diag(*[root / (unit or 1) for unit in units])
 
+    @property
+    def first_params(self) -> Array:
+        """The one-step estimate."""
+        return self.moments.minimise(self.root, None).params
+
     def with_ahn_schmidt(self, design: Design, kind: str, collapse: bool) -> "Problem":
         """Add the nonlinear moments, but for those that the others imply at the first step."""
-        linear = self.raw
-        raw = AhnSchmidtMoments(linear.layout, linear.sums, _data(design), kind, collapse)
-        name = f'ahn_schmidt="{kind}"'
-        added = linear.size + np.flatnonzero(raw.forms.any(axis=(1, 2)))
-        trial = Problem(
-            raw, self.instruments.with_nonlinear(name, added, raw.size), self.linear_root
-        )
+        raw = AhnSchmidtMoments(self.raw.layout, self.raw.sums, kind, collapse)
+
+        def adding(nonlinear: Codes) -> Problem:
+            instruments = self.instruments.with_nonlinear(f'ahn_schmidt="{kind}"', nonlinear, raw.size)
+            return Problem(raw, instruments, self.linear_root)
+
+        added = self.raw.size + np.flatnonzero(raw.forms.any(axis=(1, 2)))
         n_linear = len(self.instruments.counted)
-        if design.sampled.sum() > n_linear + len(added):
-            first = self.moments.minimise(self.root, None).params
-            keep = independent_columns(trial.moments.covariance(first, None))
+        entities = by_entity(design.index, design.sampled)
+        if entities.count > n_linear + len(added):
+            keep = independent_columns(adding(added).moments.covariance(self.first_params, entities))
             added = added[keep[keep >= n_linear] - n_linear]
-        return Problem(
-            raw, self.instruments.with_nonlinear(name, added, raw.size), self.linear_root
-        )
-
-
-def _data(design: Design) -> list[Array]:
-    return [column.values for column in (*design.responses, *design.columns)]
+        return adding(added)
 
 
 def set_up(
     design: Design,
-    blocks: Sequence[Block],
+    groups: Groups,
     transform: Transform | None,
     levels: bool,
-    time_equation: str | None,
+    *,
     weight: str = "full",
     variance_ratio: float = 0.0,
     pca: bool | int | float = False,
-    further: Sequence[tuple[Group, list[Sheet]]] = (),
     announce: bool = False,
 ) -> Problem:
     """Lay out the instruments and make their cross-products, in one pass over the entities.
 
     Redundancy is always judged under the full H. Its ``sum Z'HZ`` is singular exactly when some
-    combination of the moments vanishes whatever the errors, so counts do not depend on the weight.
+    combination of the moments vanishes whatever the errors, so counts do not depend on ``weight``.
     """
-    sheets, groups, group_of_sheet = sheets_of(design, blocks, time_equation, further)
-    layout = Layout(
-        _data(design),
-        sheets,
-        design.usable,
-        design.index.cohorts,
-        transform,
-        levels,
-        design.presample,
-        design.instrumented,
-    )
-    check_size(layout.n_columns, len(design.responses), design.sampled.sum(), bool(pca), announce)
-    full, plain, chosen = ("full", 0.0), ("identity", 0.0), (weight, variance_ratio)
+    variables = [variable for own in groups.values() for variable in own]
+    group_of_variable = np.repeat(np.arange(len(groups)), [len(own) for own in groups.values()])
+    data = [*design.responses, *design.columns]
+    layout = Layout(design.partitions, data, variables, transform, levels)
+    n_responses = len(design.responses)
+    check_size(layout.n_columns, n_responses, design.sampled.sum(), bool(pca), announce)
+
+    full = ("full", 0.0)
+    chosen = (weight, variance_ratio)
+    plain = ("identity", 0.0)
     kinds = list(dict.fromkeys([full, chosen, plain if pca else full]))
-    sums, found = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])
-    grams, m, size = dict(zip(kinds, found, strict=True)), len(design.responses), layout.n_columns
-    gram = exact_products(layout, grams[full])
-    instruments = InstrumentSet(
-        tuple(groups), group_of_sheet[layout.sheet], gram, selection(np.arange(size), size)
-    )
+    sums, products = cross_products(layout, [error_covariance(layout, *kind) for kind in kinds])
+    zhz = dict(zip(kinds, products, strict=True))
+
+    gram = exact_products(layout, zhz[full])
+    every_column = selection(np.arange(layout.n_columns), layout.n_columns)
+    group_of_column = group_of_variable[layout.instrument_of_column]
+    instruments = InstrumentSet(tuple(groups), group_of_column, gram, every_column)
     if pca:
-        instruments = principal_components(instruments, grams[plain], pca, len(design.columns))
-    own = grams[chosen] is gram
-    root = instruments.whitening[1] if own else instruments.weight_root(grams[chosen])
-    moments = LinearMoments(layout, sums, range(m), range(m, layout.n_data))
+        instruments = principal_components(instruments, zhz[plain], pca, len(design.columns))
+    root = instruments.whitening[1] if zhz[chosen] is gram else instruments.weight_root(zhz[chosen])
+    moments = LinearMoments(layout, sums, range(n_responses), range(n_responses, len(data)))
     return Problem(moments, instruments, root)
-
-
-def check_rank(whitened: Array, names: Sequence[str], advice: str) -> None:
-    """Refuse coefficients that the instruments do not determine. ``whitened`` is ``R Z'X``."""
-    n, k = whitened.shape
-    if n and left_inverse(whitened)[1] == k:
-        return
-    norms = np.linalg.norm(whitened, axis=0)
-    _, values, vt = np.linalg.svd(
-        np.vstack([whitened / np.where(norms > 0, norms, 1), np.zeros((k, k))]), False
-    )
-    lost = np.abs(vt[values <= 1e-10]).max(axis=0) > 1e-6
-    count = (
-        f"There are {n} instruments for {k} coefficients, so they" if n < k else "The instruments"
-    )
-    raise IdentificationError(f"{count} do not identify {listing(np.array(names)[lost])}. {advice}")

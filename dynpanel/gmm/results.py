@@ -11,10 +11,12 @@ from dynpanel._options import count
 from dynpanel._tables import Facts, Table
 from dynpanel._typing import Codes
 from dynpanel.base.results import PanelResults
-from dynpanel.gmm import checks, statistics
+from dynpanel.gmm import spec_tests
 from dynpanel.gmm.diagnosis import gmm_findings
-from dynpanel.gmm.estimation import GMMDetails
-from dynpanel.gmm.instruments import Blocks
+from dynpanel.gmm.estimate import GMMDetails
+from dynpanel.gmm.blocks import instruments_frame, instruments_table
+from dynpanel.core.spec_tests import hansen_test
+from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.diagnosis import Diagnosis
@@ -41,40 +43,34 @@ class GMMResults(PanelResults):
 
     def _keep_all(self) -> None:
         super()._keep_all()
-        _ = self._further_tests
+        self.diff_hansen_test()
+        self.cross_section_test()
+        self.ar_test(3)
 
     @property
     def n_instruments(self) -> int:
         """The number of instruments, not counting redundant ones."""
-        return self.details["n_instruments"]
+        return self.details.n_instruments
 
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        return instruments_frame(self.details["instruments"])
+        return instruments_frame(self.details.blocks)
 
     @property
     def iterations(self) -> int:
         """The number of steps, or of iterations of the continuously updated estimator."""
-        return self.details["iterations"]
+        return self.details.iterations
 
     @property
     def variance_ratio(self) -> float:
         """The variance ratio in the first-step weight."""
-        return self.details["variance_ratio"]
+        return self.details.variance_ratio
 
-    @property
-    def _grid_clusters(self) -> Codes | None:
-        self.live_model()
-        return (
-            None
-            if self.record.clusters.codes is None
-            else self._on_grid(self.record.clusters.codes)
-        )
-
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        """Return the overidentifying restrictions, for `hausman_test`."""
-        return Restrictions(self.hansen_test().df or 0)
+    def fitted(self) -> FittedGMM:
+        """Return the fit together with its data, as the specification tests take it."""
+        equations = self.live_model().equations
+        return FittedGMM(equations, self.record, self.details, self.grid_influence(), self.grid_clusters())
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).
@@ -89,16 +85,7 @@ class GMMResults(PanelResults):
         >>> res.hansen_test().df
         27
         """
-        details, name, null = self.details, "Hansen test", "all instruments are valid"
-        df = self.n_instruments - len(self.record.params)
-        if df and np.isnan(details["hansen"]):
-            return HypothesisTest(
-                name, null, df=df, reason="there are too few clusters for a two-step estimate"
-            )
-        caveat = "its weight is singular, so its p-value is unreliable." * (
-            details["weight_rank"] < self.n_instruments
-        )
-        return chi2_test(name, null, details["hansen"], df, caveat)
+        return spec_tests.hansen(self.record, self.details)
 
     def sargan_test(self) -> HypothesisTest:
         """Test the linear overidentifying restrictions by the one-step criterion (Sargan 1958).
@@ -113,7 +100,7 @@ class GMMResults(PanelResults):
         >>> res.sargan_test().df
         27
         """
-        return self._keep("sargan", lambda: checks.sargan(self))
+        return self._keep("sargan", lambda: spec_tests.sargan(self.fitted()))
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -133,7 +120,7 @@ class GMMResults(PanelResults):
         -1.12
         """
         order = count("order", order)
-        return self._keep(f"ar{order}", lambda: checks.serial_correlation(self, order))
+        return self._keep(f"ar{order}", lambda: spec_tests.serial_correlation(self.fitted(), order).test())
 
     def diff_hansen_test(self, terms: str | list[str] | None = None) -> pd.DataFrame:
         """Test each block of instruments, given that the others are valid.
@@ -164,8 +151,8 @@ class GMMResults(PanelResults):
         7
         """
         if terms is None:
-            return self._keep("diff_hansen", lambda: checks.difference_in_hansen(self, None))
-        return checks.difference_in_hansen(self, np.atleast_1d(terms).tolist())
+            return self._keep("diff_hansen", lambda: spec_tests.difference_in_hansen(self.fitted(), None))
+        return spec_tests.difference_in_hansen(self.fitted(), np.atleast_1d(terms).tolist())
 
     def cross_section_test(self) -> HypothesisTest:
         """Test for common factors in the errors (Sarafidis, Yamagata and Robertson 2009).
@@ -181,7 +168,7 @@ class GMMResults(PanelResults):
         >>> res.cross_section_test().df
         27
         """
-        return self._keep("cross_section", lambda: checks.cross_section_dependence(self))
+        return self._keep("cross_section", lambda: spec_tests.cross_section_dependence(self.fitted()))
 
     def underidentification_test(self) -> HypothesisTest:
         """Test whether the instruments fail to identify some combination of the coefficients.
@@ -197,7 +184,7 @@ class GMMResults(PanelResults):
         >>> res.underidentification_test().df
         28
         """
-        return self._keep("underidentification", lambda: checks.underidentification(self))
+        return self._keep("underidentification", lambda: spec_tests.underidentification(self.fitted()))
 
     def andrews_lu(self) -> pd.Series:
         """Return the selection criteria of Andrews and Lu (2001). Lower is better.
@@ -215,7 +202,7 @@ class GMMResults(PanelResults):
         """
         df = self.n_instruments - len(self.record.params)
         return pd.Series(
-            statistics.andrews_lu(self.details["hansen"], df, self.record.clusters.count)
+            spec_tests.andrews_lu(self.details.hansen, df, self.record.clusters.count)
         )
 
     def diagnose(self) -> Diagnosis:
@@ -229,66 +216,35 @@ class GMMResults(PanelResults):
         >>> res.diagnose().table.loc["Hansen test", "status"]
         'warning'
         """
-        return Diagnosis(self._keep("diagnosis", lambda: [tuple(f) for f in gmm_findings(self)]))
-
-    @property
-    def _further_tests(self) -> list[object]:
-        """The quick tests that the summary does not show, so that they too outlive the data."""
-        return [self.diff_hansen_test(), self.cross_section_test(), self.ar_test(3)]
+        return Diagnosis(self._keep("diagnosis", lambda: [tuple(f) for f in gmm_findings(self.fitted())]))
 
     def _keep_for_lost_model(self) -> None:
         super()._keep_for_lost_model()
         self.diagnose()
 
     def summary_facts(self) -> Facts:
-        options, fit = self.record.options, self.record.fit_options
-        facts = [
+        options = self.details.fit_options
+        facts: Facts = [
             ("Instruments", self.n_instruments),
-            ("Transformation", TRANSFORMS[options["transform"]].name),
-            ("Estimator", _STEPS[fit["steps"]]),
-            ("First-step weight", fit["weight"]),
+            ("Transformation", TRANSFORMS[self.details.options.transform].name),
+            ("Estimator", _STEPS[options.steps]),
+            ("First-step weight", options.weight),
         ]
-        facts += [("Variance ratio", self.variance_ratio)] * (fit.get("variance_ratio") is not None)
-        facts += [("Error covariance", fit.get("homoskedastic"))] * bool(fit.get("homoskedastic"))
-        if fit["steps"] not in (1, 2) or options.get("ahn_schmidt"):
-            facts += [("Iterations", self.iterations)] * (fit["steps"] != 2)
-            facts += [("Converged", "yes" if self.converged else "no")]
+        if options.variance_ratio is not None:
+            facts.append(("Variance ratio", self.variance_ratio))
+        if options.homoskedastic:
+            facts.append(("Error covariance", options.homoskedastic))
+        iterates = options.steps not in (1, 2)
+        if iterates:
+            facts.append(("Iterations", self.iterations))
+        if iterates or self.details.options.ahn_schmidt:
+            facts.append(("Converged", "yes" if self.converged else "no"))
         return facts
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        return [*super().summary_tables(alpha), instruments_table(self.instruments, "Instruments")]
+        return [*super().summary_tables(alpha), instruments_table(self.details.blocks, "Instruments")]
 
     def summary_tests(self) -> list[HypothesisTest]:
         own = [self.ar_test(1), self.ar_test(2), self.hansen_test(), self.sargan_test()]
         return own + super().summary_tests()
 
-    def summary_notes(self) -> list[str]:
-        return super().summary_notes() + self.details["notes"]
-
-
-def instruments_frame(blocks: Blocks) -> pd.DataFrame:
-    """Return the blocks of instruments as a table."""
-    names = pd.Index(list(blocks), name="block")
-    return pd.DataFrame(list(blocks.values()), names, ["equation", "columns", "count"])
-
-
-def instruments_table(instruments: pd.DataFrame, heading: str) -> Table:
-    """Return the summary's table of instrument blocks. Standard ones share a row where they fit."""
-    rows: list[tuple[str, int]] = []
-    for name, n in instruments["count"].items():
-        term, comma, options = str(name).rpartition(", eq=")
-        last = rows[-1][0] if rows else ""
-        fits = len(last) + len(term) < 70
-        if (
-            term.startswith("iv(")
-            and last.startswith("iv(")
-            and last.endswith(comma + options)
-            and fits
-        ):
-            merged = (
-                f"{last.removesuffix(comma + options)} + {term.removeprefix('iv(')}{comma}{options}"
-            )
-            rows[-1] = (merged, rows[-1][1] + n)
-        else:
-            rows.append((str(name), n))
-    return Table("", (heading, "count"), [(name, str(n)) for name, n in rows], "lr")

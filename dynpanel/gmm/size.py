@@ -1,8 +1,10 @@
 """Judge the size of a GMM problem once its instruments are counted, before any matrix is made."""
 
 from dynpanel import _memory
-from dynpanel.exceptions import InstrumentWarning, warn
+from dynpanel.exceptions import DynpanelError, InstrumentWarning, warn
 
+MAX_INSTRUMENTS = 10_000
+MAX_ENTRIES = 60_000
 # The square matrices, with a row for each moment, that a fit holds at one time. It needs the
 # fewest when most instruments are redundant.
 _FEWEST_MATRICES = 3
@@ -12,6 +14,20 @@ _MANY_MOMENTS = 1000
 _MANY_TO_POOL = 3000
 _FAR_MORE = 2  # moments for each entity
 FEWER_INSTRUMENTS = "Use collapse=True, max_lag, or gmm(..., lags=) with a last lag."
+
+
+def check_layout(columns: int, entries: int) -> None:
+    """Refuse too many instruments, or too many values of them for one entity."""
+    if columns > MAX_INSTRUMENTS:
+        raise DynpanelError(
+            f"The formula makes {columns:,} or more instruments; the limit is "
+            f"{MAX_INSTRUMENTS:,}. {FEWER_INSTRUMENTS}"
+        )
+    if entries > MAX_ENTRIES:
+        raise DynpanelError(
+            f"The instruments take at least {entries:,} values for each entity; the limit is "
+            f"{MAX_ENTRIES:,}. Use max_lag, or gmm(..., lags=) with a last lag."
+        )
 
 
 def check_size(

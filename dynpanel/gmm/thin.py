@@ -15,11 +15,11 @@ from scipy import linalg
 
 from dynpanel._linalg import inverse_root, left_inverse
 from dynpanel._typing import Array, Mask
-from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.panel.clusters import Clusters
 from dynpanel.core.support import ONE_CLUSTER, thin_columns
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.weights import shock_products
+from dynpanel.gmm.weighting import shock_products
 from dynpanel.panel.design import Design
 
 _NO_VARIANCE = 1e-11  # as a share of the moments' mean variance
@@ -29,7 +29,7 @@ _DUMMIES = (Role.INTERCEPT, Role.TIME, Role.INVARIANT)
 def thin_covariance(
     problem: Problem,
     design: Design,
-    cov_options: CovarianceOptions,
+    clusters: Clusters,
     moment_cov: Array,
     *,
     iterates: bool,
@@ -42,7 +42,7 @@ def thin_covariance(
     if not (singular or iterates):
         return None
     thin = np.zeros(len(design.sampled), bool)
-    for support in thin_columns(design, cov_options.clusters):
+    for support in thin_columns(design, clusters):
         rare_level = support.exclusive and support.column.role in _DUMMIES
         if support.effective < ONE_CLUSTER or (singular and rare_level):
             thin |= support.entities
@@ -63,12 +63,9 @@ def _homoskedastic(problem: Problem, moment_cov: Array, entities: Mask) -> Array
     """Return ``sigma^2 sum Z_i'HZ_i`` over these entities, for each response's linear moments."""
     layout = problem.raw.layout
     counted, root = problem.instruments.whitening
-    products = np.zeros((layout.n_columns, layout.n_columns))
-    for chunk in layout.chunks():
-        if entities[chunk.entities].any():
-            products += shock_products(layout, chunk, entities[chunk.entities])
+    raw = layout.sum(lambda own: shock_products(own, layout, entities[own.part.entities]))
     matrix = problem.instruments.matrix[counted][:, : layout.n_columns]
-    products = matrix @ (matrix @ products).T
+    products = matrix @ (matrix @ np.asarray(raw)).T
     added = np.zeros_like(moment_cov)
     for start in range(0, len(added), len(added) // len(problem.raw.responses)):
         own = slice(start, start + len(counted))

@@ -12,10 +12,10 @@ import pandas as pd
 
 from dynpanel._linalg import independent_columns, inverse_root
 from dynpanel._typing import Array, Codes
-from dynpanel.core.gmm import take_step
+from dynpanel.core.moments import take_step
 from dynpanel.formula.roles import looks_ahead
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.moments import LinearMoments, Mapped
+from dynpanel.gmm.moments import LinearMoments, MappedMoments
 from dynpanel.gmm.problem import set_up
 from dynpanel.inference import WARNING_LEVEL, HypothesisTest, chi2_test
 from dynpanel.panel.design import Design
@@ -59,7 +59,7 @@ def level_instruments_test(
     blocks = [block for block in first.blocks if block.instrument.eq != "diff"]
     problem = set_up(design, blocks, None, True, "level")
     raw = problem.raw
-    moments = Mapped(
+    moments = MappedMoments(
         LinearMoments(raw.layout, raw.sums, raw.responses, raw.regressors[:1]), problem.matrix
     )
     n_constants = len(raw.responses)

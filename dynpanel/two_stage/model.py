@@ -33,10 +33,12 @@ from dynpanel.formula.spec import Instrument, Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.model import WAYS_TO_IDENTIFY, GMMModel
-from dynpanel.gmm.moments import MappedSpread
-from dynpanel.gmm.problem import Problem, check_rank, set_up
+from dynpanel.gmm.moments import MappedCovariance
+from dynpanel.core.linear_iv import check_rank
+from dynpanel.gmm.instruments import grouped_instruments
+from dynpanel.gmm.problem import Problem, set_up
 from dynpanel.gmm.results import GMMResults
-from dynpanel.gmm.weights import HOMOSKEDASTIC, Homoskedastic
+from dynpanel.gmm.homoskedastic import HOMOSKEDASTIC, Homoskedastic
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.build_design import build_design
 from dynpanel.panel.contrasts import with_contrasts_of
@@ -218,7 +220,7 @@ class TwoStageModel(PanelModel):
         known, notes = align(first, names, design, cov_options)
         spread = None
         if homoskedastic:
-            spread = MappedSpread(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
+            spread = MappedCovariance(Homoskedastic(problem.raw, homoskedastic), problem.matrix)
         weight = SecondWeight(spread, corrected, centres(design, second)) if steps == 2 else None
         found = estimate_second_stage(problem, known, second, cov_options, weight)
         level_test = self._level_test(first, found.params)

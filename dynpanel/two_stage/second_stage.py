@@ -12,12 +12,12 @@ import numpy as np
 from dynpanel._linalg import TOLERANCE, independent_columns, inverse_root, left_inverse, outer_sum
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.gmm import Spread
+from dynpanel.core.moments import MomentCovariance
 from dynpanel.core.linear_iv import partial_f
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.weights import check_definite
+from dynpanel.gmm.homoskedastic import check_definite
 from dynpanel.panel.design import Design
 
 
@@ -47,7 +47,7 @@ class SecondStage:
 class SecondWeight:
     """How a second step weights the moments."""
 
-    homoskedastic: Spread | None  # replaces sum m m' in the weight
+    homoskedastic: MomentCovariance | None  # replaces sum m m' in the weight
     corrected: bool  # centre the weight, and allow for its error; the paper does neither
     centres: Array  # see `centres`
 
@@ -88,7 +88,7 @@ class _Moments:
         m = self.moments.project(params, np.eye(len(self.s)))
         return self.outer(m), self.outer(m - self.first.influence @ self.s.T)
 
-    def xi(self, params: Array, s: Array, homoskedastic: Spread | None) -> Array:
+    def xi(self, params: Array, s: Array, homoskedastic: MomentCovariance | None) -> Array:
         """Return equation (21) for the slope ``s``, perhaps with a homoskedastic ``sum m m'``."""
         m = self.moments.project(params, np.eye(len(s)))
         xi = self.outer(m - self.first.influence @ s.T) + s @ self.e @ s.T

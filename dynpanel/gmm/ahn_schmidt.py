@@ -1,0 +1,189 @@
+"""The moments of Ahn and Schmidt (1995), beside the usual ones.
+
+A nonlinear one is a product ``(c'a)(c'b)`` of two combinations of the data, with
+``c = (1, -theta)``. Its sum over entities is a quadratic form in ``c``, whose matrix is made once.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dynpanel._linalg import left_inverse
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core.search import LEAST_CURVATURE, MAX_ITERATIONS, Optimum
+from dynpanel.gmm.layout import InstrumentVariable, Layout, Matrices
+from dynpanel.gmm.moments import LinearMoments
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.partitions import Partition, Scattered
+from dynpanel.panel.transforms import FirstDifferences, Transform
+
+AHN_SCHMIDT = (None, "noserial", "iid")
+# In standard errors. Newton's method converges so fast that one more step is exact.
+_LAST_STEP = 1e-5
+_SHORTEST_STEP = 1e-12
+_ROUNDING = 1e-10  # of the criterion
+
+
+def _three_in_a_row(part: Partition) -> Mask:
+    return part.usable[:-2] & part.usable[1:-1] & part.usable[2:]
+
+
+@dataclass(frozen=True, eq=False)
+class _EqualVariance:
+    """The instrument whose moment is ``y_s De_s+1 - y_s+1 De_s+2``, for one period s or for all."""
+
+    response: Column
+    period: int | None
+    on_levels: bool  # give the moment's weights on the errors in levels
+
+    def on(self, part: Partition) -> Array:
+        (y,) = part.stack([self.response])
+        starts = _three_in_a_row(part)
+        if self.period is not None:
+            starts &= part.periods[:-2, None] == self.period
+        z = np.zeros(y.shape)
+        z[1:-1] += y[:-2] * starts
+        z[2:] -= y[1:-1] * starts
+        return -np.diff(z, axis=0, append=0) if self.on_levels else z
+
+
+def equal_variance_instruments(
+    design: Design, transform: Transform, collapse: bool
+) -> list[InstrumentVariable]:
+    """Return the instruments of equation (41) of Kripfganz and Schwarz (2015).
+
+    For first differences they are that paper's ``Z_dw``. For forward deviations they are the
+    weights that these moments put on the errors in levels: those add up to zero, so the
+    transformation keeps the moment.
+    """
+
+    def starts(part: Partition) -> dict[int, bool]:
+        return dict.fromkeys(part.periods[:-2][_three_in_a_row(part).any(axis=1)].tolist(), True)
+
+    periods: list[int | None] = list(design.partitions.sum(starts))
+    if collapse and periods:
+        periods = [None]
+    (y,) = design.responses
+    if transform is FirstDifferences:
+        return [InstrumentVariable(_EqualVariance(y, s, False), ("diff",), (0, 0)) for s in periods]
+    return [InstrumentVariable(_EqualVariance(y, s, True), ("diff",)) for s in periods]
+
+
+class _Factors(NamedTuple):
+    """The two combinations of the data whose product is a nonlinear moment."""
+
+    moments: slice  # those that the partition has a part in
+    a: Array  # data by entities: the last row, or the mean
+    b: Array  # data by moments by entities: a difference
+
+
+class AhnSchmidtMoments(LinearMoments):
+    """The linear moments of one response, then ``e_last De_t`` or ``mean(e) De_t``."""
+
+    def __init__(self, layout: Layout, sums: Array, kind: str, collapse: bool) -> None:
+        n_data = len(layout.data)
+        super().__init__(layout, sums, [0], range(1, n_data))
+        self.kind = kind
+        self.collapse = collapse
+        n_nonlinear = 1 if collapse else max(layout.patterns) + layout.n_periods - 1
+        self.size += n_nonlinear
+
+        def products(part: Partition) -> Scattered:
+            moments, a, b = self._factors(part)
+            return Scattered((n_nonlinear, n_data, n_data), moments, a @ b.transpose(1, 2, 0))
+
+        forms = np.asarray(layout.partitions.sum(products))
+        self.forms = (forms + forms.transpose(0, 2, 1)) / 2
+
+    def _factors(self, part: Partition) -> _Factors:
+        levels = part.stack(self.layout.data)
+        b = FirstDifferences.apply(levels, part.usable)
+        if self.kind == "noserial":
+            last = len(part.usable) - 1 - part.usable[::-1].argmax(axis=0)
+            a = levels[:, last, np.arange(len(last))]
+            b[:, :-1] *= part.usable[2:]  # a difference must end before the last row
+            b[:, -1] = 0
+        else:
+            a = levels.sum(axis=1) / np.maximum(part.counts, 1)
+        if self.collapse:
+            return _Factors(slice(0, 1), a, b.sum(axis=1, keepdims=True))
+        return _Factors(slice(part.first_period, part.first_period + b.shape[1]), a, b)
+
+    def total(self, params: Array) -> Array:
+        """Return ``g``."""
+        c = np.append(1, -params)
+        return np.append(super().total(params), self.forms @ c @ c)
+
+    def jacobian(self, params: Array) -> Array:
+        """Return ``J``."""
+        c = np.append(1, -params)
+        return np.vstack([super().jacobian(params), -2 * (self.forms @ c)[:, 1:]])
+
+    def minimise(self, root: Array, start: Array | None) -> Optimum:
+        """Minimise the quartic by Newton's method, halving a step that does not descend.
+
+        With no ``start``, the weighting is the first step's, which ignores the nonlinear moments.
+        """
+        if start is None:
+            return super().minimise(root, None)
+
+        def criterion(params: Array) -> float:
+            return float(np.square(root @ self.total(params)).sum())
+
+        params = start
+        for _ in range(MAX_ITERATIONS):
+            axes, step, is_convex = self._newton_step(root, params)
+            if is_convex and np.abs(step).max() < _LAST_STEP:
+                params = params + axes @ step
+                return Optimum(params, criterion(params))
+            ceiling = criterion(params) * (1 + _ROUNDING)
+            while np.abs(step).max() > _SHORTEST_STEP and criterion(params + axes @ step) > ceiling:
+                step /= 2
+            params = params + axes @ step
+        return Optimum(params, criterion(params), converged=False)
+
+    def _newton_step(self, root: Array, params: Array) -> tuple[Array, Array, bool]:
+        """Return axes in standard errors, and on them Newton's step, or else the steepest one."""
+        whitened = root @ self.total(params)
+        jacobian = root @ self.jacobian(params)
+        axes = np.linalg.qr(left_inverse(jacobian)[0].T)[1].T  # on which J'WJ is the identity
+        gradient = whitened @ jacobian @ axes
+        q = (root.T @ whitened)[self.layout.n_columns :]
+        curvature = 2 * np.tensordot(q, self.forms, 1)[1:, 1:]
+        hessian = np.eye(len(params)) + axes.T @ curvature @ axes
+        if np.linalg.eigvalsh(hessian)[0] > LEAST_CURVATURE:
+            return axes, -np.linalg.solve(hessian, gradient), True
+        return axes, -gradient, False
+
+    def places(self, matrices: Matrices) -> Codes:
+        """Return the moments that a partition has a part in."""
+        return np.append(matrices.pattern.columns, np.arange(self.layout.n_columns, self.size))
+
+    def each(self, matrices: Matrices, params: Array) -> Array:
+        """Return ``g_i``, moments by entities."""
+        moments, a, b = self._factors(matrices.part)
+        c = np.append(1, -params)
+        nonlinear = np.zeros((len(self.forms), a.shape[1]))
+        nonlinear[moments] = (c @ a) * np.tensordot(c, b, 1)
+        return np.vstack([super().each(matrices, params), nonlinear])
+
+    def times_q(self, matrices: Matrices, params: Array, q: Array) -> Array:
+        """Return ``g_i'q`` above ``J_i'q``, for each entity."""
+        moments, a, b = self._factors(matrices.part)
+        c = np.append(1, -params)
+        bq = q[self.layout.n_columns :][moments] @ b
+        moments_q = (c @ a) * (c @ bq)
+        jacobian_q = -(a * (c @ bq) + bq * (c @ a))[1:]
+        return super().times_q(matrices, params, q) + np.vstack([moments_q, jacobian_q])
+
+    def slope_terms(self, matrices: Matrices, params: Array, times_q: Array) -> Array:
+        """Return a partition's part in the two sums of `covariance_slope`."""
+        moments, a, b = self._factors(matrices.part)
+        c = np.append(1, -params)
+        ca = c @ a
+        cb = np.tensordot(c, b, 1)
+        own = np.zeros((2, len(self.forms), len(params)))
+        own[0, moments] = -(cb * times_q[0]) @ a[1:].T - (b[1:] @ (ca * times_q[0])).T
+        own[1, moments] = (ca * cb) @ times_q[1:].T
+        return np.concatenate([super().slope_terms(matrices, params, times_q), own], axis=1)

@@ -1,0 +1,218 @@
+"""Estimate a GMM model under the options of ``fit``, and say what the user should know of it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dynpanel._linalg import left_inverse
+from dynpanel._record import Record
+from dynpanel._typing import Array
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.gmm import Solution, solve
+from dynpanel.exceptions import (
+    ConvergenceWarning,
+    DynpanelError,
+    IdentificationError,
+    InstrumentWarning,
+    warn_all,
+)
+from dynpanel.gmm.blocks import InstrumentBlock
+from dynpanel.gmm.homoskedastic import Homoskedastic, check_definite, variance_components
+from dynpanel.gmm.identification import invariant_in_disguise
+from dynpanel.gmm.level_moments import invalid_products, selective_entry
+from dynpanel.gmm.moments import MappedCovariance
+from dynpanel.gmm.options import GMMFitOptions, GMMOptions
+from dynpanel.gmm.preparation import Equations
+from dynpanel.gmm.problem import Problem
+from dynpanel.gmm.thin import thin_covariance
+from dynpanel.panel.partitions import Partition
+
+_CORRECTIONS = {
+    2: "with Windmeijer's correction",
+    "iterated": "with Windmeijer's correction at the fixed point",
+    "cue": "in Newey and Windmeijer's form",
+}
+
+
+@dataclass(frozen=True)
+class GMMDetails(Record):
+    """What GMM results hold beyond the common record."""
+
+    options: GMMOptions
+    fit_options: GMMFitOptions
+    n_instruments: int
+    blocks: list[InstrumentBlock]
+    n_linear: int
+    hansen: float  # NaN if the two-step weighting matrix does not identify the model
+    weight_rank: int
+    first_criterion: float
+    first_params: Array
+    weight_params: Array  # at which the moments' covariance behind Hansen's test was taken
+    filled: Array | None  # what was added to that covariance, for the thin moments
+    variance_ratio: float
+    iterations: int
+
+
+def estimate_gmm(
+    equations: Equations, options: GMMFitOptions, cov_options: CovarianceOptions
+) -> tuple[Estimate, GMMDetails]:
+    """Return the estimate, having warned of all that its notes say is wrong with it."""
+    _check_options(equations, options)
+    design = equations.design
+    ratio, notes = _variance_ratio(equations, options)
+    problem = equations.problem(options.weight, ratio, announce=True)
+    solution = _solve(equations, problem, options, cov_options)
+    final = solution.final
+    influence = problem.moments.influence(final.params, final.moments_to_params)
+
+    cov_model = final.bread
+    if options.steps == 1 and not cov_options.is_robust:
+        solver, _ = left_inverse(problem.whitened[:, problem.raw.regressors])
+        cov_model = np.kron(equations.error_variance(final.params, options.weight), solver @ solver.T)
+
+    doubts = []
+    if equations.options.system:
+        doubts += invariant_in_disguise(problem, design)
+        doubts += selective_entry(design, final.params, influence, cov_options.clusters)
+        doubts += invalid_products(problem, solution, design.spec)
+    doubts += _too_many(solution, options, cov_options.clusters.count, int(design.sampled.sum()))
+    notes += warn_all(doubts, InstrumentWarning)
+    if solution.filled is not None:
+        notes.append(
+            "Some moments rest on too few clusters for their variance to be estimated, so they "
+            "have the variance that the first step assumes."
+        )
+    notes += warn_all(_not_converged(solution, options), ConvergenceWarning)
+
+    estimate = Estimate(
+        final.params,
+        cov_model,
+        influence,
+        equations.nobs,
+        cov_robust=solution.cov_robust,
+        correction=_CORRECTIONS.get(options.steps, ""),
+        converged=solution.converged,
+        small=options.small,
+        notes=tuple(notes),
+    )
+    efficient = solution.efficient
+    details = GMMDetails(
+        options=equations.options,
+        fit_options=options,
+        n_instruments=len(solution.moment_cov),
+        blocks=problem.instruments.blocks(),
+        n_linear=len(problem.instruments.linear) * len(design.responses),
+        hansen=efficient.criterion if efficient else np.nan,
+        weight_rank=len(efficient.weight_root) if efficient else 0,
+        first_criterion=solution.first.criterion,
+        first_params=solution.first.params,
+        weight_params=solution.first.params if options.steps in (1, 2) else final.params,
+        filled=solution.filled,
+        variance_ratio=ratio,
+        iterations=solution.iterations,
+    )
+    return estimate, details
+
+
+def _check_options(equations: Equations, options: GMMFitOptions) -> None:
+    if equations.options.ahn_schmidt and (options.steps == 1 or options.homoskedastic):
+        raise DynpanelError(
+            "The nonlinear moments of ahn_schmidt enter through the unrestricted second-step "
+            "weighting matrix, so it goes with neither steps=1 nor homoskedastic."
+        )
+    needs_one_response = options.homoskedastic or options.variance_ratio == "estimate"
+    if needs_one_response and len(equations.design.responses) > 1:
+        raise DynpanelError("homoskedastic and variance_ratio='estimate' need one response.")
+
+
+def _solve(
+    equations: Equations, problem: Problem, options: GMMFitOptions, cov_options: CovarianceOptions
+) -> Solution:
+    clusters = cov_options.clusters
+    weighting = None
+    if options.homoskedastic:
+        homoskedastic = Homoskedastic(problem.raw, options.homoskedastic)
+        weighting = MappedCovariance(homoskedastic, problem.matrix)
+        check_definite(weighting.covariance(problem.first_params, clusters), "homoskedastic")
+    iterates = options.steps not in (1, 2)
+    return solve(
+        problem.moments,
+        problem.root,
+        options.steps,
+        clusters,
+        weighting=weighting,
+        correct=cov_options.is_robust,
+        fill=partial(thin_covariance, problem, equations.design, clusters, iterates=iterates),
+    )
+
+
+def _variance_ratio(equations: Equations, options: GMMFitOptions) -> tuple[float, list[str]]:
+    """Return tau of equation (48) of Kripfganz and Schwarz (2015), and any notes.
+
+    An estimate comes from a first step with tau = 0.
+    """
+    if not options.variance_ratio:
+        return 0.0, []
+    if not equations.options.system:
+        return 0.0, ["variance_ratio has no effect: the transformation removes the entity effect."]
+    if options.variance_ratio != "estimate":
+        return float(options.variance_ratio), []
+    design = equations.design
+    first_params = equations.problem(options.weight, 0.0, announce=True).first_params
+    (weights,) = design.residual_weights(first_params)
+
+    def products(part: Partition) -> tuple[Array, Array]:
+        residuals = np.tensordot(weights, part.stack([*design.responses, *design.columns]), 1)
+        usable = part.usable.astype(float)
+        return residuals @ residuals.T, usable @ usable.T
+
+    effect, error = variance_components(*design.partitions.sum(products), len(design.columns))
+    if error <= 0:
+        raise IdentificationError(
+            "The estimated variance of the idiosyncratic error is not positive, so there is "
+            "no estimate of variance_ratio. Give it as a number."
+        )
+    if effect < 0:
+        return 0.0, ["The estimated variance of the effect is negative, so the variance ratio is 0."]
+    return effect / error, []
+
+
+def _too_many(
+    solution: Solution, options: GMMFitOptions, n_clusters: int, n_entities: int
+) -> list[str]:
+    """Return messages on too many instruments, and on a singular weighting matrix."""
+    n_moments = len(solution.moment_cov)
+    messages = []
+    if n_moments > n_entities:
+        messages.append(
+            f"The {n_moments} instruments outnumber the {n_entities} entities, which biases the "
+            "estimates and weakens Hansen's test. Use collapse=True, max_lag or pca."
+        )
+    step = solution.efficient if options.steps == 1 else solution.final
+    if step is None or len(step.weight_root) < n_moments:
+        rank = f"rank {len(step.weight_root)}" if step else "too low a rank"
+        advice = "Use fewer instruments."
+        if n_clusters > 2 * n_moments:
+            advice = (
+                "Some of them rest on a few entities, as the deepest lags and the periods at the "
+                "ends of an unbalanced panel can. Use max_lag or collapse=True, or leave those "
+                "periods out."
+            )
+        messages.append(
+            f"The covariance of the {n_moments} moments is singular ({rank}, from {n_clusters} "
+            "clusters), so the two-step weighting matrix and Hansen's test rest on a generalised "
+            f"inverse. {advice}"
+        )
+    return messages
+
+
+def _not_converged(solution: Solution, options: GMMFitOptions) -> list[str]:
+    if solution.converged:
+        return []
+    return [
+        f"GMM with steps={options.steps!r} did not converge in {solution.iterations} iterations, "
+        "so its estimates and standard errors are not valid. Use fewer or stronger instruments, or "
+        "two steps with linear moments."
+    ]

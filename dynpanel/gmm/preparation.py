@@ -1,0 +1,206 @@
+"""From a formula to the equations of GMM: its instruments, its sample and its moments."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dynpanel._options import listing
+from dynpanel._typing import Array, Mask
+from dynpanel.core.linear_iv import check_rank
+from dynpanel.exceptions import DynpanelError, IdentificationError, InstrumentWarning, warn_all
+from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.formula.stationarity import without_level_instrument
+from dynpanel.formula.terms import Term
+from dynpanel.formula.validity import invalid_instruments
+from dynpanel.gmm.ahn_schmidt import equal_variance_instruments
+from dynpanel.gmm.identification import WAYS_TO_IDENTIFY, identifies_invariant
+from dynpanel.gmm.instruments import Group, grouped_instruments
+from dynpanel.gmm.options import GMMOptions
+from dynpanel.gmm.problem import Problem, set_up
+from dynpanel.gmm.untransformed import Untransformed, untransformed_instruments
+from dynpanel.panel.build_design import build_design
+from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition
+from dynpanel.panel.source import Source
+from dynpanel.panel.transforms import TRANSFORMS, FirstDifferences, Transform
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A GMM model, for any number of responses."""
+
+    design: Design
+    options: GMMOptions
+    explicit: Spec  # with every instrument written out
+    # The latest problem, by its weight and variance ratio, since the tests need it again.
+    _problems: dict[tuple[str, float], Problem] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problems": {}}
+
+    @property
+    def transform(self) -> Transform:
+        """What removes the entity effect."""
+        return TRANSFORMS[self.options.transform]
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether any moment reads the residuals in levels."""
+        return _has_levels(self.design.spec, self.options)
+
+    @property
+    def given_variables(self) -> set[Term]:
+        """The variables whose instruments the formula gives, in place of those of their roles."""
+        spec = self.design.spec
+        if self.options.auto_instruments:
+            return named_variables(spec)
+        return {regressor.term.variable for regressor in spec.varying}
+
+    @property
+    def used_rows(self) -> Mask:
+        """The rows that enter an equation."""
+        if self.has_levels or self.transform is not FirstDifferences:
+            return self.design.read
+        return FirstDifferences.read_by(self.design.transformed_rows(FirstDifferences))
+
+    @property
+    def nobs(self) -> int:
+        """The number of level rows in a system, and of transformed rows otherwise."""
+        if self.options.system:
+            return int(np.count_nonzero(self.design.usable))
+        return int(np.count_nonzero(self.design.transformed_rows(self.transform)))
+
+    def problem(self, weight: str, variance_ratio: float, announce: bool = False) -> Problem:
+        """Return the moments and the first-step weighting, having checked that they identify.
+
+        With ``announce``, it warns before the work if the instruments are far too many.
+        """
+        if (weight, variance_ratio) not in self._problems:
+            self._problems.clear()
+            self._problems[weight, variance_ratio] = self._set_up(weight, variance_ratio, announce)
+        return self._problems[weight, variance_ratio]
+
+    def _set_up(self, weight: str, variance_ratio: float, announce: bool) -> Problem:
+        design = self.design
+        options = self.options
+        groups = grouped_instruments(design, design.blocks, self._time_effects_equation)
+        if options.ahn_schmidt == "iid":
+            group = Group('ahn_schmidt="iid", linear', "ahn_schmidt", "diff")
+            groups[group] = equal_variance_instruments(design, self.transform, options.collapse)
+        problem = set_up(
+            design,
+            groups,
+            self.transform,
+            self.has_levels,
+            weight=weight,
+            variance_ratio=variance_ratio,
+            pca=options.pca,
+            announce=announce,
+        )
+        self._check_identified(problem)
+        if options.ahn_schmidt:
+            return problem.with_ahn_schmidt(design, options.ahn_schmidt, options.collapse)
+        return problem
+
+    @property
+    def _time_effects_equation(self) -> str | None:
+        """The equation in which the time effects instrument themselves, unless they are named."""
+        spec = self.design.spec
+        if any(r.term.variable in named_variables(spec) for r in spec.having(Role.TIME)):
+            return None
+        return "level" if self.options.system else "diff"
+
+    def _check_identified(self, problem: Problem) -> None:
+        design = self.design
+        correlated = [c.name for c in design.having(Role.INVARIANT) if not c.regressor.uncorrelated]
+        if correlated and not identifies_invariant(problem, design):
+            raise IdentificationError(
+                f"Too few instruments for {listing(correlated)}. {WAYS_TO_IDENTIFY}"
+            )
+        advice = (
+            "Add instruments to the formula, allow deeper lags, or drop terms. "
+            "model.explicit_formula lists the instruments."
+        )
+        check_rank(problem.whitened[:, problem.raw.regressors], design.names, advice)
+
+    def error_variance(self, params: Array, weight: str) -> Array:
+        """Return the factor that turns the first step's H into the errors' covariance.
+
+        It comes from the transformed residuals, and has a row and a column for each response.
+        """
+        design = self.design
+        weights = design.residual_weights(params)
+
+        def squares(part: Partition) -> tuple[Array, int]:
+            data = part.stack([*design.responses, *design.columns], part.read)
+            residuals = part.transformed(self.transform, np.tensordot(weights, data, 1))
+            flat = residuals.reshape(len(weights), -1)
+            return flat @ flat.T, int(np.count_nonzero(part.transformed_rows(self.transform)))
+
+        products, n_rows = design.partitions.sum(squares)
+        diagonal_of_h = 1.0 if weight == "identity" else self.transform.variance
+        return products / n_rows / diagonal_of_h
+
+
+def _has_levels(spec: Spec, options: GMMOptions) -> bool:
+    """The nonlinear moments read residuals in levels, and so need an intercept."""
+    return options.system or bool(options.ahn_schmidt and spec.intercept)
+
+
+def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
+    """Write out the instruments, and find the sample and the columns."""
+    transform = TRANSFORMS[options.transform]
+    plain_differences = transform is FirstDifferences and not options.ahn_schmidt
+    if source.presample and not plain_differences:
+        raise DynpanelError(
+            "presample=True supplies the earlier row of a first difference, so it goes with "
+            "neither transform='fod' nor ahn_schmidt. Leave it out, or widen subset."
+        )
+    instruments = gmm_instruments(
+        spec,
+        levels=options.system,
+        auto=options.auto_instruments,
+        collapse=options.collapse,
+        max_lag=options.max_lag,
+        nonstationary=without_level_instrument(spec, source.panel.index.time, source.panel.varying),
+    )
+    blocks = [block for given in instruments for block in by_equation(given, options.system)]
+    needs = Untransformed()
+    if options.ahn_schmidt != "iid":  # its linear moments each span several transformed rows
+        needs = untransformed_instruments(source, spec, blocks, differences=plain_differences)
+    design = build_design(
+        source,
+        spec,
+        blocks,
+        absorbs_levels=not _has_levels(spec, options),
+        narrow=None if options.system else partial(_transformable, transform, needs.instrumented),
+        excused=needs.excused,
+        earlier=needs.earlier,
+    )
+    invalid = invalid_instruments(spec, transform=options.transform, levels=options.system)
+    design = replace(design, instrumented=needs.instrumented)
+    design = design.noting(*warn_all(invalid, InstrumentWarning))
+    if not design.transformed_rows(transform).any():
+        raise design.too_few_periods(2, f"taking {transform.name}")
+    if options.system:
+        design = design.without_collinear()
+    else:
+        varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
+        design = design.without_collinear(transform.apply, varying)
+    return Equations(design, options, replace(spec, instruments=instruments))
+
+
+def _transformable(
+    transform: Transform, instrumented: Mask | None, usable: Mask
+) -> list[tuple[str, Mask]]:
+    """Keep the entities that have a transformed equation, and the rows that one reads."""
+    rows = transform.rows(usable)
+    stages: list[tuple[str, Mask]] = [(f"too few periods for {transform.name}", np.any(rows, axis=0))]
+    if instrumented is not None:
+        left = rows & instrumented[1:]
+        lost = transform.read_by(rows) & ~transform.read_by(left)
+        stages.append(("an untransformed instrument is missing", ~lost & left.any(axis=0)))
+    return stages

@@ -1,0 +1,244 @@
+"""The specification tests of a GMM fit."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._linalg import inverse, inverse_root, quadratic_form
+from dynpanel._options import listing
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core import cue
+from dynpanel.core.fit import Fit
+from dynpanel.core.influence import Influence
+from dynpanel.core.moments import Moments, root_among, take_step
+from dynpanel.core.serial_correlation import LaggedProducts, lagged_products
+from dynpanel.core.spec_tests import NOT_IDENTIFIED, HansenDifference, difference_table, hansen_test
+from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
+from dynpanel.gmm.estimate import GMMDetails
+from dynpanel.gmm.identification import identifies_invariant
+from dynpanel.gmm.instruments import Group
+from dynpanel.gmm.moments import LinearMoments, MappedMoments
+from dynpanel.gmm.preparation import Equations
+from dynpanel.gmm.problem import Problem
+from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+
+ALL_LEVELS = "all level instruments"
+_ONLY_DIFFERENCES = (
+    "unreliable: without this block only differences identify the time-invariant regressors"
+)
+_RANK_STARTS = 6
+
+
+@dataclass(frozen=True)
+class FittedGMM:
+    """A GMM fit together with its data."""
+
+    equations: Equations
+    fit: Fit
+    details: GMMDetails
+    influence: Influence
+    clusters: Clusters  # of the entities of the grid
+
+    @property
+    def design(self) -> Design:
+        """The design."""
+        return self.equations.design
+
+    @property
+    def problem(self) -> Problem:
+        """The moments, and the first step's weighting matrix."""
+        return self.equations.problem(self.details.fit_options.weight, self.details.variance_ratio)
+
+    def candidates(self) -> tuple[MappedMoments, Array]:
+        """Return the moments of every instrument, redundant or not, and the S of Hansen's test."""
+        problem = self.problem
+        instruments = problem.instruments
+        moments = MappedMoments(problem.raw, problem.matrix_of(np.arange(len(instruments.group))))
+        moment_cov = moments.covariance(self.details.weight_params, self.clusters)
+        if self.details.filled is not None:
+            from_counted = np.kron(np.eye(len(self.fit.responses)), instruments.from_counted())
+            moment_cov += from_counted @ self.details.filled @ from_counted.T
+        return moments, moment_cov
+
+
+def hansen(fit: Fit, details: GMMDetails) -> HypothesisTest:
+    """Return the two-step criterion as a test."""
+    df = details.n_instruments - len(fit.params)
+    return hansen_test(details.hansen, df, singular=details.weight_rank < details.n_instruments)
+
+
+def sargan(fitted: FittedGMM) -> HypothesisTest:
+    """Return the one-step criterion over the variance of the errors."""
+    details = fitted.details
+    sigma = fitted.equations.error_variance(details.first_params, details.fit_options.weight)
+    if len(sigma) == 1:
+        statistic = details.first_criterion * inverse(sigma)[0, 0]
+    else:
+        problem = fitted.problem
+        whitened = problem.raw.residual_weights(details.first_params) @ problem.whitened.T
+        statistic = np.vdot(inverse(sigma), whitened @ whitened.T)
+    null = "all instruments are valid, and the errors are homoskedastic"
+    return chi2_test("Sargan test", null, statistic, details.n_linear - len(details.first_params))
+
+
+def serial_correlation(fitted: FittedGMM, order: int) -> LaggedProducts:
+    """Return what Arellano and Bond's test of this order rests on."""
+    fit = fitted.fit
+    return lagged_products(fitted.design, fit.params, fit.cov, fitted.influence, fitted.clusters, order)
+
+
+def difference_in_hansen(fitted: FittedGMM, terms: list[str] | None) -> pd.DataFrame:
+    """Return the table of `GMMResults.diff_hansen_test`."""
+    groups = fitted.problem.instruments.groups
+    subsets = _each_block(groups) if terms is None else _named_blocks(groups, terms)
+    moments, moment_cov = fitted.candidates()
+    rows = {name: _without(fitted, moments, moment_cov, own) for name, own in subsets.items()}
+    return difference_table(rows)
+
+
+def _each_block(groups: tuple[Group, ...]) -> dict[str, Mask]:
+    """Return the groups that each row of the table leaves out."""
+    alone = np.eye(len(groups), dtype=bool)
+    subsets = {group.name: row for group, row in zip(groups, alone, strict=True)}
+    levels = np.array([group.kind == "gmm" and group.equation == "level" for group in groups])
+    if levels.any():
+        subsets[ALL_LEVELS] = levels
+    return subsets
+
+
+def _named_blocks(groups: tuple[Group, ...], terms: list[str]) -> dict[str, Mask]:
+    if not terms or not all(isinstance(term, str) for term in terms):
+        raise DynpanelError(f"terms must name variables or blocks, not {terms!r}.")
+    spellings = [group.spellings for group in groups]
+    unknown = [term for term in terms if not any(term in own for own in spellings)]
+    if unknown:
+        raise DynpanelError(
+            f"No instrument is made from {listing(unknown)}. The blocks are "
+            f"{listing((group.name for group in groups), most=20)}."
+        )
+    return {" + ".join(terms): np.array([not own.isdisjoint(terms) for own in spellings])}
+
+
+def _without(
+    fitted: FittedGMM, moments: Moments, moment_cov: Array, dropped: Mask
+) -> HansenDifference:
+    """Return the test of the ``dropped`` groups, given the others."""
+    details = fitted.details
+    params = fitted.fit.params
+    instruments = fitted.problem.instruments
+    starts = len(instruments.group) * np.arange(len(fitted.fit.responses))
+    keep: Codes = (starts[:, None] + instruments.among(~dropped)).ravel()
+    df = details.n_instruments - len(keep)
+    df_without = max(len(keep) - len(params), 0)
+
+    def undefined(note: str) -> HansenDifference:
+        return HansenDifference.undefined(df, df_without, note)
+
+    if df == 0:
+        return undefined("the other instruments imply this block")
+    if len(keep) < len(params):
+        return undefined(NOT_IDENTIFIED)
+    if details.weight_rank < details.n_instruments:
+        return undefined("the weight is singular: use fewer instruments")
+    step = take_step(moments, root_among(moment_cov, keep), params)
+    if step.rank < len(params):
+        return undefined(NOT_IDENTIFIED)
+    if not step.converged:
+        return undefined("the fit without this block did not converge")
+    row = HansenDifference.of(details.hansen, df, step.criterion, df_without)
+    gone = [group for group in compress(instruments.groups, dropped) if group.kind != "constant"]
+    has_invariant = bool(gone and fitted.design.having(Role.INVARIANT))
+    if has_invariant and not identifies_invariant(fitted.problem, fitted.design, gone):
+        return row._replace(note=_ONLY_DIFFERENCES)
+    return row
+
+
+def cross_section_dependence(fitted: FittedGMM) -> HypothesisTest:
+    """Return the difference test of all the moments that are made from the response."""
+    name = "Cross-section dependence test"
+    null = "common shocks affect all entities alike"
+    spec = fitted.design.spec
+    own = {term.variable for term in spec.responses}
+    own |= {regressor.term.variable for regressor in spec.regressors if regressor.from_response}
+    dropped = np.array(
+        [
+            group.kind == "ahn_schmidt" or (group.term is not None and group.term.variable in own)
+            for group in fitted.problem.instruments.groups
+        ]
+    )
+    if not dropped.any() or fitted.details.options.pca:
+        return HypothesisTest(name, null, reason="the response has no instrument block of its own")
+    row = _without(fitted, *fitted.candidates(), dropped)
+    if row.note is NOT_IDENTIFIED:
+        reason = "the model is not identified without the response's instruments"
+        return HypothesisTest(name, null, reason=f"{reason}; give the regressors gmm() ones")
+    if row.note:
+        return HypothesisTest(name, null, reason=row.note)
+    caveat = ""
+    if not spec.having(Role.TIME):
+        caveat = "without time effects, a shock that all entities share also makes it reject."
+    return chi2_test(name, null, row.statistic, row.df, caveat)
+
+
+def underidentification(fitted: FittedGMM) -> HypothesisTest:
+    """Return the test that the linear instruments leave the model one rank short."""
+    name = "Underidentification test"
+    null = "the instruments do not identify the coefficients"
+    problem = fitted.problem
+    raw = problem.raw
+    linear = problem.instruments.linear
+    if len(linear) >= fitted.clusters.count:
+        return HypothesisTest(name, null, reason="there are no more clusters than instruments")
+    matrix = problem.instruments.matrix[linear][:, : raw.layout.n_columns]
+    pairs = zip(raw.regressors, fitted.design.columns, strict=True)
+    slopes = [j for j, column in pairs if column.role not in (Role.INTERCEPT, Role.TIME)]
+    regressions: list[Moments] = []
+    for j in slopes or raw.regressors[-1:]:
+        others = [k for k in raw.regressors if k != j]
+        regressions.append(MappedMoments(LinearMoments(raw.layout, raw.sums, [j], others), matrix))
+    n_params = len(raw.regressors)
+    try:
+        statistic = _cragg_donald(regressions, n_params, problem.linear_root, fitted.clusters)
+    except np.linalg.LinAlgError:
+        statistic = np.nan
+    if np.isnan(statistic):
+        return HypothesisTest(name, null, reason="the moments' covariance is singular")
+    return chi2_test(name, null, statistic, len(linear) - n_params + 1)
+
+
+def _cragg_donald(regressions: list[Moments], k: int, root: Array, clusters: Clusters) -> float:
+    """Return the robust Cragg-Donald statistic for the null that ``Z'X`` has rank ``k - 1``.
+
+    It is the least continuously updated criterion of a regression of one regressor on the others,
+    with the model's instruments. The choice of regressor only normalises, but the criterion has
+    local minima, so each choice's two-step estimate is a start. Far beyond any critical value,
+    the best start is enough.
+    """
+    if k == 1:
+        (moments,) = regressions
+        no_params = np.zeros(0)
+        return quadratic_form(moments.total(no_params), moments.covariance(no_params, clusters))[0]
+    starts = []
+    for moments in regressions:
+        first = take_step(moments, root)
+        second = take_step(moments, inverse_root(moments.covariance(first.params, clusters)))
+        if second.rank == k - 1:
+            starts.append((moments, second))
+    starts.sort(key=lambda pair: pair[1].criterion)
+    least = np.nan
+    for moments, start in starts[:_RANK_STARTS]:
+        least = np.fmin(least, cue.least_criterion(moments, start, clusters))
+        if least > 10 * root.shape[1] + 100:
+            break
+    return float(least)
+
+
+def andrews_lu(statistic: float, df: int, n: int) -> dict[str, float]:
+    """Return the model and moment selection criteria of Andrews and Lu (2001)."""
+    penalties = {"aic": 2.0, "bic": np.log(n), "hqic": 2.01 * np.log(np.log(n))}
+    return {name: float(statistic - penalty * df) for name, penalty in penalties.items()}

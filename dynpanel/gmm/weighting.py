@@ -1,0 +1,121 @@
+"""Weighting matrices ``(sum Z_i' H Z_i)^-1``, from Appendix B of Kripfganz and Schwarz (2015)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dynpanel._linalg import independent_columns
+from dynpanel._typing import Array, Mask
+from dynpanel.gmm.layout import Layout, Matrices, Pattern
+from dynpanel.panel.partitions import Scattered, square_block
+from dynpanel.panel.transforms import ForwardDeviations
+
+WEIGHTS = ("full", "block", "identity")
+ErrorCovariance = Mapping[int, Array]  # H, rows by rows, by a partition's first period
+
+
+def error_covariance(layout: Layout, weight: str, variance_ratio: float = 0.0) -> ErrorCovariance:
+    """Return the H of a first step, equations (48) and (49).
+
+    ``"full"`` is ``[[DD', D], [D', I]]``, ``"block"`` lacks its cross blocks, and ``"identity"``
+    is I. The variance ratio is added throughout the level block, which the effect alone reaches.
+    """
+    transformed = slice(None, layout.n_transformed)
+    level = slice(layout.n_transformed, None)
+    found = {}
+    for first_period in layout.patterns:
+        h = np.eye(layout.n_rows)
+        if layout.transform and weight != "identity":
+            h[transformed, transformed] = layout.transform.covariance(layout.n_periods)
+        if layout.transform and layout.levels and weight == "full":
+            run = layout.last_period + 1 - first_period
+            h[transformed, level] = layout.transform.matrix(layout.n_periods, run)
+            h[level, transformed] = h[transformed, level].T
+        h[level, level] += variance_ratio
+        found[first_period] = h
+    return found
+
+
+def cross_products(
+    layout: Layout, covariances: Sequence[ErrorCovariance]
+) -> tuple[Array, list[Array]]:
+    """Return ``Z'data``, and ``sum Z_i' H Z_i`` for each H, in one pass over the entities."""
+    size = layout.n_columns
+    pairs = {
+        first: _linked_rows(pattern, np.any([h[first] for h in covariances], axis=0))
+        for first, pattern in layout.patterns.items()
+    }
+
+    def terms(matrices: Matrices) -> tuple[Scattered, dict[int, tuple[Array, ...]]]:
+        first = matrices.part.first_period
+        z = matrices.masked_z()
+        products = tuple(z[own] @ z[others].T for _, own, others in pairs[first])
+        shape = (size, len(layout.data))
+        sums = Scattered(shape, matrices.pattern.columns, matrices.cross(matrices.data))
+        return sums, {first: products}
+
+    sums, products = layout.sum(terms)
+    halves = [np.zeros(size * size) for _ in covariances]
+    for first, pattern in layout.patterns.items():
+        for product, (row, own, others) in zip(products[first], pairs[first], strict=True):
+            places = (pattern.column[own, None] * size + pattern.column[others]).ravel()
+            # The transpose is added below, so a row's product with itself counts by half.
+            product *= np.where(pattern.row[others] == row, 0.5, 1)
+            for half, h in zip(halves, covariances, strict=True):
+                np.add.at(half, places, (product * h[first][row, pattern.row[others]]).ravel())
+    squares = (half.reshape(size, size) for half in halves)
+    return np.asarray(sums), [half + half.T for half in squares]
+
+
+def _linked_rows(pattern: Pattern, linked: Array) -> list[tuple[int, slice, slice]]:
+    """Return each row and its entries, with each later run of entries that H links to it."""
+    pairs = []
+    for number, (row, own) in enumerate(pattern.spans):
+        runs: list[slice] = []
+        for other, span in pattern.spans[number:]:
+            if not linked[row, other]:
+                continue
+            if runs and runs[-1].stop == span.start:
+                runs[-1] = slice(runs[-1].start, span.stop)
+            else:
+                runs.append(span)
+        pairs += [(row, own, run) for run in runs]
+    return pairs
+
+
+def exact_products(layout: Layout, zhz: Array) -> Array:
+    """Return a matrix that is singular exactly where the moments are redundant.
+
+    That is ``zhz``, under the full H, but for a system in forward deviations. There each entity has
+    a D of its own, whereas H has that of a complete run and can miss a redundancy.
+    """
+    if not (layout.levels and layout.transform is ForwardDeviations):
+        return zhz
+    ends_early = layout.partitions.sum(lambda part: bool(np.any(part.usable[1:] < part.usable[:-1])))
+    if len(layout.patterns) == 1 and not ends_early:
+        return zhz
+    rank = len(independent_columns(zhz))
+    for partitions in (layout.partitions.head(), layout.partitions):
+        exact = np.asarray(partitions.sum(lambda p: shock_products(layout.matrices(p), layout)))
+        if len(independent_columns(exact)) >= rank:
+            return zhz
+    return exact
+
+
+def shock_products(matrices: Matrices, layout: Layout, among: Mask | bool = True) -> Scattered:
+    """Return ``sum Z_i'HZ_i`` over some of a partition's entities, each under its own exact H.
+
+    It adds up the products of the moments that a unit error in each period would give.
+    """
+    read = matrices.part.read
+    columns = matrices.pattern.columns
+    products = np.zeros((len(columns), len(columns)))
+    for t in np.flatnonzero((read & among).any(axis=1)):
+        shock = np.zeros(read.shape)
+        shock[t] = read[t] & among
+        errors = [layout.transform.apply(shock, read)] if layout.transform else []
+        if layout.levels:
+            errors.append(shock)
+        moments = matrices.moments(np.vstack(errors) * matrices.exists)
+        products += moments @ moments.T
+    return square_block(products, columns, layout.n_columns)
