@@ -10,9 +10,10 @@ from scipy import linalg
 from dynpanel._linalg import cluster_sums, column_rank
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.core.gmm import Minimum
+from dynpanel.core.search import Optimum
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.search import End, search
+from dynpanel.panel.clusters import Clusters
 
 
 class Count(NamedTuple):
@@ -80,7 +81,7 @@ class Criterion:
             slope[:, self._redundant(slope)] = 0
         return slope
 
-    def minimise(self, root: Array, start: Array | None) -> Minimum:
+    def minimise(self, root: Array, start: Array | None) -> Optimum:
         """Return the lowest of the optima. ``start`` is among those of the first step."""
         starts = [(params, 1) for params in self.starts]
         if self.searches:
@@ -89,7 +90,7 @@ class Criterion:
             search(self.equations, root, self.progress.track(starts), self.equations.k)
         )
         best = self.searches[-1][0]
-        return Minimum(best.params, best.converged)
+        return Optimum(best.params, best.criterion, best.converged)
 
     def project(self, params: Array, matrix: Array) -> Array:
         """Return ``matrix g_i`` for each entity."""
@@ -102,25 +103,25 @@ class Criterion:
             sums[found] += cluster_sums(self.equations.each(params, part).T, codes)
         return sums
 
-    def covariance(self, params: Array, clusters: Codes | None) -> Array:
+    def covariance(self, params: Array, clusters: Clusters) -> Array:
         """Return the sum over clusters of ``g g'``."""
-        if clusters is not None:
-            sums = self._by_cluster(params, clusters)
+        codes = clusters.codes
+        if codes is not None:
+            sums = self._by_cluster(params, codes)
             return sums.T @ sums
         blocks = (self.equations.each(params, part) for part in self.parts)
         return np.asarray(sum(g @ g.T for g in blocks))
 
-    def covariance_slope(
-        self, params: Array, q: Array, clusters: Codes | None
-    ) -> tuple[Array, Array]:
+    def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
         """Return ``sum J_i (g_i'q)`` and ``sum g_i (q'J_i)``, with ``g_i`` its cluster's sum."""
-        sums = None if clusters is None else self._by_cluster(params, clusters)
+        codes = clusters.codes
+        sums = None if codes is None else self._by_cluster(params, codes)
         weights, right = [], np.zeros((len(q), len(params)))
         for part in self.parts:
-            if sums is None or clusters is None:
+            if sums is None or codes is None:
                 g = self.equations.each(params, part)
             else:
-                g = sums[clusters[part]].T
+                g = sums[codes[part]].T
             weights.append(q @ g)
             right += g @ self.equations.each_slope(params, q, part).T
         weighted = copy(self.equations)

@@ -11,7 +11,8 @@ from dynpanel._linalg import inverse_root
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes
 from dynpanel.core.estimate import Estimate
-from dynpanel.core.gmm import Minimum, Solution, Step, evaluate, solve, take_step
+from dynpanel.core.gmm import Solution, solve
+from dynpanel.core.moments import Step, step_at, take_step
 from dynpanel.exceptions import IdentificationError
 from dynpanel.factor.criterion import Count, Criterion, count
 from dynpanel.factor.differenced import Differences, Linearised, without_observed
@@ -21,6 +22,7 @@ from dynpanel.factor.search import End
 from dynpanel.factor.stack import Problem, Stack, build_stack
 from dynpanel.factor.starts import Guess, Starts, guesses, rotated
 from dynpanel.gmm.thin import where_zero
+from dynpanel.panel.clusters import Clusters
 
 _KEEPING = {"fivu": Unrestricted, "fivr": Restricted, "projection": Projected}
 PILOT_STARTS_PER_FACTOR = 4
@@ -114,9 +116,9 @@ def plan(equations: Equations, starts: Starts, progress: SearchProgress) -> Plan
         factors = criterion.equations.factors
         found = [Guess(step.params[:k], factors(step.params)), *found[:-1]]
         if isinstance(equations, Differences):
-            spread = criterion.covariance(step.params, None)
-            cov = step.gain @ spread @ step.gain.T
-            efficient = evaluate(criterion, inverse_root(spread), Minimum(step.params))
+            spread = criterion.covariance(step.params, Clusters("", 0))
+            cov = step.sandwich(spread)
+            efficient = step_at(criterion, inverse_root(spread), step.params)
             planned.weak = equations.weak_anchors(factors, step.params, cov)
             planned.bound = np.diag(efficient.bread)[:k]
     planned.starts = [equations.start(*g) for g in found[: 1 if equations.linear.all() else None]]
@@ -136,7 +138,7 @@ class Candidate(NamedTuple):
     converged: bool
 
 
-def _candidate(planned: Plan, clusters: Codes | None, n_clusters: int) -> Candidate:
+def _candidate(planned: Plan, clusters: Clusters, n_clusters: int) -> Candidate:
     """Return ``J - 0.75 T^-0.3 log(N) df``, with J the two-step criterion."""
     criterion, df = planned.criterion(), count(planned.equations).df
     first = take_step(criterion, planned.root)
@@ -158,7 +160,7 @@ def candidates(
     stack: Stack,
     static: bool,
     starts: Starts,
-    clusters: Codes | None,
+    clusters: Clusters,
     n_clusters: int,
     progress: SearchProgress,
 ) -> list[Candidate]:
@@ -192,7 +194,10 @@ class GMMFit:
         return Estimate(
             solution.final.params[:k] * units,
             variance * solution.final.bread[:k, :k] * squared,
-            solution.influence[:, :k] * units,
+            self.plan.criterion().project(
+                solution.final.params, solution.final.moments_to_params[:k]
+            )
+            * units,
             nobs,
             cov_robust=solution.cov_robust[:k, :k] * squared,
             correction="with Windmeijer's correction" * (self.steps == 2),
@@ -216,7 +221,7 @@ class GMMFit:
 
 
 def fit_gmm(
-    planned: Plan, steps: int, clusters: Codes | None, n_clusters: int, correct: bool
+    planned: Plan, steps: int, clusters: Clusters, n_clusters: int, correct: bool
 ) -> GMMFit:
     """Estimate in one or two steps."""
     criterion = planned.criterion()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -184,7 +185,10 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         if self._n_factors is not None:
             return estimation.plan(self._equations(self._n_factors), starts, progress), None
         self._equations(1)  # without it there is no choice to make
-        clusters = reading.sampled_clusters(self.design, cov_options.clusters.codes)
+        clusters = replace(
+            cov_options.clusters,
+            codes=reading.sampled_clusters(self.design, cov_options.clusters.codes),
+        )
         found = estimation.candidates(
             self._method,
             self._stack,
@@ -241,7 +245,10 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         starts = _read_starts(n_starts, seed)
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         checks.steps(steps, cov_type, self._method)
-        clusters = reading.sampled_clusters(self.design, cov_options.clusters.codes)
+        clusters = replace(
+            cov_options.clusters,
+            codes=reading.sampled_clusters(self.design, cov_options.clusters.codes),
+        )
         seconds = self._seconds(starts)
         with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as search:
             planned, selection = self._plan(starts, cov_options, search)

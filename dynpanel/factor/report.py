@@ -116,7 +116,7 @@ def _steps_apart(fit: GMMFit) -> list[str]:
     first, second, k = fit.solution.first, fit.solution.efficient, fit.plan.equations.k
     if second is None:
         return []
-    variances = np.diag(first.gain @ fit.solution.moment_cov @ first.gain.T + second.bread)[:k]
+    variances = np.diag(first.sandwich(fit.solution.moment_cov) + second.bread)[:k]
     message = (
         "The one-step and two-step estimates are far apart, which the standard errors do not "
         "show: the criterion has rival optima, or the model is wrong. Compare steps=1 and steps=2, "
@@ -170,7 +170,7 @@ def gmm_details(
         "hansen": efficient.criterion if efficient else np.nan,
         "hansen_converged": bool(efficient and efficient.converged),
         "sargan": solution.first.criterion / (fit.error_variance or np.nan),
-        "weight_rank": len(efficient.root) if efficient else 0,
+        "weight_rank": len(efficient.weight_root) if efficient else 0,
         "selection": selection,
         "moment_cov": solution.moment_cov,
         "efficient_params": (efficient or solution.first).params,
@@ -181,7 +181,7 @@ def _instrument_cautions(
     fit: GMMFit, design: Design, method: str, cov_options: CovarianceOptions
 ) -> list[str]:
     notes, n, efficient = [], fit.count.moments, fit.solution.efficient
-    if efficient is None or len(efficient.root) < n:
+    if efficient is None or len(efficient.weight_root) < n:
         notes.append(
             f"The covariance of the {n} moments is singular, with "
             f"{cov_options.clusters.count} entities "

@@ -14,7 +14,6 @@ from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
 from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.factor import loadings, report, subsets
-from dynpanel.gmm.results import instruments_table
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.index import PanelIndex
 from dynpanel.postestimation.plots import axes, literal
@@ -355,7 +354,12 @@ class FactorGMMResults(FactorResults):
     def summary_tables(self, alpha: float) -> list[Table]:
         tables = [
             *super().summary_tables(alpha),
-            instruments_table(self.instruments, "Instruments"),
+            Table(
+                "",
+                ("Instruments", "count"),
+                [(str(name), str(n)) for name, n in self.instruments["count"].items()],
+                "lr",
+            ),
         ]
         if (selection := self.factor_selection) is not None:
             rows = [

@@ -6,13 +6,13 @@ import pandas as pd
 from dynpanel._linalg import inverse_root
 from dynpanel._options import listing
 from dynpanel._typing import Mask
+from dynpanel.core.spec_tests import HansenDifference, difference_table
 from dynpanel.exceptions import DynpanelError
 from dynpanel.factor.criterion import count
 from dynpanel.factor.equations import Equations
 from dynpanel.factor.report import FactorGMMDetails, blocks
 from dynpanel.factor.search import descend
 from dynpanel.factor.stack import Problem
-from dynpanel.gmm.spec_tests import Difference, difference_row, difference_table
 
 
 def difference_in_hansen(
@@ -44,7 +44,7 @@ def _subsets(problem: Problem, terms: list[str] | None) -> dict[str, list[int]]:
     return {" + ".join(terms): [place for place in names if names[place] & set(terms)]}
 
 
-def _row(equations: Equations, details: FactorGMMDetails, keep: Mask) -> Difference:
+def _row(equations: Equations, details: FactorGMMDetails, keep: Mask) -> HansenDifference:
     """Descend from the full model's estimate on some moments, weighted by their part of ``S``."""
     root = inverse_root(details["moment_cov"][np.ix_(keep, keep)]) @ np.eye(len(keep))[keep]
     counted = count(equations, root)
@@ -58,5 +58,5 @@ def _row(equations: Equations, details: FactorGMMDetails, keep: Mask) -> Differe
     elif not (end := descend(equations, root, details["efficient_params"])).converged:
         note = "the fit without this block did not converge"
     else:
-        return difference_row(details["hansen"], df, end.criterion, counted.df)
-    return Difference(np.nan, df, np.nan, np.nan, counted.df, np.nan, note)
+        return HansenDifference.of(details["hansen"], df, end.criterion, counted.df)
+    return HansenDifference.undefined(df, counted.df, note)

@@ -139,7 +139,9 @@ def _bounds(fitted: FittedGMM, y: str, strengthen: str) -> Finding:
         if (column.variable, column.diff) == (response.variable, response.diff) and column.lag > 0
     ]
     if not lags:
-        return Finding(topic, "not available", "The model has no lag of the response.", kind="bounds")
+        return Finding(
+            topic, "not available", "The model has no lag of the response.", kind="bounds"
+        )
     within, pooled = (params[lags].sum() for params in _least_squares(fitted.design))
     value = fitted.fit.params[lags].sum()
     place = "between"

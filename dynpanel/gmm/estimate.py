@@ -70,7 +70,9 @@ def estimate_gmm(
     cov_model = final.bread
     if options.steps == 1 and not cov_options.is_robust:
         solver, _ = left_inverse(problem.whitened[:, problem.raw.regressors])
-        cov_model = np.kron(equations.error_variance(final.params, options.weight), solver @ solver.T)
+        cov_model = np.kron(
+            equations.error_variance(final.params, options.weight), solver @ solver.T
+        )
 
     doubts = []
     if equations.options.system:
@@ -175,7 +177,9 @@ def _variance_ratio(equations: Equations, options: GMMFitOptions) -> tuple[float
             "no estimate of variance_ratio. Give it as a number."
         )
     if effect < 0:
-        return 0.0, ["The estimated variance of the effect is negative, so the variance ratio is 0."]
+        return 0.0, [
+            "The estimated variance of the effect is negative, so the variance ratio is 0."
+        ]
     return effect / error, []
 
 

@@ -60,7 +60,9 @@ class Homoskedastic:
     def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
         """Return ``d(Sq)/dtheta'``, in two equal halves."""
         (weights,) = self._moments.residual_weights(params)
-        slopes = [self._h(-unit, weights) for unit in np.eye(len(weights))[self._moments.regressors]]
+        slopes = [
+            self._h(-unit, weights) for unit in np.eye(len(weights))[self._moments.regressors]
+        ]
 
         def terms(matrices: Matrices) -> Scattered:
             h = np.array([slope[matrices.part.first_period] for slope in slopes])
@@ -91,7 +93,9 @@ class Homoskedastic:
         """Without a level equation the effect does not matter."""
         layout = self._layout
         if layout.transform and not layout.levels:
-            return VarianceComponents(0, np.trace(sums) / np.trace(counts) / layout.transform.variance)
+            return VarianceComponents(
+                0, np.trace(sums) / np.trace(counts) / layout.transform.variance
+            )
         level = np.ix_(layout.is_level_row, layout.is_level_row)
         return variance_components(sums[level], counts[level], len(self._moments.regressors))
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from dynpanel._linalg import column_rank, independent_columns, ordered_root
 from dynpanel._options import listing
-from dynpanel.panel.partitions import Partition
 from dynpanel._typing import Array
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.problem import Problem
 from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition
 
 WAYS_TO_IDENTIFY = (
     "Each corr() column needs an instrument of its own. Mark time-varying regressors that are "

@@ -42,7 +42,9 @@ class Group:
 Groups = dict[Group, list[InstrumentVariable]]
 
 
-def grouped_instruments(design: Design, blocks: Sequence[Block], time_equation: str | None) -> Groups:
+def grouped_instruments(
+    design: Design, blocks: Sequence[Block], time_equation: str | None
+) -> Groups:
     """Return the variables of each block. The time effects instrument ``time_equation``.
 
     The intercept and the time effects come first, so that they are never the redundant ones.
@@ -65,7 +67,9 @@ def grouped_instruments(design: Design, blocks: Sequence[Block], time_equation: 
         name = str(replace(given, stage=None))
         group = Group(name, given.kind, given.eq or "both", given.terms[0], given.transform)
         groups[group] = [
-            InstrumentVariable(column, _EQUATIONS[given.eq], None if as_regressor else lags, collapse)
+            InstrumentVariable(
+                column, _EQUATIONS[given.eq], None if as_regressor else lags, collapse
+            )
             for column in block.columns
         ]
     return groups
@@ -152,7 +156,9 @@ class InstrumentSet:
         for group, n_columns, count in zip(self.groups, columns, counts, strict=True):
             is_plain = group.kind == "iv" and group.transformed and group.equation != "both"
             term = str(group.term) if is_plain else None
-            blocks.append(InstrumentBlock(group.name, group.kind, group.equation, n_columns, count, term))
+            blocks.append(
+                InstrumentBlock(group.name, group.kind, group.equation, n_columns, count, term)
+            )
         return blocks
 
     def with_nonlinear(self, name: str, columns: Codes, size: int) -> "InstrumentSet":

@@ -147,7 +147,9 @@ class Layout:
         self.n_transformed = self.n_periods - 1 if transform else 0
         self.n_rows = self.n_transformed + (self.n_periods if levels else 0)
         # The sources: each row of the first kind of variable, then each period of the second.
-        self._by_row = _distinct([*data, *(i.variable for i in instruments if i.lags is None)], data)
+        self._by_row = _distinct(
+            [*data, *(i.variable for i in instruments if i.lags is None)], data
+        )
         self._by_period = _distinct([i.variable for i in instruments if i.lags is not None])
 
         scans = partitions.sum(self._scan, instruments)
@@ -188,7 +190,7 @@ class Layout:
         return self.partitions.sum(lambda part: function(self.matrices(part), *args))
 
     def each(self, part: Partition, function: Callable[[Matrices], Array]) -> Array:
-        """Return the rows that ``function`` gives the entities of one of the design's partitions."""
+        """Return the rows that ``function`` gives the entities of a partition of the design."""
         pieces = [function(self.matrices(piece)) for piece in part.split(self.partition_size)]
         return pieces[0] if len(pieces) == 1 else np.vstack(pieces)
 
@@ -252,11 +254,15 @@ class Layout:
                 lag = np.zeros_like(row)
             else:
                 periods = np.flatnonzero(filled[number])
-                row, period = _within_lags(np.flatnonzero(wanted), dates, periods, instrument, n_entries)
+                row, period = _within_lags(
+                    np.flatnonzero(wanted), dates, periods, instrument, n_entries
+                )
                 place = _place(instrument.variable, self._by_period)
                 source = len(self._by_row) * self.n_rows + place * self.n_periods + period
                 lag = dates[row] - period
-            date = np.full_like(row, _ALL_DATES) if instrument.collapse else first_period + dates[row]
+            date = (
+                np.full_like(row, _ALL_DATES) if instrument.collapse else first_period + dates[row]
+            )
             found.append(np.array([row, source, np.full_like(row, number), date, lag]))
             n_entries += len(row)
         entries = np.hstack(found)

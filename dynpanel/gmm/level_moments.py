@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from dynpanel._linalg import outer_sum, quadratic_form
+from dynpanel._linalg import quadratic_form
 from dynpanel._options import listing
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
 from dynpanel.core.gmm import Solution
-from dynpanel.formula.spec import Role, Spec
-from dynpanel.gmm.problem import Problem
 from dynpanel.core.influence import Influence
 from dynpanel.core.moments import root_among, take_step
-from dynpanel.panel.clusters import Clusters
-from dynpanel.panel.partitions import Partition
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.gmm.problem import Problem
 from dynpanel.inference import WARNING_LEVEL, chi2_test
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition
 
 
 def selective_entry(

@@ -170,7 +170,9 @@ class DifferenceGMM(signatures.DifferenceGMM, GMMModel):
         )
         one_response(source.spec, "DifferenceGMM")
         no_invariant_part(source.spec, "DifferenceGMM")
-        options = GMMOptions(False, transform, collapse, max_lag, auto_instruments, ahn_schmidt, pca)
+        options = GMMOptions(
+            False, transform, collapse, max_lag, auto_instruments, ahn_schmidt, pca
+        )
         self._prepare(source.spec, options)
 
 
@@ -237,4 +239,3 @@ class SystemGMM(signatures.SystemGMM, GMMModel):
         spec = with_correlated_effects(source.spec, cre, changing_effects(source))
         options = GMMOptions(True, transform, collapse, max_lag, auto_instruments, ahn_schmidt, pca)
         self._prepare(spec, options)
-

@@ -127,7 +127,9 @@ class LinearMoments:
             return (matrix[:, self.places(matrices)] @ self.each(matrices, params)).T
 
         layout = self.layout
-        return Influence(layout.design_partitions, len(matrix), lambda part: layout.each(part, rows))
+        return Influence(
+            layout.design_partitions, len(matrix), lambda part: layout.each(part, rows)
+        )
 
 
 class MappedCovariance:

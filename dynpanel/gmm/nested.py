@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dynpanel._linalg import inverse
+from dynpanel._linalg import inverse, inverse_root
 from dynpanel.core.fit import Fit
+from dynpanel.core.moments import take_step
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
-from dynpanel.core.moments import take_step
-from dynpanel._linalg import inverse_root
 from dynpanel.gmm.moments import MappedMoments
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest, chi2_test

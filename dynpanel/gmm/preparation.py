@@ -198,7 +198,9 @@ def _transformable(
 ) -> list[tuple[str, Mask]]:
     """Keep the entities that have a transformed equation, and the rows that one reads."""
     rows = transform.rows(usable)
-    stages: list[tuple[str, Mask]] = [(f"too few periods for {transform.name}", np.any(rows, axis=0))]
+    stages: list[tuple[str, Mask]] = [
+        (f"too few periods for {transform.name}", np.any(rows, axis=0))
+    ]
     if instrumented is not None:
         left = rows & instrumented[1:]
         lost = transform.read_by(rows) & ~transform.read_by(left)

@@ -36,7 +36,9 @@ class Problem:
         """Return the map from the raw moments to these candidates, for each response."""
         rows = self.instruments.matrix[candidates]
         n_responses = len(self.raw.responses)
-        return rows if n_responses == 1 else sparse.csr_array(sparse.block_diag([rows] * n_responses))
+        return (
+            rows if n_responses == 1 else sparse.csr_array(sparse.block_diag([rows] * n_responses))
+        )
 
     @cached_property
     def moments(self) -> LinearMoments | MappedMoments:
@@ -79,14 +81,18 @@ class Problem:
         raw = AhnSchmidtMoments(self.raw.layout, self.raw.sums, kind, collapse)
 
         def adding(nonlinear: Codes) -> Problem:
-            instruments = self.instruments.with_nonlinear(f'ahn_schmidt="{kind}"', nonlinear, raw.size)
+            instruments = self.instruments.with_nonlinear(
+                f'ahn_schmidt="{kind}"', nonlinear, raw.size
+            )
             return Problem(raw, instruments, self.linear_root)
 
         added = self.raw.size + np.flatnonzero(raw.forms.any(axis=(1, 2)))
         n_linear = len(self.instruments.counted)
         entities = by_entity(design.index, design.sampled)
         if entities.count > n_linear + len(added):
-            keep = independent_columns(adding(added).moments.covariance(self.first_params, entities))
+            keep = independent_columns(
+                adding(added).moments.covariance(self.first_params, entities)
+            )
             added = added[keep[keep >= n_linear] - n_linear]
         return adding(added)
 

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import count
 from dynpanel._tables import Facts, Table
-from dynpanel._typing import Codes
 from dynpanel.base.results import PanelResults
 from dynpanel.gmm import spec_tests
+from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.diagnosis import gmm_findings
 from dynpanel.gmm.estimate import GMMDetails
-from dynpanel.gmm.blocks import instruments_frame, instruments_table
-from dynpanel.core.spec_tests import hansen_test
 from dynpanel.gmm.spec_tests import FittedGMM
-from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.diagnosis import Diagnosis
-from dynpanel.postestimation.restrictions import Restrictions
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -70,7 +65,9 @@ class GMMResults(PanelResults):
     def fitted(self) -> FittedGMM:
         """Return the fit together with its data, as the specification tests take it."""
         equations = self.live_model().equations
-        return FittedGMM(equations, self.record, self.details, self.grid_influence(), self.grid_clusters())
+        return FittedGMM(
+            equations, self.record, self.details, self.grid_influence(), self.grid_clusters()
+        )
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).
@@ -120,7 +117,9 @@ class GMMResults(PanelResults):
         -1.12
         """
         order = count("order", order)
-        return self._keep(f"ar{order}", lambda: spec_tests.serial_correlation(self.fitted(), order).test())
+        return self._keep(
+            f"ar{order}", lambda: spec_tests.serial_correlation(self.fitted(), order).test()
+        )
 
     def diff_hansen_test(self, terms: str | list[str] | None = None) -> pd.DataFrame:
         """Test each block of instruments, given that the others are valid.
@@ -151,7 +150,9 @@ class GMMResults(PanelResults):
         7
         """
         if terms is None:
-            return self._keep("diff_hansen", lambda: spec_tests.difference_in_hansen(self.fitted(), None))
+            return self._keep(
+                "diff_hansen", lambda: spec_tests.difference_in_hansen(self.fitted(), None)
+            )
         return spec_tests.difference_in_hansen(self.fitted(), np.atleast_1d(terms).tolist())
 
     def cross_section_test(self) -> HypothesisTest:
@@ -168,7 +169,9 @@ class GMMResults(PanelResults):
         >>> res.cross_section_test().df
         27
         """
-        return self._keep("cross_section", lambda: spec_tests.cross_section_dependence(self.fitted()))
+        return self._keep(
+            "cross_section", lambda: spec_tests.cross_section_dependence(self.fitted())
+        )
 
     def underidentification_test(self) -> HypothesisTest:
         """Test whether the instruments fail to identify some combination of the coefficients.
@@ -184,7 +187,9 @@ class GMMResults(PanelResults):
         >>> res.underidentification_test().df
         28
         """
-        return self._keep("underidentification", lambda: spec_tests.underidentification(self.fitted()))
+        return self._keep(
+            "underidentification", lambda: spec_tests.underidentification(self.fitted())
+        )
 
     def andrews_lu(self) -> pd.Series:
         """Return the selection criteria of Andrews and Lu (2001). Lower is better.
@@ -201,9 +206,7 @@ class GMMResults(PanelResults):
         ['aic', 'bic', 'hqic']
         """
         df = self.n_instruments - len(self.record.params)
-        return pd.Series(
-            spec_tests.andrews_lu(self.details.hansen, df, self.record.clusters.count)
-        )
+        return pd.Series(spec_tests.andrews_lu(self.details.hansen, df, self.record.clusters.count))
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.
@@ -216,7 +219,9 @@ class GMMResults(PanelResults):
         >>> res.diagnose().table.loc["Hansen test", "status"]
         'warning'
         """
-        return Diagnosis(self._keep("diagnosis", lambda: [tuple(f) for f in gmm_findings(self.fitted())]))
+        return Diagnosis(
+            self._keep("diagnosis", lambda: [tuple(f) for f in gmm_findings(self.fitted())])
+        )
 
     def _keep_for_lost_model(self) -> None:
         super()._keep_for_lost_model()
@@ -242,9 +247,11 @@ class GMMResults(PanelResults):
         return facts
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        return [*super().summary_tables(alpha), instruments_table(self.details.blocks, "Instruments")]
+        return [
+            *super().summary_tables(alpha),
+            instruments_table(self.details.blocks, "Instruments"),
+        ]
 
     def summary_tests(self) -> list[HypothesisTest]:
         own = [self.ar_test(1), self.ar_test(2), self.hansen_test(), self.sargan_test()]
         return own + super().summary_tests()
-

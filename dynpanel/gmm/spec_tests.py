@@ -29,7 +29,8 @@ from dynpanel.panel.design import Design
 
 ALL_LEVELS = "all level instruments"
 _ONLY_DIFFERENCES = (
-    "unreliable: without this block only differences identify the time-invariant regressors"
+    "unreliable: without this block the time-invariant regressors are not identified but by "
+    "differences"
 )
 _RANK_STARTS = 6
 
@@ -89,7 +90,9 @@ def sargan(fitted: FittedGMM) -> HypothesisTest:
 def serial_correlation(fitted: FittedGMM, order: int) -> LaggedProducts:
     """Return what Arellano and Bond's test of this order rests on."""
     fit = fitted.fit
-    return lagged_products(fitted.design, fit.params, fit.cov, fitted.influence, fitted.clusters, order)
+    return lagged_products(
+        fitted.design, fit.params, fit.cov, fitted.influence, fitted.clusters, order
+    )
 
 
 def difference_in_hansen(fitted: FittedGMM, terms: list[str] | None) -> pd.DataFrame:

@@ -15,11 +15,11 @@ from scipy import linalg
 
 from dynpanel._linalg import inverse_root, left_inverse
 from dynpanel._typing import Array, Mask
-from dynpanel.panel.clusters import Clusters
 from dynpanel.core.support import ONE_CLUSTER, thin_columns
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.weighting import shock_products
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 
 _NO_VARIANCE = 1e-11  # as a share of the moments' mean variance

@@ -91,7 +91,9 @@ def exact_products(layout: Layout, zhz: Array) -> Array:
     """
     if not (layout.levels and layout.transform is ForwardDeviations):
         return zhz
-    ends_early = layout.partitions.sum(lambda part: bool(np.any(part.usable[1:] < part.usable[:-1])))
+    ends_early = layout.partitions.sum(
+        lambda part: bool(np.any(part.usable[1:] < part.usable[:-1]))
+    )
     if len(layout.patterns) == 1 and not ends_early:
         return zhz
     rank = len(independent_columns(zhz))

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._linalg import independent_columns, inverse_root
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
 from dynpanel.core.moments import take_step
 from dynpanel.formula.roles import looks_ahead
 from dynpanel.formula.spec import Role
+from dynpanel.gmm.instruments import grouped_instruments
 from dynpanel.gmm.moments import LinearMoments, MappedMoments
 from dynpanel.gmm.problem import set_up
 from dynpanel.inference import WARNING_LEVEL, HypothesisTest, chi2_test
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 
 _NAME = "Test of stage 1's level instruments"
@@ -39,7 +41,7 @@ def invariant_part(design: Design, params: Array) -> pd.DataFrame | None:
 
 
 def level_instruments_test(
-    first: Design, invariant: pd.DataFrame, clusters: Codes | None
+    first: Design, invariant: pd.DataFrame, clusters: Clusters
 ) -> HypothesisTest | None:
     """Return Hansen's test of ``E[z (f'gamma - c)] = 0``, over the level instruments z.
 
@@ -57,16 +59,16 @@ def level_instruments_test(
         presample=None,
     )
     blocks = [block for block in first.blocks if block.instrument.eq != "diff"]
-    problem = set_up(design, blocks, None, True, "level")
+    problem = set_up(design, grouped_instruments(design, blocks, "level"), None, True)
     raw = problem.raw
     moments = MappedMoments(
         LinearMoments(raw.layout, raw.sums, raw.responses, raw.regressors[:1]), problem.matrix
     )
     n_constants = len(raw.responses)
     moment_cov = moments.covariance(np.zeros(n_constants), clusters)
-    n_clusters = (
-        design.sampled.sum() if clusters is None else len(np.unique(clusters[design.sampled]))
-    )
+    n_clusters = design.sampled.sum()
+    if clusters.codes is not None:
+        n_clusters = len(np.unique(clusters.codes[design.sampled]))
     if n_clusters <= len(moment_cov):
         return HypothesisTest(_NAME, _NULL, reason="there are no more clusters than instruments")
     # In a balanced panel the time effects' moments are multiples of the intercept's.

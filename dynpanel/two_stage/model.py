@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynpanel._options import choice, flag, listing
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Mask
 from dynpanel.base import signatures
 from dynpanel.base.model import MODELS, PanelModel, one_response
 from dynpanel.base.options import check_options
@@ -17,6 +17,7 @@ from dynpanel.base.results import PanelResults
 from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
 from dynpanel.core.dropped import dropped_note
 from dynpanel.core.estimate import Estimate
+from dynpanel.core.linear_iv import check_rank
 from dynpanel.core.strength import Strength
 from dynpanel.core.support import few_clusters, thin_coefficients
 from dynpanel.exceptions import (
@@ -32,15 +33,16 @@ from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Instrument, Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.formula.validity import invalid_instruments
-from dynpanel.gmm.model import WAYS_TO_IDENTIFY, GMMModel
-from dynpanel.gmm.moments import MappedCovariance
-from dynpanel.core.linear_iv import check_rank
+from dynpanel.gmm.homoskedastic import HOMOSKEDASTIC, Homoskedastic
+from dynpanel.gmm.identification import WAYS_TO_IDENTIFY
 from dynpanel.gmm.instruments import grouped_instruments
+from dynpanel.gmm.model import GMMModel
+from dynpanel.gmm.moments import MappedCovariance
 from dynpanel.gmm.problem import Problem, set_up
 from dynpanel.gmm.results import GMMResults
-from dynpanel.gmm.homoskedastic import HOMOSKEDASTIC, Homoskedastic
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.build_design import build_design
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.contrasts import with_contrasts_of
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
@@ -150,7 +152,9 @@ class TwoStageModel(PanelModel):
 
         With ``auto_instruments=False`` it gives the same fit.
         """
-        first = self._first._explicit.instruments if isinstance(self._first, GMMModel) else ()
+        first = (
+            self._first.equations.explicit.instruments if isinstance(self._first, GMMModel) else ()
+        )
         spec, used = self.design.spec, {column.regressor for column in self.design.columns}
         idle = {r.term for r in spec.regressors if r.added and r not in used}
         second = [
@@ -183,17 +187,17 @@ class TwoStageModel(PanelModel):
         if invariant is None or not isinstance(first, GMMResults):
             return None
         model = first.model
-        if not (isinstance(model, GMMModel) and model._system):
+        if not (isinstance(model, GMMModel) and first.details.options.system):
             return None
         if model.design.having(Role.INVARIANT) or not model.design.having(Role.INTERCEPT):
             return None
-        return level_instruments_test(model.design, invariant, first._grid_clusters)
+        return level_instruments_test(model.design, invariant, first.grid_clusters())
 
     def _problem(self) -> Problem:
         """Return the second stage's moments, having checked that they identify part 2."""
         design = self.design
         blocks = [block for block in design.blocks if block.instrument.stage == 2]
-        problem = set_up(design, blocks, None, True, None)
+        problem = set_up(design, grouped_instruments(design, blocks, None), None, True)
         invariant = design.having(*stages.SECOND)
         zf = problem.raw.sums[problem.instruments.counted, -len(invariant) :]
         if len(zf) < len(invariant):
@@ -236,12 +240,12 @@ class TwoStageModel(PanelModel):
             "hansen": _hansen_test(found, int(second.sum())),
             "n_instruments": problem.root.shape[1],
             "instruments": problem.instruments.blocks(),
-            "partial_f": self._partial_f(problem, cov_options.clusters.codes),
+            "partial_f": self._partial_f(problem, cov_options.clusters),
             "level_test": level_test,
             "notes": notes,
         }
 
-    def _partial_f(self, problem: Problem, clusters: Codes | None) -> list[Strength]:
+    def _partial_f(self, problem: Problem, clusters: Clusters) -> list[Strength]:
         pairs = zip(problem.raw.regressors, self.design.columns, strict=True)
         second = {j: column for j, column in pairs if column.role in stages.SECOND}
         return [

@@ -15,8 +15,8 @@ from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
 from dynpanel.core.strength import UNDEFINED_F, WEAK, Strength, strength_table, weakness_notes
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.instruments import Blocks
-from dynpanel.gmm.results import GMMResults, instruments_frame, instruments_table
+from dynpanel.gmm.blocks import InstrumentBlock, instruments_frame, instruments_table
+from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.postestimation.reports import Report
@@ -34,7 +34,7 @@ class TwoStageDetails(TypedDict):
     cov_uncorrected: Array
     hansen: HypothesisTest
     n_instruments: int
-    instruments: Blocks
+    instruments: list[InstrumentBlock]
     partial_f: list[Strength]
     level_test: HypothesisTest | None  # of a system first stage against f
     notes: list[str]
@@ -223,8 +223,10 @@ class TwoStageResults(PanelResults):
             ),
         ]
         if isinstance(self.first_stage, GMMResults):
-            tables.append(instruments_table(self.first_stage.instruments, "Instruments, stage 1"))
-        return [*tables, instruments_table(self.instruments, "Instruments, stage 2")]
+            tables.append(
+                instruments_table(self.first_stage.details.blocks, "Instruments, stage 1")
+            )
+        return [*tables, instruments_table(self.details["instruments"], "Instruments, stage 2")]
 
     def summary_tests(self) -> list[HypothesisTest]:
         first = [

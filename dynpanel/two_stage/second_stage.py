@@ -12,13 +12,15 @@ import numpy as np
 from dynpanel._linalg import TOLERANCE, independent_columns, inverse_root, left_inverse, outer_sum
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.moments import MomentCovariance
 from dynpanel.core.linear_iv import partial_f
+from dynpanel.core.moments import MomentCovariance
 from dynpanel.exceptions import IdentificationError
+from dynpanel.gmm.homoskedastic import check_definite
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.problem import Problem
-from dynpanel.gmm.homoskedastic import check_definite
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition, Scores
 
 
 class FirstStage(NamedTuple):
@@ -85,21 +87,23 @@ class _Moments:
 
     def spread(self, params: Array) -> tuple[Array, Array]:
         """Return ``sum m m'`` and ``sum v v'``."""
-        m = self.moments.project(params, np.eye(len(self.s)))
+        m = self.moments.influence(params, np.eye(len(self.s))).collect()
         return self.outer(m), self.outer(m - self.first.influence @ self.s.T)
 
     def xi(self, params: Array, s: Array, homoskedastic: MomentCovariance | None) -> Array:
         """Return equation (21) for the slope ``s``, perhaps with a homoskedastic ``sum m m'``."""
-        m = self.moments.project(params, np.eye(len(s)))
+        m = self.moments.influence(params, np.eye(len(s))).collect()
         xi = self.outer(m - self.first.influence @ s.T) + s @ self.e @ s.T
         if homoskedastic is not None:
-            xi += self.first.factor * homoskedastic.covariance(params, None) - self.outer(m)
+            xi += self.first.factor * homoskedastic.covariance(
+                params, Clusters("", 0)
+            ) - self.outer(m)
         return xi
 
     def linearise(self, params: Array, b: Array) -> _Linearised:
         """Return both stages' error, if gamma's is ``b`` times the moments at these params."""
         own = np.zeros((len(self.first.influence), len(params)))
-        own[:, self.invariant] = self.moments.project(params, b)
+        own[:, self.invariant] = self.moments.influence(params, b).collect()
         j = np.empty((len(params), len(self.e)))
         j[~self.invariant] = np.eye(len(self.e))
         j[self.invariant] = -b @ self.s
@@ -110,7 +114,7 @@ class _Moments:
 
     def uncorrected(self, params: Array, b: Array) -> Array:
         """Return gamma's covariance if theta and the weight were known."""
-        return self.outer(self.moments.project(params, b))
+        return self.outer(self.moments.influence(params, b).collect())
 
 
 def _informative(mm: Array, vv: Array, n_clusters: int) -> Codes:
@@ -210,7 +214,7 @@ def _second_step(
 
 
 def instrument_strength(
-    problem: Problem, regressor: int, others: list[int], clusters: Codes | None
+    problem: Problem, regressor: int, others: list[int], clusters: Clusters
 ) -> tuple[float, int]:
     """Return one regressor's partial F, given the others. Positions are in the layout's data."""
     layout = problem.raw.layout
@@ -218,12 +222,13 @@ def instrument_strength(
     raw = LinearMoments(layout, problem.raw.sums, [regressor], others)
 
     def moment_cov(delta: Array, pi: Array) -> Array:
-        each = np.zeros((layout.usable.shape[1], layout.n_columns))
-        for chunk in layout.chunks():
-            fitted = chunk.combine(matrix.T @ pi) * chunk.exists
-            unexplained = raw.residuals(chunk, delta)[0] - fitted
-            each[chunk.entities, chunk.cohort.columns] = chunk.scores(unexplained).T
-        return outer_sum(each @ matrix.T, clusters)
+        def scores(part: Partition) -> Scores:
+            matrices = layout.matrices(part)
+            fitted = matrices.combine(matrix.T @ pi) * matrices.exists
+            unexplained = raw.residuals(matrices, delta)[0] - fitted
+            return Scores(matrices.moments(unexplained).T, raw.places(matrices), raw.size)
+
+        return matrix @ (matrix @ layout.partitions.outer(clusters, scores)).T
 
     sums = matrix @ problem.raw.sums[:, [regressor, *others]]
     return partial_f(sums[:, 0], sums[:, 1:], problem.linear_root, moment_cov)

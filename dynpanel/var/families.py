@@ -5,20 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, TypedDict
 
-import numpy as np
 import pandas as pd
-from scipy import linalg
 
-from dynpanel._linalg import cluster_sums, quadratic_form
 from dynpanel._options import count
 from dynpanel._tables import Facts, Table
 from dynpanel._typing import Array
 from dynpanel.base.summary import coefficient_tables
 from dynpanel.formula.spec import Role
-from dynpanel.gmm import checks, statistics
-from dynpanel.gmm.results import GMMResults, instruments_table
-from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.panel.transforms import FirstDifferences
+from dynpanel.gmm import spec_tests
+from dynpanel.gmm.blocks import instruments_table
+from dynpanel.gmm.results import GMMResults
+from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import Diagnosis
 from dynpanel.qml.estimate import STATIONARITY, stationarity_test
 from dynpanel.qml.results import LikelihoodResults
@@ -118,42 +115,19 @@ class GMMVARResults(PanelVARResults, GMMResults):
         """
         order = count("order", order)
         if response is None and self.neqs > 1:
-            return self._keep(f"ar{order}", lambda: self._joint_serial_correlation(order))
+            return self._keep(
+                f"ar{order}",
+                lambda: spec_tests.serial_correlation(self.fitted(), order).joint_test(),
+            )
         place = self._position(0 if response is None else response)
         return self._keep(
-            f"ar{order} {place}", lambda: checks.serial_correlation(self, order, place)
+            f"ar{order} {place}",
+            lambda: spec_tests.serial_correlation(self.fitted(), order).test(place),
         )
 
     @property
     def _tests_by_equation(self) -> list[HypothesisTest]:
         return [self.ar_test(order, place) for order in (1, 2) for place in range(self.neqs)]
-
-    def _joint_serial_correlation(self, order: int) -> HypothesisTest:
-        """Join the equations' statistics. Their covariance has the same three terms as each."""
-        single, state, design = self.ar_test(order, 0), self.record, self.live_model().design
-        if single.reason:
-            return single
-        sums = np.zeros((design.index.shape[1], self.neqs))
-        slopes = np.zeros(self.record.coefficients.shape)
-        for entities in design.chunks():
-            for a, (y, b) in enumerate(
-                zip(design.responses, self.record.coefficients, strict=True)
-            ):
-                data, usable = design.stack((y, *design.columns), entities), design.usable
-                sums[entities, a], slope = statistics.serial_terms(
-                    data, FirstDifferences.rows(usable[:, entities]), b, order
-                )
-                slopes[a] += slope
-        assert state.influence is not None
-        sums = cluster_sums(sums[design.index.order(design.sampled)], state.clusters.codes)
-        g = linalg.block_diag(*slopes)
-        cross = g @ cluster_sums(state.influence, state.clusters.codes).T @ sums
-        variance = sums.T @ sums - cross - cross.T + g @ state.cov @ g.T
-        statistic, df = quadratic_form(sums.sum(axis=0), variance)
-        if df < self.neqs:
-            reason = "the estimate of its variance is not positive"
-            return HypothesisTest(single.name, single.null, reason=reason)
-        return chi2_test(single.name, single.null, statistic, df)
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.
@@ -191,8 +165,10 @@ class TwoStageVARResults(PanelVARResults, TwoStageResults):
     def summary_tables(self, alpha: float) -> list[Table]:
         tables = coefficient_tables(self, alpha)
         if isinstance(self.first_stage, GMMResults):
-            tables.append(instruments_table(self.first_stage.instruments, "Instruments, stage 1"))
-        second = instruments_table(self.instruments, "Instruments, stage 2")
+            tables.append(
+                instruments_table(self.first_stage.details.blocks, "Instruments, stage 1")
+            )
+        second = instruments_table(self.details["instruments"], "Instruments, stage 2")
         return [*tables, second, self._sigma_table()]
 
     def summary_tests(self) -> list[HypothesisTest]:

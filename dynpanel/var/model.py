@@ -18,6 +18,7 @@ from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.model import GMMModel
+from dynpanel.gmm.options import GMMOptions
 from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
@@ -308,8 +309,8 @@ class GMMVAR(PanelVAR, GMMModel):  # type: ignore[misc]  # PanelVAR.fit takes ot
     _results_class = GMMVARResults
 
     def _set_up(self, spec: Spec) -> None:
-        self._system = self._method == "system"
-        self._prepare(spec)
+        options = {name: value for name, value in self.options.items() if name != "method"}
+        self._prepare(spec, GMMOptions(self._method == "system", **options))
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> Any:
         return GMMModel.fit(self, *covariance, **options)

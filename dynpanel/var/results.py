@@ -19,13 +19,14 @@ from dynpanel.base.results import PanelResults
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations
 from dynpanel.postestimation.coefficients import standard_errors
 from dynpanel.postestimation.dynamics import read_horizon
 from dynpanel.var import plots
 from dynpanel.var.bands import make_bands
-from dynpanel.var.methods import METHODS, lag_columns
+from dynpanel.var.methods import METHODS
 from dynpanel.var.process import Process, eigenvalues
 from dynpanel.var.responses import ImpulseResponses, VarianceDecomposition, position, stable
 from dynpanel.var.shocks import joint_covariance, residual_covariance
@@ -66,13 +67,23 @@ class PanelVARResults(PanelResults):
         fit_options: dict[str, Any],
         details: Any,
     ) -> None:
-        details = {**details, "lag_columns": lag_columns(model.design)}
         own = {k: v for k, v in fit_options.items() if k in ("root", "steps", "weight", "small")}
         super().__init__(model, estimate, cov_options, own, details)
         title = f"Panel VAR: {METHODS[self.method].title}"
         self.record = replace(self.record, model="PanelVAR", title=title)
 
     # ----- The process
+
+    @property
+    def _lag_columns(self) -> Array:
+        """The place of each lag of each response among the regressors, or -1."""
+        fit = self.record
+        responses = [(y.variable, y.diff) for y in fit.responses]
+        lags = {j: c for j, c in enumerate(fit.columns) if c.role is Role.RESPONSE}
+        places = np.full((max(c.lag for c in lags.values()), len(responses)), -1)
+        for j, column in lags.items():
+            places[column.lag - 1, responses.index((column.variable, column.diff))] = j
+        return places
 
     @property
     def method(self) -> str:
@@ -92,12 +103,12 @@ class PanelVARResults(PanelResults):
     @property
     def k_ar(self) -> int:
         """The lag order."""
-        return len(self.details["lag_columns"])
+        return len(self._lag_columns)
 
     @property
     def _lag_params(self) -> Codes:
         """The position in ``params`` of each entry of `coefs`; -1 for a lag that is left out."""
-        columns = self.details["lag_columns"][:, None]
+        columns = self._lag_columns[:, None]
         starts = len(self.record.columns) * np.arange(self.neqs)[:, None]
         return np.where(columns < 0, -1, starts + columns)
 
@@ -111,7 +122,7 @@ class PanelVARResults(PanelResults):
         """All other coefficients, equations by regressors."""
         columns = [column.name for column in self.record.columns]
         table = pd.DataFrame(self.record.coefficients, self.names, columns, copy=True)
-        return table.iloc[:, np.setdiff1d(np.arange(len(columns)), self.details["lag_columns"])]
+        return table.iloc[:, np.setdiff1d(np.arange(len(columns)), self._lag_columns)]
 
     def _joint(self) -> tuple[Array, Array]:
         """Return Sigma, and the covariance of the parameters and its lower triangle."""

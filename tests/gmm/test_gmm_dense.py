@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import dynpanel as dp
 from dynpanel.gmm import layout
-from dynpanel.panel import design, index
+from dynpanel.panel import index, partitions
 from tests.gmm.cases import FORMULA, REGRESSORS, agree, default_blocks, model_of, pair, panel
 from tests.gmm.dense import Dense, Fit, Gmm, Iv, both, pinv
 from tests.panels import KEYS, simulate
@@ -178,8 +178,7 @@ def rotating():
 )
 def test_chunks_and_cohorts(monkeypatch, shape, system, options, fit):
     """With these limits a small panel is laid out as a large one is."""
-    for module in (design, layout):
-        monkeypatch.setattr(module, "CHUNK", 37)
+    monkeypatch.setattr(partitions, "PARTITION_SIZE", 37)
     monkeypatch.setattr(layout, "_CACHED_VALUES", 0)
     monkeypatch.setattr(index, "SMALL_GRID", 0)
     data = GAPS if shape == "gaps" else rotating()

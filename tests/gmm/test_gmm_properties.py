@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
-from dynpanel.gmm import nonlinear, solver
+from dynpanel.core import gmm, search
+from dynpanel.gmm import ahn_schmidt
 from tests.gmm.cases import FORMULA, model_of, panel
 from tests.panels import KEYS, simulate
 
@@ -161,7 +162,7 @@ def test_the_continuously_updated_criterion_is_below_the_iterated_one(wages):
 
 @pytest.mark.parametrize(
     "module, options, steps",
-    [(solver, {}, "iterated"), (solver, {}, "cue"), (nonlinear, {"ahn_schmidt": "noserial"}, 2)],
+    [(gmm, {}, "iterated"), (search, {}, "cue"), (ahn_schmidt, {"ahn_schmidt": "noserial"}, 2)],
 )
 def test_a_fit_that_stops_early_says_so(monkeypatch, module, options, steps):
     monkeypatch.setattr(module, "MAX_ITERATIONS", 3 if steps == "iterated" else 1)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import dynpanel as dp
+from dynpanel.gmm.spec_tests import serial_correlation
 from tests import panels
 from tests.panels import KEYS
 from tests.var import dense
@@ -188,7 +189,10 @@ def test_the_joint_statistics_ignore_how_the_responses_are_combined():
     joint, each = one.ar_test(2), [one.ar_test(2, y).statistic for y in "ab"]
     assert joint.df == 2 and joint.statistic >= max(np.square(each))
     single = fit(data, "difference", "a ~ L.a")
-    assert_allclose(single._joint_serial_correlation(2).statistic, single.ar_test(2).statistic ** 2)
+    assert_allclose(
+        serial_correlation(single.fitted(), 2).joint_test().statistic,
+        single.ar_test(2).statistic ** 2,
+    )
 
 
 @pytest.mark.parametrize(("method", "first"), [("tml", "qml"), ("system", "system")])
