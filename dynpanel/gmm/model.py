@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 from dynpanel._typing import Mask
@@ -17,6 +17,7 @@ from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import prepare
 from dynpanel.gmm.results import GMMResults
 from dynpanel.gmm.size import FEWER_INSTRUMENTS
+from dynpanel.panel.design import Design
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
 
@@ -30,7 +31,15 @@ class GMMModel(PanelModel):
 
     def _prepare(self, spec: Spec, options: GMMOptions) -> None:
         self.equations = prepare(self.source, spec, options)
-        self.design = self.equations.design
+
+    @property
+    def design(self) -> Design:
+        """The design of the equations."""
+        return self.equations.design
+
+    @design.setter
+    def design(self, design: Design) -> None:
+        self.equations = replace(self.equations, design=design)
 
     @property
     def explicit_formula(self) -> str:
