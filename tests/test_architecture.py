@@ -1,6 +1,7 @@
-"""Imports point one way, extras stay out, and the public surface is documented."""
+"""Imports point one way, private names stay so, and the public surface is documented."""
 
 import ast
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -31,39 +32,151 @@ LAYERS = [
 RANK = {name: rank for rank, names in enumerate(LAYERS, 1) for name in names}
 FRONT_DOORS = {PACKAGE / "__init__.py", PACKAGE / "formula" / "api.py"}
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - FRONT_DOORS)
+BY_NAME = {"getattr", "hasattr", "setattr", "delattr"}
+# What does not keep the rules yet.
+NOT_CONVERTED = ("factor/", "gmm/", "qml/", "two_stage/", "var/")
+# Other packages' names: those of named tuples are public, and the rest have no public form.
+FOREIGN_NAMES = {"_replace", "_fields", "_asdict", "_make", "_getframe", "_cov_type"}
+# How a rotating panel is laid out. Outside panel/, rows have periods and nothing more.
+LAYOUT = {"offsets", "cohorts", "chunks", "CHUNK", "index.period"}
 
 
-def imports(node):
-    """Yield what a module imports when it runs, which leaves out imports for types."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        assert node.level == 0, "imports are absolute"
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child)
+def name_of(path):
+    return path.relative_to(PACKAGE).as_posix()
 
 
-def imported(path):
-    return list(imports(ast.parse(path.read_text(encoding="utf-8"))))
+def module_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES}
+CONVERTED = [path for path in SOURCES if not name_of(path).startswith(NOT_CONVERTED)]
+MODULES = {module_of(path): path for path in SOURCES}
+
+
+def imported(tree):
+    """Return the dotted names that a module imports anywhere, if only for types."""
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def imported_files(path):
+    for name in imported(TREES[path]):
+        module = name if name in MODULES else name.rpartition(".")[0]
+        if module in MODULES and MODULES[module] != path:
+            yield MODULES[module]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in FOREIGN_NAMES
+
+
+def attribute_uses(tree):
+    """Yield the owner and the name of each attribute, also where getattr or its kin name it."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            yield node, ast.unparse(node.value), node.attr
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in BY_NAME:
+            owner, name, *_ = node.args
+            if isinstance(name, ast.Constant):
+                yield node, ast.unparse(owner), name.value
+
+
+def private_uses(tree):
+    """Return the private names used on other objects. A class may use its own on its instances."""
+    allowed = set()
+    for cls in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+        uses = list(attribute_uses(cls))
+        own = {node.name for node in cls.body if isinstance(node, ast.FunctionDef)}
+        for node, owner, name in uses:
+            if owner == "self" and isinstance(getattr(node, "ctx", None), ast.Store):
+                own.add(name)
+        allowed |= {node for node, _, name in uses if name in own}
+    return [
+        f"{owner}.{name}"
+        for node, owner, name in attribute_uses(tree)
+        if is_private(name) and owner not in ("self", "cls", "super()") and node not in allowed
+    ]
+
+
+def layout_uses(tree):
+    names = [f"{owner}.{name}" for _, owner, name in attribute_uses(tree)] + imported(tree)
+    endings = tuple(f".{word}" for word in LAYOUT)
+    return [name for name in names if f".{name}".endswith(endings)]
+
+
+def offences(find, paths):
+    return {name_of(path): found for path in paths if (found := find(TREES[path]))}
 
 
 def test_imports_point_one_way():
     wrong = []
     for path in SOURCES:
-        parts = path.relative_to(PACKAGE).parts
-        own, rank = parts[0], RANK[parts[0]] if len(parts) > 1 else 0
-        for name in imported(path):
+        own, *inner = path.relative_to(PACKAGE).parts
+        rank = RANK[own] if inner else 0
+        for name in imported(TREES[path]):
             root, layer, *_ = [*name.split("."), ""]
             if root == "dynpanel" and layer != own and RANK.get(layer, -1) >= rank:
-                wrong.append((str(path.relative_to(PACKAGE)), name))
+                wrong.append((name_of(path), name))
     assert not wrong
 
 
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name_of(path): set(map(name_of, imported_files(path))) for path in CONVERTED}
+    assert "core/fit.py" in graph["base/recording.py"]
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" is imported by ".join(error.args[1]))
+
+
+def test_no_import_is_for_types_only():
+    assert not [name_of(p) for p in CONVERTED if "TYPE_CHECKING" in p.read_text(encoding="utf-8")]
+
+
+def test_no_private_attribute_of_another_object_is_used():
+    assert not offences(private_uses, CONVERTED)
+
+
+def test_no_private_name_is_imported():
+    def private_imports(tree):
+        names = [name for name in imported(tree) if name.startswith("dynpanel.")]
+        return [n for n in names if n not in MODULES and is_private(n.rpartition(".")[2])]
+
+    assert not offences(private_imports, CONVERTED)
+
+
+def test_only_the_panel_layer_knows_of_offsets_and_cohorts():
+    assert not offences(layout_uses, [p for p in CONVERTED if p.parent.name != "panel"])
+
+
+@pytest.mark.parametrize(
+    ("find", "code", "found"),
+    [
+        (private_uses, "results._state", ["results._state"]),
+        (private_uses, "hasattr(fit, '_gain')", ["fit._gain"]),
+        (private_uses, "class A:\n def f(self): self._first._design", ["self._first._design"]),
+        (private_uses, "class A:\n def f(self, other): self._x = other._x", []),
+        (layout_uses, "design.index.offsets[0]", ["design.index.offsets"]),
+        (layout_uses, "index.period", ["index.period"]),
+        (layout_uses, "rows.period", []),
+        (imported, "if TYPE_CHECKING:\n from a import b", ["a.b"]),
+    ],
+)
+def test_the_rules_find_what_breaks_them(find, code, found):
+    assert find(ast.parse(code)) == found
+
+
 def test_one_module_knows_patsy():
-    users = [p.name for p in SOURCES if any(n.split(".")[0] == "patsy" for n in imported(p))]
+    users = [p.name for p in SOURCES if any(n.split(".")[0] == "patsy" for n in imported(TREES[p]))]
     assert users == ["patsy_bridge.py"]
 
 

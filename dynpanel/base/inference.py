@@ -92,7 +92,7 @@ class FitInference(Coefficients):
     def long_run(self) -> DerivedResults:
         r"""Return the effects of lasting unit changes in regressors, once the response settles.
 
-        Each is the sum of a regressor's coefficients over one less the sum of the response's,
+        Each is the sum of a regressor's coefficients over one minus the sum of the response's,
         :math:`\sum_j \beta_j / (1 - \sum_j \lambda_j)`, or :math:`A(1)^{-1} B(1)` with several
         responses. The intercept, the time effects and the terms of ``cre`` are left out.
 
