@@ -27,12 +27,12 @@ class Sum(NamedTuple):
 
 def collect(terms: Iterable[Term], intercept: bool | None = None) -> Sum:
     """Return the sum of the terms, stopping as soon as there are too many."""
-    found: dict[Term, None] = {}
+    distinct: dict[Term, None] = {}
     for term in terms:
-        found[term] = None
-        if len(found) > MAX_TERMS or len(term.factors) > MAX_FACTORS:
+        distinct[term] = None
+        if len(distinct) > MAX_TERMS or len(term.factors) > MAX_FACTORS:
             raise Refusal(TOO_LARGE)
-    return Sum(tuple(found), intercept)
+    return Sum(tuple(distinct), intercept)
 
 
 def add(left: Sum, right: Sum) -> Sum:

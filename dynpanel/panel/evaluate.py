@@ -158,7 +158,8 @@ class Evaluator:
 
     def _selected_rows(self) -> Mask:
         """Return every row of the entities in the subset, since lags reach beyond it."""
-        present, selected = self.panel.index.present, self.panel.selected
+        present = self.panel.index.present
+        selected = self.panel.selected
         return present if selected is present else present & selected.any(axis=0)
 
     def _numbers(self, node: Node, user: Node, others: int = 1) -> Named:
