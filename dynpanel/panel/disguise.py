@@ -8,6 +8,7 @@ column inside a product or a function.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -130,6 +131,8 @@ def _examine(
     for term in dict.fromkeys(column.regressor.term for column in suspects):
         examined.inputs[term] = []
         for node in _inputs(term.node):
+            if as_term(node).columns.isdisjoint(evaluator.panel.varying):
+                continue
             values = evaluator.numeric(node)
             if values is not None and values.shape == usable.shape:
                 variable, lag, _ = as_term(node).split()
@@ -259,9 +262,10 @@ def _rank_correlation(a: Array, b: Array) -> float:
 
 
 def _correlation(a: Array, b: Array) -> float:
-    a = a - a.mean()
-    b = b - b.mean()
-    scale = np.linalg.norm(a) * np.linalg.norm(b)
+    # On so few values, np.mean and np.linalg.norm cost several times their arithmetic.
+    a = a - a.sum() / len(a)
+    b = b - b.sum() / len(b)
+    scale = math.sqrt(a @ a) * math.sqrt(b @ b)
     return float(abs(a @ b) / scale) if scale > 0 else 0.0
 
 
