@@ -143,7 +143,8 @@ class Partitions:
         """Return the sum of ``function(partition, *args)`` over the partitions that have rows.
 
         It may return a number, an array, a `Scattered`, whose sum is an array, or a tuple, a
-        dataclass or a dict of these. Dicts are merged by key. Booleans are joined by "or".
+        dataclass or a dict of these. Dicts are merged by key. Booleans are joined by "or". Anything
+        else is added by its own ``+``.
         """
         total = None
         for part in self._filled():

@@ -6,19 +6,109 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.estimate import Estimate
-from dynpanel.core.influence import Influence
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.qml import preparation, report
+from dynpanel.qml.components import Components
+from dynpanel.qml.details import QMLDetails, VarianceParameter
+from dynpanel.qml.levels import LevelsComponents, fit_levels
 from dynpanel.qml.projection import Projection
-from dynpanel.qml.search import LikelihoodFit
+from dynpanel.qml.search import SAME_HEIGHT, LikelihoodFit, PanelLikelihood
+from dynpanel.qml.sums import PanelSums
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
 from dynpanel.qml.variance_check import check_constant_variance
 
+_REMEDY = "DifferenceGMM and SystemGMM allow for it, also as the first stage of TwoStage."
+_VAR_REMEDY = "PanelVAR allows for it with method='difference' or 'system'."
 STATIONARITY = "Stationarity LR test", "the process is covariance stationary from its first period"
+
+
+class _Estimates:
+    """Makes an `Estimate` of functions of a fit's parameters."""
+
+    def __init__(self, fit: LikelihoodFit, cov_robust: Array) -> None:
+        self._fit = fit
+        self._cov_robust = cov_robust
+        self._nobs = sum(own.n_entities * own.length for own in fit.components.patterns)
+
+    def of(self, values: Array, jacobian: Array) -> Estimate:
+        """Return the estimate of functions that have these values and this Jacobian."""
+        return Estimate(
+            values,
+            jacobian @ self._fit.cov @ jacobian.T,
+            self._fit.influence.through(jacobian),
+            self._nobs,
+            cov_robust=jacobian @ self._cov_robust @ jacobian.T,
+            converged=self._fit.converged,
+        )
+
+    def select(self, positions: Array) -> Estimate:
+        """Return the estimate of some of the parameters."""
+        params = self._fit.params
+        return self.of(params[positions], np.eye(len(params))[positions])
+
+
+# ----- One response, with fixed or random effects
+
+
+@dataclass(frozen=True)
+class QMLOptions:
+    """Which likelihood a model has."""
+
+    levels: bool  # that of the levels, for random effects, and not the transformed one
+    projection: str | list[str]  # as the user named it
+    projected: Projection
+
+
+def panel_likelihood(design: Design, options: QMLOptions) -> PanelLikelihood:
+    """Return the likelihood of a design."""
+    sums = PanelSums(preparation.to_variables(design), options.projected, levels=options.levels)
+    return LevelsComponents(sums) if options.levels else Components(sums)
+
+
+def estimate_qml(
+    design: Design, options: QMLOptions, root: str, cov_options: CovarianceOptions
+) -> tuple[Estimate, QMLDetails]:
+    """Maximise the likelihood, and warn of whatever makes the fit unreliable."""
+    maximize = fit_levels if options.levels else fit_transformed
+    fit = maximize(preparation.to_variables(design), options.projected, root)
+    order = preparation.design_order(design)
+    responses = [column.name for column in design.responses]
+    problems = report.check(fit, three_waves=not options.levels)
+    check = check_constant_variance(fit, responses, cov_options.clusters, _REMEDY)
+
+    estimates = _Estimates(fit, check.cov_robust)
+    values, by_variances = variance_parameters(fit.params[len(order) :], options.levels)
+    jacobian = np.hstack([np.zeros((len(values), len(order))), by_variances])
+    variances = estimates.of(np.array(list(values.values())), jacobian)
+    std_errs = np.sqrt(np.diag(cov_options.covariance(variances)))
+    details = QMLDetails(
+        llf=fit.mode.llf,
+        n_params=fit.n_params,
+        variances=list(map(VarianceParameter, values, variances.params, std_errs)),
+        maxima=report.local_maxima(fit, order),
+        projection=options.projection,
+        projections=report.projection_sizes(fit),
+        notes=problems + check.problems + report.notes(fit, root),
+    )
+    return estimates.select(order), details
+
+
+def variance_parameters(variances: Array, levels: bool) -> tuple[dict[str, float], Array]:
+    """Return the variance parameters as reported, and their Jacobian in a fit's own."""
+    if levels:
+        names = "sigma2_u", "sigma2_alpha", "cov_initial", "sigma2_initial"
+        return dict(zip(names, variances, strict=True)), np.eye(len(names))
+    sigma, delta = variances
+    values = {"sigma2_u": sigma, "sigma2_initial": sigma + delta, "omega": 1 + delta / sigma}
+    return values, np.array([[1, 0], [1, 1], [-delta / sigma**2, 1 / sigma]])
+
+
+# ----- Any number of responses, with fixed effects
 
 
 @dataclass(frozen=True)
@@ -46,35 +136,25 @@ def estimate_transformed(
 ) -> TransformedEstimate:
     """Maximise the transformed likelihood of what `preparation.transformed_design` returned.
 
-    ``names`` are the parameters'. ``clusters`` serve the check that the variance is constant.
+    ``names`` are the parameters'.
     """
-    variables = preparation.to_variables(design)
-    free = fit_transformed(variables, projection, root)
+    free = fit_transformed(preparation.to_variables(design), projection, root)
     fit = fit_stationary(free, root) if stationary else free
     order = preparation.design_order(design)
-    m = len(design.responses)
-
-    def part(chosen: Codes) -> Estimate:
-        return Estimate(
-            fit.params[chosen],
-            fit.cov[np.ix_(chosen, chosen)],
-            Influence.from_rows(design.partitions, fit.influence[:, chosen]),
-            int(design.usable.sum()),
-            converged=fit.converged,
-        )
-
     responses = [column.name for column in design.responses]
+    m = len(responses)
     problems = report.check(fit, three_waves=not stationary)
-    problems += check_constant_variance(variables, fit, responses, clusters.codes)
+    check = check_constant_variance(fit, responses, clusters, _VAR_REMEDY)
+    estimates = _Estimates(fit, check.cov_robust)
     return TransformedEstimate(
-        coefficients=part(order),
-        joint=part(np.append(order, len(order) + np.arange(m * (m + 1) // 2))),
+        coefficients=estimates.select(order),
+        joint=estimates.select(np.append(order, len(order) + np.arange(m * (m + 1) // 2))),
         sigma=fit.mode.sigma,
         llf=fit.mode.llf,
         n_params=fit.n_params,
-        maxima=report.maxima_table(fit, order, names),
+        maxima=report.maxima_table(report.local_maxima(fit, order), names),
         stationarity=_likelihood_ratio(free, fit) if stationary else None,
-        notes=(*problems, *report.notes(fit, root)),
+        notes=(*problems, *check.problems, *report.notes(fit, root)),
     )
 
 
@@ -92,7 +172,7 @@ def _likelihood_ratio(free: LikelihoodFit, restricted: LikelihoodFit) -> Hypothe
     """
     df = free.n_params - restricted.n_params
     floor = max(restricted.mode.llf, free.mode.llf)
-    above = [mode.llf for mode in free.modes if mode.llf >= floor - 1e-6]
+    above = [mode.llf for mode in free.modes if mode.llf >= floor - SAME_HEIGHT]
     if not (free.converged and restricted.converged and above):
         return HypothesisTest(*STATIONARITY, df=df, reason="a maximum was not found")
     caveat = "it needs normal errors with the same covariance for all entities."

@@ -6,11 +6,11 @@ vectors, ``r`` residuals in each and ``C = sum d d'``, the block adds
 
     -(n r log(2 pi) + n log|Omega| + tr(Omega^-1 A C A')) / 2.
 
-Only `Likelihood.scores` reads the data again, so an iteration costs nothing in ``n``.
+Only the entities' scores need the data again, so an iteration costs nothing in ``n``.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -18,10 +18,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dynpanel._typing import Array, Codes
-from dynpanel.panel.design import CHUNK
+from dynpanel.core.search import Optimum
+from dynpanel.panel.partitions import PARTITION_SIZE
 
 # The Newton decrement g' (-H)^-1 g is the squared distance to the maximum in standard errors.
-_NEAR, _ARRIVED = 1e-4, 1e-16
+_NEAR = 1e-4
+_ARRIVED = 1e-16
 _DAMPING = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e3, 1e5, 1e8)
 
 
@@ -69,8 +71,16 @@ def symmetric_basis(size: int) -> Array:
     return basis
 
 
-class Sample:
-    """The data vectors of a group of entities, and their cross-products.
+class CrossProducts:
+    """All that the likelihood needs of a block's data: ``C`` and ``n``."""
+
+    def __init__(self, gram: Array, count: float) -> None:
+        self.gram = gram
+        self.count = count
+
+
+class Sample(CrossProducts):
+    """Cross-products with their data vectors, for an estimator that holds all entities at once.
 
     Parameters
     ----------
@@ -88,15 +98,36 @@ class Sample:
         self.data = data[:, None] if data.ndim == 2 else data
         self.entities = entities
         self.draws = np.full(len(entities), self.data.shape[1]) if draws is None else draws
-        self.count = float(self.draws.sum())
         flat = self.data.reshape(len(data), -1)
-        self.gram = flat @ flat.T
+        super().__init__(flat @ flat.T, float(self.draws.sum()))
+
+
+@dataclass(frozen=True)
+class Score:
+    """An entity's score in a block, as a function of its data.
+
+    With ``u = Omega^-1 A d``, it is
+
+        u' (dOmega Omega^-1 A / 2 - dA) d - tr(Omega^-1 dOmega) / 2.
+    """
+
+    weighted_residual: Array  # Omega^-1 A
+    forms: Array  # by direction: the matrix between u and d, flattened
+    traces: Array  # by direction: the last term
+
+    def __call__(self, data: Array, draws: Array | int) -> Array:
+        """Return entities by directions, for ``data`` and ``draws`` as in `Sample`."""
+        n_entities = data.shape[-1]
+        d = data.reshape(len(data), -1, n_entities)
+        u = (self.weighted_residual @ d.reshape(len(d), -1)).reshape(-1, *d.shape[1:])
+        products = np.einsum("atn,btn->abn", u, d).reshape(-1, n_entities)
+        return (self.forms @ products - self.traces[:, None] * draws).T
 
 
 class Block(NamedTuple):
     """A sample, the map ``A`` from its data to its residuals, and their covariance ``Omega``."""
 
-    sample: Sample
+    sample: CrossProducts
     residual: MatrixFunction
     covariance: MatrixFunction
 
@@ -104,6 +135,17 @@ class Block(NamedTuple):
         """Return the sum of the residuals' outer products."""
         matrix = self.residual(params).value
         return matrix @ self.sample.gram @ matrix.T
+
+    def score(self, params: Array, directions: Array) -> Score:
+        """Return an entity's score along the columns of ``directions``."""
+        a = self.residual(params)
+        omega = self.covariance(params)
+        precision = _precision(omega.value)[0]
+        d_a = np.tensordot(directions[a.index], a.slopes, (0, 0))
+        d_omega = np.tensordot(directions[omega.index], omega.slopes, (0, 0))
+        weighted_residual = precision @ a.value
+        forms = (d_omega @ weighted_residual / 2 - d_a).reshape(len(d_a), -1)
+        return Score(weighted_residual, forms, _inner(d_omega, precision[None])[:, 0] / 2)
 
 
 class Derivatives(NamedTuple):
@@ -114,14 +156,16 @@ class Derivatives(NamedTuple):
     information: Array
 
 
-class Maximum(NamedTuple):
+@dataclass(frozen=True)
+class Maximum(Optimum):
     """Where an ascent ended. It converged if the score is zero and the Hessian is negative."""
 
-    params: Array
-    llf: float
-    hessian: Array
-    converged: bool
-    iterations: int
+    hessian: Array = field(kw_only=True)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return -self.value
 
     def is_at(self, params: Array) -> bool:
         """Tell whether a point is within a hundredth of a standard error of this maximum."""
@@ -149,10 +193,11 @@ class Likelihood:
     """The sum of the blocks' log-likelihoods. An entity may have a part in several blocks.
 
     ``constant`` is added to the value: the log Jacobian of any transformation of the data.
+    ``n_entities`` is the number of rows that `scores` returns.
     """
 
     blocks: Sequence[Block]
-    n_entities: int
+    n_entities: int = 0
     constant: float = 0.0
 
     def value(self, params: Array) -> float:
@@ -178,14 +223,17 @@ class Likelihood:
         """Return each entity's score (entities by parameters), times ``directions`` if given.
 
         With columns of ``(-H)^-1`` as directions, this is those parameters' influence function,
-        and the scores of the nuisance parameters are never stored.
+        and the scores of the nuisance parameters are never stored. Each block must have a `Sample`.
         """
         directions = np.eye(len(params)) if directions is None else directions
         total = np.zeros((self.n_entities, directions.shape[1]))
-        for sample, residual, covariance in self.blocks:
-            total[sample.entities] += _scores(
-                sample, residual(params), covariance(params), directions
-            )
+        for block in self.blocks:
+            sample = block.sample
+            assert isinstance(sample, Sample)
+            score = block.score(params, directions)
+            for first in range(0, len(sample.entities), PARTITION_SIZE):
+                own = slice(first, first + PARTITION_SIZE)
+                total[sample.entities[own]] += score(sample.data[:, :, own], sample.draws[own])
         return total
 
     def maximize(
@@ -203,24 +251,27 @@ class Likelihood:
         that comes to a ``known`` maximum returns that one.
         """
         free = np.arange(len(start)) if free is None else free
-        params, llf, previous = start, self.value(start), np.inf
+        params = start
+        llf = self.value(start)
+        previous = np.inf
         if not np.isfinite(llf):
-            return Maximum(start, -np.inf, np.full((len(start),) * 2, np.nan), False, 0)
+            return Maximum(start, np.inf, False, hessian=np.full((len(start),) * 2, np.nan))
         for iteration in range(maxiter + 1):
-            if reached := next((top for top in known if top.is_at(params)), None):
-                return reached
+            for top in known:
+                if top.is_at(params):
+                    return replace(top, n_starts=1)
             slope = self.derivatives(params)
             step, concave = _ascent(slope, free)
             decrement = float(slope.score @ step)
             near = concave and decrement < _NEAR
             if near and (decrement < _ARRIVED or decrement >= previous):
-                return Maximum(params, llf, slope.hessian, True, iteration)
+                return Maximum(params, -llf, True, iteration, hessian=slope.hessian)
             previous = decrement if near else np.inf
             moved = self._search(params, step, -np.inf if near else llf, decrement)
             if moved is None or iteration == maxiter:
                 break
             params, llf = moved
-        return Maximum(params, llf, slope.hessian, False, iteration)
+        return Maximum(params, -llf, False, iteration, hessian=slope.hessian)
 
     def _search(
         self, params: Array, step: Array, floor: float, decrement: float
@@ -234,48 +285,47 @@ class Likelihood:
         return None
 
 
-def _add_derivatives(total: Derivatives, sample: Sample, a: Jet, omega: Jet) -> None:
-    """Add one block's derivatives, by the chain rule through ``A`` and ``Omega``."""
-    n, precision = sample.count, _precision(omega.value)[0]
+def _add_derivatives(total: Derivatives, sample: CrossProducts, a: Jet, omega: Jet) -> None:
+    """Add one block's derivatives, by the chain rule through ``A`` and ``Omega``.
+
+    With ``P = Omega^-1`` and ``S = A C A'``, the gradient is ``-P A C`` in A, and
+    ``(P S P - n P) / 2`` in Omega.
+    """
+    n = sample.count
+    precision = _precision(omega.value)[0]
     pac = precision @ a.value @ sample.gram
     psp = pac @ a.value.T @ precision
-    by_a, by_omega = -pac, (psp - n * precision) / 2
-    relative = precision @ omega.slopes
-    mean = _inner(a.slopes, precision @ a.slopes @ sample.gram)
-    variance = _inner(omega.slopes, relative @ precision) * (n / 2)
-    observed = variance - _inner(omega.slopes, relative @ psp)
-    for jet, gradient, expected, second in (
-        (a, by_a, mean, -mean),
-        (omega, by_omega, variance, observed),
-    ):
-        square = jet.index[:, None], jet.index
-        total.score[jet.index] += _inner(jet.slopes, gradient[None])[:, 0]
-        total.information[square] += expected
-        total.hessian[square] += second + jet.curvature(gradient) if jet.curvature else second
-    cross = _inner(a.slopes, relative @ pac)
+    relative_slopes = precision @ omega.slopes
+
+    information_a = _inner(a.slopes, precision @ a.slopes @ sample.gram)
+    _add_term(total, a, -pac, information_a, -information_a)
+
+    information_omega = _inner(omega.slopes, relative_slopes @ precision) * (n / 2)
+    hessian_omega = information_omega - _inner(omega.slopes, relative_slopes @ psp)
+    _add_term(total, omega, (psp - n * precision) / 2, information_omega, hessian_omega)
+
+    cross = _inner(a.slopes, relative_slopes @ pac)
     total.hessian[a.index[:, None], omega.index] += cross
     total.hessian[omega.index[:, None], a.index] += cross.T
 
 
-def _scores(sample: Sample, a: Jet, omega: Jet, directions: Array) -> Array:
-    """Return ``-u' dA d + (u' dOmega u - tr(Omega^-1 dOmega)) / 2``, with ``u = Omega^-1 A d``."""
-    precision = _precision(omega.value)[0]
-    weighted = precision @ a.value
-    da = np.tensordot(directions[a.index], a.slopes, (0, 0))
-    domega = np.tensordot(directions[omega.index], omega.slopes, (0, 0))
-    forms = (domega @ weighted / 2 - da).reshape(len(da), -1)
-    scores = np.outer(sample.draws, -_inner(domega, precision[None]) / 2)
-    for first in range(0, len(scores), CHUNK):
-        data = sample.data[:, :, first : first + CHUNK]
-        products = np.einsum("atn,btn->abn", np.tensordot(weighted, data, 1), data)
-        scores[first : first + CHUNK] += products.reshape(weighted.size, -1).T @ forms.T
-    return scores
+def _add_term(
+    total: Derivatives, jet: Jet, gradient: Array, information: Array, hessian: Array
+) -> None:
+    """Add what comes through one matrix. ``hessian`` lacks that matrix's own curvature."""
+    if jet.curvature is not None:
+        hessian = hessian + jet.curvature(gradient)
+    square = jet.index[:, None], jet.index
+    total.score[jet.index] += _inner(jet.slopes, gradient[None])[:, 0]
+    total.information[square] += information
+    total.hessian[square] += hessian
 
 
 def _ascent(slope: Derivatives, free: Codes) -> tuple[Array, bool]:
     """Return a step uphill, and whether it is Newton's own on a concave surface."""
     square = free[:, None], free
-    hessian, metric = slope.hessian[square], slope.information[square]
+    hessian = slope.hessian[square]
+    metric = slope.information[square]
     # The ridge gives a finite step along directions that the likelihood does not identify.
     metric = metric + np.diag(np.where(metric.diagonal() > 0, 1e-8 * metric.diagonal(), 1.0))
     step = np.zeros(len(slope.score))

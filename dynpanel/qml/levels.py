@@ -8,18 +8,19 @@ The covariance matrix of ``(alpha, v)`` would serve as well on paper. But it is 
 the entities differ far more than they move, and rounding would then ruin the standard errors.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dynpanel._linalg import TOLERANCE, inverse
+from dynpanel._linalg import inverse
 from dynpanel._typing import Array, Codes
-from dynpanel.qml.components import Components, saturated
-from dynpanel.qml.gaussian import Block, Jet, Linear, MatrixFunction, Sample
-from dynpanel.qml.projection import Projection, Stratum, stratify
-from dynpanel.qml.runs import Runs, Variables
-from dynpanel.qml.search import LikelihoodFit, estimate
+from dynpanel.qml.components import Components
+from dynpanel.qml.gaussian import Block, Jet, Linear, MatrixFunction
+from dynpanel.qml.projection import Projection
+from dynpanel.qml.runs import Variables
+from dynpanel.qml.search import LikelihoodFit, Reported, fit_from
+from dynpanel.qml.sums import PanelSums
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class _GivenInitial:
     own: Codes
 
     def __call__(self, params: Array) -> Jet:
-        pi, rho, k = params[self.own[:-1]], params[self.own[-1]], len(self.own)
+        pi = params[self.own[:-1]]
+        rho = params[self.own[-1]]
+        k = len(self.own)
         value, index, slopes, _ = self.free(params)
         value[0, -k:-1] *= -rho
         slopes = slopes.copy()
@@ -50,122 +53,87 @@ class _GivenInitial:
 
 
 class LevelsComponents(Components):
-    """The blocks of one response given its ``initial`` values, and a block for these.
+    """The blocks of one response given its initial value, and a block for that value.
 
     Each stratum's projection coefficients end with its rho, and its Delta is the variance of eta.
-    Each stratum's variance of v follows at the end of the parameters.
+    Each stratum's variance of v follows at the end of the parameters. The data hold what the
+    projection's basis leaves of the initial value, so pi counts from least squares.
     """
 
-    def __init__(
-        self,
-        within: Array,
-        between: Array,
-        length: Codes,
-        strata: Sequence[Stratum],
-        initial: Array,
-    ) -> None:
-        self._extended = [_with_initial(stratum, initial, length) for stratum in strata]
-        super().__init__(within, between, 1, length, self._extended)
-        self.strata = strata
-        self._residuals = list(map(_GivenInitial, self._residuals, self._projections))
-        self._initial = self._deltas[:, 0] + len(strata)
+    def __init__(self, sums: PanelSums) -> None:
+        super().__init__(sums)
+        self.between_residuals = list(map(_GivenInitial, self.between_residuals, self._projections))
+        self._initial = self.n_params + np.arange(len(sums.strata))
+        self.n_params += len(sums.strata)
 
-    def _blocks(self) -> list[Block]:
-        blocks = super()._blocks()
-        for k, (entities, data) in enumerate(self._extended):
-            eye = np.eye(len(data))[:, None]
-            residual = Linear(eye[-1], self._projections[k][:-1], -eye[:-1])
+    @cached_property
+    def initial_blocks(self) -> list[Block]:
+        """The likelihood of ``v = y_0 - z' pi``."""
+        blocks = []
+        for k, own in enumerate(self.sums.strata):
+            z_and_initial = np.eye(len(own.transform))[self.sums.reader.n_model :, None]
+            residual = Linear(z_and_initial[-1], self._projections[k][:-1], -z_and_initial[:-1])
             variance = Linear(np.zeros((1, 1)), self._initial[k : k + 1], np.ones((1, 1, 1)))
-            blocks.append(Block(Sample(data, entities), residual, variance))
+            blocks.append(Block(own.pooled, residual, variance))
         return blocks
 
-    def _effect_jets(self, params: Array) -> list[Jet]:
-        """Return each stratum's covariance matrix of ``(alpha, v)``."""
-        jets = []
-        for k, own in enumerate(self._projections):
-            index = np.array([self._deltas[k, 0], own[-1], self._initial[k]])
-            eta, rho, v = params[index]
-            by_eta, by_v = np.diag([1.0, 0]), np.outer([rho, 1], [rho, 1])
-            by_rho = v * np.array([[2 * rho, 1], [1, 0]])
-            jets.append(Jet(eta * by_eta + v * by_v, index, np.array([by_eta, by_rho, by_v])))
-        return jets
+    def coefficients(self, params: Array) -> Reported:
+        """The data are centred, so the intercept, which is last, gains ``mean(y - w' theta)``."""
+        centred, jacobian = super().coefficients(params)
+        if not self.sums.variables.intercept:
+            return Reported(centred, jacobian)
+        mean_y = self.sums.centre[0]
+        mean_w = self.sums.centre[1:]
+        coefs = centred.copy()
+        coefs[0, -1] += mean_y - centred[0] @ mean_w
+        jacobian[-1, : self.n_coefs] -= mean_w
+        return Reported(coefs, jacobian)
+
+    def effect(self, params: Array) -> Reported:
+        """Return the covariance matrix of ``(alpha, v)``, averaged over the entities."""
+        by_stratum = []
+        for k, projection in enumerate(self._projections):
+            index = np.array([self._deltas[k, 0], projection[-1], self._initial[k]])
+            var_eta, rho, var_v = params[index]
+            by_eta = np.diag([1.0, 0])
+            by_v = np.outer([rho, 1], [rho, 1])
+            by_rho = var_v * np.array([[2 * rho, 1], [1, 0]])
+            value = var_eta * by_eta + var_v * by_v
+            by_stratum.append(Jet(value, index, np.array([by_eta, by_rho, by_v])))
+        return self._average(by_stratum, len(params))
 
     def complete(self, phi: Array) -> Array:
         """Estimate beta within entities and gamma between them; then each pi by GLS."""
-        params = np.append(self._regress(phi), np.zeros(len(self.strata)))
-        width, varying = 1 + self.n_coefs, len(self._total)
-        net = np.append(1, -params[: self.n_coefs])
-        total = np.sum([gram[varying:width, :width] for gram in self._pooled], axis=0)
-        gamma = inverse(total[:, varying:]) @ total @ net
-        params[varying - 1 : self.n_coefs], net[varying:] = gamma, -gamma
-        for k, (own, gram) in enumerate(zip(self._projections, self._pooled, strict=True)):
-            cross, squares = net @ gram[:width, width:], gram.diagonal()[width:]
-            free = cross / squares
-            rho, unexplained = free[-1], net @ gram[:width, :width] @ net - cross @ free
-            pi = -free[:-1] * rho / (rho**2 + unexplained / squares[-1])
-            params[own] = np.append(pi, rho)
-            params[self._initial[k]] = squares[-1] / self._sizes[k] + pi @ pi
+        params = self._regress(phi)
+        n_model = self.sums.reader.n_model
+        invariant = slice(len(self.within_gram), n_model)
+        grams = [own.pooled.gram for own in self.sums.strata]
+        with_invariant = np.sum([gram[invariant, :n_model] for gram in grams], axis=0)
+        residual = np.append(1, -params[: self.n_coefs])
+        gamma = inverse(with_invariant[:, invariant]) @ with_invariant @ residual
+        residual[invariant] = -gamma
+        params[: self.n_coefs] = -residual[1:]
+        for k, gram in enumerate(grams):
+            cross = residual @ gram[:n_model, n_model:]
+            squares = gram.diagonal()[n_model:]
+            slopes = cross / squares
+            unexplained = residual @ gram[:n_model, :n_model] @ residual - cross @ slopes
+            rho = slopes[-1]
+            pi = -slopes[:-1] * rho / (rho**2 + unexplained / squares[-1])
+            params[self._projections[k]] = np.append(pi, rho)
+            params[self._initial[k]] = squares[-1] / self.sums.strata[k].pooled.count + pi @ pi
         self._fill_variances(params)
         return params
 
 
-def _with_initial(stratum: Stratum, initial: Array, length: Codes) -> Stratum:
-    """Add what the basis leaves of the initial values, so that pi counts from least squares."""
-    entities, basis = stratum
-    values = initial[entities] - initial[entities].mean()
-    left = values - basis @ values / len(entities) @ basis
-    extended = Stratum(entities, np.vstack([basis, left]))
-    if left @ left <= TOLERANCE * (values @ values):
-        raise saturated(extended, 2, list(np.unique(length[entities])))
-    return extended
-
-
-def levels_components(
-    variables: Variables, invariant: Sequence[Array], intercept: bool, projection: Projection
-) -> tuple[Components, Array]:
-    """Set up the likelihood of centred data, and return the centre too.
-
-    Means far from zero would swamp the cross-products, so the intercepts take them.
-    """
-    runs = Runs(variables.usable, variables.period)
-    kept = runs.length > 0
-    within, means = runs.split([*variables.responses, *variables.lags, *variables.regressors])
-    between = np.vstack([means, *invariant])
-    centre = between[:, kept].mean(axis=1) * intercept
-    between = np.vstack([between - centre[:, None], *[np.ones(len(kept))] * intercept])
-    initial = runs.at(variables.lags[0], 1)
-    strata = stratify(variables, runs, projection, means[2:], invariant)
-    return LevelsComponents(within, between, runs.length, strata, initial), centre
-
-
 def fit_levels(
-    variables: Variables,
-    invariant: Sequence[Array],
-    intercept: bool = True,
-    projection: Projection | None = None,
-    root: str = "admissible",
+    variables: Variables, projection: Projection | None = None, root: str = "admissible"
 ) -> LikelihoodFit:
     """Maximise the likelihood of one response.
 
-    ``invariant`` holds a value per entity for each time-invariant regressor. The coefficients are
-    those of the lag, the regressors, ``invariant``, and last the intercept.
+    The coefficients are those of the lag, the regressors, the time-invariant ones, the intercept.
     """
     projection = Projection.full(variables) if projection is None else projection
-    components, centre = levels_components(variables, invariant, intercept, projection)
-    fit = estimate(components, map(components.complete, components.candidates(exact=False)), root)
-    return _uncentre(fit, centre) if intercept else fit
-
-
-def _uncentre(fit: LikelihoodFit, centre: Array) -> LikelihoodFit:
-    """Add ``mean(y) - mean(w)' theta`` to the intercept, which is the last coefficient."""
-    k = len(centre)
-    jacobian, shift = np.eye(len(fit.params)), np.zeros(len(fit.params))
-    jacobian[k - 1, : k - 1] -= centre[1:]
-    shift[k - 1] = centre[0]
-    return replace(
-        fit,
-        params=jacobian @ fit.params + shift,
-        cov=jacobian @ fit.cov @ jacobian.T,
-        influence=fit.influence @ jacobian.T,
-        modes=[m._replace(coefs=m.coefs @ jacobian[:k, :k].T + shift[:k]) for m in fit.modes],
-    )
+    components = LevelsComponents(PanelSums(variables, projection, levels=True))
+    starts = map(components.complete, components.candidates(exact=False))
+    return fit_from(components, starts, root)

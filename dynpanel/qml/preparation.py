@@ -1,4 +1,4 @@
-"""From a formula to the arrays of a likelihood: what it refuses, its sample, its projection."""
+"""From a formula to the variables of a likelihood: what it refuses, its sample, its projection."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -27,11 +27,12 @@ def _is_first_lag(term: Term, response: Term) -> bool:
 def check_dynamics(spec: Spec, estimator: str, instead: str = _GMM) -> None:
     """Refuse all but the first lag of each response, beside strictly exogenous regressors."""
     for regressor in spec.varying:
-        term, role = regressor.term, regressor.role
+        term = regressor.term
+        role = regressor.role
         if regressor.from_response and not any(_is_first_lag(term, y) for y in spec.responses):
             raise FormulaError(
                 f"{estimator} takes the first lag of the response and nothing else that is built "
-                f"from it, so it cannot use {term}. {instead}"
+                f"from it, so it cannot use {term}. {_in_levels(term, spec) or instead}"
             )
         if role in (Role.PREDETERMINED, Role.ENDOGENOUS):
             raise FormulaError(
@@ -40,14 +41,41 @@ def check_dynamics(spec: Spec, estimator: str, instead: str = _GMM) -> None:
             )
     for response in spec.responses:
         if not any(_is_first_lag(regressor.term, response) for regressor in spec.varying):
-            raise FormulaError(
-                f"{estimator} is for a dynamic model: add {response.shifted(1)} to part 1. For a "
-                "static one use FixedEffects or HausmanTaylor."
+            raise FormulaError(_lacks_lag(spec, response, estimator))
+
+
+def _in_levels(term: Term, spec: Spec) -> str | None:
+    """Advise on a change that is regressed on its own lagged level, as in ``D.y ~ L.y``."""
+    for response in spec.responses:
+        variable, lag, diff = response.split()
+        if diff and term.split() == (variable, lag + 1, diff - 1):
+            level = variable.shifted(lag, diff - 1)
+            return (
+                f"Write {level} ~ {term} in place of {response} ~ {term}. That is the same model: "
+                f"subtract 1 from the coefficient of {term}."
             )
+    return None
+
+
+def _lacks_lag(spec: Spec, response: Term, estimator: str) -> str:
+    """Advise on a formula without the response's lag. The response may be a ready-made change."""
+    lagged = [r.term for r in spec.having(Role.EXOGENOUS) if r.term.split()[1:] == (1, 0)]
+    static = "For a static model use FixedEffects or HausmanTaylor."
+    if not lagged or response.diff or len(spec.responses) > 1:
+        return (
+            f"{estimator} is for a dynamic model: add {response.shifted(1)} to the regressors. "
+            f"{static}"
+        )
+    level = lagged[0].variable
+    return (
+        f"{estimator} needs the lag of the response. If {response} is the change in {level}, write "
+        f"{level} ~ {lagged[0]} in place of {response} ~ {lagged[0]}, and subtract 1 from the "
+        f"coefficient of {lagged[0]}. Otherwise the regressors need {response.shifted(1)}. {static}"
+    )
 
 
 def check_random_effects(spec: Spec, changing_effects: Collection[Term]) -> None:
-    """Refuse a regressor that may be correlated with the effect, unless part 2 allows for it."""
+    """Refuse a regressor that may be correlated with the effect, unless that is modelled."""
     if correlated := [r.term for r in spec.invariant if not r.uncorrelated]:
         raise FormulaError(
             f"RandomEffectsQML has no instruments for {listing(correlated)}, which may be "
@@ -75,7 +103,7 @@ def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
     """Return the design on each entity's longest run, without its collinear columns."""
 
     def narrow(usable: Mask) -> list[tuple[str, Mask]]:
-        kept = longest_runs(usable, source.panel.index.period)
+        kept = longest_runs(usable)
         return [
             (
                 "no two consecutive usable periods",
@@ -131,14 +159,15 @@ def _regressor_columns(design: Design) -> tuple[Column, ...]:
 
 
 def to_variables(design: Design) -> Variables:
-    """Return the arrays of part 1. `design_order` sorts the coefficients that come back."""
+    """Return the likelihood's variables. `design_order` sorts the coefficients that come back."""
     regressors = _regressor_columns(design)
     return Variables(
-        responses=[column.values for column in design.responses],
-        lags=[column.values for column in _lag_columns(design)],
-        regressors=[column.values for column in regressors],
-        usable=design.usable,
-        period=design.index.period,
+        partitions=design.partitions,
+        responses=design.responses,
+        lags=_lag_columns(design),
+        regressors=regressors,
+        invariant=design.having(Role.INVARIANT),
+        intercept=bool(design.having(Role.INTERCEPT)),
         time_effects=[k for k, column in enumerate(regressors) if column.role is Role.TIME],
     )
 

@@ -8,6 +8,7 @@ import pandas as pd
 from dynpanel._options import listing
 from dynpanel._typing import Codes
 from dynpanel.exceptions import ConvergenceWarning, warn
+from dynpanel.qml.details import LocalMaximum, ProjectionSize
 from dynpanel.qml.search import LikelihoodFit, Mode
 
 
@@ -17,17 +18,18 @@ def check(fit: LikelihoodFit, three_waves: bool = True) -> list[str]:
     ``three_waves`` is False for a likelihood that two usable periods do identify.
     """
     problems = []
-    if three_waves and max(stratum.lengths.max() for stratum in fit.strata) == 2:
+    sizes = projection_sizes(fit)
+    if three_waves and max(size.longest for size in sizes) == 2:
         problems.append(
             "No entity has more than three consecutive waves. The likelihood can then have "
             "equally high maxima, however many entities there are (Juodis 2018, Theorem 4.2), "
             "and the choice between them rests on root, not on the data."
         )
-    for stratum in fit.strata:
-        if 2 * stratum.n_columns > stratum.n_entities:
+    for size in sizes:
+        if 2 * size.columns > size.entities:
             problems.append(
-                f"The first period's projection has {stratum.n_columns} columns for "
-                f"{stratum.n_entities} entities, which makes the standard errors too small. "
+                f"The first period's projection has {size.columns} columns for "
+                f"{size.entities} entities, which makes the standard errors too small. "
                 "Use fewer regressors, or narrow the projection."
             )
     for problem in problems:
@@ -55,11 +57,9 @@ def notes(fit: LikelihoodFit, root: str) -> list[str]:
             "effect, given the first period. That is common near a unit root, where the standard "
             "errors are too small. It can also mean that the error variance changes over time."
         )
-    if len(fit.strata) > 1 or len(fit.strata[0].lengths) > 1:
-        groups = [
-            f"{lengths[0]}" + f" to {lengths[-1]}" * (len(lengths) > 1) + f" ({count} entities)"
-            for lengths, count, _ in fit.strata
-        ]
+    sizes = projection_sizes(fit)
+    if len(sizes) > 1 or sizes[0].shortest < sizes[0].longest:
+        groups = [f"{_lengths(size)} ({size.entities} entities)" for size in sizes]
         subject = "Runs share one" if len(groups) == 1 else "Each group of runs has its own"
         lines.append(
             f"{subject} first-period projection and error variance. Lengths in periods: "
@@ -68,14 +68,37 @@ def notes(fit: LikelihoodFit, root: str) -> list[str]:
     return lines
 
 
-def maxima_table(fit: LikelihoodFit, order: Codes, names: Sequence[str]) -> pd.DataFrame:
-    """Tabulate the maxima, numbered from 1. ``order`` sorts the coefficients as ``names`` are."""
-    numbers = pd.RangeIndex(1, len(fit.modes) + 1, name="maximum")
+def _lengths(size: ProjectionSize) -> str:
+    if size.shortest == size.longest:
+        return str(size.shortest)
+    return f"{size.shortest} to {size.longest}"
+
+
+def projection_sizes(fit: LikelihoodFit) -> list[ProjectionSize]:
+    """Describe each stratum's projection."""
+    sizes = []
+    for own in fit.components.sums.strata:
+        lengths = own.stratum.lengths
+        sizes.append(ProjectionSize(lengths[0], lengths[-1], own.stratum.n_entities, own.n_columns))
+    return sizes
+
+
+def local_maxima(fit: LikelihoodFit, order: Codes) -> list[LocalMaximum]:
+    """Describe the maxima. ``order`` sorts the coefficients as the design's are."""
+    return [
+        LocalMaximum(mode.coefs.ravel()[order], mode.llf, mode.admissible, number == fit.chosen)
+        for number, mode in enumerate(fit.modes)
+    ]
+
+
+def maxima_table(maxima: Sequence[LocalMaximum], names: Sequence[str]) -> pd.DataFrame:
+    """Tabulate the maxima, numbered from 1. A coefficient may be called ``llf`` too."""
+    numbers = pd.RangeIndex(1, len(maxima) + 1, name="maximum")
     columns = [
-        *np.transpose([mode.coefs.ravel()[order] for mode in fit.modes]),
-        np.array([mode.llf for mode in fit.modes]),
-        np.array([mode.admissible for mode in fit.modes]),
-        np.arange(len(numbers)) == fit.chosen,
+        *np.transpose([maximum.params for maximum in maxima]),
+        np.array([maximum.llf for maximum in maxima]),
+        np.array([maximum.admissible for maximum in maxima]),
+        np.array([maximum.chosen for maximum in maxima]),
     ]
     table = pd.DataFrame(dict(enumerate(columns)), numbers)
     table.columns = [*names, "llf", "admissible", "chosen"]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, TypedDict
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +14,9 @@ from dynpanel.base.results import PanelResults
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.postestimation.plots import axes, literal
-
-
-class QMLDetails(TypedDict):
-    """What likelihood results hold beyond the common state."""
-
-    llf: float
-    n_params: int
-    variances: dict[str, list[float]]  # the estimate and its standard error
-    maxima: pd.DataFrame
-    projections: list[list[int]]
-    notes: list[str]
+from dynpanel.qml.details import QMLDetails
+from dynpanel.qml.estimate import panel_likelihood
+from dynpanel.qml.report import maxima_table
 
 
 class LikelihoodResults(PanelResults):
@@ -32,12 +25,12 @@ class LikelihoodResults(PanelResults):
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, constants included."""
-        return self.details["llf"]
+        return self.details["llf"] if isinstance(self.details, dict) else self.details.llf
 
     @property
     def n_params(self) -> int:
         """The number of free parameters, with the variances and the projection's coefficients."""
-        return self.details["n_params"]
+        return self.details["n_params"] if isinstance(self.details, dict) else self.details.n_params
 
     @property
     def aic(self) -> float:
@@ -80,18 +73,18 @@ class QMLResults(LikelihoodResults):
         ``sigma2_alpha``, and the effect's covariance with the projection error, ``cov_initial``.
         They differ by length of run, and are averaged over the entities.
         """
-        return pd.DataFrame(self.details["variances"], ["estimate", "std err"]).T
+        columns = {own.name: [own.estimate, own.std_err] for own in self.details.variances}
+        return pd.DataFrame(columns, ["estimate", "std err"]).T
 
     @property
     def maxima(self) -> pd.DataFrame:
         """Each maximum found: its coefficients, ``llf``, and if ``admissible`` and ``chosen``."""
-        return self.details["maxima"].copy()
+        return maxima_table(self.details.maxima, self.record.names)
 
     @property
     def projections(self) -> pd.DataFrame:
         """Each first-period projection: the lengths of run that share it, and its size."""
-        columns = ["shortest", "longest", "entities", "columns"]
-        return pd.DataFrame(self.details["projections"], columns=columns)
+        return pd.DataFrame([asdict(size) for size in self.details.projections])
 
     @property
     def _lag(self) -> str:
@@ -120,8 +113,9 @@ class QMLResults(LikelihoodResults):
         0.8
         """
         values = self._default_grid() if grid is None else _read_grid(grid)
-        components = self.live_model()._components()
-        tops = [components.conditional(np.array([[value]])) for value in values]
+        model = self.live_model()
+        likelihood = panel_likelihood(model.design, model.likelihood_options)
+        tops = [likelihood.conditional(np.array([[value]])) for value in values]
         heights = [top.llf if top.converged else np.nan for top in tops]
         return pd.Series(heights, pd.Index(values, name=self._lag), name="llf", dtype=float)
 
@@ -168,8 +162,9 @@ class QMLResults(LikelihoodResults):
     @property
     def _peaks(self) -> pd.DataFrame:
         """The maxima's lag coefficients and heights, whatever the regressors are called."""
-        columns = [self.record.names.index(self._lag), -3, -2]
-        return self.maxima.iloc[:, columns].set_axis(["lag", "llf", "admissible"], axis=1)
+        lag = self.record.names.index(self._lag)
+        rows = [(top.params[lag], top.llf, top.admissible) for top in self.details.maxima]
+        return pd.DataFrame(rows, columns=["lag", "llf", "admissible"])
 
     def _default_grid(self) -> Array:
         peaks = self._peaks["lag"].to_numpy()
@@ -177,20 +172,20 @@ class QMLResults(LikelihoodResults):
         return np.union1d(np.linspace(peaks.min() - margin, peaks.max() + margin, 80), peaks)
 
     def summary_facts(self) -> Facts:
-        projection = self.record.options["projection"]
+        projection = self.details.projection
         return [
             *super().summary_facts(),
             ("Projection", projection if isinstance(projection, str) else "named terms"),
-            ("Maxima found", len(self.details["maxima"]) * self.converged),
+            ("Maxima found", len(self.details.maxima) if self.converged else 0),
         ]
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        rows = [(name, *map(number, row)) for name, row in self.details["variances"].items()]
+        rows = [(v.name, number(v.estimate), number(v.std_err)) for v in self.details.variances]
         variances = Table("", ("Variance parameters", "estimate", "std err"), rows, "lrr")
         return [*super().summary_tables(alpha), variances]
 
     def summary_notes(self) -> list[str]:
-        return super().summary_notes() + self.details["notes"]
+        return super().summary_notes() + self.details.notes
 
 
 def _read_grid(grid: Any) -> Array:

@@ -1,97 +1,185 @@
 """The likelihood estimators' sample: one unbroken run of periods for each entity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.panel.partitions import Partition, Partitions, Variable
+from dynpanel.panel.transforms import clear
+
+Entities = Codes | slice  # some of a partition's
 
 
-def longest_runs(usable: Mask, period: Codes) -> Mask:
+def longest_runs(usable: Mask) -> Mask:
     """Keep each entity's longest run of consecutive usable periods, the first among equals.
 
     A run of one period says nothing about the dynamics, so it is not kept.
     """
-    joined = usable[:-1] & (np.diff(period, axis=0) == 1)
-    streak = usable.astype(np.intp)
-    for row in range(1, len(usable)):
-        streak[row] *= 1 + streak[row - 1] * joined[row - 1]
-    last, length = streak.argmax(axis=0), streak.max(axis=0)
-    rows = np.arange(len(usable))[:, None]
+    streak = np.zeros(usable.shape[1], np.int32)
+    length = np.zeros_like(streak)
+    last = np.zeros_like(streak)
+    for row, is_usable in enumerate(usable):
+        streak = np.where(is_usable, streak + 1, 0)
+        np.putmask(last, streak > length, row)
+        length = np.maximum(length, streak)
+    rows = np.arange(len(usable), dtype=np.int32)[:, None]
     return (rows <= last) & (rows > last - length) & (length > 1)
 
 
 @dataclass(frozen=True)
 class Variables:
-    """The arrays of ``y_t = Phi y_t-1 + B x_t + effect + u_t``, each periods by entities.
+    """The variables of ``y_t = Phi y_t-1 + B x_t + Gamma f + effect + u_t``.
 
     Attributes
     ----------
-    responses, lags : sequence of ndarray
+    partitions : Partitions
+        Their usable rows are the runs that `longest_runs` keeps.
+    responses, lags : sequence of Variable
         The responses, and their first lags in the same order.
-    regressors : sequence of ndarray
-        The strictly exogenous terms and the time dummies; each broadcasts to the full shape.
-        A value in the period before an entity's run is used, where it is not NaN.
-    usable : ndarray
-        Where all of these are present.
-    period : ndarray
-        The calendar period of each cell, as integers that broadcast to the full shape.
+    regressors : sequence of Variable
+        The strictly exogenous terms and the time dummies. A value in the period before an entity's
+        run is used, where it is not NaN.
     time_effects : sequence of int
         The positions of the time dummies among the regressors.
+    invariant : sequence of Variable
+        The time-invariant regressors, which only the likelihood in levels has.
+    intercept : bool
+        Whether the likelihood in levels has one.
     """
 
-    responses: Sequence[Array]
-    lags: Sequence[Array]
-    regressors: Sequence[Array]
-    usable: Mask
-    period: Codes
+    partitions: Partitions
+    responses: Sequence[Variable]
+    lags: Sequence[Variable]
+    regressors: Sequence[Variable]
     time_effects: Sequence[int] = ()
+    invariant: Sequence[Variable] = ()
+    intercept: bool = False
+
+    @property
+    def varying(self) -> list[Variable]:
+        """The responses, their lags and the regressors, in the order that all arrays have."""
+        return [*self.responses, *self.lags, *self.regressors]
 
 
 class Runs:
-    """Each entity's longest run, whose periods count from 1; period 0 is the one before it.
+    """The runs of a partition. A run's periods count from 1; period 0 is the one before it.
 
     Attributes
     ----------
-    mask : ndarray
-        The cells in the runs.
     length : ndarray
         Each entity's number of periods, which is 0 if it has no run.
-    cohort : ndarray
-        The calendar period in which each run starts.
+    first_row, start : ndarray
+        The row of the partition, and the period of the calendar, in which each run starts.
+    weights : ndarray
+        Each entity's sampling weight.
     """
 
-    def __init__(self, usable: Mask, period: Codes) -> None:
-        self.mask = longest_runs(usable, period)
-        self.length = self.mask.sum(axis=0)
-        self._first = self.mask.argmax(axis=0)
-        self._everyone = np.arange(usable.shape[1])
-        self.cohort = self.at(period, 1)
-        self._preceded = (self._first > 0) & (self.at(period, 0) == self.cohort - 1)
+    def __init__(self, part: Partition) -> None:
+        self.part = part
+        self.length = part.counts
+        self.first_row = part.usable.argmax(axis=0)
+        self.start = part.first_period + self.first_row
+        self.weights = np.ones(part.n_entities)
+        self._everyone = np.arange(part.n_entities)
 
-    def at(self, values: Array, step: int | Codes, entities: Codes | None = None) -> Array:
-        """Return the values in a period of the run, or the nearest row if that is off the grid."""
-        entities = self._everyone if entities is None else entities
-        rows = np.minimum(np.maximum(self._first[entities] + (step - 1), 0), len(values) - 1)
-        return values[rows, entities if values.shape[1] > 1 else 0]
+    def at(self, stacked: Array, step: int | Codes) -> Array:
+        """Return the stacked variables in a period of each run, or in several."""
+        n_variables, n_rows, n_entities = stacked.shape
+        cells = (self.first_row + (step - 1)) * n_entities + self._everyone
+        return stacked.reshape(n_variables, n_rows * n_entities).take(cells, axis=1)
 
-    def initial(self, values: Array) -> Array:
-        """Return the values in period 0; where they are not known, those in period 1."""
-        before = self.at(values, 0)
-        return np.where(self._preceded & np.isfinite(before), before, self.at(values, 1))
+    def before(self, variables: Sequence[Variable], first: Array) -> Array:
+        """Return the values in period 0; where they are not known, the ``first`` of the run."""
+        before = np.empty_like(first)
+        rows = np.maximum(self.first_row - 1, 0)
+        for target, variable in zip(before, variables, strict=True):
+            values = variable.on(self.part)
+            own_rows = rows if len(values) > 1 else 0
+            target[:] = values[own_rows, self._everyone if values.shape[1] > 1 else 0]
+        return np.where(np.isfinite(before), before, first)
 
-    def split(self, variables: Sequence[Array]) -> tuple[Array, Array]:
-        """Return the deviations from the run's mean (zero off the run), and that mean.
+    def demean(self, stacked: Array) -> Array:
+        """Turn the stacked variables into deviations from the runs' means, and return the means.
 
         The first value is subtracted first, so what is constant has deviations of exactly zero.
         """
-        deviations = np.zeros((len(variables), *self.mask.shape))
-        means = np.empty((len(variables), len(self.length)))
-        for values, out, mean in zip(variables, deviations, means, strict=True):
-            first = np.where(self.length > 0, self.at(values, 1), 0.0)
-            np.subtract(values, first, out=out, where=self.mask)
-            shift = out.sum(axis=0) / np.maximum(self.length, 1)
-            np.subtract(out, shift, out=out, where=self.mask)
-            mean[:] = first + shift
-        return deviations, means
+        first = self.at(stacked, 1)
+        stacked -= first[:, None]
+        clear(stacked, self.part.usable)
+        shift = stacked.sum(axis=1) / np.maximum(self.length, 1)
+        stacked -= shift[:, None]
+        clear(stacked, self.part.usable)
+        return first + shift
+
+
+def grouped(codes: Codes) -> Iterator[tuple[int, Entities]]:
+    """Yield each code that is not negative, with the entities that have it."""
+    if codes.min() == codes.max() >= 0:
+        yield int(codes[0]), slice(None)
+        return
+    for code in np.flatnonzero(np.bincount(codes + 1)[1:]).tolist():
+        yield code, np.flatnonzero(codes == code)
+
+
+def select(values: Array, entities: Entities) -> Array:
+    """Return some entities' values. Indexing would leave them in an order that is slow to use."""
+    if isinstance(entities, slice):
+        return values[..., entities]
+    return values.take(entities, axis=-1)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The entities whose runs cover the same periods of the calendar."""
+
+    length: int
+    start: int
+    n_entities: int
+    weight: float  # the sum of their sampling weights
+
+    @property
+    def periods(self) -> Codes:
+        """The periods of the calendar that the runs cover."""
+        return np.arange(self.start, self.start + self.length)
+
+
+def find_patterns(partitions: Partitions) -> list[Pattern]:
+    """Count the runs by length and start, in that order."""
+    sizes = partitions.sum(_count_runs)
+    return [
+        Pattern(length, start, int(n_entities), float(weight))
+        for (length, start), (n_entities, weight) in sorted(sizes.items())
+    ]
+
+
+def _count_runs(part: Partition) -> dict[tuple[int, int], tuple[int, float]]:
+    runs = Runs(part)
+    n_rows = len(part.usable)
+    codes = runs.length * n_rows + runs.first_row
+    counts = np.bincount(codes)
+    weights = np.bincount(codes, runs.weights)
+    sizes = {}
+    for code in np.flatnonzero(counts).tolist():
+        length, first_row = divmod(code, n_rows)
+        if length > 0:
+            sizes[length, part.first_period + first_row] = counts[code], weights[code]
+    return sizes
+
+
+def numbering(groups: Sequence[Sequence[Pattern]]) -> Codes:
+    """Return a table in which `group_of` looks up the group that holds a run's pattern."""
+    patterns = [pattern for group in groups for pattern in group]
+    longest = max(pattern.length for pattern in patterns)
+    latest = max(pattern.start for pattern in patterns)
+    table = np.full((longest + 1, latest + 1), -1)
+    for number, group in enumerate(groups):
+        for pattern in group:
+            table[pattern.length, pattern.start] = number
+    return table
+
+
+def group_of(runs: Runs, table: Codes) -> Codes:
+    """Return each entity's group, or -1 if it has no run."""
+    return table[runs.length, np.minimum(runs.start, table.shape[1] - 1)]

@@ -1,18 +1,106 @@
 """Find a likelihood's maxima, choose one, and derive its covariance and influence function."""
 
-from collections.abc import Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dynpanel._linalg import inverse_root
 from dynpanel._options import choice
-from dynpanel._typing import Array, Codes
-from dynpanel.qml.components import Components
-from dynpanel.qml.gaussian import Likelihood, Maximum, lower_triangle
+from dynpanel._typing import Array
+from dynpanel.core.influence import Influence
+from dynpanel.core.search import lowest, multistart
+from dynpanel.panel.partitions import Partition
+from dynpanel.qml.gaussian import Block, Likelihood, Maximum, lower_triangle
+from dynpanel.qml.runs import Entities
+from dynpanel.qml.sums import PanelSums
 
 ROOTS = ("admissible", "global", "smallest")
+SAME_HEIGHT = 1e-6  # log-likelihoods that differ by less are equal
+
+
+class Reported(NamedTuple):
+    """A function of the parameters, and its Jacobian: of its lower triangle, if it is symmetric."""
+
+    value: Array
+    jacobian: Array
+
+
+class Observations(NamedTuple):
+    """The data vectors that some entities of a partition have in a block, as `Sample` has them."""
+
+    block: Block
+    entities: Entities
+    data: Array
+    draws: int = 1
+
+
+class PanelLikelihood(ABC):
+    """A likelihood of m responses, whose parameters begin with the rows of ``[Phi, B]``."""
+
+    def __init__(self, sums: PanelSums) -> None:
+        self.sums = sums
+        self.m = len(sums.variables.responses)
+        self.n_coefs = self.m * (sums.reader.n_model - self.m)
+        self.phi_index = np.arange(self.n_coefs).reshape(self.m, -1)[:, : self.m]
+        self.patterns = [pattern for own in sums.strata for pattern in own.stratum.patterns]
+        self.weight = sum(pattern.weight for pattern in self.patterns)
+        self.within_gram = np.sum([own.within.gram for own in sums.strata], axis=0)
+
+    @cached_property
+    def spread(self) -> Array:
+        """The responses' root mean squares within entities."""
+        draws = sum(own.within.count for own in self.sums.strata)
+        return np.sqrt(self.within_gram.diagonal()[: self.m] / draws)
+
+    @cached_property
+    @abstractmethod
+    def likelihood(self) -> Likelihood:
+        """The likelihood of all the blocks."""
+
+    @abstractmethod
+    def observations(self, part: Partition) -> Iterator[Observations]:
+        """Yield what a partition adds to the blocks."""
+
+    @abstractmethod
+    def complete(self, phi: Array) -> Array:
+        """Return starting values for all the parameters, given Phi."""
+
+    @abstractmethod
+    def coefficients(self, params: Array) -> Reported:
+        """Return ``[Phi, B]``."""
+
+    @abstractmethod
+    def sigma(self, params: Array) -> Reported:
+        """Return Sigma, averaged over the entities."""
+
+    @abstractmethod
+    def effect(self, params: Array) -> Reported:
+        """Return Delta, averaged over the entities."""
+
+    def further_variances(self, params: Array) -> Reported:
+        """Return any other variances that are reported."""
+        return Reported(np.zeros(0), np.zeros((0, len(params))))
+
+    def conditional(self, phi: Array) -> Maximum:
+        """Maximise over everything but Phi."""
+        start = self.complete(phi)
+        return self.likelihood.maximize(start, np.setdiff1d(np.arange(len(start)), self.phi_index))
+
+    def scores(self, params: Array, directions: Array) -> Callable[[Partition], Array]:
+        """Return the function that gives a partition's weighted scores, times ``directions``."""
+        score_of = {id(block): block.score(params, directions) for block in self.likelihood.blocks}
+
+        def scores(part: Partition) -> Array:
+            total = np.zeros((part.n_entities, directions.shape[1]))
+            for block, entities, data, draws in self.observations(part):
+                total[entities] += score_of[id(block)](data, draws)
+            return total * self.sums.reader.read(part).runs.weights[:, None]
+
+        return scores
 
 
 class Mode(NamedTuple):
@@ -20,7 +108,7 @@ class Mode(NamedTuple):
 
     ``coefs`` is ``[Phi, B]``, one row for each response. ``sigma`` and ``effect`` are Sigma and
     Delta, averaged over the entities. In the transformed likelihood Delta is ``Psi - Sigma =
-    (Theta - Sigma) / T``. A mode is admissible if Delta has no negative eigenvalue.
+    (Theta - Sigma) / T``. A mode is admissible if it implies no negative variance.
     """
 
     coefs: Array
@@ -34,14 +122,6 @@ class Mode(NamedTuple):
         return self.coefs[:, : len(self.coefs)]
 
 
-class StratumSize(NamedTuple):
-    """The lengths of run that share a projection, their entities, and the projection's columns."""
-
-    lengths: Codes
-    n_entities: int
-    n_columns: int
-
-
 @dataclass(frozen=True)
 class LikelihoodFit:
     """The chosen maximum, and the others.
@@ -49,13 +129,12 @@ class LikelihoodFit:
     Attributes
     ----------
     params : ndarray
-        The rows of ``[Phi, B]``, then the lower triangles of the mean Sigma and Delta, each in
-        the order of `np.tril_indices`. The projection's coefficients are left out.
+        The rows of ``[Phi, B]``; the lower triangles of the mean Sigma and Delta, each in the
+        order of `np.tril_indices`; any further variances. The projection's are left out.
     cov : ndarray
         Their block of the inverse of minus the Hessian.
-    influence : ndarray
-        Entities by parameters; ``influence.T @ influence`` is the sandwich covariance. An entity
-        without a run has zeros.
+    influence : Influence
+        Theirs: each entity's score, times the inverse of minus the Hessian.
     modes : sequence of Mode
         Every maximum found, by the size of Phi, and ``chosen`` is the position of the estimate.
     n_params : int
@@ -67,77 +146,75 @@ class LikelihoodFit:
 
     params: Array
     cov: Array
-    influence: Array
+    influence: Influence
     modes: Sequence[Mode]
     chosen: int
     n_params: int
     converged: bool
-    strata: Sequence[StratumSize]
-    components: Components = field(repr=False)
+    components: PanelLikelihood = field(repr=False)
 
     @property
     def mode(self) -> Mode:
         return self.modes[self.chosen]
 
 
-def estimate(components: Components, starts: Iterable[Array], root: str) -> LikelihoodFit:
+def fit_from(components: PanelLikelihood, starts: Iterable[Array], root: str) -> LikelihoodFit:
     """Climb from each start, and return the maximum that ``root`` asks for."""
     choice("root", root, ROOTS)
-    tops = _climb(components.likelihood, starts)
-    tops.sort(key=lambda top: _norm(components, top.params))
-    modes = [_describe(components, top) for top in tops]
+    maxima = _climb(components.likelihood, starts)
+    maxima.sort(key=lambda maximum: _norm(components, maximum.params))
+    modes = [_describe(components, maximum) for maximum in maxima]
     chosen = _choose(modes, root)
-    top = tops[chosen]
+    top = maxima[chosen]
 
-    averages, jacobians = zip(
-        components.sigma(top.params), components.effect(top.params), strict=True
-    )
-    reported = np.vstack([np.eye(components.n_coefs, len(top.params)), *jacobians])
+    coefs = components.coefficients(top.params)
+    sigma = components.sigma(top.params)
+    effect = components.effect(top.params)
+    further = components.further_variances(top.params)
+    triangles = [matrix[lower_triangle(len(matrix))] for matrix in (sigma.value, effect.value)]
+    jacobian = np.vstack([coefs.jacobian, sigma.jacobian, effect.jacobian, further.jacobian])
     whitener = inverse_root(-top.hessian)
-    directions = whitener.T @ (whitener @ reported.T)
+    directions = whitener.T @ (whitener @ jacobian.T)
+    scores = components.scores(top.params, directions)
     return LikelihoodFit(
-        params=np.hstack(
-            [modes[chosen].coefs.ravel(), *(a[lower_triangle(len(a))] for a in averages)]
-        ),
-        cov=reported @ directions,
-        influence=components.likelihood.scores(top.params, directions),
+        params=np.concatenate([coefs.value.ravel(), *triangles, further.value]),
+        cov=jacobian @ directions,
+        influence=Influence(components.sums.variables.partitions, len(jacobian), scores),
         modes=modes,
         chosen=chosen,
         n_params=len(top.params),
         converged=top.converged and len(whitener) == len(top.params),
-        strata=[
-            StratumSize(np.unique(components.length[entities]), len(entities), len(basis))
-            for entities, basis in components.strata
-        ],
         components=components,
     )
 
 
 def _climb(likelihood: Likelihood, starts: Iterable[Array]) -> list[Maximum]:
     """Return the distinct maxima; if there is none, the highest point reached."""
-    ends: list[Maximum] = []
-    for start in starts:
-        end = likelihood.maximize(start, known=ends)
-        if not any(top.is_at(end.params) for top in ends):
-            ends.append(end)
-    return [end for end in ends if end.converged] or [max(ends, key=lambda end: end.llf)]
+
+    def ascend(start: Array, known: Sequence[Maximum]) -> Maximum:
+        return likelihood.maximize(start, known=known)
+
+    ends = multistart(ascend, starts, same=lambda earlier, end: earlier.is_at(end.params))
+    return [end for end in ends if end.converged] or [lowest(ends)]
 
 
-def _norm(components: Components, params: Array) -> float:
+def _norm(components: PanelLikelihood, params: Array) -> float:
     """Return the spectral norm of Phi, for responses scaled to the same within variance."""
     spread = components.spread
     return float(np.linalg.norm(params[components.phi_index] * spread / spread[:, None], 2))
 
 
-def _describe(components: Components, top: Maximum) -> Mode:
-    effect = components.effect(top.params)[0]
+def _describe(components: PanelLikelihood, top: Maximum) -> Mode:
+    effect = components.effect(top.params).value
     spread = np.resize(components.spread, len(effect))
+    least_eigenvalue = np.linalg.eigvalsh(effect / spread / spread[:, None])[0]
+    further = components.further_variances(top.params).value
     return Mode(
-        coefs=top.params[: components.n_coefs].reshape(components.m, -1),
-        sigma=components.sigma(top.params)[0],
+        coefs=components.coefficients(top.params).value,
+        sigma=components.sigma(top.params).value,
         effect=effect,
         llf=top.llf,
-        admissible=bool(np.linalg.eigvalsh(effect / spread / spread[:, None])[0] >= 0),
+        admissible=bool(least_eigenvalue >= 0 and (further >= 0).all()),
     )
 
 
@@ -149,4 +226,4 @@ def _choose(modes: Sequence[Mode], root: str) -> int:
     llf = np.array([mode.llf for mode in modes])
     if root == "admissible" and admissible.any():
         llf[~admissible] = -np.inf
-    return int(np.argmax(llf >= llf.max() - 1e-6))
+    return int(np.argmax(llf >= llf.max() - SAME_HEIGHT))

@@ -11,7 +11,6 @@ Pesaran and Tahmiscioglu (2002).
 """
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,19 +18,10 @@ import numpy as np
 from dynpanel._typing import Array, Codes
 from dynpanel.qml.components import Components
 from dynpanel.qml.gaussian import Jet, Linear
-from dynpanel.qml.projection import Projection, stratify
-from dynpanel.qml.runs import Runs, Variables
-from dynpanel.qml.search import LikelihoodFit, estimate
-
-
-def transformed_components(variables: Variables, projection: Projection) -> Components:
-    """Set up the likelihood of each entity's longest run."""
-    runs, m = Runs(variables.usable, variables.period), len(variables.responses)
-    within, means = runs.split([*variables.responses, *variables.lags, *variables.regressors])
-    initial = [runs.at(lag, 1) for lag in variables.lags]
-    between = means - [*initial, *initial, *map(runs.initial, variables.regressors)]
-    strata = stratify(variables, runs, projection, between[2 * m :])
-    return Components(within, between, m, runs.length, strata)
+from dynpanel.qml.projection import Projection
+from dynpanel.qml.runs import Variables
+from dynpanel.qml.search import LikelihoodFit, fit_from
+from dynpanel.qml.sums import PanelSums
 
 
 def fit_transformed(
@@ -42,20 +32,37 @@ def fit_transformed(
 ) -> LikelihoodFit:
     """Maximise the likelihood with Psi unrestricted.
 
-    The regressors must be linearly independent within the runs that `longest_runs` keeps.
-    ``projection`` defaults to the full one. The search needs no ``starts``, but tries any
-    further values of Phi given there.
+    The regressors must be linearly independent within the runs. ``projection`` defaults to the
+    full one. The search needs no ``starts``, but tries any further values of Phi given there.
     """
-    full = Projection.full(variables)
-    projection = full if projection is None else projection
-    components = transformed_components(variables, projection)
-    # B concentrates out if the projection spans the regressors' means, and Sigma is common.
-    spanned = {*projection.by_period, *projection.by_mean} >= {*full.by_period}
-    strata = len(components.strata)
-    unpooled = len(components.likelihood.blocks) == 2 * strata
-    exact = unpooled and spanned and (strata == 1 or not len(variables.regressors))
-    candidates = [*components.candidates(exact), *starts]
-    return estimate(components, map(components.complete, candidates), root)
+    projection = Projection.full(variables) if projection is None else projection
+    components = Components(PanelSums(variables, projection, levels=False))
+    candidates = [*components.candidates(_concentrates(components.sums)), *starts]
+    return fit_from(components, map(components.complete, candidates), root)
+
+
+def _concentrates(sums: PanelSums) -> bool:
+    """Tell whether all but Phi concentrates out of the likelihood.
+
+    B does if the projection spans the regressors' means, and all runs have one Sigma.
+    """
+    projected = {*sums.projection.by_period, *sums.projection.by_mean}
+    spans_means = projected >= {*Projection.full(sums.variables).by_period}
+    lengths_stand_alone = all(len(own.between) == 1 for own in sums.strata)
+    has_one_sigma = len(sums.strata) == 1
+    return lengths_stand_alone and spans_means and (has_one_sigma or not sums.variables.regressors)
+
+
+class StationaryComponents(Components):
+    """The likelihood in which Phi and Sigma determine Delta, which so has no parameters."""
+
+    def __init__(self, sums: PanelSums) -> None:
+        super().__init__(sums)
+        self.effects = [StationaryEffect(self.phi_index, sigma) for sigma in self.sigmas]
+
+    def complete(self, phi: Array) -> Array:
+        """Start from the free likelihood's values, with Phi moved into the stable region."""
+        return super().complete(_stable(phi))[: self.n_shared]
 
 
 def fit_stationary(unrestricted: LikelihoodFit, root: str = "admissible") -> LikelihoodFit:
@@ -65,13 +72,10 @@ def fit_stationary(unrestricted: LikelihoodFit, root: str = "admissible") -> Lik
     intercept, so the two fits are nested, and differ in ``n_params`` by the number of restrictions.
     Phi is not confined to the stable region; outside it the mode is not admissible.
     """
-    free = unrestricted.components
-    restricted = copy(free)
-    del restricted.likelihood
-    restricted.effects = [StationaryEffect(free.phi_index, sigma) for sigma in free.sigmas]
-    candidates = [*(mode.phi for mode in unrestricted.modes), *free.candidates(exact=False)[-3:]]
-    starts = [free.complete(_stable(phi))[: free.n_shared] for phi in candidates]
-    return estimate(restricted, starts, root)
+    restricted = StationaryComponents(unrestricted.components.sums)
+    candidates = [mode.phi for mode in unrestricted.modes]
+    candidates += restricted.candidates(exact=False)[-3:]
+    return fit_from(restricted, map(restricted.complete, candidates), root)
 
 
 def _stable(phi: Array) -> Array:
@@ -91,10 +95,11 @@ class StationaryEffect:
     sigma: Linear
 
     def __call__(self, params: Array) -> Jet:
-        phi, (sigma, sigma_index, by_sigma, _) = params[self.phi_index], self.sigma(params)
+        phi = params[self.phi_index]
+        sigma, sigma_index, by_sigma, _ = self.sigma(params)
         m = len(phi)
         p = np.eye(m) - phi
-        d_phi = np.vstack([0 * by_sigma, np.eye(m * m).reshape(-1, m, m)])
+        d_phi = np.vstack([np.zeros_like(by_sigma), np.eye(m * m).reshape(-1, m, m)])
         d_sigma = np.vstack([by_sigma, np.zeros((m * m, m, m))])
         try:
             solver = np.linalg.inv(np.eye(m * m) - np.kron(phi, phi))

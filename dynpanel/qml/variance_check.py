@@ -6,131 +6,194 @@ is zero under a constant variance, whatever the distribution of the errors and e
 variance. With several responses, the same holds for the product of two residuals.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dynpanel._linalg import inverse, outer_sum, quadratic_form
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._linalg import inverse, quadratic_form
+from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import warn
-from dynpanel.qml.runs import Runs, Variables
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.partitions import Partition
+from dynpanel.qml.runs import Pattern, Runs
 from dynpanel.qml.search import LikelihoodFit
 
 LEVEL = 0.005  # of all the tests together
 SMALLEST_CHANGE = 0.15  # highest less lowest variance, as a share of their average
 MOST_ERAS = 10
+_SHORTEST = 3  # periods of a run that can show a change: two deviations have equal squares
 
 
-class _Residuals:
-    """The residuals and the lagged responses, less their means over each run."""
+class _Functions:
+    """The functions w: a trend ``t / T`` within each run, then dummies for eras of the calendar.
 
-    def __init__(self, variables: Variables, fit: LikelihoodFit) -> None:
-        runs = Runs(variables.usable, variables.period)
-        self.length = runs.length
-        self.mask = runs.mask & (runs.length > 2)  # two deviations always have equal squares
-        self.lags = runs.split(variables.lags)[0]
-        columns = [*variables.lags, *variables.regressors]
-        levels = []
-        for response, coefs in zip(variables.responses, fit.mode.coefs, strict=True):
-            residuals = np.broadcast_to(response, self.mask.shape).copy()
-            # Part 2 and the intercept come last among the coefficients, and have no deviations.
-            for column, coef in zip(columns, coefs, strict=False):
-                residuals -= coef * column
-            levels.append(residuals)
-        self.values = runs.split(levels)[0]
-        self.variances = (self.values**2).sum(axis=(1, 2)) / np.maximum(self.length - 1, 0).sum()
-        self.phi_influence = fit.influence[:, fit.components.phi_index]
+    An era is one period, unless there are many, or the period has few of the rows.
+    """
 
-    def _centred(self, values: Array) -> Array:
-        centred = np.where(self.mask, values, 0.0)
-        means = centred.sum(axis=0) / np.maximum(self.length, 1)
-        return np.subtract(centred, means, out=centred, where=self.mask)
+    def __init__(self, patterns: Sequence[Pattern]) -> None:
+        self.longest = max(pattern.length for pattern in patterns)
+        rows = np.zeros(max(pattern.start + pattern.length for pattern in patterns))
+        for pattern in patterns:
+            rows[pattern.periods] += pattern.n_entities
+        midpoints = (rows.cumsum() - rows / 2) / rows.sum()
+        era = np.minimum(MOST_ERAS * midpoints, MOST_ERAS - 1).astype(int)
+        self._dummies = (np.unique(era[rows > 0])[1:, None] == era).astype(float)
+        self.count = 1 + len(self._dummies)
+        # Each of these sets is tested on its own.
+        self.trend = np.arange(1)
+        self.eras = np.arange(1, self.count)
 
-    def _gram(self, path: Sequence[Array], weights: Array) -> Array:
-        """Return the cross-products of the centred functions, with a weight for each entity."""
-        weighted = (self._centred(w) * weights for w in path)
-        return np.array([[_sums(other, w).sum() for other in path] for w in weighted])
+    def _era_dummies(self, runs: Runs) -> Array:
+        return self._dummies.take(runs.part.periods, axis=1, mode="clip")
 
-    def change(
-        self, path: Sequence[Array], a: int, b: int, clusters: Codes | None, level: float
-    ) -> float:
-        """Return how far two responses' error covariance ranges along these functions of time.
+    def sums(self, runs: Runs, centred: Array) -> Array:
+        """Return ``sum_t w_t v_t``, functions by entities, for v that add up to 0 over each run."""
+        trend = np.arange(len(centred)) @ centred / np.maximum(runs.length, 1)
+        return np.vstack([trend, self._era_dummies(runs) @ centred])
+
+    def gram(self, runs: Runs, rows: Mask, weights: Array) -> Array:
+        """Return each set's cross-products of the centred functions, weighting the entities."""
+        length = np.maximum(runs.length, 1)
+        gram = np.zeros((self.count, self.count))
+        gram[0, 0] = weights @ np.where(length >= _SHORTEST, (length - 1 / length) / 12, 0)
+        rows_in_era = self._era_dummies(runs) @ rows
+        of_means = (rows_in_era * (weights / length)) @ rows_in_era.T
+        gram[1:, 1:] = np.diag(rows_in_era @ weights) - of_means
+        return gram
+
+    def trend_range(self, coefs: Array) -> float:
+        """Return how far the trend, with this coefficient, ranges over the sample."""
+        return float(abs(coefs[0]) * (1 - 1 / self.longest))
+
+
+class _Test:
+    """The moments ``sum_t w_t e_at e_bt`` of each pair of responses a and b, from one pass."""
+
+    def __init__(self, fit: LikelihoodFit, functions: _Functions, clusters: Clusters) -> None:
+        self._fit = fit
+        self._functions = functions
+        components = fit.components
+        m = components.m
+        self.pairs = list(combinations_with_replacement(range(m), 2))
+        # The time-invariant regressors come last among the coefficients, and have no deviations.
+        coefs = fit.mode.coefs[:, : len(components.within_gram) - m]
+        self._residual = np.hstack([np.eye(m), -coefs])
+        draws = sum(own.within.count for own in components.sums.strata)
+        self._variances = (
+            np.diag(self._residual @ components.within_gram @ self._residual.T) / draws
+        )
+        partitions = components.sums.variables.partitions
+        sums = partitions.outer_and_sums(clusters, self._terms)
+        self._outer, self._totals, self._pooled, self._slopes, self._gram = sums
+        self.cov_robust = self._outer[self._totals.size :, self._totals.size :]
+
+    def _terms(self, part: Partition) -> tuple[Any, ...]:
+        """Return each entity's moments and influence function, and then four sums.
+
+        Those are: by pair, the moments, and their covariance if all periods were alike; by
+        residual and lag, the moments of their product; and the moments' slope in the variances.
+        """
+        functions = self._functions
+        components = self._fit.components
+        data = components.sums.reader.read(part)
+        runs = data.runs
+        rows = part.usable & (runs.length >= _SHORTEST)
+        length = np.maximum(runs.length, 2)
+        residuals = np.tensordot(self._residual, data.within, 1)
+        lags = data.within[components.m : 2 * components.m]
+
+        def centred(values: Array) -> Array:
+            return np.where(rows, values - values.sum(axis=0) / length, 0.0)
+
+        products = [centred(residuals[a] * residuals[b]) for a, b in self.pairs]
+        moments = np.array([functions.sums(runs, own) for own in products]) * runs.weights
+        pooled = [
+            functions.gram(runs, rows, runs.weights**2 * (own**2).sum(axis=0) / (length - 1))
+            for own in products
+        ]
+        slopes = [
+            [functions.sums(runs, centred(residual * lag)) @ runs.weights for lag in lags]
+            for residual in residuals
+        ]
+        gram = functions.gram(runs, rows, runs.weights * (1 - 2 / length))
+        influence = self._fit.influence.of(part)
+        by_entity = np.hstack([moments.reshape(-1, part.n_entities).T, influence])
+        return by_entity, moments.sum(axis=2), np.array(pooled), np.array(slopes), gram
+
+    def _covariance(self, pair: int) -> Array:
+        """Return the covariance of a pair's moments.
+
+        The residuals hold the error of Phi. That of the other coefficients has no mean effect.
+        """
+        a, b = self.pairs[pair]
+        count = self._functions.count
+        by_phi = np.zeros_like(self._slopes)
+        by_phi[a] -= self._slopes[b]
+        by_phi[b] -= self._slopes[a]
+        jacobian = np.eye(count, len(self._outer), pair * count)
+        phi_columns = self._totals.size + self._fit.components.phi_index.ravel()
+        jacobian[:, phi_columns] = by_phi.reshape(-1, count).T
+        return jacobian @ self._outer @ jacobian.T
+
+    def change(self, pair: int, tested: Array, level: float) -> float:
+        """Return how far a pair's error covariance ranges along a set of the functions.
 
         It is a share of the average variance, and zero unless it is significant at ``level``.
         """
-        products = self._centred(self.values[a] * self.values[b])
-        moments = np.column_stack([_sums(w, products) for w in path])
-        total = moments.sum(axis=0)
-        # The residuals hold the error of Phi. That of the other coefficients has no mean effect.
-        for own, other in ((a, b), (b, a)):
-            for lag, influence in zip(self.lags, self.phi_influence[:, own].T, strict=True):
-                slope = self._centred(self.values[other] * lag)
-                moments -= np.outer(influence, [_sums(w, slope).sum() for w in path])
-        statistic, df = quadratic_form(total, outer_sum(moments, clusters))
+        square = np.ix_(tested, tested)
+        total = self._totals[pair, tested]
+        statistic, df = quadratic_form(total, self._covariance(pair)[square])
         if not df or special.chdtrc(df, statistic) >= level:
             return 0.0
         if df > 1:
             # Squares are skewed: an era that happens to lack large errors looks precisely small.
             # So the change must also stand out against a covariance that pools the eras.
-            spread = (products**2).sum(axis=0) / np.maximum(self.length - 1, 1)
-            pooled, _ = quadratic_form(total, self._gram(path, spread))
+            pooled, _ = quadratic_form(total, self._pooled[pair][square])
             if special.chdtrc(df, pooled) >= level:
                 return 0.0
-        coefs = inverse(self._gram(path, 1 - 2 / np.maximum(self.length, 2))) @ total
-        fitted = sum(coef * w for coef, w in zip(coefs, path, strict=True))
-        change = np.ptp(np.broadcast_to(fitted, self.mask.shape)[self.mask])
-        return float(change / np.sqrt(self.variances[a] * self.variances[b]))
+        coefs = inverse(self._gram[square]) @ total
+        if tested is self._functions.trend:
+            change = self._functions.trend_range(coefs)
+        else:
+            change = float(np.ptp(np.append(0, coefs)))
+        a, b = self.pairs[pair]
+        return change / float(np.sqrt(self._variances[a] * self._variances[b]))
 
 
-def _sums(w: Array, values: Array) -> Array:
-    """Return ``sum_t w_t values_t`` for each entity. They may share one column of ``w``."""
-    if w.shape[1] == 1:
-        return w[:, 0].astype(float) @ values
-    return np.einsum("tn,tn->n", w, values)
+class VarianceCheck(NamedTuple):
+    """The text of the warning, if any, and a by-product of the check's pass over the data."""
 
-
-def _paths(mask: Mask, period: Codes) -> Iterator[list[Array]]:
-    """Yield a trend within each run, then dummies for eras of the calendar.
-
-    An era is one period, unless there are many, or the period has few of the rows.
-    """
-    length = mask.sum(axis=0)
-    yield [mask.cumsum(axis=0) / np.maximum(length, 1)]
-    rows = np.bincount(np.broadcast_to(period, mask.shape)[mask], minlength=period.max() + 1)
-    midpoints = (rows.cumsum() - rows / 2) / rows.sum()
-    era = np.minimum(MOST_ERAS * midpoints, MOST_ERAS - 1).astype(int)
-    if len(numbers := np.unique(era[rows > 0])) > 1:
-        yield [era[period] == number for number in numbers[1:]]
+    problems: list[str]
+    cov_robust: Array  # the cross-product of the fit's influence function, by cluster
 
 
 def check_constant_variance(
-    variables: Variables, fit: LikelihoodFit, names: Sequence[str], clusters: Codes | None
-) -> list[str]:
-    """Warn of a change that is both significant and large, and return the warning's text."""
-    if not fit.converged:
-        return []
-    residuals = _Residuals(variables, fit)
-    if not residuals.mask.any():
-        return []
-    paths = list(_paths(residuals.mask, variables.period))
-    pairs = list(combinations_with_replacement(range(len(names)), 2))
-    level = LEVEL / (len(paths) * len(pairs))
-    size, a, b = max(
-        (residuals.change(path, a, b, clusters, level), a, b) for path in paths for a, b in pairs
+    fit: LikelihoodFit, names: Sequence[str], clusters: Clusters, remedy: str
+) -> VarianceCheck:
+    """Warn of a change that is both significant and large. ``remedy`` says what allows for it."""
+    patterns = [pattern for pattern in fit.components.patterns if pattern.length >= _SHORTEST]
+    if not fit.converged or not patterns:
+        return VarianceCheck([], fit.influence.outer(clusters))
+    functions = _Functions(patterns)
+    test = _Test(fit, functions, clusters)
+    sets = [tested for tested in (functions.trend, functions.eras) if len(tested)]
+    level = LEVEL / (len(sets) * len(test.pairs))
+    size, (a, b) = max(
+        (test.change(number, tested, level), pair)
+        for tested in sets
+        for number, pair in enumerate(test.pairs)
     )
     if size <= SMALLEST_CHANGE:
-        return []
+        return VarianceCheck([], test.cov_robust)
     what = f"variance of {names[a]}" if a == b else f"covariance of {names[a]} and {names[b]}"
-    others = "DifferenceGMM and SystemGMM allow for it, also as the first stage of TwoStage."
-    if len(names) > 1:
-        others = "PanelVAR allows for it with method='difference' or 'system'."
     message = (
         f"The error {what} changes over time, by about {size:.0%} of the average variance "
         f"(p < {LEVEL:g}). The likelihood takes it to be constant, so its estimates may be biased, "
-        f"however many entities there are. {others} Serially correlated errors can look the same: "
+        f"however many entities there are. {remedy} Serially correlated errors can look the same: "
         "check ar_test(2) after GMM."
     )
     warn(message)
-    return [message]
+    return VarianceCheck([message], test.cov_robust)

@@ -16,6 +16,7 @@ import dynpanel as dp
 from docs.studies import qml_maxima, qml_unbalanced
 from dynpanel._linalg import inverse_root
 from dynpanel.qml import search
+from dynpanel.qml.estimate import variance_parameters
 from dynpanel.qml.gaussian import Likelihood
 from tests.panels import KEYS, simulate
 
@@ -78,6 +79,20 @@ def test_large_levels_change_no_slope(make):
     assert other.converged
     assert_allclose(one.tvalues[["L.y", "x", "x1"]], other.tvalues[["L.y", "x", "x1"]], rtol=1e-6)
     assert_allclose(one.llf, other.llf, rtol=1e-9)
+
+
+@both
+def test_partitions_change_nothing_when_means_dwarf_the_spread(make, monkeypatch):
+    whole = make(RAGGED).fit()
+    monkeypatch.setattr("dynpanel.panel.partitions.PARTITION_SIZE", 7)
+    moved = RAGGED.assign(y=RAGGED["y"] + 1e6, x=RAGGED["x"] + 1e5, f=RAGGED["f"] + 1e5)
+    model = make(moved)
+    assert len(model.design.partitions.parts) == 18
+    split, slopes = model.fit(), ["L.y", "x", "x1"]
+    assert split.converged and split.projections.equals(whole.projections)
+    assert_allclose(split.llf, whole.llf, rtol=1e-9)
+    assert_allclose(split.tvalues[slopes], whole.tvalues[slopes], rtol=1e-6)
+    assert_allclose(split.variance_params, whole.variance_params, rtol=1e-6)
 
 
 @pytest.mark.parametrize("spread", [1e2, 1e3, 1e4])
@@ -259,8 +274,10 @@ def test_variance_parameters_and_criteria():
     sigma, initial, omega = res.variance_params["estimate"]
     assert_allclose(omega, initial / sigma)
     point = np.array([0.7, 0.2])
-    numerical = approx_fprime(point, lambda p: np.array([*model._variances(p)[0].values()]), 1e-7)
-    assert_allclose(model._variances(point)[1], numerical, atol=1e-6)
+    numerical = approx_fprime(
+        point, lambda p: np.array([*variance_parameters(p, False)[0].values()]), 1e-7
+    )
+    assert_allclose(variance_parameters(point, False)[1], numerical, atol=1e-6)
     assert res.n_params == 3 + 9 + 2
     assert_allclose([res.aic, res.bic], -2 * res.llf + 14 * np.array([2, np.log(480)]))
     alone = model.fit("cluster", {"groups": BALANCED["id"]})
@@ -287,6 +304,8 @@ def test_saving_and_removing_data(make):
         ("y ~ L(1/2).y", "cannot use L2.y. Use DifferenceGMM"),
         ("y ~ L.y + L.y:f", "cannot use L.y:f"),
         ("y ~ LD.y", "cannot use LD.y"),
+        ("D.y ~ L.y", "cannot use L.y. Write y ~ L.y in place of D.y ~ L.y.*subtract 1"),
+        ("x ~ L.y", "If x is the change in y, write y ~ L.y in place of x ~ L.y"),
         ("y ~ uncorr(x)", "add L.y.*FixedEffects"),
         ("y ~ L.y | iv(z)", "no instruments"),
         ("y + x ~ L.y + L.x", "PanelVAR"),

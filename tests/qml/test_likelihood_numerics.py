@@ -1,14 +1,16 @@
 """The likelihoods on arrays: derivatives, the search for maxima, and the sample."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 from scipy import linalg, signal, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
+from dynpanel.panel.partitions import partitions_of
 from dynpanel.qml import concentrated
 from dynpanel.qml.gaussian import Block, Likelihood, Sample
 from dynpanel.qml.levels import fit_levels
@@ -17,6 +19,14 @@ from dynpanel.qml.runs import Variables, longest_runs
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
 
 PHI = np.array([[0.5, 0.2], [-0.1, 0.3]])
+
+
+@dataclass
+class Grid:
+    values: np.ndarray
+
+    def on(self, part):
+        return self.values[:, part.entities]
 
 
 def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
@@ -31,7 +41,8 @@ def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
         y[:, period >= rng.integers(3, waves + 1, n)] = np.nan
     lags = np.concatenate([np.nan * y[:, :1], y[:, :-1]], axis=1)
     usable = np.isfinite(y[0] + lags[0])
-    return Variables(list(y), list(lags), list(x[:, 20:]), usable, period)
+    partitions = partitions_of([(0, slice(0, n))], usable, usable, None)
+    return Variables(partitions, *([Grid(v) for v in own] for own in (y, lags, x[:, 20:])))
 
 
 FITS = {
@@ -40,18 +51,21 @@ FITS = {
     "two responses": lambda: fit_transformed(simulate(1, PHI, k=1, ragged=True)),
     "stationary": lambda: fit_stationary(fit_transformed(simulate(2, PHI, ragged=True))),
     "levels": lambda: fit_levels(
-        simulate(3, np.array([[0.5]]), k=1, ragged=True), [np.arange(150) % 3], intercept=False
+        replace(
+            simulate(3, np.array([[0.5]]), k=1, ragged=True),
+            invariant=[Grid(np.arange(150)[None] % 3)],
+        )
     ),
 }
 
 
-def one_entity(likelihood, entity):
+def one_entity(components, part, entity):
     blocks = []
-    for sample, residual, covariance in likelihood.blocks:
-        own = sample.entities == entity
-        alone = Sample(sample.data[:, :, own], sample.entities[own], sample.draws[own])
-        blocks.append(Block(alone, residual, covariance))
-    return Likelihood(blocks, likelihood.n_entities)
+    for block, entities, data, draws in components.observations(part):
+        own = np.arange(part.n_entities)[entities] == entity
+        alone = Sample(data[..., own], np.arange(own.sum()), np.full(own.sum(), draws))
+        blocks += [Block(alone, block.residual, block.covariance)] if own.any() else []
+    return Likelihood(blocks)
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -73,9 +87,10 @@ def test_derivatives_match_numerical_ones(name):
     assert_allclose(slope.score, numerical(likelihood.value), rtol=1e-6, atol=1e-6)
     hessian = numerical(lambda params: likelihood.derivatives(params).score)
     assert_allclose(slope.hessian, hessian, rtol=1e-6, atol=1e-5)
-    scores = likelihood.scores(point)
+    (part,) = fit.components.sums.variables.partitions.parts
+    scores = fit.components.scores(point, np.eye(len(point)))(part)
     assert_allclose(scores.sum(axis=0), slope.score, atol=1e-8)
-    assert_allclose(scores[7], numerical(one_entity(likelihood, 7).value), atol=1e-7)
+    assert_allclose(scores[7], numerical(one_entity(fit.components, part, 7).value), atol=1e-7)
     for average in fit.components.sigma, fit.components.effect:
         value, jacobian = average(point)
         triangle = np.tril_indices(len(value))
@@ -113,7 +128,7 @@ def test_scalar_maxima_are_the_peaks_on_a_grid(terms):
 
 def differenced_llf(variables, phi, sigma, psi):
     """Equation (4.1) of Juodis (2018), with its block-tridiagonal covariance."""
-    dy = np.diff(variables.responses, axis=1).swapaxes(0, 1)
+    dy = np.diff([y.values for y in variables.responses], axis=1).swapaxes(0, 1)
     errors = np.concatenate([dy[:1], dy[1:] - phi @ dy[:-1]])
     cov = np.kron(linalg.toeplitz([2, -1, *[0] * (len(dy) - 2)]), sigma)
     cov[:2, :2] = psi
@@ -152,7 +167,10 @@ def test_two_responses_against_the_likelihood_of_the_differences(stationary):
 def test_every_peak_of_the_profile_is_found(seed, kind):
     variables = simulate(seed, np.array([[0.5]]), 50, 4, k=1, ragged=kind == "ragged")
     projection = Projection([]) if kind == "narrow" else None
-    fit = fit_levels(variables, []) if kind == "levels" else fit_transformed(variables, projection)
+    if kind == "levels":
+        fit = fit_levels(replace(variables, intercept=True))
+    else:
+        fit = fit_transformed(variables, projection)
     grid = np.arange(-0.2, 1.8, 0.04)
     profile = np.array([fit.components.conditional(np.array([[value]])).llf for value in grid])
     peaks = grid[1:-1][(profile[1:-1] > profile[2:]) & (profile[1:-1] > profile[:-2])]
@@ -169,25 +187,25 @@ def test_random_starts_find_no_further_maximum(seed):
 
 @pytest.mark.parametrize("root", ["admissible", "global", "smallest"])
 def test_units_of_one_response_change_no_t_statistic(root):
-    plain, units = simulate(5, PHI, 100, 4), np.array([1e9, 1e-7])[:, None, None]
-    scaled = Variables(plain.responses * units, plain.lags * units, [], plain.usable, plain.period)
+    plain, units = simulate(5, PHI, 100, 4), [1e9, 1e-7]
+
+    def rescaled(grids):
+        return [Grid(grid.values * unit) for grid, unit in zip(grids, units, strict=True)]
+
+    scaled = replace(plain, responses=rescaled(plain.responses), lags=rescaled(plain.lags))
     fits = [fit_transformed(variables, root=root) for variables in (plain, scaled)]
     for pair in fits, [fit_stationary(fit, root) for fit in fits]:
-        one, other = (fit.params / np.linalg.norm(fit.influence, axis=0) for fit in pair)
+        one, other = (fit.params / np.linalg.norm(fit.influence.collect(), axis=0) for fit in pair)
         assert_allclose(one, other, rtol=1e-6)
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)
-@given(arrays(bool, (7, 3)), st.lists(st.sampled_from([1, 1, 1, 2]), min_size=7, max_size=7))
-def test_longest_runs_against_enumeration(usable, steps):
-    period = np.cumsum(steps)
+@given(arrays(bool, (7, 3)))
+def test_longest_runs_against_enumeration(usable):
     expected = np.zeros_like(usable)
     for entity, column in enumerate(usable.T):
         runs = [
-            range(a, b + 1)
-            for a in range(7)
-            for b in range(a + 1, 7)
-            if column[a : b + 1].all() and period[b] - period[a] == b - a
+            range(a, b + 1) for a in range(7) for b in range(a + 1, 7) if column[a : b + 1].all()
         ]
         expected[list(max(runs, key=len, default=[])), entity] = True
-    assert (longest_runs(usable, period[:, None]) == expected).all()
+    assert (longest_runs(usable) == expected).all()

@@ -1,0 +1,217 @@
+"""The cross-products that the likelihoods need, by stratum and length of run, in one pass.
+
+The projection's columns are summed as they are. Their cross-products then give the linear map to
+an orthonormal basis, so no array has a column for every entity.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from dynpanel._linalg import ordered_root
+from dynpanel._options import listing
+from dynpanel._typing import Array
+from dynpanel.exceptions import IdentificationError
+from dynpanel.panel.partitions import Partition
+from dynpanel.qml.gaussian import CrossProducts
+from dynpanel.qml.projection import Projection, Stratum, stratify
+from dynpanel.qml.reading import Reader, RunData
+from dynpanel.qml.runs import Entities, Variables, group_of, grouped, numbering, select
+
+_CONSTANT = 1e-9  # a column whose spread is less, as a share of its mean, varies only by rounding
+
+
+class Moments:
+    """The weight, mean and centred cross-products of some vectors.
+
+    Adding two merges them. Plain sums of squares would lose a spread that the means dwarf.
+    """
+
+    def __init__(self, weight: float, mean: Array, centred: Array) -> None:
+        self.weight = weight
+        self.mean = mean
+        self.centred = centred
+
+    @classmethod
+    def of(cls, data: Array, weights: Array) -> "Moments":
+        """Return the moments of variables by entities."""
+        weight = float(weights.sum())
+        mean = data @ weights / weight
+        return cls(weight, mean, weighted_gram(data - mean[:, None], weights))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        weight = self.weight + other.weight
+        share = other.weight / weight
+        gap = other.mean - self.mean
+        centred = self.centred + other.centred + self.weight * share * np.outer(gap, gap)
+        return Moments(weight, self.mean + share * gap, centred)
+
+    def about(self, origin: Array) -> Array:
+        """Return the cross-products of the vectors less ``origin``."""
+        gap = self.mean - origin
+        return self.centred + self.weight * np.outer(gap, gap)
+
+
+def weighted_gram(data: Array, weights: Array) -> Array:
+    """Return ``sum w d d'``. The first axis runs over the variables, and the last over entities."""
+    if (weights != 1).any():
+        data = data * np.sqrt(weights)
+    flat = data.reshape(len(data), -1)
+    return flat @ flat.T
+
+
+@dataclass(frozen=True)
+class StratumSums:
+    """The cross-products of a stratum.
+
+    Its between vector is ``transform @ (between - origin)``. That holds the model's rows, and then
+    ``n_columns`` of the projection, which are orthogonal with mean squares of 1. In levels it ends
+    with what these leave of the initial response.
+    """
+
+    stratum: Stratum
+    within: CrossProducts
+    between: dict[int, CrossProducts]  # by length of run
+    transform: Array
+    origin: Array
+    n_columns: int
+
+    @cached_property
+    def pooled(self) -> CrossProducts:
+        """The cross-products of the between vector, over all lengths."""
+        gram = sum(products.gram for products in self.between.values())
+        return CrossProducts(np.asarray(gram), self.stratum.weight)
+
+    def between_vectors(self, data: RunData, entities: Entities) -> Array:
+        """Return the between vectors of some of its entities in a partition."""
+        return self.transform @ (select(data.between, entities) - self.origin[:, None])
+
+    @cached_property
+    def longest_supported(self) -> int:
+        """The largest T that its covariances ``Delta + Sigma / T`` may use.
+
+        A negative Delta makes the longest runs' covariance singular first. If they are so few that
+        the projection can fit them exactly, the likelihood is unbounded there. So they take the
+        covariance of the next length down, until together they outnumber the variables.
+        """
+        n_entities = 0
+        for length in self.stratum.lengths[::-1]:
+            n_entities += self.stratum.of_length(length).n_entities
+            if n_entities > len(self.transform):
+                break
+        return length
+
+
+class PanelSums:
+    """The cross-products of all strata.
+
+    Attributes
+    ----------
+    strata : list of StratumSums
+    centre : ndarray
+        What is subtracted from the model's rows. It is their mean if the model has an intercept,
+        since means far from zero would swamp the cross-products.
+    """
+
+    def __init__(
+        self, variables: Variables, projection: Projection, *, levels: bool, by_start: bool = False
+    ) -> None:
+        strata = stratify(variables, projection, levels=levels, by_start=by_start)
+        self.variables = variables
+        self.projection = projection
+        self.reader = Reader(variables, projection, strata, levels)
+        self._cells = [(k, length) for k, own in enumerate(strata) for length in own.lengths]
+        self._numbers = numbering([strata[k].of_length(t).patterns for k, t in self._cells])
+        within, between = variables.partitions.sum(self._terms)
+        self.centre = np.zeros(self.reader.n_model)
+        if variables.intercept:
+            mean = reduce(add, between.values()).mean
+            self.centre[:-1] = mean[: len(self.centre) - 1]
+        self.strata = [
+            self._stratum_sums(own, within[k], {t: between[k, t] for t in own.lengths})
+            for k, own in enumerate(strata)
+        ]
+
+    def cells(self, data: RunData) -> Iterator[tuple[int, int, Entities]]:
+        """Yield a stratum's number and a length of run, with the entities that have them."""
+        for cell, entities in grouped(group_of(data.runs, self._numbers)):
+            yield *self._cells[cell], entities
+
+    def _terms(self, part: Partition) -> tuple[dict[int, Array], dict[tuple[int, int], Moments]]:
+        """Return the within cross-products by stratum, and the between moments by length too."""
+        data = self.reader.read(part)
+        within: dict[int, Array] = {}
+        between = {}
+        for k, length, entities in self.cells(data):
+            weights = data.runs.weights[entities]
+            within[k] = within.get(k, 0) + weighted_gram(select(data.within, entities), weights)
+            between[k, length] = Moments.of(select(data.between, entities), weights)
+        return within, between
+
+    def _stratum_sums(
+        self, stratum: Stratum, within: Array, between: dict[int, Moments]
+    ) -> StratumSums:
+        n_model = self.reader.n_model
+        pooled = reduce(add, between.values())
+        origin = pooled.mean.copy()
+        origin[:n_model] = self.centre
+        origin[n_model : n_model + self.reader.n_intercepts] = 0
+        basis = self._orthonormal_basis(stratum, pooled, origin)
+        transform = np.vstack([np.eye(n_model, len(origin)), basis])
+        draws = sum(pattern.weight * (pattern.length - 1) for pattern in stratum.patterns)
+        by_length = {
+            length: CrossProducts(transform @ own.about(origin) @ transform.T, own.weight)
+            for length, own in between.items()
+        }
+        n_columns = len(basis) - 1 if self.reader.levels else len(basis)
+        within_products = CrossProducts(within, draws)
+        return StratumSums(stratum, within_products, by_length, transform, origin, n_columns)
+
+    def _orthonormal_basis(self, stratum: Stratum, pooled: Moments, origin: Array) -> Array:
+        """Return the map to a basis of the projection, which leaves out collinear columns."""
+        mean_squares = pooled.about(origin) / pooled.weight
+        is_column = mean_squares.diagonal() > (_CONSTANT * origin) ** 2
+        is_column[: self.reader.n_model] = False
+        is_column[self.reader.beyond(stratum.span, len(origin))] = False
+        columns = np.flatnonzero(is_column)
+        keep, root = ordered_root(mean_squares[columns[:, None], columns])
+        basis = np.zeros((len(keep), len(origin)))
+        basis[:, columns[keep]] = root
+        if self.reader.levels:
+            if not basis[-1, -1]:
+                raise saturated(stratum, len(basis) + 1, spare=2)
+            basis[-1] /= basis[-1, -1]  # the initial response keeps its units
+        return basis
+
+
+def _among(stratum: Stratum) -> str:
+    lengths = listing(stratum.lengths, "or")
+    return f"Among the {stratum.n_entities} entities with {lengths} usable periods"
+
+
+def collinear(stratum: Stratum) -> IdentificationError:
+    """Explain why the within part of the likelihood is unbounded."""
+    return IdentificationError(
+        f"{_among(stratum)}, the changes in the response, its lag and the regressors are "
+        "exactly collinear, so the likelihood has no maximum. Check that the response varies over "
+        "time, that no regressor restates it, and that there are more rows than coefficients."
+    )
+
+
+def saturated(stratum: Stratum, n_columns: int, spare: int) -> IdentificationError:
+    """Explain why the between part of the likelihood is unbounded."""
+    if stratum.n_entities < n_columns + spare:
+        return IdentificationError(
+            f"The {stratum.n_entities} entities are too few for the projection of the first "
+            f"period, which needs at least {spare} more entities than it has columns. Narrow it "
+            "with projection='mean' or a list of terms, or use a GMM estimator."
+        )
+    return IdentificationError(
+        f"{_among(stratum)}, the first period's projection fits the response exactly, so "
+        "the likelihood has no maximum. This happens when they all start from the same value, or "
+        "when a regressor restates the response. Leave out that period or that regressor, or use a "
+        "GMM estimator."
+    )
