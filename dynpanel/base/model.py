@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cached_property, wraps
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.options import check_options, with_options
 from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
-from dynpanel.core.support import few_clusters, thin_coefficients
+from dynpanel.core.support import classical_under_weights, too_few_clusters
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
@@ -50,6 +50,8 @@ class PanelModel(Model):
 
     title: ClassVar[str]
     _takes_presample: ClassVar[bool] = False
+    # The sampling weights that it takes: none, one for each entity, or one for each row.
+    _takes_weights: ClassVar[Literal["none", "by entity", "by row"]] = "none"
     _ways_to_shrink: ClassVar[str] = "Use fewer regressors, instruments, periods or entities."
     design: Design
 
@@ -71,6 +73,11 @@ class PanelModel(Model):
                 "presample=True is for DifferenceGMM, SystemGMM, and TwoStage with one of them as "
                 "its first stage. Leave it out: lags reach outside subset without it."
             )
+        if source.panel.weights is not None and self._takes_weights == "none":
+            raise DynpanelError(
+                f"{type(self).__name__} cannot take weights. Leave them out, or use GMM, TwoStage, "
+                "a likelihood without factors or a static estimator."
+            )
         self.source = source
         self.options = options
         self.formula = source.formula
@@ -88,6 +95,7 @@ class PanelModel(Model):
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         **options: Any,
     ) -> M:
@@ -114,6 +122,9 @@ class PanelModel(Model):
         presample : bool, default False
             Let a row outside ``subset`` be the earlier row of a first difference, as Stata's
             ``if`` does. Only GMM in first differences takes it, alone or as a first stage.
+        weights : str, optional
+            A column of sampling weights, constant within an entity; only `FixedEffects` lets them
+            vary. Their scale does not matter, and a weight of 0 leaves the entity out.
         eval_env : int or mapping, default 0
             Where to look up the formula's functions: that many frames above the caller, or in
             this mapping.
@@ -134,6 +145,8 @@ class PanelModel(Model):
             source = read_source(
                 formula, data, subset, entity, time, time_effects, time_step, scope, presample
             )
+            if weights is not None:
+                source = source.weighted_by(weights, may_vary=cls._takes_weights == "by row")
             model = cls(source, **options)
         model.design = reviewed(source, model.design, model.used_rows)
         return model
@@ -228,10 +241,9 @@ class PanelModel(Model):
 
     def doubtful_standard_errors(self, cov_options: CovarianceOptions) -> list[str]:
         """Return messages on robust standard errors that too few clusters stand behind."""
-        if cov_options.cov_type == "nonrobust":
-            return []
-        thin = thin_coefficients(self.design, cov_options.clusters, self.design.names)
-        return few_clusters(cov_options.clusters) + thin
+        if not cov_options.is_robust:
+            return classical_under_weights(self.design)
+        return too_few_clusters(self.design, cov_options, self.design.names)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}>"

@@ -29,7 +29,7 @@ def record_fit(
     design = model.design
     cov = cov_options.covariance(estimate)
     doubts = _without_variance(model.param_names, estimate.params, cov)
-    doubts += model.doubtful_standard_errors(cov_options)
+    doubts += model.doubtful_standard_errors(cov_options) + cov_options.notes(estimate)
     sample = design.index.order(model.sampled)
     is_whole_grid = np.array_equal(sample, np.arange(len(model.sampled)))
     rows = slice(None) if is_whole_grid else sample
@@ -59,6 +59,8 @@ def record_fit(
         clusters=cov_options.clusters.take(rows),
         entities=design.index.entities[rows],
         deferred_influence=Deferred(lambda: influence.collect()[rows]),
+        two_way=None if cov_options.two_way is None else cov_options.two_way.take(rows),
+        weights=None if design.weights is None else design.weights.facts,
     )
 
 

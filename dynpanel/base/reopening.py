@@ -33,6 +33,8 @@ def rebuild_model(fit: Fit, data: SavedData, scope: dict[str, Any]) -> PanelMode
         )
         spec = replace(source.spec, edition=recipe.edition)
         source = replace(source, spec=spec, memory=recipe.memory)
+        if fit.weights is not None:
+            source = source.weighted_by(fit.weights.name, may_vary=True)  # it has been checked
         return MODELS[fit.model](source, **fit.options)
 
 

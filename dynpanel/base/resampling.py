@@ -93,6 +93,11 @@ def _fitted_stage(model: PanelModel) -> Results | None:
 
 def _population(results: Results) -> tuple[pd.Index, Codes]:
     """Return the entities that either stage uses, and their clusters, numbered from 0."""
+    if results.record.two_way is not None:
+        raise DynpanelError(
+            "The bootstrap draws one kind of cluster, so it cannot follow two-way clusters. Fit "
+            "again with one of them."
+        )
     first = _fitted_stage(results.live_model())
     entities = results.record.entities
     assert entities is not None  # they go only with the data

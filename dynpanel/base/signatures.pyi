@@ -22,6 +22,7 @@ class DifferenceGMM:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         transform: str = 'fd',
         collapse: bool = False,
@@ -48,6 +49,7 @@ class FEF:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> _Model:
         """Make the model from a formula and a table with a row for each entity and period.
@@ -68,6 +70,7 @@ class FEVD:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> _Model:
         """Make the model from a formula and a table with a row for each entity and period.
@@ -88,6 +91,7 @@ class FactorGMM:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         method: str = 'fivu',
         n_factors: int | str = 1,
@@ -113,6 +117,7 @@ class FactorQML:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         n_factors: int = 1,
         projection: str = 'all',
@@ -138,6 +143,7 @@ class FixedEffects:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> _Model:
         """Make the model from a formula and a table with a row for each entity and period.
@@ -158,6 +164,7 @@ class FixedEffectsQML:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         projection: str | Sequence[str] = 'all',
     ) -> _Model:
@@ -179,6 +186,7 @@ class HausmanTaylor:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         method: str = 'ht',
     ) -> _Model:
@@ -200,6 +208,7 @@ class PanelVAR:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         method: str = 'tml',
         projection: str | Sequence[str] = 'all',
@@ -227,6 +236,7 @@ class RandomEffectsQML:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         projection: str | Sequence[str] = 'all',
         cre: str | None = None,
@@ -249,6 +259,7 @@ class SystemGMM:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         transform: str = 'fd',
         collapse: bool = False,
@@ -276,6 +287,7 @@ class TwoStage:
         time_effects: bool = False,
         time_step: int | str | None = None,
         presample: bool = False,
+        weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         first_stage: Any = None,
         cre: str | None = None,

@@ -22,6 +22,7 @@ from dynpanel.core.estimate import Estimate
 from dynpanel.core.influence import Influence
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.spec import Role
+from dynpanel.inference import HypothesisTest
 from dynpanel.panel.clusters import Clusters
 from dynpanel.saving import file
 from dynpanel.saving.file import Contents, SavedData
@@ -87,7 +88,7 @@ class StoredResults(FitInference, Generic[M]):
         self.df_model = len(fit.names) - n_intercepts
         self.df_resid = fit.nobs - len(fit.columns)
         is_classical = fit.cov_type == "nonrobust"
-        self.df_resid_inference = self.df_resid if is_classical else fit.clusters.count - 1
+        self.df_resid_inference = self.df_resid if is_classical else fit.n_clusters - 1
         self.scale = 1.0
 
     @property
@@ -154,9 +155,16 @@ class StoredResults(FitInference, Generic[M]):
     # ----- What is computed from the data on demand
 
     def _keep(self, name: str, compute: Callable[[], T]) -> T:
-        """Return a value that needs the data, computing it once. It is saved with the results."""
+        """Return a value that needs the data, computing it once. It is saved with the results.
+
+        A test among such values takes the entities as independent.
+        """
         if name not in self._kept:
-            self._kept[name] = compute()
+            value = compute()
+            is_test = isinstance(value, HypothesisTest)
+            self._kept[name] = (
+                self.record.qualified(cast(HypothesisTest, value)) if is_test else value
+            )
         return copy.copy(self._kept[name])
 
     def _keep_all(self) -> None:

@@ -37,13 +37,17 @@ def extent(design: Design) -> dict[str, str]:
 
 def common_facts(fit: Fit, periods: dict[str, str]) -> Facts:
     """Return the head of the summary, given what `extent` says."""
-    return [
+    facts: Facts = [
         ("Dep. variable", ", ".join(fit.response_names)),
         ("Observations", fit.nobs),
         ("Entities", fit.n_entities),
         *periods.items(),
         ("Covariance", fit.cov_type),
     ]
+    if fit.weights is not None:
+        facts.append(("Weights", fit.weights.name))
+        facts.append(("Effective entities", f"{fit.weights.effective_entities:,.1f}"))
+    return facts
 
 
 def coefficient_table(

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dynpanel._options import choice, flag
 from dynpanel._typing import Array, Mask
 from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.panel.clusters import Clusters, by_column, by_entity
+from dynpanel.panel.clusters import Clusters, TwoWayClusters, by_column, by_entity
 from dynpanel.panel.source import Source
+
+_ROUNDING = 1e-10  # in an eigenvalue of a covariance whose diagonal is about 1
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,14 @@ class CovarianceOptions:
     cov_type: str
     use_t: bool
     clusters: Clusters  # of the entities of the grid
+    two_way: TwoWayClusters | None = None  # if so, ``clusters`` are the entities
+
+    @property
+    def dimensions(self) -> list[Clusters]:
+        """Each clustering behind the covariance."""
+        return (
+            [self.clusters] if self.two_way is None else [self.two_way.first, self.two_way.second]
+        )
 
     @property
     def is_robust(self) -> bool:
@@ -29,7 +40,9 @@ class CovarianceOptions:
 
     def covariance(self, estimate: Estimate) -> Array:
         """Return the covariance of an estimate."""
-        if not self.is_robust:
+        if self.two_way is not None:
+            cov = two_way_covariance(self.two_way, estimate.influence_rows())[0]
+        elif not self.is_robust:
             cov = estimate.cov_model
         elif estimate.cov_robust is not None:
             cov = estimate.cov_robust
@@ -39,23 +52,35 @@ class CovarianceOptions:
             cov = estimate.influence.outer(self.clusters)
         return (cov + cov.T) / 2 * self.factor(estimate)
 
+    def notes(self, estimate: Estimate) -> list[str]:
+        """Say if the two-way covariance had to be made positive semi-definite."""
+        if self.two_way is None:
+            return []
+        n_clipped = two_way_covariance(self.two_way, estimate.influence_rows())[1]
+        if not n_clipped:
+            return []
+        return [
+            f"The two-way covariance had negative eigenvalues ({n_clipped} of "
+            f"{len(estimate.params)}), which are set to zero. That raises the standard errors, and "
+            "a joint test of many coefficients may not be valid."
+        ]
+
     def factor(self, estimate: Estimate) -> float:
         """Return the small-sample factor."""
         if not estimate.small:
             return 1.0
         n = estimate.nobs
-        g = self.clusters.count
+        g = min(clusters.count for clusters in self.dimensions)
         return (n - 1) / max(n - len(estimate.params), 1) * g / (g - 1)
 
     def describe(self, estimate: Estimate) -> str:
         """Say how the covariance was computed."""
-        words = ["classical, not robust"]
-        if self.is_robust:
-            words = [
-                f"robust, clustered by {self.clusters.name} ({self.clusters.count:,} clusters)"
-            ]
-            if estimate.correction:
-                words.append(estimate.correction)
+        sizes = [f"{own.name} ({own.count:,} clusters)" for own in self.dimensions]
+        words = [f"robust, clustered by {' and by '.join(sizes)}"]
+        if not self.is_robust:
+            words = ["classical, not robust"]
+        elif estimate.correction and self.two_way is None:
+            words.append(estimate.correction)
         if estimate.small:
             words.append("with a small-sample factor")
         return ", ".join(words)
@@ -68,20 +93,64 @@ def read_covariance_options(
     choice("cov_type", cov_type, ("robust", "cluster", "nonrobust"))
     use_t = flag("use_t", use_t)
     index = source.panel.index
+    entities = by_entity(index, np.any(usable, axis=0))
     if cov_type != "cluster" and not cov_kwds:
-        clusters = by_entity(index, np.any(usable, axis=0))
-    elif cov_type == "cluster" and isinstance(cov_kwds, Mapping) and set(cov_kwds) == {"groups"}:
-        groups = cov_kwds["groups"]
-        name = groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
-        clusters = by_column(index, usable, source.groups(groups), name)
-    else:
+        return CovarianceOptions(cov_type, use_t, _enough(entities))
+    if cov_type != "cluster" or not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
         raise DynpanelError("cov_type='cluster' and cov_kwds={'groups': 'column'} go together.")
+    dimensions = [
+        _enough(by_column(index, usable, source.groups(groups), _name_of(groups)))
+        for groups in _dimensions(source, cov_kwds["groups"])
+    ]
+    if len(dimensions) == 1:
+        return CovarianceOptions(cov_type, use_t, dimensions[0])
+    return CovarianceOptions(cov_type, use_t, entities, TwoWayClusters.of(*dimensions))
+
+
+def _dimensions(source: Source, groups: Any) -> list[Any]:
+    """Return each grouping. A list is one of columns, unless it has a label for each row."""
+    if isinstance(groups, pd.DataFrame):
+        dimensions = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        dimensions = list(groups.T)
+    elif isinstance(groups, list | tuple) and all(isinstance(name, str) for name in groups):
+        is_by_row = source.frame is not None and len(groups) == len(source.frame)
+        dimensions = [groups] if is_by_row else list(groups)
+    else:
+        dimensions = [groups]
+    if len(dimensions) not in (1, 2):
+        raise DynpanelError(
+            f"There are {len(dimensions)} groups. Name one column or two, or label each row."
+        )
+    return dimensions
+
+
+def _name_of(groups: Any) -> str:
+    return groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
+
+
+def _enough(clusters: Clusters) -> Clusters:
     if clusters.count < 2:
         raise PanelDataError(
             f"The sample has only one value of {clusters.name!r}. Standard errors need many "
             "entities or clusters: check entity, subset and cov_kwds."
         )
-    return CovarianceOptions(cov_type, use_t, clusters)
+    return clusters
+
+
+def two_way_covariance(clusters: TwoWayClusters, influence: Array) -> tuple[Array, int]:
+    """Return the covariance with any negative eigenvalues set to zero, and how many there were.
+
+    Each parameter is first scaled by its standard error by entity, so that units do not matter.
+    """
+    cov = clusters.outer(influence)
+    scale = np.linalg.norm(influence, axis=0)
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    n_negative = int(np.sum(values < -_ROUNDING))
+    if n_negative:
+        cov = (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
+    return cov, n_negative
 
 
 def delta_method(jacobian: Array, cov: Array) -> Array:

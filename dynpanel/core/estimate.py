@@ -22,3 +22,7 @@ class Estimate:
     converged: bool = True
     small: bool = False  # scale by (n - 1)/(n - k) G/(G - 1), and use t and F
     notes: tuple[str, ...] = ()  # for the summary
+
+    def influence_rows(self) -> Array:
+        """Return the influence function, with a row for each entity of the grid."""
+        return self.influence.collect() if isinstance(self.influence, Influence) else self.influence

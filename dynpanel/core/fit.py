@@ -14,11 +14,14 @@ from dynpanel._typing import Array
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
+from dynpanel.inference import HypothesisTest
 from dynpanel.panel.calendar import Calendar
-from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.clusters import Clusters, TwoWayClusters
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.source import Source
+from dynpanel.panel.weights import WeightFacts
 
+ONE_WAY_ONLY = "it takes the entities as independent, so it is not valid under two-way clusters."
 _LABELS = {
     Role.INTERCEPT: "",
     Role.TIME: "time",
@@ -160,6 +163,21 @@ class Fit(Estimates):
     clusters: Clusters
     entities: pd.Index | None
     deferred_influence: Deferred[Array] | None
+    two_way: TwoWayClusters | None = None  # if so, ``clusters`` are the entities
+    weights: WeightFacts | None = None
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters behind the covariance; with two ways, of the smaller."""
+        return self.clusters.count if self.two_way is None else self.two_way.count
+
+    def qualified(self, test: HypothesisTest) -> HypothesisTest:
+        """Return a test that takes the entities as independent, with a caveat if they are not."""
+        if self.two_way is None or test.reason:
+            return test
+        return replace(
+            test, caveat=f"{test.caveat} Also, {ONE_WAY_ONLY}" if test.caveat else ONE_WAY_ONLY
+        )
 
     @property
     def influence(self) -> Array | None:
@@ -197,7 +215,10 @@ class Fit(Estimates):
     def without_data(self) -> Fit:
         """Return the record without what is as large as the data."""
         clusters = replace(self.clusters, codes=None)
-        return replace(self, clusters=clusters, entities=None, deferred_influence=None)
+        two_way = None if self.two_way is None else self.two_way.without_codes()
+        return replace(
+            self, clusters=clusters, two_way=two_way, entities=None, deferred_influence=None
+        )
 
     def bare(self) -> Fit:
         """Return it without the options either, which may hold other results with their data."""

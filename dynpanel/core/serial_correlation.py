@@ -65,6 +65,7 @@ def lagged_products(
         data = part.stack([*design.responses, *design.columns], part.read)
         changes = part.transformed(FirstDifferences, np.tensordot(weights, data, 1))
         earlier = changes[:, :-order] * part.transformed_rows(FirstDifferences)[order:]
+        earlier = part.weighted(earlier)
         products = np.einsum("mtn,mtn->nm", earlier, changes[:, order:])
         # De_lag' DX = (D' De_lag)' X, which spares differencing every regressor.
         undone = np.zeros((n_responses, *part.usable.shape))

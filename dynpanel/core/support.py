@@ -15,6 +15,7 @@ import numpy as np
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Column, Design
@@ -35,6 +36,33 @@ class Support:
     effective: float  # their effective number
     entities: Mask  # those of the clusters that have a sizeable share
     exclusive: bool  # those clusters are few, and have all but the whole of it
+
+
+def too_few_clusters(
+    design: Design, cov_options: CovarianceOptions, names: Sequence[str]
+) -> list[str]:
+    """Return messages on the robust standard errors of the named regressors, in each clustering."""
+    messages = []
+    for clusters in cov_options.dimensions:
+        messages += few_clusters(clusters) + thin_coefficients(design, clusters, names)
+    weights = None if design.weights is None else design.weights.facts
+    if weights and weights.effective_entities < FEW_CLUSTERS <= cov_options.clusters.count:
+        messages.append(
+            f"The weights {weights.name} are so unequal that the sample counts as "
+            f"{weights.effective_entities:.1f} entities. Standard errors are then too small. Look "
+            "for a mistyped weight, or trim the largest."
+        )
+    return messages
+
+
+def classical_under_weights(design: Design) -> list[str]:
+    """Return a message if the design has weights, which classical standard errors misread."""
+    if design.weights is None:
+        return []
+    return [
+        "Classical standard errors take the weights for inverse error variances. They are not "
+        "valid for sampling weights: use cov_type='robust'."
+    ]
 
 
 def few_clusters(clusters: Clusters) -> list[str]:
@@ -117,7 +145,7 @@ def _among(
         if demean:
             x -= x.sum(axis=1, keepdims=True) / np.maximum(part.counts, 1)
             x *= part.usable
-        return x.reshape(len(columns), -1)
+        return part.weighted(x, 0.5).reshape(len(columns), -1)
 
     def gram(part: Partition) -> Array:
         x = regressors(part)

@@ -106,6 +106,7 @@ class AhnSchmidtMoments(LinearMoments):
             b[:, -1] = 0
         else:
             a = levels.sum(axis=1) / np.maximum(part.counts, 1)
+        a = part.weighted(a)
         if self.collapse:
             return _Factors(slice(0, 1), a, b.sum(axis=1, keepdims=True))
         return _Factors(slice(part.first_period, part.first_period + b.shape[1]), a, b)

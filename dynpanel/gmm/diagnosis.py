@@ -45,7 +45,7 @@ def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
     yield from _differences(fitted)
     yield _count(fitted, y)
     yield of_test(
-        spec_tests.underidentification(fitted),
+        fit.qualified(spec_tests.underidentification(fitted)),
         "The instruments are related to the regressors, though they may still be weak.",
         "The instruments may not identify every coefficient, so the estimates may be biased.",
         strengthen,
@@ -68,7 +68,7 @@ def _serial_correlation(fitted: FittedGMM, y: str, next_lag: str) -> Finding:
     products = spec_tests.serial_correlation(fitted, order)
     later = f"gmm({y}, lags=({order + 1}, None))"
     return of_test(
-        products.test() if len(products.sums) == 1 else products.joint_test(),
+        fitted.fit.qualified(products.test() if len(products.sums) == 1 else products.joint_test()),
         f"There is no sign of serial correlation that would spoil lag {order} as an instrument.",
         f"The errors seem serially correlated, so lag {order} of {y} is not a valid instrument.",
         f"Add {next_lag} to the regressors, or start the instruments later: {later}.",
@@ -165,8 +165,8 @@ def _least_squares(design: Design) -> list[Array]:
 
     def grams(part: Partition) -> tuple[Array, Array]:
         data = part.stack([design.responses[0], *design.columns])
-        within = demeaned(data, part.usable).reshape(len(data), -1)
-        pooled = np.vstack([data, part.usable[None]]).reshape(len(data) + 1, -1)
+        within = part.weighted(demeaned(data, part.usable), 0.5).reshape(len(data), -1)
+        pooled = part.weighted(np.vstack([data, part.usable[None]]), 0.5).reshape(len(data) + 1, -1)
         return within @ within.T, pooled @ pooled.T
 
     return [inverse(gram[1:, 1:]) @ gram[1:, 0] for gram in design.partitions.sum(grams)]

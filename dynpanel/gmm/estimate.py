@@ -168,7 +168,7 @@ def _variance_ratio(equations: Equations, options: GMMFitOptions) -> tuple[float
     def products(part: Partition) -> tuple[Array, Array]:
         residuals = np.tensordot(weights, part.stack([*design.responses, *design.columns]), 1)
         usable = part.usable.astype(float)
-        return residuals @ residuals.T, usable @ usable.T
+        return part.weighted(residuals) @ residuals.T, part.weighted(usable) @ usable.T
 
     effect, error = variance_components(*design.partitions.sum(products), len(design.columns))
     if error <= 0:

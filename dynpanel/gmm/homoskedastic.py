@@ -54,7 +54,7 @@ class Homoskedastic:
     def covariance(self, params: Array, clusters: Clusters | None = None) -> Array:
         """Return ``S``. The clusters have no part in it."""
         (weights,) = self._moments.residual_weights(params)
-        _, (zhz,) = cross_products(self._layout, [self._h(weights, weights)])
+        _, (zhz,) = cross_products(self._layout, [self._h(weights, weights)], as_covariance=True)
         return zhz
 
     def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
@@ -68,7 +68,9 @@ class Homoskedastic:
             h = np.array([slope[matrices.part.first_period] for slope in slopes])
             hzq = h @ (matrices.combine(q) * matrices.exists) * matrices.exists
             shape = (self._layout.n_columns, len(params))
-            return Scattered(shape, matrices.pattern.columns, matrices.cross(hzq))
+            return Scattered(
+                shape, matrices.pattern.columns, matrices.cross(matrices.part.weighted(hzq))
+            )
 
         half = np.asarray(self._layout.sum(terms))
         return half, half
@@ -78,7 +80,8 @@ class Homoskedastic:
         sums = np.array([right @ np.tensordot(left, own, 1) for own in self._products.values()])
         sums = (sums + sums.transpose(0, 2, 1)) / 2
         if self._form == "unrestricted":
-            means = self._pooled(sums) / np.maximum(self._pooled(self._counts), 1)
+            counts = self._pooled(self._counts)
+            means = self._pooled(sums) / np.where(counts > 0, counts, 1)
             return dict(zip(self._products, means, strict=True))
         effect, error = self._components(sums.sum(axis=0), self._counts.sum(axis=0))
         of_error = error_covariance(self._layout, "full", 0)
@@ -105,7 +108,7 @@ def _row_products(matrices: Matrices) -> dict[int, tuple[Array, Array]]:
     exists = matrices.exists.astype(float)
     flat = matrices.data.reshape(-1, exists.shape[1])
     products = (flat @ flat.T).reshape(matrices.data.shape[:2] * 2)
-    return {matrices.part.first_period: (products, exists @ exists.T)}
+    return {matrices.part.first_period: (products, matrices.part.weighted(exists) @ exists.T)}
 
 
 def _calendar_cells(layout: Layout, first_periods: list[int]) -> Codes:

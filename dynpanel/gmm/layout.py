@@ -86,7 +86,10 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Matrices:
-    """``y_i``, ``X_i`` and ``Z_i`` of a partition. The last axis runs over its entities."""
+    """``y_i``, ``X_i`` and ``Z_i`` of a partition. The last axis runs over its entities.
+
+    All are scaled by the root of any sampling weight, so that ``Z_i'e_i`` takes it once.
+    """
 
     part: Partition
     pattern: Pattern
@@ -216,6 +219,8 @@ class Layout:
         for target, variable in zip(by_period, self._by_period, strict=True):
             target[:] = variable.on(part)
             clear(target, ~np.isnan(target))
+        if part.weights is not None:
+            sources *= np.sqrt(part.weights)
         pattern = self.patterns[part.first_period]
         z = sources.take(pattern.source, axis=0)
         return Matrices(part, pattern, by_row[: len(self.data)], self._exists(part), z)

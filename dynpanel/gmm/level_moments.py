@@ -38,19 +38,20 @@ def selective_entry(
         sums = part.stack([*design.responses, *design.columns]).sum(axis=1)
         return (sums / np.maximum(part.counts, 1)).T
 
-    def products(part: Partition) -> tuple[Array, Array]:
+    def products(part: Partition) -> tuple[float, Array, Array]:
         own = means(part)
-        return own.sum(axis=0), own.T @ own
+        weighted = part.weighted(own.T)
+        return part.weighted(part.counts > 0).sum(), weighted.sum(axis=1), weighted @ own
 
-    sums, gram = design.partitions.sum(products)
-    centre = sums / design.sampled.sum()
+    size, sums, gram = design.partitions.sum(products)
+    centre = sums / size
     dummies_by_data = (gram - np.outer(sums, centre))[n_responses:][is_dummy]
     total = (weights @ dummies_by_data.T).ravel()
     jacobian = -np.kron(np.eye(n_responses), dummies_by_data[:, n_responses:])
 
     def scores(part: Partition) -> Array:
         centred = np.where(part.counts[:, None] > 0, means(part) - centre, 0)
-        residuals = centred @ weights.T
+        residuals = part.weighted(weights @ centred.T).T
         moments = residuals[:, :, None] * centred[:, None, n_responses:][..., is_dummy]
         return moments.reshape(part.n_entities, -1) + influence.of(part) @ jacobian.T
 

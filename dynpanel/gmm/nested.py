@@ -137,6 +137,8 @@ def _check_comparable(a: Fit, b: Fit) -> None:
                 f"The fits have {in_a:,} and {in_b:,} {what}. Fit both on the same sample "
                 "(see subset), with the same clusters."
             )
+    if a.weights != b.weights:
+        raise DynpanelError("The fits have different sampling weights. Give both the same.")
     first, second = ([response.name for response in state.responses] for state in (a, b))
     if first != second:
         raise DynpanelError(f"The fits explain {first} and {second}, so they are not nested.")

@@ -137,7 +137,7 @@ class Equations:
         def squares(part: Partition) -> tuple[Array, int]:
             data = part.stack([*design.responses, *design.columns], part.read)
             residuals = part.transformed(self.transform, np.tensordot(weights, data, 1))
-            flat = residuals.reshape(len(weights), -1)
+            flat = part.weighted(residuals, 0.5).reshape(len(weights), -1)
             return flat @ flat.T, int(np.count_nonzero(part.transformed_rows(self.transform)))
 
         products, n_rows = design.partitions.sum(squares)

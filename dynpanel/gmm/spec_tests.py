@@ -10,7 +10,7 @@ from dynpanel._linalg import inverse, inverse_root, quadratic_form
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core import cue
-from dynpanel.core.fit import Fit
+from dynpanel.core.fit import ONE_WAY_ONLY, Fit
 from dynpanel.core.influence import Influence
 from dynpanel.core.moments import Moments, root_among, take_step
 from dynpanel.core.serial_correlation import LaggedProducts, lagged_products
@@ -70,7 +70,8 @@ class FittedGMM:
 def hansen(fit: Fit, details: GMMDetails) -> HypothesisTest:
     """Return the two-step criterion as a test."""
     df = details.n_instruments - len(fit.params)
-    return hansen_test(details.hansen, df, singular=details.weight_rank < details.n_instruments)
+    singular = details.weight_rank < details.n_instruments
+    return fit.qualified(hansen_test(details.hansen, df, singular=singular))
 
 
 def sargan(fitted: FittedGMM) -> HypothesisTest:
@@ -154,6 +155,8 @@ def _without(
     if not step.converged:
         return undefined("the fit without this block did not converge")
     row = HansenDifference.of(details.hansen, df, step.criterion, df_without)
+    if fitted.fit.two_way is not None:
+        return row._replace(note=ONE_WAY_ONLY.removesuffix("."))
     gone = [group for group in compress(instruments.groups, dropped) if group.kind != "constant"]
     has_invariant = bool(gone and fitted.design.having(Role.INVARIANT))
     if has_invariant and not identifies_invariant(fitted.problem, fitted.design, gone):

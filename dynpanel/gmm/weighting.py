@@ -37,9 +37,12 @@ def error_covariance(layout: Layout, weight: str, variance_ratio: float = 0.0) -
 
 
 def cross_products(
-    layout: Layout, covariances: Sequence[ErrorCovariance]
+    layout: Layout, covariances: Sequence[ErrorCovariance], as_covariance: bool = False
 ) -> tuple[Array, list[Array]]:
-    """Return ``Z'data``, and ``sum Z_i' H Z_i`` for each H, in one pass over the entities."""
+    """Return ``Z'data``, and ``sum Z_i' H Z_i`` for each H, in one pass over the entities.
+
+    ``as_covariance`` of the moments, the latter takes any sampling weight twice.
+    """
     size = layout.n_columns
     pairs = {
         first: _linked_rows(pattern, np.any([h[first] for h in covariances], axis=0))
@@ -49,6 +52,8 @@ def cross_products(
     def terms(matrices: Matrices) -> tuple[Scattered, dict[int, tuple[Array, ...]]]:
         first = matrices.part.first_period
         z = matrices.masked_z()
+        if as_covariance:
+            z = matrices.part.weighted(z, 0.5)
         products = tuple(z[own] @ z[others].T for _, own, others in pairs[first])
         shape = (size, len(layout.data))
         sums = Scattered(shape, matrices.pattern.columns, matrices.cross(matrices.data))
@@ -114,7 +119,7 @@ def shock_products(matrices: Matrices, layout: Layout, among: Mask | bool = True
     products = np.zeros((len(columns), len(columns)))
     for t in np.flatnonzero((read & among).any(axis=1)):
         shock = np.zeros(read.shape)
-        shock[t] = read[t] & among
+        shock[t] = matrices.part.weighted(read[t] & among, 0.5)
         errors = [layout.transform.apply(shock, read)] if layout.transform else []
         if layout.levels:
             errors.append(shock)

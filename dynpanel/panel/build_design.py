@@ -17,6 +17,7 @@ from dynpanel.panel.precision import restore_terms
 from dynpanel.panel.presample import differenceable, just_before, presample_note
 from dynpanel.panel.sample import Narrow, find_sample
 from dynpanel.panel.source import Source
+from dynpanel.panel.weights import sample_weights
 
 
 def build_design(
@@ -53,6 +54,12 @@ def build_design(
     presample = None if outside is None else just_before(usable, outside)
     read = usable if presample is None else usable | presample
 
+    weights = None
+    if source.panel.weights is not None:
+        weights = sample_weights(
+            source.panel.weights, source.panel.index, usable, source.panel.selected
+        )
+
     coded_with_intercept = spec.intercept or absorbs_levels
     contrasts.learn(evaluator, [*terms, *spec.absorbed], read, coded_with_intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
@@ -84,6 +91,7 @@ def build_design(
         evaluator.memory,
         notes,
         presample=presample,
+        weights=weights,
     )
 
 

@@ -43,6 +43,40 @@ class Clusters(Record):
         return sums.T @ (sums if right is None else self.sums(right))
 
 
+@dataclass(frozen=True)
+class TwoWayClusters(Record):
+    """Two clusterings that cut across each other, as a pair's two countries do."""
+
+    first: Clusters
+    second: Clusters
+    both: Clusters  # the entities that share a cluster of each
+
+    @classmethod
+    def of(cls, first: Clusters, second: Clusters) -> TwoWayClusters:
+        """Cross two clusterings that have codes."""
+        assert first.codes is not None and second.codes is not None
+        cells, codes = np.unique(first.codes * second.count + second.codes, return_inverse=True)
+        return cls(first, second, Clusters(f"{first.name} and {second.name}", len(cells), codes))
+
+    @property
+    def count(self) -> int:
+        """The number of clusters in the smaller dimension, which sets the degrees of freedom."""
+        return min(self.first.count, self.second.count)
+
+    def take(self, entities: Any) -> TwoWayClusters:
+        """Return the clusters of some entities."""
+        return TwoWayClusters(*(own.take(entities) for own in (self.first, self.second, self.both)))
+
+    def without_codes(self) -> TwoWayClusters:
+        """Return the names and counts alone."""
+        parts = (self.first, self.second, self.both)
+        return TwoWayClusters(*(replace(own, codes=None) for own in parts))
+
+    def outer(self, rows: Array) -> Array:
+        """Return ``V_a + V_b - V_ab`` (Cameron, Gelbach and Miller 2011). It may be indefinite."""
+        return self.first.outer(rows) + self.second.outer(rows) - self.both.outer(rows)
+
+
 def by_entity(index: PanelIndex, sampled: Mask) -> Clusters:
     """Return the clusters that are the sampled entities themselves."""
     name = "/".join(map(str, index.entities.names))
@@ -62,6 +96,11 @@ def by_column(index: PanelIndex, usable: Mask, groups: Values, name: str) -> Clu
             "or leave the entity out with subset."
         )
     moves = usable & (codes >= 0) & (codes != cluster)
+    if moves.any() and name == index.time:
+        raise PanelDataError(
+            f"There are too few periods to cluster by {name!r}. Use time_effects=True for the "
+            "shocks that all entities share, or time_effects='column' for those of each group."
+        )
     if moves.any():
         raise PanelDataError(
             f"The cluster {name!r} changes within an entity, at {index.describe(moves)}. Each "

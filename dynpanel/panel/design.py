@@ -20,6 +20,7 @@ from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition, Partitions, partitions_of
 from dynpanel.panel.transforms import Transform, clear
+from dynpanel.panel.weights import Weights
 
 CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
 OUTSIDE = "outside the subset"  # the first reason for leaving rows out
@@ -73,6 +74,7 @@ class Design:
     dropped: tuple[str, ...] = ()  # the collinear columns
     presample: Mask | None = None  # rows without an equation, which a first difference reads
     instrumented: Mask | None = None  # the periods that have every untransformed instrument
+    weights: Weights | None = None
 
     @property
     def index(self) -> PanelIndex:
@@ -104,7 +106,7 @@ class Design:
         dated = self.instrumented
         if self.presample is not None:
             dated = self.usable if dated is None else self.usable & dated
-        return partitions_of(self.index.cohorts, self.usable, self.read, dated)
+        return partitions_of(self.index.cohorts, self.usable, self.read, dated, self.weights)
 
     def residual_weights(self, params: Array) -> Array:
         """Return ``[I, -B]``, which turns the responses and regressors into the residuals."""

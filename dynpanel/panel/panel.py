@@ -16,6 +16,7 @@ from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.index import PanelIndex, build_index, within_reach
 from dynpanel.panel.period_labels import doubt_about_labels
 from dynpanel.panel.values import Values, categories
+from dynpanel.panel.weights import WeightColumn
 
 _HEAD = 64  # so many entities show at once that a variable moves
 
@@ -47,6 +48,7 @@ class Panel:
     filled: dict[str, Mask] = field(default_factory=dict)  # cells given their entity's one value
     drawn: bool = False  # from another panel, as by the bootstrap
     unread: tuple[int, int] = _NOTHING  # the rows and entities that no lag from the subset reaches
+    weights: WeightColumn | None = None
 
     def take(self, entities: Codes, labels: Codes | None) -> Panel:
         """Return the panel of these entities. One that is drawn twice becomes two."""
@@ -56,7 +58,10 @@ class Panel:
                 variables[name] = values.holding(values.array[:, entities])
         index = self.index.take(entities, labels)
         selected = self.selected[:, entities]
-        return Panel(index, variables, selected, _NOTHING, (), self.varying, drawn=True)
+        weights = None if self.weights is None else self.weights.take(entities)
+        return Panel(
+            index, variables, selected, _NOTHING, (), self.varying, drawn=True, weights=weights
+        )
 
     def to_frame(self) -> tuple[pd.DataFrame, Mask]:
         """Return a table that gives this panel again, and its subset."""
@@ -66,6 +71,8 @@ class Panel:
             if name not in frame.columns:
                 series = values.holding(values.array[places]).series()
                 frame[name] = series.astype("boolean") if values.boolean else series
+        if self.weights is not None and self.weights.name not in frame.columns:
+            frame[self.weights.name] = self.weights.values[places]
         return frame, self.selected[places]
 
 

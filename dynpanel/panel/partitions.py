@@ -8,7 +8,7 @@ partitions, so an estimator needs to know only the `Partition.periods` of its ro
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -18,6 +18,7 @@ import numpy as np
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.transforms import Transform, clear
+from dynpanel.panel.weights import Weights
 
 PARTITION_SIZE = 1000  # entities, so that their arrays stay in the processor's cache
 T = TypeVar("T")
@@ -39,6 +40,9 @@ class Partition:
     usable: Mask  # the rows that have a level equation
     read: Mask  # those, and the rows that only a difference reads
     dated: Mask | None  # the periods that may have a transformed equation, if not all
+    # The sampling weights, with a mean of 1 over the design's rows. None if there are none.
+    weights: Array | None = None  # by entity
+    row_weights: Array | None = None  # by period and entity, only if they vary within an entity
 
     @property
     def n_entities(self) -> int:
@@ -71,6 +75,13 @@ class Partition:
         clear(stacked, keep)
         return stacked
 
+    def weighted(self, values: Array, power: float = 1.0) -> Array:
+        """Return values times a power of the weights. Their last axis runs over the entities.
+
+        With the power 1/2 on the data, every product of two variables takes the weight once.
+        """
+        return values if self.weights is None else values * self.weights**power
+
     def transformed_rows(self, transform: Transform) -> Mask:
         """Return which rows of the transformed equation exist. They are dated from period 1."""
         rows = transform.rows(self.read)
@@ -83,17 +94,24 @@ class Partition:
             clear(values, self.dated[1:])
         return values
 
-    def split(self, size: int) -> Iterator[Partition]:
-        """Yield the same entities in partitions of at most this size."""
-        for start in range(0, self.n_entities, size):
-            own = slice(start, min(start + size, self.n_entities))
-            yield Partition(
-                slice(self.entities.start + own.start, self.entities.start + own.stop),
-                self.first_period,
-                self.usable[:, own],
-                self.read[:, own],
-                None if self.dated is None else self.dated[:, own],
-            )
+    def take(self, own: slice) -> Partition:
+        """Return the partition of some of its entities."""
+        return Partition(
+            slice(self.entities.start + own.start, self.entities.start + own.stop),
+            self.first_period,
+            self.usable[:, own],
+            self.read[:, own],
+            None if self.dated is None else self.dated[:, own],
+            None if self.weights is None else self.weights[own],
+            None if self.row_weights is None else self.row_weights[:, own],
+        )
+
+    def split(self, size: int) -> list[Partition]:
+        """Return the same entities in partitions of at most this size."""
+        if self.n_entities <= size:
+            return [self]
+        starts = range(0, self.n_entities, size)
+        return [self.take(slice(start, min(start + size, self.n_entities))) for start in starts]
 
 
 @dataclass(frozen=True)
@@ -196,14 +214,19 @@ class Partitions:
 
 
 def partitions_of(
-    cohorts: Sequence[tuple[int, slice]], usable: Mask, read: Mask, dated: Mask | None
+    cohorts: Sequence[tuple[int, slice]],
+    usable: Mask,
+    read: Mask,
+    dated: Mask | None,
+    weights: Weights | None = None,
 ) -> Partitions:
     """Cut a grid into partitions, given each cohort's first period and entities."""
+    by_entity = None if weights is None else weights.by_entity
+    by_row = None if weights is None else weights.by_row
+    grid = Partition(slice(0, usable.shape[1]), 0, usable, read, dated, by_entity, by_row)
     parts: list[Partition] = []
-    for first_period, own in cohorts:
-        own_dated = None if dated is None else dated[:, own]
-        cohort = Partition(own, first_period, usable[:, own], read[:, own], own_dated)
-        parts += cohort.split(PARTITION_SIZE)
+    for first_period, entities in cohorts:
+        parts += replace(grid.take(entities), first_period=first_period).split(PARTITION_SIZE)
     return Partitions(tuple(parts))
 
 

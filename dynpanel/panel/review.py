@@ -48,6 +48,8 @@ def _unused(design: Design, used: Mask) -> tuple[list[str], list[str]]:
     """
     panel = design.panel
     with_response = panel.selected.copy()
+    if panel.weights is not None:
+        with_response &= panel.weights.values != 0
     for name in {name for response in design.spec.responses for name in response.columns}:
         with_response &= ~panel.variables[name].missing
     terms = [*design.spec.responses, *(regressor.term for regressor in design.spec.regressors)]

@@ -36,6 +36,7 @@ class Sample:
 
 class _Kind(Enum):
     SUBSET = auto()
+    WEIGHT = auto()
     RECORDED = auto()
     KNOWN_LEVEL = auto()
     ESTIMATOR = auto()
@@ -84,6 +85,9 @@ def _one_round(
 ) -> tuple[Mask, dict[_Requirement, Stage]]:
     """Return the candidates that meet every requirement, with means as the evaluator has them."""
     stages = {_Requirement(_Kind.SUBSET): Stage(OUTSIDE, evaluator.panel.selected)}
+    if evaluator.panel.weights is not None:
+        has_weight = evaluator.panel.weights.values != 0
+        stages[_Requirement(_Kind.WEIGHT)] = Stage("the weight is 0", has_weight)
     for node in dict.fromkeys(factor for term in terms for factor in term.factors):
         stage = Stage(f"{node} is missing", ~evaluator.missing(node))
         stages[_Requirement(_Kind.RECORDED, node)] = stage

@@ -24,6 +24,7 @@ from dynpanel.panel.conditions import read_column
 from dynpanel.panel.panel import Panel, Placement, load_panel
 from dynpanel.panel.precision import restore_variables
 from dynpanel.panel.values import Values, categories
+from dynpanel.panel.weights import WeightColumn, as_numbers
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,19 @@ class Source:
         if labels is not None:
             labels = labels[order]
         return replace(self, panel=self.panel.take(entities, labels), frame=None, placement=None)
+
+    def weighted_by(self, name: Any, may_vary: bool) -> Source:
+        """Return the source with the sampling weights in this column."""
+        if not isinstance(name, str):
+            raise PanelDataError(
+                f"weights must be the name of a column, not a {type(name).__name__}. Put them in "
+                "the data, as with data.assign(weight=...)."
+            )
+        assert self.frame is not None and self.placement is not None  # it has just been read
+        values = self.placement.scatter(as_numbers(tables.column(self.frame, name), name), np.nan)
+        return replace(
+            self, panel=replace(self.panel, weights=WeightColumn(name, values, may_vary))
+        )
 
     def groups(self, groups: Any) -> Values:
         """Return the grid of a grouping: a column's name, or a value for each row."""

@@ -138,7 +138,8 @@ def hausman_test(
     statistic, _ = quadratic_form(directions @ difference, cov)
     if not (a.record.converged and b.record.converged):
         remarks.append("A fit did not converge.")
-    return chi2_test(name, null, statistic, df, " ".join(remarks))
+    test = chi2_test(name, null, statistic, df, " ".join(remarks))
+    return (b if a.record.two_way is None else a).record.qualified(test)
 
 
 def _contrast(a: Fit, b: Fit, params: Any) -> Contrast:

@@ -1,0 +1,102 @@
+"""Sampling weights: the inverse of each entity's probability of being in the sample.
+
+A sum such as ``Z'X`` or a likelihood takes the weight once. An entity's moments and influence do
+too, so their covariance takes it on each side. Counts stay unweighted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._record import Record
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.exceptions import PanelDataError
+from dynpanel.panel.index import PanelIndex
+
+_ROUNDING = 1e-6  # weights that differ by a smaller share are one weight, in two precisions
+
+
+@dataclass(frozen=True)
+class WeightColumn:
+    """The column of weights, as the data have it."""
+
+    name: str
+    values: Array  # periods by entities; NaN where it is missing
+    may_vary: bool  # whether the estimator takes weights that vary within an entity
+
+    def take(self, entities: Codes) -> WeightColumn:
+        """Return the weights of these entities."""
+        return replace(self, values=self.values[:, entities])
+
+
+@dataclass(frozen=True)
+class WeightFacts(Record):
+    """What results say of the weights."""
+
+    name: str
+    effective_entities: float  # Kish's: (sum w)^2 / sum w^2
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The weights of a sample, scaled to a mean of 1 over its rows. Outside it they are 0."""
+
+    name: str
+    by_entity: Array  # the entity's mean, if they vary
+    by_row: Array | None  # periods by entities; None unless they vary within an entity
+
+    @property
+    def facts(self) -> WeightFacts:
+        """The name, and the effective number of entities."""
+        return WeightFacts(
+            self.name, float(self.by_entity.sum() ** 2 / np.square(self.by_entity).sum())
+        )
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """Return a column of weights as floats."""
+    if not pd.api.types.is_numeric_dtype(column.dtype):
+        raise PanelDataError(
+            f"The weights {name!r} must be numbers, not {column.dtype}. Convert them with "
+            "pd.to_numeric."
+        )
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def sample_weights(
+    column: WeightColumn, panel_index: PanelIndex, usable: Mask, selected: Mask
+) -> Weights:
+    """Check the weights of the usable rows, and scale them."""
+    name = column.name
+    values = column.values
+    missing = usable & np.isnan(values)
+    if missing.any():
+        raise PanelDataError(
+            f"The weight {name!r} is missing for {panel_index.describe(missing)}. Fill it in, or "
+            "set it to 0 to leave the entity out."
+        )
+    invalid = usable & ((values < 0) | np.isinf(values))
+    if invalid.any():
+        raise PanelDataError(
+            f"The weight {name!r} is negative or infinite for {panel_index.describe(invalid)}. If "
+            "that is a code for a missing weight, set it to 0 to leave the entity out."
+        )
+    by_row = np.where(usable, values, 0)
+    by_row /= by_row.max()  # so that the sums below cannot overflow
+    by_row *= np.count_nonzero(usable) / by_row.sum()
+    by_entity = by_row.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
+    varies = usable & (np.abs(by_row - by_entity) > _ROUNDING * by_entity)
+    if column.may_vary:
+        return Weights(name, by_entity, by_row if varies.any() else None)
+    varies |= selected & (values == 0) & (by_entity > 0)
+    if varies.any():
+        entity = panel_index.name(int(varies.any(axis=0).argmax()))
+        raise PanelDataError(
+            f"The weight {name!r} varies within {entity}. Only FixedEffects takes weights that "
+            "vary over time. Give each entity one weight, such as its longitudinal weight, or its "
+            f"first: data.groupby(entity)[{name!r}].transform('first')."
+        )
+    return Weights(name, by_entity, None)
