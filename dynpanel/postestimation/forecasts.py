@@ -15,7 +15,6 @@ from dynpanel.formula.spec import Role
 from dynpanel.panel.design import Design
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.partitions import Partition, Scattered
-from dynpanel.panel.transforms import demeaned
 from dynpanel.postestimation.derived import band
 from dynpanel.postestimation.dynamics import Dynamics, read_dynamics, read_horizon
 from dynpanel.postestimation.future import Future, continue_panel
@@ -105,38 +104,44 @@ def _moments(
     history: Array,
 ) -> tuple[Array, Array]:
     """Return the forecasts and their mean squared errors, steps by responses by entities."""
-    sigma = _shock_covariance(fit, design)
+    means, sigma = _between_and_within(fit, design)
+    m = len(sigma)
     psi = dynamics.moving_average(fit.coefficients, len(regressors))
-    shape = (len(psi), len(sigma), len(entities))
+    shape = (len(psi), m, len(entities))
     places = np.full(design.usable.shape[1], -1)  # of the grid's entities among those to forecast
     places[entities] = np.arange(len(entities))
 
     def of_partition(part: Partition) -> tuple[Scattered, Scattered]:
         wanted = places[part.entities] >= 0
-        own = np.s_[..., places[part.entities][wanted]]
-        counts = part.counts[wanted]
-        y_bar = part.stack(design.responses).sum(axis=1)[:, wanted] / counts
-        x_bar = part.stack(design.columns).sum(axis=1)[:, wanted] / counts
+        own = places[part.entities][wanted]
+        y_bar, x_bar = np.split(means.take(entities[own], axis=1), [m])
         effects = y_bar - fit.coefficients @ x_bar
-        mean, x = run_forward(dynamics, fit.coefficients, regressors[own], history[own], effects)
-        variance = error_variance(psi, sigma, fit.cov, x - x_bar, counts)
-        return Scattered(shape, own, mean), Scattered(shape, own, variance)
+        x = regressors.take(own, axis=2)
+        mean, x = run_forward(dynamics, fit.coefficients, x, history.take(own, axis=2), effects)
+        variance = error_variance(psi, sigma, fit.cov, x - x_bar, part.counts[wanted])
+        return Scattered(shape, (..., own), mean), Scattered(shape, (..., own), variance)
 
     mean, variance = design.partitions.sum(of_partition)
     return np.asarray(mean), np.asarray(variance)
 
 
-def _shock_covariance(fit: Fit, design: Design) -> Array:
-    """Return the residuals' covariance within entities."""
+def _between_and_within(fit: Fit, design: Design) -> tuple[Array, Array]:
+    """Return the means of ``[y, X]`` by entity, and the residuals' covariance within entities."""
+    variables = (*design.responses, *design.columns)
+    shape = (len(variables), design.usable.shape[1])
     weights = design.residual_weights(fit.params)
 
-    def of_partition(part: Partition) -> tuple[Array, int]:
-        residuals = np.tensordot(weights, part.stack((*design.responses, *design.columns)), 1)
-        within = demeaned(residuals, part.usable)[:, part.usable]
-        return within @ within.T, within.shape[1] - int(np.count_nonzero(part.counts))
+    def of_partition(part: Partition) -> tuple[Scattered, Array, int]:
+        values = part.stack(variables)
+        means = values.sum(axis=1) / np.maximum(part.counts, 1)
+        residuals = np.tensordot(weights, values, 1)
+        within = np.where(part.usable, residuals - (weights @ means)[:, None], 0)
+        flat = within.reshape(len(weights), -1)
+        df = int(part.counts.sum() - np.count_nonzero(part.counts))
+        return Scattered(shape, (..., part.entities), means), flat @ flat.T, df
 
-    squares, df = design.partitions.sum(of_partition)
-    return squares / (df or np.nan)
+    means, squares, df = design.partitions.sum(of_partition)
+    return np.asarray(means), squares / (df or np.nan)
 
 
 def run_forward(
@@ -146,13 +151,15 @@ def run_forward(
     past = list(history)
     path = regressors.copy()
     responses = []
+    # Only the lags that a term reads are touched, so that a gap elsewhere does no harm.
+    on_the_right = np.argwhere(dynamics.feedback)
+    on_the_left = np.argwhere(dynamics.left[1:])
     for columns in path:
-        # Only the lags that a term reads are touched, so that a gap elsewhere does no harm.
-        for lag, column, variable in np.argwhere(dynamics.feedback):
+        for lag, column, variable in on_the_right:
             columns[column] += dynamics.feedback[lag, column, variable] * past[-lag][variable]
         responses.append(coefficients @ columns + effects)
         level = responses[-1].copy()
-        for lag, variable, _ in np.argwhere(dynamics.left[1:]):
+        for lag, variable, _ in on_the_left:
             level[variable] -= dynamics.left[lag + 1, variable, variable] * past[-lag - 1][variable]
         past.append(level)
     return np.array(responses), path
