@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,7 @@ from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.diagnosis import Diagnosis
+from dynpanel.postestimation.restrictions import Restrictions
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -68,6 +71,10 @@ class GMMResults(PanelResults):
         return FittedGMM(
             equations, self.record, self.details, self.grid_influence(), self.grid_clusters()
         )
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Return the overidentifying restrictions, for `hausman_test`."""
+        return Restrictions(self.hansen_test().df or 0)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).

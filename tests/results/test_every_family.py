@@ -177,3 +177,11 @@ def test_maketables_reads_all_families():
     for res, (_, column) in zip(fits, table.items(), strict=True):
         cells = " ".join(pd.Series(column).astype(str))
         assert all(f"{b:.5f}" in cells for b in res.params) and str(res.nobs) in cells
+
+
+def test_the_hausman_test_and_tables_know_of_the_instruments(res):
+    stages = [res, res.first_stage] if hasattr(res, "first_stage") else [res]
+    expected = sum(stage.hansen_test().df for stage in stages if hasattr(stage, "hansen_test"))
+    assert res.restrictions(res.record.names).count == expected
+    assert res.report().n_instruments == getattr(stages[-1], "n_instruments", None)
+    assert res.report().llf == getattr(stages[-1], "llf", None)
