@@ -1,12 +1,13 @@
 """The designs of Juodis (2018), and a short run of one cell of its Table C.2."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
 import dynpanel as dp
-from docs.studies.reproduction import juodis
+from docs.studies.reproduction import juodis, juodis_estimators
 from dynpanel.simulation import Juodis, monte_carlo
 
 
@@ -86,3 +87,32 @@ def test_the_limit_of_fdls_tells_the_two_starts_apart(covariances, periods, bias
         variance = phi @ variance @ phi.T + sigma
     limit = 2 * (phi - (periods - 1) * sigma @ np.linalg.inv(squares)) + np.eye(2)
     assert (100 * (limit - phi)[0]).round(1).tolist() == bias
+
+
+@pytest.mark.parametrize(("number", "periods"), [(2, 3), (4, 6)])
+def test_the_reproductions_estimators_are_panel_vars(number, periods):
+    """In a panel joined by its mirror image, the likelihood's intercept is zero, as the paper's."""
+    design = Juodis(design=number, n_entities=500, n_periods=periods)
+    half = paths(design)
+    y = np.concatenate([half, -half])
+    index = pd.MultiIndex.from_product([range(len(y)), range(periods + 1)])
+    data = pd.DataFrame(y.reshape(-1, 2), index, ["a", "b"])
+    found = juodis_estimators.estimates(y[None])
+    found["HK"] = juodis_estimators.hahn_kuersteiner(juodis_estimators.Products.of(y[None]))
+    methods = {
+        "AB-GMM": "difference",
+        "Sys-GMM": "system",
+        "FDLS": "fdls",
+        "HK": "within-corrected",
+        "TMLEc": "tml-stationary",
+        "TMLEr": "tml",
+    }
+    for name, method in methods.items():
+        expected = juodis.fit(method, data).params[["a:L.a", "a:L.b", "b:L.a", "b:L.b"]]
+        assert_allclose(found[name].ravel(), expected, atol=1e-5, err_msg=name)
+
+
+def test_kiviets_start_is_consistent():
+    design = Juodis(n_entities=40_000, n_periods=3)
+    products = juodis_estimators.Products.of(paths(design)[None])
+    assert_allclose(juodis_estimators.kiviet(products, design.phi[None])[0], design.phi, atol=0.02)
