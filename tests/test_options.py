@@ -69,7 +69,7 @@ def test_the_manual_lists_the_options(estimator):
 def test_two_stage_shows_its_first_stages_options():
     assert {"first_stage", "collapse", "projection"} <= set(own_options(dp.TwoStage))
     assert "passed on to FixedEffectsQML." in api.two_stage.__doc__
-    assert "both stages use only part 3" in api.two_stage.__doc__
+    assert "both stages use only the formula" in api.two_stage.__doc__
 
 
 @pytest.mark.parametrize(

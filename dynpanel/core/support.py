@@ -37,6 +37,11 @@ class Support:
     entities: Mask  # those of the clusters that have a sizeable share
     exclusive: bool  # those clusters are few, and have all but the whole of it
 
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether `thin_coefficients` has a message on its standard error."""
+        return self.effective < _FEW_BEHIND_A_COEFFICIENT
+
 
 def too_few_clusters(
     design: Design, cov_options: CovarianceOptions, names: Sequence[str]

@@ -4,40 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NoReturn, TypedDict
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from dynpanel._tables import Facts, Table
-from dynpanel._typing import Array, Mask
+from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
-from dynpanel.core.strength import UNDEFINED_F, WEAK, Strength, strength_table, weakness_notes
+from dynpanel.core.strength import UNDEFINED_F, WEAK, strength_table, weakness_notes
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.blocks import InstrumentBlock, instruments_frame, instruments_table
+from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import Restrictions
-from dynpanel.two_stage.first_stage import opened
+from dynpanel.two_stage.estimate import TwoStageDetails
+from dynpanel.two_stage.first_stage import FirstResults
+from dynpanel.two_stage.outside import OutsideResults
+from dynpanel.two_stage.spec_tests import LevelEquation
 
-_OF_EITHER_STAGE = ("Instruments", "Estimator", "Log-likelihood")
-
-
-class TwoStageDetails(TypedDict):
-    """What two-stage results hold beyond the common state."""
-
-    first_stage: Any  # results, or the copied numbers of another package's
-    second: Mask  # which parameters the second stage estimates
-    cov_uncorrected: Array
-    hansen: HypothesisTest
-    n_instruments: int
-    instruments: list[InstrumentBlock]
-    partial_f: list[Strength]
-    level_test: HypothesisTest | None  # of a system first stage against f
-    notes: list[str]
+# How the summary shows those of the first stage's facts that it does not show as they are.
+_FIRST_STAGE_LABELS = {
+    "Instruments": "Stage 1 instruments",
+    "Estimator": "Stage 1 estimator",
+    "Log-likelihood": "Stage 1 log-likelihood",
+    "AIC": None,
+    "BIC": None,
+    "Variance of the effect": None,
+}
 
 
 class TwoStageResults(PanelResults):
@@ -59,36 +56,42 @@ class TwoStageResults(PanelResults):
 
     def __getattr__(self, name: str) -> NoReturn:
         """Say where to find what only the first stage has, such as ``ar_test``."""
-        first = vars(self).get("details", {}).get("first_stage")
-        theirs = isinstance(first, PanelResults) and name[0] != "_" and hasattr(first, name)
-        hint = f" It is the first stage's: use results.first_stage.{name}." * theirs
-        raise AttributeError(f"Two-stage results have no {name!r}.{hint}")
+        message = f"Two-stage results have no {name!r}."
+        if "details" in vars(self) and not name.startswith("_"):
+            first = self.details.first_stage
+            if isinstance(first, PanelResults) and hasattr(first, name):
+                message += f" It is the first stage's: use results.first_stage.{name}."
+        raise AttributeError(message)
 
     @property
     def first_stage(self) -> Any:
         """The first stage's own results."""
-        return opened(self.details["first_stage"])
+        first = self.details.first_stage
+        if isinstance(first, OutsideResults):
+            return replace(first, params=first.params.copy())
+        return first
 
     @property
     def bse_uncorrected(self) -> pd.Series:
         """The second stage's standard errors if the first had no error. For comparison only."""
-        names = self.params.index[self.details["second"]]
-        return pd.Series(np.sqrt(np.diag(self.details["cov_uncorrected"])), names)
+        second = self.details.second_stage
+        names = self.params.index[second.is_gamma]
+        return pd.Series(np.sqrt(np.diag(second.cov_uncorrected)), names)
 
     @property
     def n_instruments(self) -> int:
         """The number of the second stage's instruments, not counting redundant ones."""
-        return self.details["n_instruments"]
+        return self.details.second_stage.n_instruments
 
     @property
     def instruments(self) -> pd.DataFrame:
         """The second stage's blocks of instruments."""
-        return instruments_frame(self.details["instruments"])
+        return instruments_frame(self.details.second_stage.blocks)
 
     @property
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
-        return strength_table(self.details["partial_f"])
+        return strength_table(self.details.second_stage.strengths)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the second stage's overidentifying restrictions, the paper's equation (27).
@@ -105,7 +108,7 @@ class TwoStageResults(PanelResults):
         >>> res.hansen_test().df
         1
         """
-        return self.details["hansen"]
+        return self.details.second_stage.hansen
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust each stage, and what to change if not.
@@ -121,13 +124,14 @@ class TwoStageResults(PanelResults):
         'ok'
         """
         first = self.first_stage
-        found = (
-            first.diagnose().findings if isinstance(first, GMMResults) else [stability(self.record)]
-        )
-        if self.details["level_test"] is not None:
+        if isinstance(first, GMMResults):
+            found = first.diagnose().findings
+        else:
+            found = [stability(self.record)]
+        if self.details.second_stage.level_test is not None:
             found.append(
                 of_test(
-                    self.details["level_test"],
+                    self.details.second_stage.level_test,
                     "The first stage may leave the time-invariant regressors in its error.",
                     "Entry into the panel, or the response's growth, seems to depend on them.",
                     "Use first_stage='conditional' or 'difference'.",
@@ -138,14 +142,18 @@ class TwoStageResults(PanelResults):
                 self.hansen_test(),
                 "The data agree with the split of the regressors by uncorr() and corr().",
                 "Some second-stage instrument seems to be correlated with the entity effect.",
-                "Take a regressor out of uncorr(), put a part 2 term in corr(), or drop an iv().",
+                "Take a regressor out of uncorr(), put a time-invariant one in corr(), or drop an "
+                "iv().",
             )
         )
-        for strength in self.details["partial_f"]:
-            name, f, df = strength.regressor, strength.statistic, strength.df
-            text = f"The robust partial F is {f:.2f} on {df} df; below {WEAK:g} counts as weak."
+        for strength in self.details.second_stage.strengths:
+            name = strength.regressor
+            text = (
+                f"The robust partial F is {strength.statistic:.2f} on {strength.df} df; below "
+                f"{WEAK:g} counts as weak."
+            )
             remedy = f"Put a regressor that predicts {name} in uncorr(), or add an outside iv()."
-            if np.isnan(f):
+            if np.isnan(strength.statistic):
                 text = UNDEFINED_F
                 remedy = "Use more clusters, or fewer instruments."
             topic = f"Instruments of {name}"
@@ -180,72 +188,91 @@ class TwoStageResults(PanelResults):
         )
 
     def _remove_held_data(self) -> None:
-        for first in self._own_first_stage:
-            self.details["first_stage"] = first.without_data()
-        given = self.record.options.get("first_stage")
-        if isinstance(given, PanelResults):
-            options = {**self.record.options, "first_stage": given.without_data()}
+        self.details = replace(self.details, first_stage=_without_data(self.details.first_stage))
+        if isinstance(self.record.options.get("first_stage"), PanelResults | OutsideResults):
+            options = {**self.record.options, "first_stage": self.details.first_stage}
             self.record = replace(self.record, options=options)
 
     def summary_facts(self) -> Facts:
         facts: Facts = []
         for first in self._own_first_stage:
-            facts += [("Stage 1 observations", first.nobs)] * (first.nobs != self.nobs)
-            facts += [("Stage 1 entities", first.n_entities)] * (
-                first.n_entities != self.n_entities
-            )
-            facts += [
-                (f"Stage 1 {label.lower()}" if label in _OF_EITHER_STAGE else label, value)
-                for label, value in first.summary_facts()
-                if label not in ("AIC", "BIC", "Variance of the effect")
-            ]
+            if first.nobs != self.nobs:
+                facts.append(("Stage 1 observations", first.nobs))
+            if first.n_entities != self.n_entities:
+                facts.append(("Stage 1 entities", first.n_entities))
+            for label, value in first.summary_facts():
+                shown = _FIRST_STAGE_LABELS.get(label, label)
+                if shown is not None:
+                    facts.append((shown, value))
         return [*facts, ("Stage 2 instruments", self.n_instruments)]
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        second = self.details["second"]
-        first = self.details["first_stage"]
-        title = first.record.title if isinstance(first, PanelResults) else first["title"]
-        if isinstance(first, PanelResults) and first.record.having(Role.INVARIANT):
-            title += ", given the time-invariant regressors"
-        options = self.record.fit_options
-        if options["second_steps"] == 1:
-            method = "2SLS"
-        elif options.get("second_corrected"):
-            method = "two-step GMM, with Windmeijer's correction"
-        else:
-            method = "two-step GMM"
-        tables = [
-            coefficient_table(
-                self, alpha, np.flatnonzero(~second).tolist(), f"First stage: {title}"
-            ),
-            coefficient_table(
-                self, alpha, np.flatnonzero(second).tolist(), f"Second stage: {method}"
-            ),
+        is_gamma = self.details.second_stage.is_gamma
+        theta = np.flatnonzero(~is_gamma).tolist()
+        gamma = np.flatnonzero(is_gamma).tolist()
+        return [
+            coefficient_table(self, alpha, theta, f"First stage: {self._first_title}"),
+            coefficient_table(self, alpha, gamma, f"Second stage: {self._second_title}"),
+            *instrument_tables(self.details),
         ]
-        if isinstance(self.first_stage, GMMResults):
-            tables.append(
-                instruments_table(self.first_stage.details.blocks, "Instruments, stage 1")
-            )
-        return [*tables, instruments_table(self.details["instruments"], "Instruments, stage 2")]
+
+    @property
+    def _first_title(self) -> str:
+        first = self.details.first_stage
+        if isinstance(first, OutsideResults):
+            return first.title
+        if first.record.having(Role.INVARIANT):
+            return f"{first.record.title}, given the time-invariant regressors"
+        return first.record.title
+
+    @property
+    def _second_title(self) -> str:
+        options = self.details.second_stage.options
+        if options.second_steps == 1:
+            return "2SLS"
+        if options.second_corrected:
+            return "two-step GMM, with Windmeijer's correction"
+        return "two-step GMM"
 
     def summary_tests(self) -> list[HypothesisTest]:
-        first = [
-            replace(t, name=f"{t.name}, stage 1")
-            for f in self._own_first_stage
-            for t in f.summary_tests()
+        tests = [
+            replace(test, name=f"{test.name}, stage 1")
+            for first in self._own_first_stage
+            for test in first.summary_tests()
         ]
-        if self.details["level_test"] is not None:
-            first.append(self.details["level_test"])
-        return [*first, self.hansen_test(), *super().summary_tests()]
+        level_test = self.details.second_stage.level_test
+        if level_test is not None:
+            tests.append(level_test)
+        return [*tests, self.hansen_test(), *super().summary_tests()]
 
     def summary_notes(self) -> list[str]:
         notes = [note for first in self._own_first_stage for note in first.summary_notes()]
-        notes += weakness_notes(self.details["partial_f"])
-        return notes + super().summary_notes() + self.details["notes"]
+        notes += weakness_notes(self.details.second_stage.strengths)
+        return notes + super().summary_notes()
 
-    def remove_data(self) -> None:
-        """Free all that is as large as the data, in both stages."""
-        super().remove_data()
-        for holder in (self.details, self.record.options):
-            if isinstance(holder, dict) and isinstance(copied := holder.get("first_stage"), dict):
-                holder["first_stage"] = copied | {"influence": None}
+
+def _without_data(first: FirstResults) -> FirstResults:
+    if isinstance(first, OutsideResults):
+        return replace(first, influence_function=None)
+    return first.without_data()
+
+
+def instrument_tables(details: TwoStageDetails) -> list[Table]:
+    """Return the summary's table for each stage that has instruments."""
+    tables = [instruments_table(details.second_stage.blocks, "Instruments, stage 2")]
+    if isinstance(details.first_stage, GMMResults):
+        blocks = details.first_stage.details.blocks
+        tables.insert(0, instruments_table(blocks, "Instruments, stage 1"))
+    return tables
+
+
+def level_equation(first: FirstResults) -> LevelEquation | None:
+    """Return the level equation of a first stage, if its error holds ``f'gamma``."""
+    if not (isinstance(first, GMMResults) and first.details.options.system):
+        return None
+    if first.record.having(Role.INVARIANT) or not first.record.having(Role.INTERCEPT):
+        return None
+    model = first.model
+    if not isinstance(model, PanelModel):  # reopened results whose formula cannot be run
+        return None
+    return LevelEquation(model.design, first.grid_clusters())

@@ -1,23 +1,18 @@
 """Share out a formula between the two stages."""
 
-from collections import Counter
 from dataclasses import replace
 
-from dynpanel._options import listing
 from dynpanel.exceptions import FormulaError
 from dynpanel.formula.roles import looks_ahead
-from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
+from dynpanel.formula.spec import Instrument, Regressor, Spec
 from dynpanel.formula.terms import Across, Term
-from dynpanel.panel.build_design import build_design, varies
-from dynpanel.panel.design import Column, Design
+from dynpanel.panel.build_design import varies
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.source import Source
 
-SECOND = (Role.INTERCEPT, Role.INVARIANT)
-
 
 def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Instrument, ...]]:
-    """Return part 3's instruments for each stage.
+    """Return the formula's instruments for each stage.
 
     Unless ``stage`` says otherwise, the second takes each ``iv()`` of a time-invariant term.
     Unless ``eq`` says otherwise, any other ``iv()`` is kept out of the first stage's level
@@ -65,43 +60,3 @@ def nuisance_regressors(spec: Spec) -> tuple[Regressor, ...]:
     """
     kept = [regressor for regressor in spec.invariant if not looks_ahead(regressor.term)]
     return tuple(replace(regressor, uncorrelated=True) for regressor in kept)
-
-
-def first_stage_columns(
-    design: Design, names: list[str], dropped: list[str], foreign: list[str]
-) -> list[Column]:
-    """Return the columns of part 1 that the first stage estimates, having checked that they match.
-
-    ``names`` are its regressors, ``dropped`` those it found collinear, and ``foreign`` its own
-    time-invariant ones, which the second stage estimates anew.
-    """
-    columns = [column for column in design.columns if column.role not in SECOND]
-    own = {column.name for column in design.columns}
-    lacking = [c.name for c in columns if c.name not in names and c.name not in dropped]
-    extra = [name for name in names if name not in own and name not in (*foreign, "Intercept")]
-    if lacking or extra:
-        cause = f"it lacks {listing(lacking)}" if lacking else f"the formula lacks {listing(extra)}"
-        raise FormulaError(
-            f"The first stage does not match part 1: {cause}. Give both the same time-varying "
-            "terms and the same time_effects."
-        )
-    return [column for column in columns if column.name in names]
-
-
-def check_constant(source: Source, spec: Spec, design: Design) -> None:
-    """Refuse ``0 +`` where it would give part 1 a dummy for every level, and so a constant.
-
-    The first stage cannot estimate that dummy. Leaving it out would force the constant to zero.
-    """
-    if spec.intercept:
-        return
-    own, shared = (
-        Counter(c.regressor.term for c in columns if c.role not in SECOND)
-        for columns in (build_design(source, spec).columns, design.columns)
-    )
-    if fuller := [term for term in own if own[term] > shared[term]]:
-        raise FormulaError(
-            f"Without an intercept, {fuller[0]} has a dummy for every level, but the first stage "
-            "estimates only their differences. Take 0 + out: the second stage then estimates the "
-            "base level."
-        )

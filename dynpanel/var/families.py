@@ -13,13 +13,12 @@ from dynpanel._typing import Array
 from dynpanel.base.summary import coefficient_tables
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
-from dynpanel.gmm.blocks import instruments_table
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import Diagnosis
 from dynpanel.qml.estimate import STATIONARITY, stationarity_test
 from dynpanel.qml.results import LikelihoodResults
-from dynpanel.two_stage.results import TwoStageResults
+from dynpanel.two_stage.results import TwoStageResults, instrument_tables
 from dynpanel.var.results import PanelVARResults
 
 
@@ -163,13 +162,8 @@ class TwoStageVARResults(PanelVARResults, TwoStageResults):
         return TwoStageResults.summary_facts(self)
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        tables = coefficient_tables(self, alpha)
-        if isinstance(self.first_stage, GMMResults):
-            tables.append(
-                instruments_table(self.first_stage.details.blocks, "Instruments, stage 1")
-            )
-        second = instruments_table(self.details["instruments"], "Instruments, stage 2")
-        return [*tables, second, self._sigma_table()]
+        instruments = instrument_tables(self.details)
+        return [*coefficient_tables(self, alpha), *instruments, self._sigma_table()]
 
     def summary_tests(self) -> list[HypothesisTest]:
         return [

@@ -24,8 +24,11 @@ from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
 from dynpanel.qml import preparation
 from dynpanel.qml.estimate import estimate_transformed
+from dynpanel.two_stage import estimate as two
 from dynpanel.two_stage import stages
-from dynpanel.two_stage.model import TwoStageModel
+from dynpanel.two_stage.first_stage import on_same_grid
+from dynpanel.two_stage.preparation import FirstEquation, prepare_second_stage
+from dynpanel.two_stage.results import level_equation
 from dynpanel.var import least_squares, methods
 from dynpanel.var.families import (
     GMMVARResults,
@@ -316,23 +319,52 @@ class GMMVAR(PanelVAR, GMMModel):  # type: ignore[misc]  # PanelVAR.fit takes ot
         return GMMModel.fit(self, *covariance, **options)
 
 
-class TwoStageVAR(PanelVAR, TwoStageModel):
+class TwoStageVAR(PanelVAR):
     """Any method for part 1, then the second stage for part 2."""
-
-    _first: PanelVAR
-    _without_level_bias = "method='difference'"
 
     def _set_up(self, spec: Spec) -> None:
         first, second = stages.split_instruments(self.source)
         own = spec.first_stage(first)
         self._first = PanelVAR(replace(self.source, spec=own, formula=str(own)), **self.options)
         auto = self.options.get("auto_instruments", True)
-        self._prepare(replace(spec, instruments=first + second), second, None, auto)
+        spec = replace(spec, instruments=first + second)
+        equation = FirstEquation.of_design(self._first.design)
+        self.equation = prepare_second_stage(self.source, spec, second, equation, auto)
+        self.design = self.equation.design
+
+    @property
+    def sampled(self) -> Mask:
+        return self.equation.entities
+
+    @property
+    def given_variables(self) -> set[Any]:
+        return self._first.given_variables
+
+    @property
+    def explicit_formula(self) -> str:
+        if isinstance(self._first, GMMModel):
+            return str(self.equation.explicit(self._first.equations.explicit.instruments))
+        return str(self.equation.explicit(()))
+
+    def doubtful_standard_errors(self, cov_options: Any) -> list[str]:
+        return two.doubtful_in_second_stage(self.design, cov_options, self._first.design)
 
     def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> TwoStageVARResults:
-        first = self._first._estimate(covariance, options)
-        cov_options = self.covariance_options(*covariance[:2], first.use_t)
-        estimate, details = self._fit_second_stage(first, cov_options, 1, None)
+        results = self._first._estimate(covariance, options)
+        cov_options = two.joint_covariance_options(
+            self.source, self.equation, *covariance[:2], results.use_t
+        )
+        first = on_same_grid(self.equation, results.record, results.grid_influence())
+        levels = level_equation(results)
+        estimate, second = two.estimate_two_stage(
+            self.equation,
+            first,
+            two.SecondStageOptions(),
+            cov_options,
+            levels,
+            "method='difference'",
+        )
+        details = two.TwoStageDetails(results, second)
         return TwoStageVARResults(self, estimate, cov_options, options, details)
 
     def select_order(self, maxlags: int = 3, **fit_options: Any) -> LagOrder:

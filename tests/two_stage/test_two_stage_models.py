@@ -347,3 +347,13 @@ def test_wald_tests_and_long_run_effects_span_both_stages(data):
     assert res.wald_test("L.y + f = 1").statistic == pytest.approx(
         (lam + gamma - 1) ** 2 / cov.sum()
     )
+
+
+@pytest.mark.parametrize("first_stage", ["system", "difference"])
+def test_both_stages_do_not_warn_of_the_same_thing(data, first_stage, recwarn):
+    thin = data.query("year > 2000 or id == 0")
+    model = two_stage("y ~ L.y + x | f", thin, first_stage=first_stage, time_effects=True)
+    model.fit("cluster", {"groups": data["id"] % 20}, steps=1)
+    messages = [str(warning.message) for warning in recwarn]
+    assert sum("no valid standard error for Intercept" in text for text in messages) == 1
+    assert sum("There are only 20 values" in text for text in messages) == 1

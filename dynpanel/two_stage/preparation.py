@@ -1,0 +1,235 @@
+"""From a formula to the second stage's equation: its columns, its instruments and its sample."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import listing
+from dynpanel._typing import Mask
+from dynpanel.core.dropped import dropped_note
+from dynpanel.core.fit import Fit
+from dynpanel.core.linear_iv import check_rank
+from dynpanel.exceptions import (
+    FormulaError,
+    IdentificationError,
+    InstrumentWarning,
+    PanelDataError,
+    warn_all,
+)
+from dynpanel.formula.instruments import effect_free_instruments
+from dynpanel.formula.spec import Instrument, Role, Spec
+from dynpanel.formula.validity import invalid_instruments
+from dynpanel.gmm.identification import WAYS_TO_IDENTIFY
+from dynpanel.gmm.instruments import grouped_instruments
+from dynpanel.gmm.problem import Problem, set_up
+from dynpanel.panel.build_design import build_design
+from dynpanel.panel.contrasts import with_contrasts_of
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.partitions import Partitions
+from dynpanel.panel.source import Source
+from dynpanel.two_stage.outside import OutsideResults
+
+SECOND = (Role.INTERCEPT, Role.INVARIANT)  # the roles of the columns of F
+_ADVICE = f"{WAYS_TO_IDENTIFY} An iv() that varies over time needs stage=2."
+
+
+@dataclass(frozen=True)
+class FirstEquation:
+    """What a first stage is fitted to, as far as the second stage's design depends on it."""
+
+    names: Sequence[str]  # of its regressors
+    dropped: Sequence[str]  # those that it found collinear
+    invariant: Sequence[str]  # its own time-invariant ones, which the second stage estimates anew
+    memory: Mapping[str, Any]  # what it learnt from the data, such as the contrasts
+    rows: Mask  # on the second stage's grid
+
+    @staticmethod
+    def of_design(design: Design) -> "FirstEquation":
+        """Describe a first stage on the same grid."""
+        terms = {str(r.term) for r in design.spec.regressors if r.role is not Role.INVARIANT}
+        return FirstEquation(
+            names=design.names,
+            dropped=design.dropped,
+            invariant=[column.name for column in design.having(Role.INVARIANT)],
+            memory=with_contrasts_of(design.memory, terms),
+            rows=design.usable,
+        )
+
+    @staticmethod
+    def of_record(fit: Fit, source: Source) -> "FirstEquation":
+        """Describe a first stage that came fitted."""
+        if fit.response_names != [str(term) for term in source.spec.responses]:
+            raise FormulaError(
+                f"The first stage explains {listing(fit.response_names)}. Give the formula that "
+                "response."
+            )
+        terms = {column.term for column in fit.columns if column.role is not Role.INVARIANT}
+        return FirstEquation(
+            names=[column.name for column in fit.columns],
+            dropped=fit.dropped,
+            invariant=[column.name for column in fit.columns if column.role is Role.INVARIANT],
+            memory=with_contrasts_of(fit.recipe.memory, terms),
+            rows=_rows_of(fit.entities, source),
+        )
+
+    @staticmethod
+    def of_outside(results: OutsideResults, source: Source) -> "FirstEquation":
+        """Describe a first stage from another package."""
+        assert results.influence_function is not None  # it has just been checked
+        rows = _rows_of(results.influence_function.index, source)
+        return FirstEquation(list(results.params.index), (), (), {}, rows)
+
+
+def _rows_of(labels: pd.Index, source: Source) -> Mask:
+    """Return all the rows of the entities that have these labels."""
+    index = source.panel.index
+    matched = index.entities.isin(labels)
+    if not matched.any():
+        raise PanelDataError(
+            f"The first stage has none of these data's entities, such as {index.name(0)}. "
+            "The stages are matched by label: fit both with the same entity column."
+        )
+    return index.present & matched
+
+
+@dataclass(frozen=True)
+class SecondEquation:
+    """``y - W theta = F gamma + e``, for any number of responses. The design has W, then F."""
+
+    design: Design
+    instruments: tuple[Instrument, ...]
+    rows: Mask  # its usable rows, and the first stage's of the entities that only that one has
+
+    @cached_property
+    def entities(self) -> Mask:
+        """The entities of either stage."""
+        return np.logical_or.reduce(self.rows, axis=0)
+
+    @cached_property
+    def partitions(self) -> Partitions:
+        """The partitions for a sum over the entities of either stage."""
+        return replace(self.design, usable=self.rows, presample=None).partitions
+
+    @property
+    def is_gamma(self) -> Mask:
+        """Which parameters the second stage estimates."""
+        in_f = [column.role in SECOND for column in self.design.columns]
+        return np.tile(in_f, len(self.design.responses))
+
+    @property
+    def theta_names(self) -> list[str]:
+        """The names of the first stage's parameters."""
+        design = self.design
+        names = [column.name for column in design.columns if column.role not in SECOND]
+        if len(design.responses) == 1:
+            return names
+        return [f"{response.name}:{name}" for response in design.responses for name in names]
+
+    def explicit(self, first: Sequence[Instrument]) -> Spec:
+        """Return the formula with these instruments of the first stage, and all of the second."""
+        spec = self.design.spec
+        used = {column.regressor for column in self.design.columns}
+        idle = {r.term for r in spec.regressors if r.added and r not in used}
+        instruments = [replace(instrument, stage=1) for instrument in first]
+        for instrument in self.instruments:
+            terms = tuple(term for term in instrument.terms if term not in idle)
+            if terms:
+                instruments.append(replace(instrument, terms=terms))
+        regressors = tuple(r for r in spec.regressors if r.term not in idle)
+        return replace(spec, regressors=regressors, instruments=tuple(instruments))
+
+    def problem(self) -> Problem:
+        """Return the moments ``Z'(y - W theta - F gamma)``, if they identify gamma."""
+        design = self.design
+        blocks = [block for block in design.blocks if block.instrument.stage == 2]
+        problem = set_up(design, grouped_instruments(design, blocks, None), None, True)
+        f = design.having(*SECOND)
+        names = [column.name for column in f]
+        zf = problem.raw.sums[problem.instruments.counted, -len(f) :]
+        if len(zf) < len(f):
+            correlated = [column.name for column in f if not column.regressor.uncorrelated]
+            raise IdentificationError(
+                f"Too few instruments for {listing(correlated or names)}: the second stage has "
+                f"{len(zf)} for {len(f)} coefficients. {_ADVICE}"
+            )
+        check_rank(problem.linear_root @ zf, names, _ADVICE)
+        return problem
+
+
+def prepare_second_stage(
+    source: Source,
+    spec: Spec,
+    given: tuple[Instrument, ...],
+    first: FirstEquation,
+    auto_instruments: bool,
+) -> SecondEquation:
+    """Write out the instruments, and find the sample and the columns.
+
+    ``spec`` has the formula's instruments for both stages, and ``given`` are the second's.
+    """
+    automatic = effect_free_instruments(spec) if auto_instruments else ()
+    instruments = tuple(replace(i, eq="level", stage=2) for i in (*automatic, *given))
+    # Rows that lack an iv() of either stage are not usable, unless no level row needs it.
+    needed = [replace(i, stage=1) for i in spec.instruments if i.kind == "iv" and i not in given]
+    if spec.edition > 1:
+        needed = [i for i in needed if i.transform or i.eq != "diff"]
+    with_contrasts = replace(source, memory={**first.memory, **source.memory})
+    design = build_design(with_contrasts, spec, [*instruments, *needed])
+    f = design.having(*SECOND)
+    if not f:
+        raise FormulaError(
+            "The second stage has nothing to estimate. Add time-invariant regressors, as in "
+            "y ~ L.y + x | f."
+        )
+    _check_constant(source, spec, design)
+    w = _first_stage_columns(design, first)
+    dropped = [c.name for c in design.columns if c.role not in SECOND and c.name in first.dropped]
+    design = replace(design, columns=(*w, *f), dropped=tuple(dropped))
+
+    in_levels = replace(spec, instruments=tuple(replace(i, eq="level") for i in given))
+    invalid = invalid_instruments(in_levels, transform=None, levels=True)
+    design = design.noting(*dropped_note(design), *warn_all(invalid, InstrumentWarning))
+    design = design.without_collinear(among=f)
+    return SecondEquation(design, instruments, design.usable | (first.rows & ~design.sampled))
+
+
+def _first_stage_columns(design: Design, first: FirstEquation) -> list[Column]:
+    """Return the time-varying columns that the first stage estimates, if the two stages match."""
+    varying = [column for column in design.columns if column.role not in SECOND]
+    lacking = [c.name for c in varying if c.name not in (*first.names, *first.dropped)]
+    known = {*design.names, *first.invariant, "Intercept"}
+    extra = [name for name in first.names if name not in known]
+    if lacking or extra:
+        cause = f"it lacks {listing(lacking)}" if lacking else f"the formula lacks {listing(extra)}"
+        raise FormulaError(
+            f"The first stage does not match the formula: {cause}. Give both the same "
+            "time-varying terms and the same time_effects."
+        )
+    return [column for column in varying if column.name in first.names]
+
+
+def _check_constant(source: Source, spec: Spec, design: Design) -> None:
+    """Refuse ``0 +`` where it would give a time-varying term a dummy for every level.
+
+    The first stage cannot estimate that dummy. Leaving it out would force the constant to zero.
+    """
+    if spec.intercept:
+        return
+    alone = _columns_by_term(build_design(source, spec))
+    shared = _columns_by_term(design)
+    fuller = [term for term in alone if alone[term] > shared[term]]
+    if fuller:
+        raise FormulaError(
+            f"Without an intercept, {fuller[0]} has a dummy for every level, but the first stage "
+            "estimates only their differences. Take 0 + out: the second stage then estimates the "
+            "base level."
+        )
+
+
+def _columns_by_term(design: Design) -> Counter[Any]:
+    return Counter(column.regressor.term for column in design.columns if column.role not in SECOND)

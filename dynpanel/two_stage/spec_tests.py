@@ -1,0 +1,154 @@
+"""The tests of the two-stage estimator: of each stage's instruments, and of their strength."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dynpanel._linalg import independent_columns
+from dynpanel._typing import Array
+from dynpanel.core.linear_iv import partial_f
+from dynpanel.core.moments import root_among, take_step
+from dynpanel.core.spec_tests import hansen_test
+from dynpanel.core.strength import Strength
+from dynpanel.exceptions import InstrumentWarning, warn
+from dynpanel.formula.roles import looks_ahead
+from dynpanel.formula.spec import Role
+from dynpanel.gmm.instruments import grouped_instruments
+from dynpanel.gmm.moments import LinearMoments, MappedMoments
+from dynpanel.gmm.problem import Problem, set_up
+from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition, Scores
+from dynpanel.two_stage.preparation import SECOND
+from dynpanel.two_stage.second_stage import SecondStage
+
+_LEVEL_TEST = (
+    "Test of stage 1's level instruments",
+    "the first stage's level instruments are uncorrelated with the time-invariant regressors",
+)
+
+
+def second_stage_hansen(stage: SecondStage) -> HypothesisTest:
+    """Return equation (27) of Kripfganz and Schwarz (2015), and warn if Xi is singular."""
+    df = max(stage.n_informative - len(stage.cov_uncorrected), 0)
+    singular = df > 0 and stage.xi_rank < stage.n_informative
+    if singular:
+        warn(
+            f"The covariance of the second stage's {stage.n_informative} moments is singular (rank "
+            f"{stage.xi_rank}), so its Hansen test and two-step weighting matrix rest on a "
+            "generalised inverse. Use fewer instruments, more clusters, or a robust first stage.",
+            InstrumentWarning,
+        )
+    return hansen_test(
+        stage.hansen,
+        df,
+        singular=singular,
+        name="Hansen test, stage 2",
+        null="the second stage's instruments are valid",
+        undefined="the moments' covariance has too low a rank",
+    )
+
+
+def instrument_strengths(design: Design, problem: Problem, clusters: Clusters) -> list[Strength]:
+    """Return the partial F of each time-invariant regressor that does not instrument itself."""
+    places = zip(problem.raw.regressors, design.columns, strict=True)
+    f = {place: column for place, column in places if column.role in SECOND}
+    strengths = []
+    for place, column in f.items():
+        if not column.regressor.uncorrelated:
+            others = [other for other in f if other != place]
+            strengths.append(Strength(column.name, *_partial_f(problem, place, others, clusters)))
+    return strengths
+
+
+def _partial_f(
+    problem: Problem, regressor: int, others: list[int], clusters: Clusters
+) -> tuple[float, int]:
+    """Return one regressor's partial F, given the others. They are places in the layout's data."""
+    layout = problem.raw.layout
+    counted = problem.instruments.matrix[problem.instruments.counted]
+    raw = LinearMoments(layout, problem.raw.sums, [regressor], others)
+
+    def moment_cov(delta: Array, pi: Array) -> Array:
+        def scores(part: Partition) -> Scores:
+            matrices = layout.matrices(part)
+            fitted = matrices.combine(counted.T @ pi) * matrices.exists
+            unexplained = raw.residuals(matrices, delta)[0] - fitted
+            return Scores(matrices.moments(unexplained).T, raw.places(matrices), raw.size)
+
+        return counted @ (counted @ layout.partitions.outer(clusters, scores)).T
+
+    sums = counted @ problem.raw.sums[:, [regressor, *others]]
+    return partial_f(sums[:, 0], sums[:, 1:], problem.linear_root, moment_cov)
+
+
+@dataclass(frozen=True)
+class LevelEquation:
+    """A system first stage that has an intercept, and leaves ``f'gamma`` in its level error."""
+
+    design: Design
+    clusters: Clusters  # of that design's grid
+
+
+def level_instruments_test(
+    first: LevelEquation, second: Design, params: Array
+) -> HypothesisTest | None:
+    """Return Hansen's test of ``E[z (f'gamma - c)] = 0``, over the level instruments z.
+
+    The level error is ``f'gamma + alpha + u``. Time effects are correlated with it if entry into
+    the panel depends on f, and differences are if the response's growth does. Since f is observed,
+    that can be tested. Under the null every combination of f is uncorrelated with z, so gamma's
+    estimation error does not matter.
+
+    There is no test without an f, or if the intercept is in effect the only level instrument.
+    """
+    f_gamma = _invariant_part(second, params)
+    if not f_gamma[:, second.sampled].any():
+        return None
+    f_gamma -= f_gamma[:, second.sampled].mean(axis=1, keepdims=True)
+    f_gamma[:, ~second.sampled] = np.nan
+    if first.design.index is not second.index:
+        places = second.index.entities.get_indexer(first.design.index.entities)
+        f_gamma = np.where(places >= 0, f_gamma[:, places], np.nan)
+
+    pairs = zip(first.design.responses, f_gamma, strict=True)
+    design = replace(
+        first.design,
+        responses=tuple(replace(column, values=values[None]) for column, values in pairs),
+        columns=first.design.having(Role.INTERCEPT, Role.TIME),
+        usable=first.design.usable & ~np.isnan(f_gamma[0]),
+        presample=None,
+    )
+    blocks = [block for block in design.blocks if block.instrument.eq != "diff"]
+    problem = set_up(design, grouped_instruments(design, blocks, "level"), None, True)
+    raw = problem.raw
+    on_intercept = LinearMoments(raw.layout, raw.sums, raw.responses, raw.regressors[:1])
+    moments = MappedMoments(on_intercept, problem.matrix)
+    n_constants = len(raw.responses)
+    moment_cov = moments.covariance(np.zeros(n_constants), first.clusters)
+
+    n_clusters = design.sampled.sum()
+    if first.clusters.codes is not None:
+        n_clusters = len(np.unique(first.clusters.codes[design.sampled]))
+    if n_clusters <= len(moment_cov):
+        return HypothesisTest(*_LEVEL_TEST, reason="there are no more clusters than instruments")
+    # In a balanced panel the time effects' moments are multiples of the intercept's.
+    keep = independent_columns(moment_cov)
+    if len(keep) <= n_constants:
+        return None
+    statistic = take_step(moments, root_among(moment_cov, keep)).criterion
+    return chi2_test(*_LEVEL_TEST, statistic, len(keep) - n_constants)
+
+
+def _invariant_part(design: Design, params: Array) -> Array:
+    """Return ``f'gamma``, responses by entities.
+
+    Means over time stand for the effect, not beside it, so they are no part of f.
+    """
+    coefficients = params.reshape(len(design.responses), -1)
+    f_gamma = np.zeros((len(coefficients), len(design.sampled)))
+    for column, gamma in zip(design.columns, coefficients.T, strict=True):
+        if column.role is Role.INVARIANT and not looks_ahead(column.regressor.term):
+            f_gamma += gamma[:, None] * column.values
+    return f_gamma
