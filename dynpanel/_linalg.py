@@ -1,5 +1,7 @@
 """Linear algebra whose decisions do not depend on the units of the variables."""
 
+from functools import cache
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -92,6 +94,20 @@ def left_inverse(matrix: Array) -> tuple[Array, int]:
     keep = values > _SMALLEST_SINGULAR_VALUE
     pseudo_inverse = (vt[keep].T / values[keep] / norms[:, None]) @ u[:, keep].T
     return pseudo_inverse, int(keep.sum())
+
+
+@cache
+def lower_triangle(size: int) -> tuple[Codes, Codes]:
+    """Return `np.tril_indices`, which is slow beside the arithmetic of a small fit."""
+    return np.tril_indices(size)
+
+
+def symmetric_basis(size: int) -> Array:
+    """Return the slopes of a symmetric matrix in its lower triangle, as `np.tril_indices` runs."""
+    rows, columns = lower_triangle(size)
+    basis = np.zeros((len(rows), size, size))
+    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
+    return basis
 
 
 def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:

@@ -23,11 +23,13 @@ def main():
         data, _ = dp.simulation.JuodisSarafidis(n_entities=2000, n_periods=n_periods)(seed=1)
         if method == "qml":
             model = dp.FactorQML.from_formula("y ~ L.y + x", data, n_factors=n_factors)
-            forecast = duration.likelihood_seconds(model._likelihood(model._stack), Starts())
+            forecast = duration.likelihood_seconds(
+                model._likelihood(model.problem.arrays), Starts()
+            )
         else:
             options = {"method": method, "n_factors": n_factors}
             model = dp.FactorGMM.from_formula("y ~ L.y + x", data, **options)
-            forecast = model._seconds(Starts())
+            forecast = duration.gmm_seconds(method, model.problem.arrays, n_factors, Starts())
         began = time.process_time()
         model.fit(progress=False)
         measured = time.process_time() - began

@@ -4,17 +4,17 @@ The forecast counts operations and reads no clock, so a model warns on every mac
 docs/studies/factor_duration.py sets it beside measured times.
 """
 
-from collections.abc import Iterable
 from contextlib import AbstractContextManager
 
 from dynpanel._options import flag
 from dynpanel._parallel import in_replication
 from dynpanel._progress import SearchProgress, search_progress
 from dynpanel.exceptions import warn
-from dynpanel.factor.checks import DIFFERENCING
-from dynpanel.factor.estimation import PILOT_STARTS_PER_FACTOR
+from dynpanel.factor.arrays import FactorArrays
+from dynpanel.factor.first_step import PILOT_STARTS_PER_FACTOR
 from dynpanel.factor.likelihood import FactorLikelihood
-from dynpanel.factor.stack import Stack
+from dynpanel.factor.methods import DIFFERENCING
+from dynpanel.factor.selection import ALWAYS_TRIED, possible_counts
 from dynpanel.factor.starts import Starts
 
 LONG_SECONDS = 10.0
@@ -23,39 +23,43 @@ _ITERATION_SECONDS = 1.5e-3  # spent in Python, however small the model
 
 
 def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
-    """Return the time of `FactorLikelihood.fit`. Most of it goes on the Hessians."""
-    n_params, n_periods = likelihood.size, likelihood.length
+    """Return the time of `FactorLikelihood.maxima`. Most of it goes on the Hessians."""
+    n_params = likelihood.n_params
+    n_periods = likelihood.arrays.n_periods
     n_series = len(likelihood.sample.gram)
     hessian = n_params * n_periods * n_series * (n_params + n_periods + n_series)
     iterations = 20 if likelihood.n_factors <= 1 else 100  # from one start
     return iterations * _iteration_seconds(hessian) * starts.count(likelihood.n_factors)
 
 
-def gmm_seconds(method: str, stack: Stack, factor_counts: Iterable[int], starts: Starts) -> float:
-    """Return the time of a GMM fit for each of these numbers of factors, in all."""
-    n_moments, n_entities = stack.n_moments, stack.usable.shape[1]
-    weights = _PRODUCT_SECONDS * n_moments**2 * (n_moments + n_entities / 2)
-    return sum(weights + _search_seconds(method, stack, n, starts) for n in factor_counts)
+def gmm_seconds(method: str, arrays: FactorArrays, n_factors: int | None, starts: Starts) -> float:
+    """Return the time of a GMM fit. If it chooses the factors, count those that it always tries."""
+    tried = (
+        possible_counts(method, arrays)[: ALWAYS_TRIED + 1] if n_factors is None else [n_factors]
+    )
+    n_moments = arrays.n_moments
+    weighting = _PRODUCT_SECONDS * n_moments**2 * (n_moments + arrays.n_entities / 2)
+    return sum(weighting + _search_seconds(method, arrays, n, starts) for n in tried)
 
 
 def _iteration_seconds(n_terms: float) -> float:
     return _ITERATION_SECONDS + _PRODUCT_SECONDS * n_terms
 
 
-def _search_seconds(method: str, stack: Stack, n_factors: int, starts: Starts) -> float:
-    """Return the time of both steps. It goes on products of the weight's root and the Jacobian."""
+def _search_seconds(method: str, arrays: FactorArrays, n_factors: int, starts: Starts) -> float:
+    """Return the time of both steps. It goes on products of the weighting root and Jacobian."""
     if not n_factors:
         return 0.0
     iterations = 10 if n_factors == 1 else 40  # from one start
 
     def from_one_start(n_params: int) -> float:
         # An iteration forms two such products, and reads the root as often as 20 columns would.
-        n_terms = 2 * stack.n_moments**2 * (stack.n_regressors + n_params + 20)
+        n_terms = 2 * arrays.n_moments**2 * (arrays.n_slopes + n_params + 20)
         return iterations * _iteration_seconds(n_terms)
 
     n_starts = starts.count(n_factors)
-    in_factors = n_factors * len(stack.periods)
-    unrestricted = from_one_start(in_factors + n_factors * len(stack.series))
+    in_factors = n_factors * arrays.n_periods
+    unrestricted = from_one_start(in_factors + n_factors * len(arrays.series))
     if method not in DIFFERENCING:
         return n_starts * unrestricted
     pilot = min(n_starts, PILOT_STARTS_PER_FACTOR * n_factors) * unrestricted / 2  # one step

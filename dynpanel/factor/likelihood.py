@@ -6,173 +6,204 @@ sets ``C = I``. Holding some rows of ``F`` instead gives the same maximum, and s
 ``z_i`` explains all of a loading.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
 from dynpanel._linalg import independent_columns, inverse, inverse_root
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes
-from dynpanel.factor.search import End, distinct
-from dynpanel.factor.stack import Stack, contrast
-from dynpanel.factor.starts import Guess, Starts, guesses, rotated
-from dynpanel.qml.gaussian import Block, Jet, Likelihood, Maximum, Sample
+from dynpanel.factor.arrays import FactorArrays, residual_weights
+from dynpanel.factor.search import SearchEnd, search
+from dynpanel.factor.starts import Guess, Starts, guesses
+from dynpanel.qml.gaussian import Block, Jet, Likelihood, Sample
 
-_ROUNDS, _ITERATIONS = 8, 25  # the rows of F that are held are chosen afresh in each round
-_ROUNDING = 1e-8  # of a log-likelihood
+_ROUNDS = 8  # the rows of F that are held are chosen afresh in each round
+_ITERATIONS_PER_ROUND = 25
+_SAME_VALUE = 1e-5  # of twice the log-likelihood
 
 
-@dataclass(frozen=True)
-class LikelihoodFit:
-    """The maximum, in the units of the data."""
+def likelihood_sample(arrays: FactorArrays) -> Sample:
+    """Return each entity's data vector: ``(y_it, w_it')`` for each period, then ``z_i``.
 
-    params: Array
-    cov: Array  # from the inverse Hessian
-    influence: Array
-    llf: float
-    n_params: int
-    factors: Array
-    variances: Array  # of the idiosyncratic error, by period
-    units: Array
-    optima: list[End]  # in standardised units; a criterion is twice the shortfall in llf
+    ``z_i`` holds the instruments of a balanced panel's arrays, made orthonormal.
+    """
+    n = arrays.n_entities
+    z = arrays.series[arrays.is_instrument.any(axis=0)]
+    if len(z):
+        z = inverse_root(z @ z.T / n) @ z
+    return Sample(np.vstack([arrays.data.reshape(-1, n), z]), np.arange(n))
 
 
 class FactorLikelihood:
-    """The likelihood of a balanced stack, whose instruments are the ``z_i``.
+    """The likelihood of a `likelihood_sample`, in the standardised units of its arrays.
 
     The parameters are theta, the unobserved factors by period, Phi by factor, the lower triangle
     of ``C``, and one sigma or one for each period.
     """
 
-    def __init__(self, stack: Stack, n_factors: int, by_period: bool) -> None:
-        self.stack, self.n_factors, self.k = stack, n_factors, stack.n_regressors
-        self.length, _, n = stack.data.shape
-        self.width = stack.observed.shape[1] + n_factors
-        z = stack.series[stack.chosen.any(axis=0)]
-        z = inverse_root(z @ z.T / n) @ z if len(z) else z
-        self.sample = Sample(np.vstack([stack.data.reshape(-1, n), z]), np.arange(n))
-        self.z_start = self.length * (1 + self.k)
-        self.lower = np.tril_indices(self.width)
-        sizes = self.k, self.length * n_factors, self.width * len(z), len(self.lower[0])
-        self.size = sum(sizes) + (self.length if by_period else 1)
-        self.theta, f, phi, self.c, self.sigma = np.split(np.arange(self.size), np.cumsum(sizes))
-        self.f, self.phi = f.reshape(self.length, n_factors), phi.reshape(self.width, len(z))
-        self.unobserved = np.arange(self.width - n_factors, self.width)
-        self.rows = np.arange(self.length)[:, None]
-        self.likelihood = Likelihood([Block(self.sample, self.residual, self.covariance)], n)
+    def __init__(
+        self, arrays: FactorArrays, sample: Sample, n_factors: int, period_variances: bool
+    ) -> None:
+        self.arrays = arrays
+        self.sample = sample
+        self.n_factors = n_factors
+        self.n_all_factors = arrays.n_observed + n_factors
+        self.period_variances = period_variances
+        n_periods = arrays.n_periods
+        self._unobserved = np.arange(arrays.n_observed, self.n_all_factors)
+        self._z_start = n_periods * (1 + arrays.n_slopes)  # in the data vector
+        self._c_rows, self._c_columns = np.tril_indices(self.n_all_factors)
+
+        n_z = len(sample.gram) - self._z_start
+        sizes = [
+            arrays.n_slopes,
+            n_periods * n_factors,
+            self.n_all_factors * n_z,
+            len(self._c_rows),
+            n_periods if period_variances else 1,
+        ]
+        self.n_params = sum(sizes)
+        theta, f, phi, c, sigma = np.split(np.arange(self.n_params), np.cumsum(sizes[:-1]))
+        self.theta_index = theta
+        self.f_index = f.reshape(n_periods, n_factors)
+        self.phi_index = phi.reshape(self.n_all_factors, n_z)
+        self.c_index = c
+        self.sigma_index = sigma
+        self._n_in_residual = theta.size + f.size + phi.size
+        block = Block(sample, self._residual, self._covariance)
+        self.gaussian = Likelihood([block], arrays.n_entities)
 
     @property
     def least_bytes(self) -> int:
-        """The memory of the residual's slopes, and of the two products that a Hessian takes."""
-        in_residual = self.k + self.f.size + self.phi.size
-        return 3 * 8 * in_residual * self.length * len(self.sample.gram)
+        """The memory of the residual's derivatives, and of two products that a Hessian takes."""
+        return 3 * 8 * self._n_in_residual * self.arrays.n_periods * len(self.sample.gram)
 
-    def _factors(self, params: Array) -> Array:
-        return np.hstack([self.stack.observed, params[self.f]])
+    def variances(self, params: Array) -> Array:
+        """Return the error variance of each period, in the units of the data."""
+        sigma = params[self.sigma_index] * self.arrays.scale[0]
+        return np.full(self.arrays.n_periods, sigma**2)
 
-    def residual(self, params: Array) -> Jet:
-        """Return the matrix that turns an entity's data into ``v_i``."""
-        factors, phi = self._factors(params), params[self.phi]
-        value = np.hstack(
-            [np.kron(np.eye(self.length), contrast(params[self.theta])), -factors @ phi]
-        )
-        size = self.k + self.f.size + self.phi.size
-        slopes = np.zeros((size, *value.shape))
-        slopes[self.theta, self.rows, self.rows * (1 + self.k) + 1 + self.theta] = -1
-        slopes[self.f, self.rows, self.z_start :] = -phi[self.unobserved]
-        slopes[self.phi, :, self.z_start + np.arange(phi.shape[1])] = -factors.T[:, None]
+    # ----- The two matrix functions
 
-        def curvature(weight: Array) -> Array:
-            half = np.zeros((size, size))
-            half[self.f[..., None], self.phi[self.unobserved]] = -weight[:, None, self.z_start :]
-            return half + half.T
+    def _all_factors(self, params: Array) -> Array:
+        return np.hstack([self.arrays.observed, params[self.f_index]])
 
-        return Jet(value, np.arange(size), slopes, curvature)
+    def _residual(self, params: Array) -> Jet:
+        """Return ``A = [I kron (1, -theta'), -F Phi]``, which turns a data vector into ``v_i``."""
+        n_periods = self.arrays.n_periods
+        f = self._all_factors(params)
+        phi = params[self.phi_index]
+        on_data = np.kron(np.eye(n_periods), residual_weights(params[self.theta_index]))
+        a = np.hstack([on_data, -f @ phi])
 
-    def covariance(self, params: Array) -> Jet:
-        """Return ``B B'``, where ``B = [F C, diag(sigma)]``."""
-        factors, c = self._factors(params), np.zeros((self.width, self.width))
-        c[self.lower] = params[self.c]
-        root = np.hstack([factors @ c, np.eye(self.length) * params[self.sigma]])
-        index = np.concatenate([self.f.ravel(), self.c, self.sigma])
-        by_f, by_c = self.f - self.k, self.f.size + np.arange(len(self.c))
-        periods = np.arange(self.length)
-        change = np.zeros((len(index), *root.shape))
-        change[by_f, self.rows, : self.width] = c[self.unobserved]
-        change[by_c, :, self.lower[1]] = factors.T[self.lower[0]]
-        change[np.arange(-len(self.sigma), 0), periods, self.width + periods] = 1
+        t = np.arange(n_periods)[:, None]
+        w_columns = t * (1 + self.arrays.n_slopes) + 1 + self.theta_index
+        z_columns = self._z_start + np.arange(phi.shape[1])
+        da = np.zeros((self._n_in_residual, *a.shape))
+        da[self.theta_index, t, w_columns] = -1
+        da[self.f_index, t, self._z_start :] = -phi[self._unobserved]
+        da[self.phi_index, :, z_columns] = -f.T[:, None]
 
         def curvature(weight: Array) -> Array:
-            meets = self.unobserved[:, None] == self.lower[0]
-            half = np.tensordot(change, weight @ change, ((1, 2), (1, 2)))
-            half[by_f[..., None], by_c] += 2 * (weight @ root)[:, None, self.lower[1]] * meets
+            half = np.zeros((len(da), len(da)))
+            f_and_phi = self.f_index[..., None], self.phi_index[self._unobserved]
+            half[f_and_phi] = -weight[:, None, self._z_start :]
             return half + half.T
 
-        half = change @ root.T
-        return Jet(root @ root.T, index, half + half.transpose(0, 2, 1), curvature)
+        return Jet(a, np.arange(len(da)), da, curvature)
 
-    def start(self, guess: Guess) -> Array:
+    def _covariance(self, params: Array) -> Jet:
+        """Return ``Omega = B B'``, where ``B = [F C, diag(sigma)]``."""
+        n_all = self.n_all_factors
+        t = np.arange(self.arrays.n_periods)
+        f = self._all_factors(params)
+        c = np.zeros((n_all, n_all))
+        c[self._c_rows, self._c_columns] = params[self.c_index]
+        b = np.hstack([f @ c, np.eye(len(t)) * params[self.sigma_index]])
+
+        # The parameters that Omega depends on, and the place of each group among them.
+        index = np.concatenate([self.f_index.ravel(), self.c_index, self.sigma_index])
+        f_places = self.f_index - self.arrays.n_slopes
+        c_places = self.f_index.size + np.arange(len(self.c_index))
+        sigma_places = np.arange(len(index) - len(self.sigma_index), len(index))
+        db = np.zeros((len(index), *b.shape))
+        db[f_places, t[:, None], :n_all] = c[self._unobserved]
+        db[c_places, :, self._c_columns] = f.T[self._c_rows]
+        db[sigma_places, t, n_all + t] = 1
+
+        def curvature(weight: Array) -> Array:
+            half = np.tensordot(db, weight @ db, ((1, 2), (1, 2)))
+            # B's only second derivatives are by a factor and its own row of C.
+            is_own_row = self._unobserved[:, None] == self._c_rows
+            by_f_and_c = np.where(is_own_row, (weight @ b)[:, None, self._c_columns], 0)
+            half[f_places[..., None], c_places] += 2 * by_f_and_c
+            return half + half.T
+
+        db_b = db @ b.T
+        return Jet(b @ b.T, index, db_b + db_b.transpose(0, 2, 1), curvature)
+
+    # ----- The search
+
+    def _start(self, guess: Guess) -> Array:
         """Complete a guess with the least-squares values of the other parameters."""
-        params = np.zeros(self.size)
-        params[self.theta], params[self.f] = guess
-        factors, matrix = self._factors(params), self.residual(params).value
-        products = matrix @ self.sample.gram / self.sample.count
-        total, with_z = products @ matrix.T, products[:, self.z_start :]
-        solver = inverse(factors.T @ factors) @ factors.T
-        variance = np.trace(total - factors @ solver @ total) / (self.length - self.width)
+        n_periods = self.arrays.n_periods
+        params = np.zeros(self.n_params)
+        params[self.theta_index] = guess.theta
+        params[self.f_index] = guess.factors
+        f = self._all_factors(params)
+        f_inverse = inverse(f.T @ f) @ f.T
+
+        a = self._residual(params).value  # with Phi = 0, it gives u_i = y_i - W_i theta
+        u_data = a @ self.sample.gram / self.sample.count
+        u_u = u_data @ a.T
+        u_z = u_data[:, self._z_start :]
+        variance = np.trace(u_u - f @ f_inverse @ u_u) / (n_periods - self.n_all_factors)
         variance = max(variance, 1e-12)
-        spread = solver @ (total - with_z @ with_z.T + variance / 100 * np.eye(self.length))
-        params[self.phi] = solver @ with_z
-        params[self.c] = np.linalg.cholesky(spread @ solver.T)[self.lower]
-        params[self.sigma] = np.sqrt(variance)
+        v_v = u_u - u_z @ u_z.T + variance / 100 * np.eye(n_periods)  # the ridge keeps C regular
+        c = np.linalg.cholesky(f_inverse @ v_v @ f_inverse.T)
+
+        params[self.phi_index] = f_inverse @ u_z
+        params[self.c_index] = c[self._c_rows, self._c_columns]
+        params[self.sigma_index] = np.sqrt(variance)
         return params
 
     def free(self, params: Array) -> Codes:
         """Return the parameters that move. The best-conditioned rows of F fix the rotation."""
-        basis = np.linalg.qr(self._factors(params))[0]
-        held = linalg.qr(basis.T, mode="r", pivoting=True)[1][: self.width] if basis.size else []
-        return np.setdiff1d(np.arange(self.size), self.f[held])
+        every = np.arange(self.n_params)
+        if not self.n_factors:
+            return every
+        basis, _ = np.linalg.qr(self._all_factors(params))
+        _, pivots = linalg.qr(basis.T, mode="r", pivoting=True)
+        return np.setdiff1d(every, self.f_index[pivots[: self.n_all_factors]])
 
     def identified(self) -> bool:
         """Say whether the information matrix has full rank at an arbitrary point."""
-        if self.length <= self.width:
+        if self.arrays.n_periods <= self.n_all_factors:
             return False
-        params = np.random.default_rng(0).uniform(0.2, 1, self.size)
+        params = np.random.default_rng(0).uniform(0.2, 1, self.n_params)
         free = self.free(params)
-        information = self.likelihood.derivatives(params).information[np.ix_(free, free)]
+        information = self.gaussian.derivatives(params).information[np.ix_(free, free)]
         return len(independent_columns(information)) == len(free)
 
-    def climb(self, guess: Guess) -> Maximum:
-        """Go up from one start."""
-        params = self.start(guess)
+    def climb(self, params: Array) -> SearchEnd:
+        """Go up from one start. The end's value is minus twice the log-likelihood."""
         for _ in range(_ROUNDS):
-            found = self.likelihood.maximize(params, self.free(params), _ITERATIONS)
-            params = found.params
-            if found.converged or found.iterations < _ITERATIONS:
+            top = self.gaussian.maximize(params, self.free(params), _ITERATIONS_PER_ROUND)
+            params = top.params
+            if top.converged or top.iterations < _ITERATIONS_PER_ROUND:
                 break
-        return found
+        return SearchEnd(params, -2 * top.llf, top.converged, precision=_SAME_VALUE)
 
-    def fit(self, starts: Starts, progress: SearchProgress) -> LikelihoodFit:
-        """Maximise from several starts."""
-        stack = self.stack
-        found = guesses(stack, self.n_factors, starts)
-        maxima = [self.climb(guess) for guess in progress.track(found)]
-        top = max(maximum.llf for maximum in maxima)
-        ends = (End(m.params, 2 * (top - m.llf), _ROUNDING, m.converged) for m in maxima)
-        optima = distinct(ends, self.k)
-        params, units = optima[0].params, stack.units
-        free, hessian = self.free(params), self.likelihood.derivatives(params).hessian
-        cov = np.zeros((self.size, self.k))
-        cov[free] = inverse(-hessian[np.ix_(free, free)])[:, : self.k]
-        return LikelihoodFit(
-            params[self.theta] * units,
-            cov[: self.k] * np.outer(units, units),
-            self.likelihood.scores(params, cov) * units,
-            top - stack.usable.size * float(np.log(stack.scale[0])),
-            len(free) + self.length * stack.centred,
-            rotated(stack, params[self.theta], params[self.f], np.ones(self.length, bool)),
-            np.ones(self.length) * (params[self.sigma] * stack.scale[0]) ** 2,
-            units,
-            optima,
-        )
+    def maxima(self, starts: Starts, progress: SearchProgress) -> list[SearchEnd]:
+        """Return the distinct ends of several starts, the highest first."""
+        chosen = progress.track(guesses(self.arrays, self.n_factors, starts))
+        return search(lambda guess: self.climb(self._start(guess)), chosen, self.arrays.n_slopes)
+
+    def slope_inference(self, params: Array) -> tuple[Array, Array]:
+        """Return theta's block of ``(-H)^-1``, and its influence function."""
+        k = self.arrays.n_slopes
+        free = self.free(params)
+        hessian = self.gaussian.derivatives(params).hessian
+        directions = np.zeros((self.n_params, k))
+        directions[free] = inverse(-hessian[np.ix_(free, free)])[:, :k]
+        return directions[:k], self.gaussian.scores(params, directions)

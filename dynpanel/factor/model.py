@@ -2,85 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, TypeAlias
-
-import numpy as np
-import pandas as pd
+from collections.abc import Mapping
+from typing import Any
 
 from dynpanel import _memory
 from dynpanel._options import choice, count, flag
-from dynpanel._progress import SearchProgress
-from dynpanel._typing import Array
 from dynpanel.base import signatures
-from dynpanel.base.model import PanelModel, no_instruments, one_response
-from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.estimate import Estimate
-from dynpanel.exceptions import DynpanelError
-from dynpanel.factor import checks, duration, estimation, reading, report
-from dynpanel.factor.equations import Equations
-from dynpanel.factor.likelihood import FactorLikelihood
+from dynpanel.base.model import no_instruments
+from dynpanel.factor import duration, refusals
+from dynpanel.factor.arrays import FactorArrays
+from dynpanel.factor.estimate import estimate_gmm, estimate_qml
+from dynpanel.factor.likelihood import FactorLikelihood, likelihood_sample
+from dynpanel.factor.methods import METHODS
+from dynpanel.factor.observed import Observed
+from dynpanel.factor.preparation import FactorModel
 from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
-from dynpanel.factor.stack import Problem, Stack, Variable, build_stack
 from dynpanel.factor.starts import Starts
+from dynpanel.factor.variables import initial_values, read_variables
 from dynpanel.formula.instruments import named_variables
-from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
-from dynpanel.panel.build_design import build_design
 from dynpanel.panel.source import Source
-from dynpanel.panel.transforms import demeaned
-
-Observed: TypeAlias = str | Sequence[str] | pd.Series | pd.DataFrame | None
-
-
-class FactorModel(PanelModel):
-    """What the multi-factor models share."""
-
-    _problem: Problem
-    _stack: Stack
-
-    def _prepare(self) -> None:
-        """Build the design, and read the observed factors."""
-        source, spec, options = self.source, self.source.spec, self.options
-        one_response(spec, type(self).__name__)
-        checks.regressors(spec, type(self).__name__)
-        effects = flag("entity_effects", options["entity_effects"])
-        no_intercept = not spec.having(Role.TIME)
-        needs = 1 + effects, "a model with entity effects" if effects else "the model"
-        design = build_design(
-            source, spec, spec.instruments, absorbs_levels=no_intercept, needs=needs
-        )
-        checks.short_panel(design, type(self).__name__)
-        among = [c for c in design.columns if not effects or c.role is not Role.INTERCEPT]
-        self.design = design.without_collinear(demeaned if effects else None, among)
-        checks.some_slope(self.design)
-        # The table replaces the names of columns, which resampled and reopened models lack.
-        table = reading.read_observed(source, self.design, options["observed_factors"])
-        options["observed_factors"] = table
-        self._observed = reading.observed_matrix(self.design, table, effects)
-
-    def _pose(
-        self, variables: list[Variable], columns: list[tuple[int, int]], constant: bool
-    ) -> None:
-        usable = reading.on_calendar(self.design, self.design.usable, False)
-        time_effects = bool(self.design.spec.having(Role.TIME))
-        self._problem = Problem(variables, columns, usable, self._observed, time_effects, constant)
-        self._stack = build_stack(self._problem)
-
-    def _unidentified(
-        self, what: str, identifies: Callable[[Stack], bool], advice: str = ""
-    ) -> DynpanelError:
-        needed = estimation.periods_needed(self._problem, identifies)
-        return checks.unidentified(self.design, self._problem, what, needed, advice)
-
-    def _by_period(self, factors: Array) -> pd.DataFrame:
-        labels = reading.period_labels(self.design, self._stack.periods)
-        return pd.DataFrame(factors, labels, [f"f{i + 1}" for i in range(factors.shape[1])])
 
 
 def _read_starts(n_starts: int | None, seed: int) -> Starts:
-    return Starts(None if n_starts is None else count("n_starts", n_starts), count("seed", seed, 0))
+    number = None if n_starts is None else count("n_starts", n_starts)
+    return Starts(number, count("seed", seed, 0))
 
 
 class FactorGMM(signatures.FactorGMM, FactorModel):
@@ -112,6 +58,11 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
     The regressors are their own instruments: in every period if strictly exogenous, up to t if
     ``pred()``, and up to t - 1 if ``endog()``.
 
+    References
+    ----------
+    Juodis, A. and V. Sarafidis (2014). Fixed T dynamic panel data estimators with multi-factor
+    errors. UvA-Econometrics Discussion Paper 2014/07, sections 3.1 to 3.5.
+
     Examples
     --------
     >>> import dynpanel as dp
@@ -140,65 +91,21 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
             source, method=method, n_factors=n_factors, entity_effects=entity_effects,
             observed_factors=observed_factors, max_lag=max_lag,
         )  # fmt: skip
-        self._method = choice("method", method, list(report.METHODS))
-        self._n_factors = checks.number_of_factors(n_factors, method)
-        depth = None if max_lag is None else count("max_lag", max_lag)
-        checks.instruments(source.spec)
-        self._prepare()
+        self._method = choice("method", method, list(METHODS))
+        given_factors = refusals.number_of_factors(n_factors, method)
+        if max_lag is not None:
+            max_lag = count("max_lag", max_lag)
+        refusals.check_instruments(source.spec)
+        self._prepare(given_factors, entity_effects, observed_factors)
         projects = method == "projection"
-        self._pose(*reading.read_variables(self.design, depth, projects), constant=projects)
-        checks.method_applies(method, self.design, self._problem)
-        checks.few_moments(self._stack)
+        variables, columns = read_variables(self.design, max_lag, initial_response=projects)
+        self._pose(variables, columns, constant=projects)
+        refusals.check_method(method, self.design, self.problem)
+        refusals.require_few_moments(self.problem.arrays)
 
     @property
     def given_variables(self) -> set[Term]:
         return named_variables(self.design.spec)
-
-    def _equations(self, n_factors: int) -> Equations:
-        """Return the moments for so many factors, or say why they do not identify the model."""
-        method, static = self._method, self._problem.static
-        equations = estimation.set_up(method, self._stack, n_factors, static)
-        if equations is not None:
-            return equations
-        if method in ("qld", "linear"):
-            checks.anchors(method, self.design, self._stack, n_factors, static)
-        other = method != "fivu" and estimation.set_up("fivu", self._stack, n_factors, static)
-        raise self._unidentified(
-            f"method={method!r} with n_factors={n_factors}",
-            lambda stack: estimation.set_up(method, stack, n_factors, static) is not None,
-            " method='fivu' identifies this model." if other else "",
-        )
-
-    def _seconds(self, starts: Starts) -> float:
-        """Return the forecast of the time that a fit takes."""
-        if self._n_factors is not None:
-            tried = [self._n_factors]
-        else:
-            most = 1 if self._method == "qd" else estimation.ALWAYS_TRIED
-            tried = list(range(min(most + 1, len(self._stack.periods))))
-        return duration.gmm_seconds(self._method, self._stack, tried, starts)
-
-    def _plan(
-        self, starts: Starts, cov_options: CovarianceOptions, progress: SearchProgress
-    ) -> tuple[estimation.Plan, pd.DataFrame | None]:
-        """Return what to fit, and the table behind the number of factors if that is chosen."""
-        if self._n_factors is not None:
-            return estimation.plan(self._equations(self._n_factors), starts, progress), None
-        self._equations(1)  # without it there is no choice to make
-        clusters = replace(
-            cov_options.clusters,
-            codes=reading.sampled_clusters(self.design, cov_options.clusters.codes),
-        )
-        found = estimation.candidates(
-            self._method,
-            self._stack,
-            self._problem.static,
-            starts,
-            clusters,
-            cov_options.clusters.count,
-            progress,
-        )
-        return min(found, key=lambda candidate: candidate.bic).plan, report.selection_table(found)
 
     def fit(
         self,
@@ -216,7 +123,7 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         Parameters
         ----------
         cov_type : {"robust", "cluster", "nonrobust"}
-            ``"robust"`` clusters by entity, and after two steps corrects for the estimated weight.
+            ``"robust"`` clusters by entity, and after two steps has Windmeijer's correction.
             ``"cluster"`` does the same by ``cov_kwds={"groups": "column"}``.
         cov_kwds : dict, optional
         use_t : bool, default False
@@ -244,27 +151,13 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         """
         starts = _read_starts(n_starts, seed)
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        checks.steps(steps, cov_type, self._method)
-        clusters = replace(
-            cov_options.clusters,
-            codes=reading.sampled_clusters(self.design, cov_options.clusters.codes),
-        )
-        seconds = self._seconds(starts)
-        with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as search:
-            planned, selection = self._plan(starts, cov_options, search)
-            fit = estimation.fit_gmm(
-                planned,
-                steps,
-                clusters,
-                cov_options.clusters.count,
-                correct=cov_type != "nonrobust",
+        refusals.check_steps(steps, cov_type, self._method)
+        n_factors = self._factor_options.n_factors
+        seconds = duration.gmm_seconds(self._method, self.problem.arrays, n_factors, starts)
+        with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as watch:
+            estimate, details = estimate_gmm(
+                self._specification, self._method, steps, starts, cov_options, watch
             )
-        slopes = fit.slopes(int(self.design.usable.sum()))
-        notes = report.gmm_cautions(fit, self.design, self._method, cov_options, selection)
-        optima = report.optima_table(fit.optima, self.design, self._stack.units)
-        factors = self._by_period(fit.factors)
-        details = report.gmm_details(fit, self._problem, factors, optima, selection, notes)
-        estimate = reading.completed(self.design, slopes, cov_options.clusters.codes)
         options = {"steps": steps, "n_starts": n_starts, "seed": seed}
         return FactorGMMResults(self, estimate, cov_options, options, details)
 
@@ -294,6 +187,11 @@ class FactorQML(signatures.FactorQML, FactorModel):
     (Juodis and Sarafidis 2014, section 3.8). ``projection="initial"`` allows predetermined
     regressors, but needs their loadings to be independent of the response's, given :math:`z_i`.
 
+    References
+    ----------
+    Juodis, A. and V. Sarafidis (2014). Fixed T dynamic panel data estimators with multi-factor
+    errors. UvA-Econometrics Discussion Paper 2014/07, section 3.8.
+
     Examples
     --------
     >>> import dynpanel as dp
@@ -320,26 +218,25 @@ class FactorQML(signatures.FactorQML, FactorModel):
             source, n_factors=n_factors, projection=projection, entity_effects=entity_effects,
             observed_factors=observed_factors, period_variances=period_variances,
         )  # fmt: skip
-        initial = choice("projection", projection, ("all", "initial")) == "initial"
-        self._n_factors = checks.given_number_of_factors(n_factors)
-        self._by_period_variance = flag("period_variances", period_variances)
+        self._projection = choice("projection", projection, ("all", "initial"))
+        self._n_factors = refusals.given_number_of_factors(n_factors)
+        self._period_variances = flag("period_variances", period_variances)
         no_instruments(source.spec, "FactorQML")
-        checks.likelihood_roles(source.spec, initial)
-        self._prepare()
-        checks.balanced(self.design, "FactorQML")
-        variables, columns = reading.read_variables(self.design, None, initial_only=True)
-        if initial:
-            variables = [
-                v
-                if v.initial_only or v.lags is None
-                else v._replace(lags=(1, np.inf), initial_only=True)
-                for v in variables
-            ]
+        refusals.check_likelihood_roles(source.spec, initial=projection == "initial")
+        self._prepare(self._n_factors, entity_effects, observed_factors)
+        refusals.require_balanced(self.design, "FactorQML")
+        variables, columns = read_variables(self.design, None, initial_response=True)
+        if projection == "initial":
+            variables = [initial_values(variable) for variable in variables]
         self._pose(variables, columns, constant=True)
-        checks.likelihood_sample(self.design, self._problem, self._stack)
+        refusals.check_likelihood_sample(self.design, self.problem)
 
-    def _likelihood(self, stack: Stack) -> FactorLikelihood:
-        return FactorLikelihood(stack, self._n_factors, self._by_period_variance)
+    def _likelihood(self, arrays: FactorArrays) -> FactorLikelihood:
+        sample = likelihood_sample(arrays)
+        return FactorLikelihood(arrays, sample, self._n_factors, self._period_variances)
+
+    def _identifies(self, arrays: FactorArrays) -> bool:
+        return self._likelihood(arrays).identified()
 
     def fit(
         self,
@@ -378,22 +275,17 @@ class FactorQML(signatures.FactorQML, FactorModel):
         """
         starts = _read_starts(n_starts, seed)
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        likelihood = self._likelihood(self._stack)
+        likelihood = self._likelihood(self.problem.arrays)
         _memory.require(
             likelihood.least_bytes, "The likelihood's derivatives", self._ways_to_shrink
         )
         seconds = duration.likelihood_seconds(likelihood, starts)
-        with duration.watched("FactorQML", seconds, self._ways_to_shrink, progress) as search:
+        with duration.watched("FactorQML", seconds, self._ways_to_shrink, progress) as watch:
             if not likelihood.identified():
                 what = f"FactorQML with n_factors={self._n_factors}"
-                raise self._unidentified(what, lambda stack: self._likelihood(stack).identified())
-            fit = likelihood.fit(starts, search)
-        nobs = int(self.design.usable.sum())
-        slopes = Estimate(
-            fit.params, fit.cov, fit.influence, nobs, converged=fit.optima[0].converged
-        )
-        estimate = reading.completed(self.design, slopes, cov_options.clusters.codes)
-        optima = report.optima_table(fit.optima, self.design, fit.units)
-        details = report.likelihood_details(fit, self._by_period(fit.factors), optima)
+                raise refusals.unidentified(self.design, self.problem, what, self._identifies)
+            estimate, details = estimate_qml(
+                self._specification, likelihood, self._projection, starts, cov_options, watch
+            )
         options = {"n_starts": n_starts, "seed": seed}
         return FactorQMLResults(self, estimate, cov_options, options, details)

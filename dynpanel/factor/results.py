@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,18 @@ from dynpanel._tables import Facts, Table, number
 from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
 from dynpanel.exceptions import DynpanelError, warn
-from dynpanel.factor import loadings, report, subsets
-from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.factor import spec_tests
+from dynpanel.factor.details import (
+    FactorCandidate,
+    FactorDetails,
+    FactorGMMDetails,
+    FactorQMLDetails,
+)
+from dynpanel.factor.loadings import all_factors, common_component, estimate_loadings
+from dynpanel.factor.methods import METHODS
+from dynpanel.factor.preparation import FactorModel
+from dynpanel.factor.variables import SLOPES
+from dynpanel.inference import HypothesisTest
 from dynpanel.panel.index import PanelIndex
 from dynpanel.postestimation.plots import axes, literal
 from dynpanel.postestimation.restrictions import Restrictions
@@ -23,10 +34,10 @@ from dynpanel.qml.results import LikelihoodResults
 _MOST_TICKS = 12
 
 
-class FactorResults(PanelResults):
+class FactorResults(PanelResults[FactorModel]):
     """What the results of `FactorGMM` and `FactorQML` share. Their residuals hold the factors."""
 
-    details: report.FactorDetails
+    details: FactorDetails
 
     def _row_results(self) -> tuple[str, ...]:
         return (*super()._row_results(), "loadings")
@@ -39,19 +50,12 @@ class FactorResults(PanelResults):
         factors, with a mean square of one, in the order of how much of the residuals they explain.
         A period with fewer instruments than factors has NaN.
         """
-        return self.details["factors"].copy()
+        return self.details.factors.copy()
 
     @property
     def n_factors(self) -> int:
         """The number of unobserved factors."""
-        return self.details["factors"].shape[1]
-
-    @property
-    def _all_factors(self) -> pd.DataFrame:
-        """The entity effects' factor of one, the observed factors and the unobserved ones."""
-        options, factors = self.record.options, self.details["factors"]
-        ones = pd.DataFrame(1.0, factors.index, ["entity effect"] * options["entity_effects"])
-        return pd.concat([ones, options["observed_factors"], factors], axis=1)
+        return self.details.factors.shape[1]
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -62,13 +66,8 @@ class FactorResults(PanelResults):
         """
 
         def compute() -> pd.DataFrame:
-            design, factors = self.live_model().design, self._all_factors
-            grid, order = (
-                loadings.on_grid(factors, design.index),
-                design.index.order(design.sampled),
-            )
-            values = loadings.least_squares(grid, self._residual_grids()[0], design.usable)
-            return pd.DataFrame(values[order], design.index.entities[order], factors.columns)
+            design = self.live_model().design
+            return estimate_loadings(design, self._residual_grids()[0], all_factors(self.details))
 
         return self._keep("loadings", compute)
 
@@ -79,13 +78,12 @@ class FactorResults(PanelResults):
         if resid is None:
             return None
         own = self.loadings.reindex(resid.index.droplevel(-1)).to_numpy()
-        factors = self._all_factors.reindex(resid.index.get_level_values(-1)).to_numpy()
+        factors = all_factors(self.details).reindex(resid.index.get_level_values(-1)).to_numpy()
         return resid - (own * factors).sum(axis=1)
 
     def _effects_on(self, index: PanelIndex) -> Array:
         """Return the loadings times the factors, which are known in the sample's periods only."""
-        own = self.loadings.reindex(index.entities).to_numpy()
-        return (loadings.on_grid(self._all_factors, index) * own).sum(axis=2)[None]
+        return common_component(index, self.loadings, all_factors(self.details))[None]
 
     def forecast(self, steps: int = 1, exog: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Forecast as `PanelResults.forecast` does, with the factors at their past means.
@@ -108,7 +106,7 @@ class FactorResults(PanelResults):
         (1476, 4)
         """
         table = super().forecast(steps, exog, alpha=alpha)
-        if self.n_factors or self.record.options["observed_factors"] is not None:
+        if self.n_factors or self.details.options.observed_factors is not None:
             warn(
                 "The factors' future is unknown, so their means over each entity's periods stand "
                 "in. The intervals do not allow for a trend or persistence in them."
@@ -122,17 +120,24 @@ class FactorResults(PanelResults):
         The columns are the slopes, the ``criterion``, the number of ``starts`` and whether they
         ``converged``. The criterion is the last step's, or twice the shortfall in ``llf``.
         """
-        return self.details["optima"].copy()
+        optima = self.details.optima
+        slopes = pd.DataFrame([end.slopes for end in optima], columns=self.record.having(*SLOPES))
+        rest = {
+            "criterion": [end.criterion for end in optima],
+            "starts": [end.n_starts for end in optima],
+            "converged": [end.converged for end in optima],
+        }
+        return pd.concat([slopes, pd.DataFrame(rest)], axis=1)
 
     @property
     def n_starts(self) -> int:
         """The number of starting values. It is 1 where the estimate has a closed form."""
-        return int(self.details["optima"].iloc[:, -2].sum())
+        return sum(end.n_starts for end in self.details.optima)
 
     @property
     def n_starts_at_optimum(self) -> int:
         """How many of the starts led to the reported optimum."""
-        return int(self.details["optima"].iloc[0, -2])
+        return self.details.optima[0].n_starts
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Plot the factors over time.
@@ -158,10 +163,11 @@ class FactorResults(PanelResults):
             raise DynpanelError("The model has no unobserved factor to plot.")
         ax = axes(ax)
         periods = factors.index
-        if not (pd.api.types.is_numeric_dtype(periods) or isinstance(periods, pd.DatetimeIndex)):
-            periods = periods.map(literal).astype(str)
-        elif len(periods) <= _MOST_TICKS and not isinstance(periods, pd.DatetimeIndex):
+        is_numeric = pd.api.types.is_numeric_dtype(periods)
+        if is_numeric and len(periods) <= _MOST_TICKS:
             ax.set_xticks(periods, [f"{period:.12g}" for period in periods])
+        elif not is_numeric and not isinstance(periods, pd.DatetimeIndex):
+            periods = periods.map(literal).astype(str)
         ax.axhline(0, color="grey", linewidth=0.8)
         for name, values in factors.items():
             ax.plot(periods, values.to_numpy(), marker="o", label=name)
@@ -170,10 +176,10 @@ class FactorResults(PanelResults):
         return ax.figure
 
     def summary_facts(self) -> Facts:
-        options = self.record.options
-        table = options["observed_factors"]
-        observed = ["entity effects"] * bool(options["entity_effects"])
-        observed += [] if table is None else list(table.columns)
+        options = self.details.options
+        observed = ["entity effects"] if options.entity_effects else []
+        if options.observed_factors is not None:
+            observed += list(options.observed_factors.columns)
         return [
             *super().summary_facts(),
             ("Unobserved factors", self.n_factors),
@@ -183,7 +189,7 @@ class FactorResults(PanelResults):
         ]
 
     def summary_notes(self) -> list[str]:
-        notes = super().summary_notes() + self.details["notes"]
+        notes = super().summary_notes()
         if self.n_starts_at_optimum == 1 < self.n_starts:
             notes.append(
                 "Only one start reached this optimum. Raise n_starts to look for a better one."
@@ -207,32 +213,37 @@ class FactorGMMResults(FactorResults):
     (22, (7, 1))
     """
 
-    details: report.FactorGMMDetails
+    details: FactorGMMDetails
 
     def _keep_all(self) -> None:
         super()._keep_all()
-        _ = self._further_tests
+        self.diff_hansen_test()  # which the summary does not show
 
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        return self.details["instruments"].copy()
+        blocks = self.details.instruments
+        rows = [(block.equation, block.columns, block.count) for block in blocks]
+        names = pd.Index([block.name for block in blocks], name="block")
+        return pd.DataFrame(rows, names, ["equation", "columns", "count"])
 
     @property
     def n_instruments(self) -> int:
         """The number of moments, not counting redundant ones."""
-        return len(self.details["moment_cov"])
+        return len(self.details.moment_cov)
 
     @property
     def n_params(self) -> int:
         """The number of identifiable parameters, nuisance ones included but not time effects."""
-        return self.details["n_params"]
+        return self.details.n_params
 
     @property
     def factor_selection(self) -> pd.DataFrame | None:
         """Hansen's test and the ``bic`` for each number of factors. None if that was given."""
-        table = self.details["selection"]
-        return None if table is None else table.copy()
+        if self.details.candidates is None:
+            return None
+        rows = [asdict(candidate) for candidate in self.details.candidates]
+        return pd.DataFrame(rows).set_index("n_factors")
 
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions, for `hausman_test`."""
@@ -251,16 +262,7 @@ class FactorGMMResults(FactorResults):
         >>> res.hansen_test().df
         55
         """
-        name, null = "Hansen test", "all instruments are valid, given the number of factors"
-        details, df = self.details, self.n_instruments - self.n_params
-        if df and np.isnan(details["hansen"]):
-            return HypothesisTest(name, null, df=df, reason="there is no two-step estimate")
-        caveat = ""
-        if details["weight_rank"] < self.n_instruments:
-            caveat = "its weight is singular, so its p-value is unreliable."
-        elif not details["hansen_converged"]:
-            caveat = "the two-step search did not converge, so it may be too large."
-        return chi2_test(name, null, details["hansen"], df, caveat)
+        return spec_tests.hansen(self.details)
 
     def sargan_test(self) -> HypothesisTest:
         """Test the same by the one-step criterion, for the methods that difference the factors out.
@@ -277,12 +279,7 @@ class FactorGMMResults(FactorResults):
         >>> model.fit().sargan_test().df
         55
         """
-        name, null = "Sargan test", "all instruments are valid, and the errors are homoskedastic"
-        df, statistic = self.n_instruments - self.n_params, self.details["sargan"]
-        if np.isnan(statistic):
-            reason = "this method's first-step weight is never efficient; use hansen_test()"
-            return HypothesisTest(name, null, df=df, reason=reason)
-        return chi2_test(name, null, statistic, df)
+        return spec_tests.sargan(self.details)
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Return Arellano and Bond's test as unavailable, since factors are serially correlated.
@@ -334,49 +331,34 @@ class FactorGMMResults(FactorResults):
 
     def _differences(self, terms: list[str] | None) -> pd.DataFrame:
         model = self.live_model()
-        equations = model._equations(self.n_factors)
-        return subsets.difference_in_hansen(model._problem, equations, self.details, terms)
-
-    @property
-    def _further_tests(self) -> pd.DataFrame:
-        """The test that the summary does not show, so that it too outlives the data."""
-        return self.diff_hansen_test()
+        return spec_tests.difference_in_hansen(model.design, model.problem, self.details, terms)
 
     def summary_facts(self) -> Facts:
         return [
-            ("Method", report.METHODS[self.record.options["method"]]),
-            ("Estimator", "one step" if self.record.fit_options["steps"] == 1 else "two steps"),
+            ("Method", METHODS[self.details.method]),
+            ("Estimator", "one step" if self.details.steps == 1 else "two steps"),
             ("Instruments", self.n_instruments),
             ("Identified parameters", self.n_params),
             *super().summary_facts(),
         ]
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        tables = [
-            *super().summary_tables(alpha),
-            Table(
-                "",
-                ("Instruments", "count"),
-                [(str(name), str(n)) for name, n in self.instruments["count"].items()],
-                "lr",
-            ),
-        ]
-        if (selection := self.factor_selection) is not None:
-            rows = [
-                (
-                    f"{n}{' (chosen)' * (n == self.n_factors)}",
-                    f"{j:.2f}",
-                    str(df),
-                    f"{p:.3f}",
-                    f"{bic:.2f}",
-                )
-                for n, j, df, p, bic, _ in selection.itertuples()
-            ]
+        counts = [(block.name, str(block.count)) for block in self.details.instruments]
+        tables = [*super().summary_tables(alpha), Table("", ("Instruments", "count"), counts, "lr")]
+        if self.details.candidates is not None:
+            rows = [self._candidate_row(candidate) for candidate in self.details.candidates]
             tables.append(Table("", ("Factors", "Hansen", "df", "p", "BIC"), rows, "lrrrr"))
         return tables
 
+    def _candidate_row(self, candidate: FactorCandidate) -> tuple[str, ...]:
+        label = str(candidate.n_factors)
+        if candidate.n_factors == self.n_factors:
+            label += " (chosen)"
+        hansen = f"{candidate.hansen:.2f}", str(candidate.df), f"{candidate.pvalue:.3f}"
+        return label, *hansen, f"{candidate.bic:.2f}"
+
     def summary_tests(self) -> list[HypothesisTest]:
-        sargan = [] if np.isnan(self.details["sargan"]) else [self.sargan_test()]
+        sargan = [] if np.isnan(self.details.sargan) else [self.sargan_test()]
         return [self.hansen_test(), *sargan, *super().summary_tests()]
 
 
@@ -392,20 +374,19 @@ class FactorQMLResults(FactorResults, LikelihoodResults):
     (19, -8506.4)
     """
 
-    details: report.FactorQMLDetails
+    details: FactorQMLDetails
 
     @property
     def error_variances(self) -> pd.Series:
         """The idiosyncratic error's variance in each period."""
-        return self.details["variances"].copy()
+        return self.details.variances.copy()
 
     def summary_facts(self) -> Facts:
-        options = self.record.options
-        variance = (
-            "by period" if options["period_variances"] else number(self.error_variances.iloc[0])
-        )
+        variance = "by period"
+        if not self.details.period_variances:
+            variance = number(self.error_variances.iloc[0])
         return [
             *super().summary_facts(),
-            ("Projection", options["projection"]),
+            ("Projection", self.details.projection),
             ("Error variance", variance),
         ]

@@ -1,168 +1,191 @@
-"""The one minimiser of the multi-factor GMM criteria.
+"""Minimise a multi-factor GMM criterion ``|R g|^2`` by variable projection, which SciPy lacks.
 
-Each method's moments are linear in one group of parameters, given the rest. That group is solved
-by least squares at every point. The rest move first by alternating least squares, which is steady
-far from an optimum, and then by Newton's method on the concentrated criterion, which is fast near
-one. No rotation is imposed: steps leave out the directions that the moments do not depend on.
+Each method's moments are linear in one group of parameters, b, given the rest, a. At every point b
+is solved by least squares. Then a moves: first by alternating least squares (A.2.1), which is
+steady far from an optimum, and then by Newton's method on the concentrated criterion, which is fast
+near one. No rotation is imposed: steps leave out the directions that the moments do not depend on.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from dynpanel._linalg import left_inverse
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array
+from dynpanel.core.search import Optimum, lowest, multistart
+from dynpanel.factor.moments import FactorMoments
 
-SWEEPS = 2
+Start = TypeVar("Start")
+
+ALTERNATIONS = 2
 MAX_ITERATIONS = 200
+_MAX_SHORTENINGS = 30
 # A point is stationary when a Gauss-Newton step promises less than this share of the criterion.
 _STATIONARY = 1e-13
 # Where the data's level dwarfs their spread, rounding keeps the promise higher. This share then
-# serves, once _STALLS steps have failed to lower the criterion.
-_STALLED, _STALLS = 1e-8, 5
+# serves, once _MAX_STALLS steps have failed to lower the criterion.
+_STALLED = 1e-8
+_MAX_STALLS = 5
 _ROUNDING = 1e-22  # of the criterion before the linear parameters are fitted
-_SAME = 1e-7  # criteria closer than this, in relative terms, count as the same optimum
+_SAME_CRITERION = 1e-7  # in relative terms
+_SAME_SLOPES = 1e-3  # in standardised units
 
 
-class Separable(Protocol):
-    """Moments that are linear in the parameters marked ``linear``, given the others."""
+@dataclass(frozen=True)
+class SearchEnd(Optimum):
+    """Where the search from one start ended."""
 
-    linear: Mask
+    precision: float = field(kw_only=True)  # of the value
 
-    def total(self, params: Array) -> Array:
-        """Return the moments ``g``."""
-
-    def jacobian(self, params: Array) -> Array:
-        """Return ``dg/dparams'``."""
-
-    def curvature(self, params: Array, q: Array) -> Array:
-        """Return the Hessian of ``q'g``."""
+    def ties(self, other: Optimum) -> bool:
+        """Say whether two values differ by no more than the search's own precision."""
+        return abs(self.value - other.value) <= self.precision
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True)
+class Point:
     """Parameters whose linear group is optimal, with what the next step needs."""
 
     params: Array
-    residual: Array  # R g
+    residual: Array  # r = R g
     criterion: float
-    floor: float  # a criterion that differs from zero only by rounding
-    design: Array  # R dg/db', for the linear group b
-    solver: Array  # its left inverse
+    rounding: float  # a criterion that differs from zero only by rounding
+    b_jacobian: Array  # B = dr/db'
+    b_inverse: Array  # its left inverse B+
 
 
-class End(NamedTuple):
-    """Where the descent from one start ended."""
+@dataclass(frozen=True)
+class _Quadratic:
+    """Half the concentrated criterion near a point, along the eigenvectors of its Hessian."""
 
-    params: Array
-    criterion: float
-    floor: float
-    converged: bool
-    votes: int = 1  # the number of starts that led here
+    curvatures: Array  # the absolute eigenvalues, so that a step leads down from a saddle too
+    gradients: Array  # in columns: each eigenvector, times the gradient's coordinate on it
+    promised_fall: float  # in the criterion, by a Gauss-Newton step
 
-    def ties(self, other: "End") -> bool:
-        """Say whether two criteria differ by no more than the descent's own precision."""
-        return abs(self.criterion - other.criterion) <= _SAME * self.criterion + 1e3 * self.floor
-
-
-def concentrate(moments: Separable, root: Array, params: Array) -> Point:
-    """Minimise ``|root g|^2`` over the linear parameters, holding the others."""
-    params = np.where(moments.linear, 0.0, params)
-    design = root @ moments.jacobian(params)[:, moments.linear]
-    offset = root @ moments.total(params)
-    solver = left_inverse(design)[0]
-    params[moments.linear] = -solver @ offset
-    residual = offset + design @ params[moments.linear]
-    floor = _ROUNDING * float(offset @ offset)
-    return Point(params, residual, float(residual @ residual), floor, design, solver)
-
-
-def _moved(moments: Separable, root: Array, point: Point, step: Array) -> Point:
-    params = point.params.copy()
-    params[~moments.linear] += step
-    return concentrate(moments, root, params)
-
-
-def _alternate(moments: Separable, root: Array, point: Point) -> Point:
-    """Fit the other parameters given the linear ones, then the linear ones again (A.2.1)."""
-    slope = root @ moments.jacobian(point.params)[:, ~moments.linear]
-    moved = _moved(moments, root, point, -left_inverse(slope)[0] @ point.residual)
-    return moved if moved.criterion < point.criterion else point
-
-
-def _local_model(moments: Separable, root: Array, point: Point) -> tuple[Array, Array, float]:
-    """Describe half the concentrated criterion along the directions in which it can change.
-
-    Returns the eigenvalues and eigenvectors of its Hessian, with the gradient's coordinates
-    folded into the vectors, and the fall in the criterion that a Gauss-Newton step promises.
-    """
-    linear, other = moments.linear, ~moments.linear
-    slope = root @ moments.jacobian(point.params)[:, other]
-    response = point.solver @ slope
-    left, sizes, right = np.linalg.svd(slope - point.design @ response, full_matrices=False)
-    live = sizes > 1e-10 * np.linalg.norm(slope)
-    axes, sizes, pull = right[live].T, sizes[live], point.residual @ left[:, live]
-    curvature = moments.curvature(point.params, point.residual @ root)[:, other] @ axes
-    cross = curvature[linear]
-    mixed, bent = cross.T @ response @ axes, point.solver.T @ cross
-    hessian = np.diag(sizes**2) + axes.T @ curvature[other] - mixed - mixed.T - bent.T @ bent
-    values, vectors = np.linalg.eigh(hessian)
-    return values, axes @ vectors * ((sizes * pull) @ vectors), float(pull @ pull)
-
-
-def descend(moments: Separable, root: Array, start: Array) -> End:
-    """Go down from one start."""
-    point = concentrate(moments, root, start)
-    converged = bool(moments.linear.all())
-    for _ in range(0 if converged else SWEEPS):
-        point = _alternate(moments, root, point)
-    damping, stalls = 0.0, 0
-    for _ in range(0 if converged else MAX_ITERATIONS):
-        values, directions, promised = _local_model(moments, root, point)
-        share = _STATIONARY if stalls < _STALLS else _STALLED
-        converged = promised <= share * point.criterion + point.floor
-        if converged:
-            break
-        moved, damping = _damped_step(moments, root, point, np.abs(values), directions, damping)
-        if moved is None:
-            converged = promised <= _STALLED * point.criterion
-            break
-        point, stalls = moved, stalls + (moved.criterion >= point.criterion)
-    return End(point.params, point.criterion, point.floor, converged)
-
-
-def _damped_step(
-    moments: Separable, root: Array, point: Point, values: Array, directions: Array, damping: float
-) -> tuple[Point | None, float]:
-    """Shorten Newton's step, as Levenberg and Marquardt do, until the criterion falls."""
-    # Near the optimum the true fall is smaller than the criterion's own rounding error.
-    ceiling = point.criterion + 1e-4 * np.sqrt(point.criterion * point.floor)
-    for _ in range(30):
-        moved = _moved(moments, root, point, -directions @ (1 / (values + damping)))
-        if moved.criterion <= ceiling:
-            return moved, damping / 10
-        damping = max(5 * damping, values.min())
-    return None, damping
-
-
-def distinct(ends: Iterable[End], k: int) -> list[End]:
-    """Merge the ends that agree in the criterion and the first ``k`` parameters. Lowest first."""
-    found: list[End] = []
-    for end in ends:
-        for number, other in enumerate(found):
-            if other.ties(end) and np.allclose(other.params[:k], end.params[:k], 1e-3, 1e-3):
-                kept = other if other.converged else end
-                found[number] = kept._replace(votes=other.votes + end.votes)
-                break
-        else:
-            found.append(end)
-    # Among ties, which rounding would order at random, the earliest start that converged wins.
-    lowest = min(found, key=lambda end: end.criterion)
-    return sorted(found, key=lambda e: (0, not e.converged) if e.ties(lowest) else (1, e.criterion))
+    def step(self, damping: float) -> Array:
+        """Return Newton's step in a, shortened by the damping."""
+        return -self.gradients @ (1 / (self.curvatures + damping))
 
 
 def search(
-    moments: Separable, root: Array, starts: Iterable[tuple[Array, int]], k: int
-) -> list[End]:
-    """Return the `distinct` ends of starts, each given with how many originals it stands for."""
-    return distinct((descend(moments, root, p)._replace(votes=votes) for p, votes in starts), k)
+    descend_from: Callable[[Start], SearchEnd], starts: Iterable[Start], n_slopes: int
+) -> list[SearchEnd]:
+    """Return the ends of the starts that differ in their value or their slopes, the best first."""
+
+    def same(earlier: SearchEnd, end: SearchEnd) -> bool:
+        slopes = earlier.params[:n_slopes], end.params[:n_slopes]
+        return earlier.ties(end) and np.allclose(*slopes, _SAME_SLOPES, _SAME_SLOPES)
+
+    ends = multistart(lambda start, _: descend_from(start), starts, same)
+    best = lowest(ends)
+    # Among ties, which rounding would order at random, the earliest start that converged wins.
+    tied = sorted((end for end in ends if end.ties(best)), key=lambda end: not end.converged)
+    others = sorted((end for end in ends if not end.ties(best)), key=lambda end: end.value)
+    return tied + others
+
+
+def concentrate(moments: FactorMoments, root: Array, params: Array) -> Point:
+    """Minimise ``|root g|^2`` over the linear parameters, holding the others."""
+    params = np.where(moments.is_linear, 0.0, params)
+    at_zero = root @ moments.total(params)
+    b_jacobian = root @ moments.jacobian(params)[:, moments.is_linear]
+    b_inverse, _ = left_inverse(b_jacobian)
+    b = -b_inverse @ at_zero
+    params[moments.is_linear] = b
+    residual = at_zero + b_jacobian @ b
+    rounding = _ROUNDING * float(at_zero @ at_zero)
+    return Point(params, residual, float(residual @ residual), rounding, b_jacobian, b_inverse)
+
+
+def descend(moments: FactorMoments, root: Array, start: Array) -> SearchEnd:
+    """Go down from one start."""
+    point = concentrate(moments, root, start)
+    converged = True
+    if not moments.is_linear.all():
+        for _ in range(ALTERNATIONS):
+            point = _alternate(moments, root, point)
+        point, converged = _newton(moments, root, point)
+    precision = _SAME_CRITERION * point.criterion + 1e3 * point.rounding
+    return SearchEnd(point.params, point.criterion, converged, precision=precision)
+
+
+def _moved(moments: FactorMoments, root: Array, point: Point, step: Array) -> Point:
+    params = point.params.copy()
+    params[~moments.is_linear] += step
+    return concentrate(moments, root, params)
+
+
+def _alternate(moments: FactorMoments, root: Array, point: Point) -> Point:
+    """Fit a given b, and then b again."""
+    a_jacobian = root @ moments.jacobian(point.params)[:, ~moments.is_linear]
+    a_inverse, _ = left_inverse(a_jacobian)
+    moved = _moved(moments, root, point, -a_inverse @ point.residual)
+    return moved if moved.criterion < point.criterion else point
+
+
+def _newton(moments: FactorMoments, root: Array, point: Point) -> tuple[Point, bool]:
+    """Return where Newton's method ends, and whether that point is stationary."""
+    damping = 0.0
+    stalls = 0
+    for _ in range(MAX_ITERATIONS):
+        quadratic = _quadratic(moments, root, point)
+        tolerance = _STATIONARY if stalls < _MAX_STALLS else _STALLED
+        if quadratic.promised_fall <= tolerance * point.criterion + point.rounding:
+            return point, True
+        moved, damping = _damped_step(moments, root, point, quadratic, damping)
+        if moved is None:
+            return point, quadratic.promised_fall <= _STALLED * point.criterion
+        if moved.criterion >= point.criterion:
+            stalls += 1
+        point = moved
+    return point, False
+
+
+def _quadratic(moments: FactorMoments, root: Array, point: Point) -> _Quadratic:
+    """Expand half the concentrated criterion, in the directions in which it can change.
+
+    Let ``A = dr/da'``, and let ``C`` be the Hessian of ``r'R g`` with r held, so that ``C_bb = 0``.
+    With ``P = A - B B+ A``, the gradient is ``P'r``. The Hessian is the Schur complement of the b
+    block in that of ``r'r / 2``:
+
+        P'P + C_aa - C_ab B+ A - (C_ab B+ A)' - C_ab B+ B+' C_ba.
+    """
+    in_b = moments.is_linear
+    in_a = ~in_b
+    a_jacobian = root @ moments.jacobian(point.params)[:, in_a]
+    a_on_b = point.b_inverse @ a_jacobian
+    p = a_jacobian - point.b_jacobian @ a_on_b
+
+    # From here on, a is measured along the right singular vectors of P that do not vanish.
+    left, singular_values, right = np.linalg.svd(p, full_matrices=False)
+    keep = singular_values > 1e-10 * np.linalg.norm(a_jacobian)
+    axes = right[keep].T
+    singular_values = singular_values[keep]
+    explained = point.residual @ left[:, keep]
+    gradient = singular_values * explained
+
+    c = moments.curvature(point.params, point.residual @ root)[:, in_a] @ axes
+    c_aa = axes.T @ c[in_a]
+    c_ba = c[in_b]
+    mixed = c_ba.T @ a_on_b @ axes
+    through_b = point.b_inverse.T @ c_ba
+    hessian = np.diag(singular_values**2) + c_aa - mixed - mixed.T - through_b.T @ through_b
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    gradients = axes @ eigenvectors * (gradient @ eigenvectors)
+    return _Quadratic(np.abs(eigenvalues), gradients, float(explained @ explained))
+
+
+def _damped_step(
+    moments: FactorMoments, root: Array, point: Point, quadratic: _Quadratic, damping: float
+) -> tuple[Point | None, float]:
+    """Shorten Newton's step, as Levenberg and Marquardt do, until the criterion falls."""
+    # Near the optimum the true fall is smaller than the criterion's own rounding error.
+    ceiling = point.criterion + 1e-4 * np.sqrt(point.criterion * point.rounding)
+    for _ in range(_MAX_SHORTENINGS):
+        moved = _moved(moments, root, point, quadratic.step(damping))
+        if moved.criterion <= ceiling:
+            return moved, damping / 10
+        damping = max(5 * damping, quadratic.curvatures.min())
+    return None, damping

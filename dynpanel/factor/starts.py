@@ -8,9 +8,9 @@ from scipy import linalg
 
 from dynpanel._linalg import inverse
 from dynpanel._typing import Array, Mask
-from dynpanel.factor.differenced import Linearised, annihilator
+from dynpanel.factor.arrays import MAX_MOMENTS, FactorArrays
+from dynpanel.factor.moments_differenced import Linearised, annihilator
 from dynpanel.factor.search import concentrate
-from dynpanel.factor.stack import MAX_MOMENTS, Stack
 
 STARTS_PER_FACTOR = 10
 
@@ -34,69 +34,80 @@ class Guess(NamedTuple):
     factors: Array
 
 
-def least_squares(stack: Stack) -> Array:
-    """Return pooled least squares, after the observed factors are projected out."""
-    outside = _outside(stack.observed)
-    gram = np.einsum("ts,tjsk->jk", outside @ outside.T, stack.second_moments)
-    return inverse(gram[1:, 1:]) @ gram[1:, 0]
-
-
-def linear_gmm(stack: Stack, n_factors: int) -> list[Array]:
-    """Return the one-step linearised estimator, unless it has no moments or too many."""
-    length = len(annihilator(stack.observed)[1])
-    if length <= n_factors or stack.n_moments > MAX_MOMENTS:
-        return []
-    equations = Linearised(stack, n_factors, np.arange(length - n_factors, length))
-    if not len(equations.root):
-        return []
-    params = concentrate(equations, equations.root, np.zeros(len(equations.linear))).params
-    return [params[: stack.n_regressors]]
-
-
-def _outside(observed: Array) -> Array:
-    """Return an orthonormal basis of what the observed factors leave unexplained."""
-    return linalg.null_space(observed.T) if observed.size else np.eye(len(observed))
-
-
-def principal_components(stack: Stack, theta: Array, n_factors: int) -> Array:
-    """Return the residuals' leading eigenvectors, apart from the observed factors."""
-    outside = _outside(stack.observed)
-    vectors = np.linalg.eigh(outside.T @ stack.residual_moments(theta) @ outside)[1]
-    return outside @ vectors[:, ::-1][:, :n_factors]
-
-
-def guesses(stack: Stack, n_factors: int, starts: Starts) -> list[Guess]:
+def guesses(arrays: FactorArrays, n_factors: int, starts: Starts) -> list[Guess]:
     """Return starts: from least squares, from the linearised estimator, then at random.
 
     An estimate comes with the principal components of its residuals. A random theta is uniform
-    on [-1, 1] in standardised units. It takes such components and uniform factors in turn.
+    on [-1, 1] in standardised units. It takes uniform factors and such components in turn.
     """
-    rng = np.random.default_rng(starts.seed)
     n_starts = starts.count(n_factors)
-    thetas = [least_squares(stack), *linear_gmm(stack, n_factors)][:n_starts]
-    found = [Guess(theta, principal_components(stack, theta, n_factors)) for theta in thetas]
-    for number in range(n_starts - len(found)):
-        theta = rng.uniform(-1, 1, stack.n_regressors)
-        factors = rng.uniform(-1, 1, (len(stack.periods), n_factors))
-        found.append(
-            Guess(theta, principal_components(stack, theta, n_factors) if number % 2 else factors)
-        )
-    return found
+    estimates = [_least_squares(arrays)]
+    if (linearised := _linearised_gmm(arrays, n_factors)) is not None:
+        estimates.append(linearised)
+    chosen = [
+        Guess(theta, _principal_components(arrays, theta, n_factors))
+        for theta in estimates[:n_starts]
+    ]
+    rng = np.random.default_rng(starts.seed)
+    for number in range(n_starts - len(chosen)):
+        theta = rng.uniform(-1, 1, arrays.n_slopes)
+        factors = rng.uniform(-1, 1, (arrays.n_periods, n_factors))
+        if number % 2:
+            factors = _principal_components(arrays, theta, n_factors)
+        chosen.append(Guess(theta, factors))
+    return chosen
 
 
-def rotated(stack: Stack, theta: Array, factors: Array, known: Mask) -> Array:
+def rotated(arrays: FactorArrays, theta: Array, factors: Array, is_known: Mask) -> Array:
     """Return the factors as every method reports them, with NaN in periods that are not known.
 
     They are orthogonal to the observed factors and to each other, and have a mean square of one.
     They are ordered by how much of the residuals they explain, and the largest entry is positive.
     """
-    result = np.full(factors.shape, np.nan)
-    outside = _outside(stack.observed[known])
-    if not 0 < factors.shape[1] <= outside.shape[1]:
-        return result
-    basis = outside @ np.linalg.qr(outside.T @ factors[known])[0]
-    explained = basis.T @ stack.residual_moments(theta)[np.ix_(known, known)] @ basis
-    basis = basis @ np.linalg.eigh(explained)[1][:, ::-1]
-    signs = np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])])
-    result[known] = basis * signs * np.sqrt(len(basis))
-    return result
+    reported = np.full(factors.shape, np.nan)
+    n_factors = factors.shape[1]
+    complement = _complement(arrays.observed[is_known])
+    if not 0 < n_factors <= complement.shape[1]:
+        return reported
+    basis = complement @ np.linalg.qr(complement.T @ factors[is_known])[0]
+    residual_moments = arrays.residual_moments(theta)[np.ix_(is_known, is_known)]
+    basis = basis @ _eigenvectors(basis.T @ residual_moments @ basis)
+    largest = basis[np.abs(basis).argmax(axis=0), np.arange(n_factors)]
+    reported[is_known] = basis * np.sign(largest) * np.sqrt(len(basis))
+    return reported
+
+
+def _complement(observed: Array) -> Array:
+    """Return an orthonormal basis of what the observed factors leave unexplained."""
+    return linalg.null_space(observed.T) if observed.size else np.eye(len(observed))
+
+
+def _eigenvectors(matrix: Array) -> Array:
+    """Return the eigenvectors of a symmetric matrix, that of the largest eigenvalue first."""
+    return np.linalg.eigh(matrix)[1][:, ::-1]
+
+
+def _least_squares(arrays: FactorArrays) -> Array:
+    """Return pooled least squares, after the observed factors are projected out."""
+    complement = _complement(arrays.observed)
+    gram = np.einsum("ts,tjsk->jk", complement @ complement.T, arrays.second_moments)
+    return inverse(gram[1:, 1:]) @ gram[1:, 0]
+
+
+def _linearised_gmm(arrays: FactorArrays, n_factors: int) -> Array | None:
+    """Return the one-step linearised estimator, unless it has no moments or too many."""
+    n_periods = len(annihilator(arrays.observed)[0])
+    if n_periods <= n_factors or arrays.n_moments > MAX_MOMENTS:
+        return None
+    moments = Linearised(arrays, n_factors, np.arange(n_periods - n_factors, n_periods))
+    if not moments.layout.n_moments:
+        return None
+    fitted = concentrate(moments, moments.layout.weight_root, np.zeros(moments.n_params))
+    return fitted.params[: arrays.n_slopes]
+
+
+def _principal_components(arrays: FactorArrays, theta: Array, n_factors: int) -> Array:
+    """Return the residuals' leading eigenvectors, apart from the observed factors."""
+    complement = _complement(arrays.observed)
+    vectors = _eigenvectors(complement.T @ arrays.residual_moments(theta) @ complement)
+    return complement @ vectors[:, :n_factors]

@@ -81,6 +81,25 @@ class PanelIndex:
                 by_entity[entities] = grid[period - offset, entities]
         return by_entity
 
+    @property
+    def n_calendar_periods(self) -> int:
+        """The number of periods of the calendar that the grid's rows reach."""
+        return int(self.offsets.max()) + self.shape[0]
+
+    def to_calendar(self, values: Array, fill: float = np.nan) -> Array:
+        """Return a grid's values with a row for each period of the calendar."""
+        grid = np.broadcast_to(values, self.shape)
+        if not self.offsets.any():
+            return grid
+        by_period = np.full((self.n_calendar_periods, self.shape[1]), fill, grid.dtype)
+        for offset, entities in self.cohorts:
+            by_period[offset : offset + len(grid), entities] = grid[:, entities]
+        return by_period
+
+    def from_calendar(self, by_period: Array) -> Array:
+        """Give each cell its period's entry. There is one column if all entities share it."""
+        return by_period[self.period]
+
     def describe(self, cells: Mask) -> str:
         """Name the first of these cells, as in "firm 7, year 1980"."""
         entity = int(cells.any(axis=0).argmax())

@@ -189,6 +189,16 @@ class Partitions:
 
         return np.asarray(self.sum(sums))
 
+    def own_cluster_sums(
+        self, clusters: Clusters, function: Callable[..., Array], *args: Any
+    ) -> Callable[[Partition], Array]:
+        """Return the function that gives each entity the sum of its cluster's rows."""
+        codes = clusters.codes
+        if codes is None:
+            return lambda part: function(part, *args)
+        sums = self.cluster_sums(clusters, function, *args)
+        return lambda part: sums[codes[part.entities]]
+
     def outer(
         self, clusters: Clusters, function: Callable[..., Array | Scores], *args: Any
     ) -> Array:

@@ -19,19 +19,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from dynpanel._linalg import independent_columns, inverse
+from dynpanel._linalg import independent_columns, inverse, lower_triangle, symmetric_basis
 from dynpanel._typing import Array, Codes
 from dynpanel.panel.partitions import Partition
 from dynpanel.qml import concentrated
-from dynpanel.qml.gaussian import (
-    Block,
-    Jet,
-    Likelihood,
-    Linear,
-    MatrixFunction,
-    lower_triangle,
-    symmetric_basis,
-)
+from dynpanel.qml.gaussian import Block, Jet, Likelihood, Linear, MatrixFunction
 from dynpanel.qml.runs import select
 from dynpanel.qml.search import Observations, PanelLikelihood, Reported
 from dynpanel.qml.sums import PanelSums, collinear, saturated

@@ -11,7 +11,6 @@ Only the entities' scores need the data again, so an iteration costs nothing in 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,20 +54,6 @@ class Linear:
     def __call__(self, params: Array) -> Jet:
         change = params[self.index] @ self.slopes.reshape(len(self.index), self.offset.size)
         return Jet(self.offset + change.reshape(self.offset.shape), self.index, self.slopes)
-
-
-@cache
-def lower_triangle(size: int) -> tuple[Codes, Codes]:
-    """Return `np.tril_indices`, which is slow beside the arithmetic of a small fit."""
-    return np.tril_indices(size)
-
-
-def symmetric_basis(size: int) -> Array:
-    """Return the slopes of a symmetric matrix in its lower triangle, as `np.tril_indices` runs."""
-    rows, columns = lower_triangle(size)
-    basis = np.zeros((len(rows), size, size))
-    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
-    return basis
 
 
 class CrossProducts:

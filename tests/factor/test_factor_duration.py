@@ -7,7 +7,7 @@ import pytest
 
 import dynpanel as dp
 from dynpanel import _progress
-from dynpanel.factor import duration, estimation
+from dynpanel.factor import duration, refusals
 from dynpanel.factor.likelihood import FactorLikelihood
 
 
@@ -26,7 +26,7 @@ def no_work(monkeypatch):
         raise WorkBeganError
 
     monkeypatch.setattr(FactorLikelihood, "identified", stop)
-    monkeypatch.setattr(estimation, "set_up", stop)
+    monkeypatch.setattr(refusals, "identifying_moments", stop)
 
 
 def warnings_before_work(model, **options):

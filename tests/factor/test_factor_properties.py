@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
-from dynpanel.factor import search, stack
-from dynpanel.factor.differenced import annihilator
-from dynpanel.panel import index
-from tests.factor.panels import FACTORS, METHODS, entering_and_leaving, model, panel
+from dynpanel.factor import search
+from dynpanel.factor.moments_differenced import annihilator
+from dynpanel.panel import index, partitions
+from tests.factor.panels import FACTORS, METHODS, entering_and_leaving, model, moments_of, panel
 from tests.factor.test_factor_dense import derivative
 
 ALL = [*METHODS, "qml"]
@@ -35,22 +35,24 @@ def test_gmm_derivatives(method):
     data = panel(60, 7)
     if method != "projection":
         data = data[(np.random.default_rng(0).random(len(data)) > 0.1) | (data["year"] > 3)]
-    equations = model(data, method, entity_effects=True, time_effects=True)._equations(
-        1 if method == "qd" else 2
-    )
+    gmm = model(data, method, entity_effects=True, time_effects=True)
+    moments = moments_of(gmm, 1 if method == "qd" else 2)
     rng, everyone = np.random.default_rng(0), slice(None)
-    p, q = rng.normal(size=len(equations.linear)) / 2, rng.normal(size=len(equations.row))
-    assert_close(equations.total(p), equations.each(p, everyone).sum(axis=1))
-    assert_close(equations.jacobian(p), derivative(equations.total, p))
-    assert_close(equations.curvature(p, q), derivative(lambda p: q @ equations.jacobian(p), p))
-    slopes = derivative(lambda p: q @ equations.each(p, everyone), p)
-    assert_close(equations.each_slope(p, q, everyone).T, slopes)
+    p, q = rng.normal(size=moments.n_params) / 2, rng.normal(size=moments.layout.n_moments)
+    assert_close(moments.total(p), moments.by_entity(p, everyone).sum(axis=1))
+    assert_close(moments.jacobian(p), derivative(moments.total, p))
+    assert_close(moments.curvature(p, q), derivative(lambda p: q @ moments.jacobian(p), p))
+    slopes = derivative(lambda p: q @ moments.by_entity(p, everyone), p)
+    assert_close(moments.gradient_by_entity(p, q, everyone).T, slopes)
+    weights = rng.normal(size=moments.arrays.n_entities)
+    weighted = derivative(lambda p: moments.by_entity(p, everyone) @ weights, p)
+    assert_close(moments.weighted_jacobian(p, weights), weighted)
 
 
 def test_likelihood_derivatives():
     qml = model(DATA, "qml", n_factors=2, entity_effects=True, period_variances=True)
-    found = qml._likelihood(qml._stack)
-    likelihood, p = found.likelihood, np.random.default_rng(0).uniform(0.3, 1, found.size)
+    found = qml._likelihood(qml.problem.arrays)
+    likelihood, p = found.gaussian, np.random.default_rng(0).uniform(0.3, 1, found.n_params)
     assert_close(likelihood.derivatives(p).score, derivative(likelihood.value, p))
     hessian = derivative(lambda p: likelihood.derivatives(p).score, p)
     assert_close(likelihood.derivatives(p).hessian, hessian)
@@ -98,7 +100,7 @@ def test_order_chunks_and_empty_entities_change_nothing(method, monkeypatch):
     data = DATA.assign(region=DATA["id"] % 100)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "region"}, "n_starts": 2}
     plain = model(data, method, time_effects=True).fit(**options)
-    monkeypatch.setattr(stack, "CHUNK", 70)
+    monkeypatch.setattr(partitions, "PARTITION_SIZE", 70)
     empty = pd.DataFrame({"id": [-1], "year": 2, "y": 1.0, "x": 1.0, "region": 0})
     other = model(
         pd.concat([data, empty]).sample(frac=1, random_state=0), method, time_effects=True

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
-from dynpanel.qml.gaussian import Block, Jet, Likelihood, Linear, Sample, symmetric_basis
+from dynpanel._linalg import symmetric_basis
+from dynpanel.qml.gaussian import Block, Jet, Likelihood, Linear, Sample
 
 TRUTH = np.array([1.0, 0.5, -0.8, 0.7, 0.4])  # three loadings f, a slope b, a variance s
 

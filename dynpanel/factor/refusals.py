@@ -1,19 +1,21 @@
 """What each multi-factor method cannot do, and which one can."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dynpanel._options import choice, count, listing
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError, PanelDataError
-from dynpanel.factor.estimation import common_periods
-from dynpanel.factor.reading import SLOPES, period_labels
-from dynpanel.factor.stack import MAX_MOMENTS, MAX_PERIODS, Problem, Stack
+from dynpanel.factor.arrays import MAX_MOMENTS, MAX_PERIODS, FactorArrays, FactorProblem
+from dynpanel.factor.methods import DIFFERENCING, identifying_moments, periods_needed
+from dynpanel.factor.moments import FactorMoments
+from dynpanel.factor.moments_differenced import common_periods
+from dynpanel.factor.variables import SLOPES, period_labels
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.design import Design
 
 _FOR_UNBALANCED = "FactorGMM with method='qd', 'fivu' or 'fivr' takes any unbalanced panel."
-DIFFERENCING = ("qld", "qd", "linear")
 
 
 def number_of_factors(n_factors: Any, method: str) -> int | None:
@@ -48,54 +50,53 @@ def _factor_count(n_factors: Any) -> int:
     return int(n_factors)
 
 
-def steps(steps: Any, cov_type: str, method: str) -> None:
-    """Refuse classical errors for a first-step weight that no error covariance makes efficient."""
-    if (
-        choice("steps", steps, (1, 2)) == 1
-        and cov_type == "nonrobust"
-        and method not in DIFFERENCING
-    ):
+def check_steps(steps: Any, cov_type: str, method: str) -> None:
+    """Refuse classical standard errors for a first weighting matrix that is never efficient."""
+    choice("steps", steps, (1, 2))
+    if steps == 1 and cov_type == "nonrobust" and method not in DIFFERENCING:
         raise DynpanelError(
             f"One step of method={method!r} has no classical covariance, since its moments hold "
             "the loadings. Use cov_type='robust', steps=2 or method='qld'."
         )
 
 
-def regressors(spec: Spec, estimator: str) -> None:
-    """Refuse part 2."""
+def require_time_varying(spec: Spec, estimator: str) -> None:
+    """Refuse time-invariant regressors."""
     if spec.invariant:
+        terms = listing(regressor.term for regressor in spec.invariant)
         raise FormulaError(
-            f"{estimator} cannot tell part 2 ({listing(r.term for r in spec.invariant)}) from the "
-            "loading on a constant factor. Leave it to entity_effects=True, or use TwoStage."
+            f"{estimator} cannot tell the time-invariant regressors ({terms}) from the loading on "
+            "a constant factor. Leave them to entity_effects=True, or use TwoStage."
         )
 
 
-def some_slope(design: Design) -> None:
+def require_slope(design: Design) -> None:
     """Refuse a model of time effects alone."""
     if not design.having(*SLOPES):
         raise FormulaError("The model has no time-varying regressor. Add one, such as L.y.")
 
 
-def short_panel(design: Design, estimator: str) -> None:
+def require_short_panel(design: Design, estimator: str) -> None:
     """Refuse more periods than a parameter for each can serve, before any array is made."""
-    if (length := len(design.index.periods_in(design.usable))) > MAX_PERIODS:
+    length = len(design.index.periods_in(design.usable))
+    if length > MAX_PERIODS:
         raise PanelDataError(
             f"{estimator} estimates the factors of each period, and takes at most {MAX_PERIODS} "
             f"periods; the sample has {length:,}. Choose fewer with subset."
         )
 
 
-def few_moments(stack: Stack) -> None:
+def require_few_moments(arrays: FactorArrays) -> None:
     """Refuse more moments than the search can handle."""
-    if stack.n_moments > MAX_MOMENTS:
+    if arrays.n_moments > MAX_MOMENTS:
         raise IdentificationError(
-            f"The model has {stack.n_moments:,} moments, and FactorGMM takes at most "
+            f"The model has {arrays.n_moments:,} moments, and FactorGMM takes at most "
             f"{MAX_MOMENTS:,}. Use max_lag, or fewer periods."
         )
 
 
-def instruments(spec: Spec) -> None:
-    """Refuse a part 3 that is more than ranges of lags."""
+def check_instruments(spec: Spec) -> None:
+    """Refuse instruments that are more than ranges of lags."""
     for given in spec.instruments:
         if given.kind == "iv" or given.collapse or given.eq == "diff" or given.stage:
             raise FormulaError(
@@ -105,7 +106,7 @@ def instruments(spec: Spec) -> None:
             )
 
 
-def balanced(design: Design, who: str) -> None:
+def require_balanced(design: Design, who: str) -> None:
     """Refuse a panel in which an entity lacks a period that another has."""
     periods = design.index.periods_in(design.usable)
     short = design.sampled & (design.usable.sum(axis=0) < len(periods))
@@ -117,36 +118,60 @@ def balanced(design: Design, who: str) -> None:
         )
 
 
-def method_applies(method: str, design: Design, problem: Problem) -> None:
+def check_method(method: str, design: Design, problem: FactorProblem) -> None:
     """Refuse a model or a panel that a GMM method cannot take."""
-    own_lags = [lag - problem.columns[0][1] for source, lag in problem.columns[1:] if source == 0]
+    response, *regressors = problem.columns
+    own_lags = [w.lag - response.lag for w in regressors if w.variable == response.variable]
     if method == "projection":
-        balanced(design, "method='projection'")
+        require_balanced(design, "method='projection'")
     if method == "fivr" and min(own_lags, default=0) < 1:
         raise FormulaError(
             "method='fivr' takes its restrictions from the lags of the response, so these must be "
             "regressors, and its leads must not. Use method='fivu'."
         )
-    if method == "linear" and len(own_lags) == len(problem.columns) - 1:
+    if method == "linear" and len(own_lags) == len(regressors):
         raise FormulaError(
             "method='linear' does not identify a pure autoregression: its free coefficients "
             "use up all that the instruments predict. Use method='qld' or 'fivu'."
         )
 
 
-def anchors(method: str, design: Design, stack: Stack, n_factors: int, static: bool) -> None:
+def moments_or_refusal(
+    method: str, design: Design, problem: FactorProblem, n_factors: int
+) -> FactorMoments:
+    """Return the moments for so many factors, or say why they do not identify the model."""
+    moments = identifying_moments(method, problem.arrays, n_factors)
+    if moments is not None:
+        return moments
+    if method in ("qld", "linear"):
+        _require_anchors(method, design, problem.arrays, n_factors)
+    advice = ""
+    if method != "fivu" and identifying_moments("fivu", problem.arrays, n_factors):
+        advice = " method='fivu' identifies this model."
+
+    def identifies(arrays: FactorArrays) -> bool:
+        return identifying_moments(method, arrays, n_factors) is not None
+
+    what = f"method={method!r} with n_factors={n_factors}"
+    raise unidentified(design, problem, what, identifies, advice)
+
+
+def _require_anchors(method: str, design: Design, arrays: FactorArrays, n_factors: int) -> None:
     """Refuse a panel whose entities do not share the periods that quasi-long-differences need."""
-    if not stack.usable.all() and len(common_periods(stack, static)) < n_factors:
-        needed = n_factors + stack.observed.shape[1]
-        last = listing(period_labels(design, stack.periods[-needed:]))
-        which = f"{needed} periods in common" if static else f"the last periods ({last})"
-        raise PanelDataError(
-            f"method={method!r} with n_factors={n_factors} needs all entities to have {which}, "
-            f"and these do not. {_FOR_UNBALANCED}"
-        )
+    if arrays.usable.all() or len(common_periods(arrays)) >= n_factors:
+        return
+    needed = n_factors + arrays.n_observed
+    if arrays.always_valid:
+        which = f"{needed} periods in common"
+    else:
+        which = f"the last periods ({listing(period_labels(design, arrays.periods[-needed:]))})"
+    raise PanelDataError(
+        f"method={method!r} with n_factors={n_factors} needs all entities to have {which}, "
+        f"and these do not. {_FOR_UNBALANCED}"
+    )
 
 
-def likelihood_roles(spec: Spec, initial: bool) -> None:
+def check_likelihood_roles(spec: Spec, initial: bool) -> None:
     """Refuse regressors under which Bai's likelihood is inconsistent."""
     response, own_lag, _ = spec.responses[0].split()
     for regressor in spec.varying:
@@ -164,48 +189,58 @@ def likelihood_roles(spec: Spec, initial: bool) -> None:
             )
 
 
-def likelihood_sample(design: Design, problem: Problem, stack: Stack) -> None:
+def check_likelihood_sample(design: Design, problem: FactorProblem) -> None:
     """Refuse a sample in which the projection's variables are incomplete, or too many."""
-    if (gaps := np.diff(stack.periods) > 1).any():
-        after = period_labels(design, stack.periods[1:][gaps])[0]
+    arrays = problem.arrays
+    follows_gap = np.diff(arrays.periods) > 1
+    if follows_gap.any():
+        after = period_labels(design, arrays.periods[1:][follows_gap])[0]
         raise PanelDataError(
             f"FactorQML needs consecutive periods, but there is a gap before {after}. Use subset "
             f"or time_step. {_FOR_UNBALANCED}"
         )
-    used = stack.chosen.any(axis=0)
+    in_projection = arrays.is_instrument.any(axis=0)
     for number, variable in enumerate(problem.variables):
-        own = used & (stack.owner == number)
-        if variable.lags is not None and not (own.any() and stack.present[own].all()):
+        own = in_projection & (arrays.variable_of == number)
+        is_complete = own.any() and arrays.present[own].all()
+        if variable.lags is not None and not is_complete:
             raise PanelDataError(
                 f"projection='initial' needs {variable.name} in the period before the first "
                 "equation, for every entity. Start a period later, or use projection='all'."
             )
-    if used.sum() + len(stack.periods) >= stack.usable.shape[1]:
+    n_columns = in_projection.sum()
+    if n_columns + arrays.n_periods >= arrays.n_entities:
         raise IdentificationError(
-            f"The projection has {used.sum()} columns, too many for {stack.usable.shape[1]} "
-            f"entities and {len(stack.periods)} periods. Use fewer regressors, or "
-            "projection='initial'."
+            f"The projection has {n_columns} columns, too many for {arrays.n_entities} entities "
+            f"and {arrays.n_periods} periods. Use fewer regressors, or projection='initial'."
         )
 
 
 def unidentified(
-    design: Design, problem: Problem, what: str, needed: int | None, advice: str
+    design: Design,
+    problem: FactorProblem,
+    what: str,
+    identifies: Callable[[FactorArrays], bool],
+    advice: str = "",
 ) -> DynpanelError:
-    """Return the error for a model that is not identified, given the periods that it would need."""
-    have = int(problem.usable.any(axis=1).sum())
+    """Return the error for a model that is not identified, with the periods that it would need."""
+    needed = periods_needed(problem, identifies)
+    have = problem.arrays.n_periods
     if needed is not None and needed > have:
-        lost = max(lag for _, lag in problem.columns) - min(lag for _, lag in problem.columns)
+        lags = [column.lag for column in problem.columns]
+        lost = max(lags) - min(lags)
         return PanelDataError(
             f"Too few periods: {what} needs at least {needed + lost} periods of data, of which "
             f"{needed} have an equation; the panel has {have} with an equation. Use fewer factors "
             f"or lags.{advice}"
         )
-    cause = (
-        "in a panel of any length. Allow more instruments, or use fewer factors"
-        if needed is None
-        else "in these data. There are too few entities with several periods, or a regressor "
-        "moves only with the calendar or the observed factors"
-    )
+    if needed is None:
+        cause = "in a panel of any length. Allow more instruments, or use fewer factors"
+    else:
+        cause = (
+            "in these data. There are too few entities with several periods, or a regressor "
+            "moves only with the calendar or the observed factors"
+        )
     names = listing(column.name for column in design.having(*SLOPES))
     return IdentificationError(
         f"{what} does not identify the coefficients of {names} {cause}.{advice}"

@@ -1,0 +1,235 @@
+"""Fit a multi-factor model: a design and its arrays go in, and frozen records come out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._linalg import inverse_root
+from dynpanel._progress import SearchProgress
+from dynpanel._typing import Array
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
+from dynpanel.core.gmm import Solution, solve
+from dynpanel.exceptions import IdentificationError
+from dynpanel.factor import cautions
+from dynpanel.factor.arrays import FactorArrays, FactorProblem
+from dynpanel.factor.criterion import Criterion
+from dynpanel.factor.details import (
+    FactorGMMDetails,
+    FactorInstruments,
+    FactorOptimum,
+    FactorOptions,
+    FactorQMLDetails,
+)
+from dynpanel.factor.first_step import FirstStep, prepare_first_step
+from dynpanel.factor.likelihood import FactorLikelihood
+from dynpanel.factor.moments import FactorMoments
+from dynpanel.factor.moments_differenced import QuasiDifferences
+from dynpanel.factor.refusals import moments_or_refusal
+from dynpanel.factor.search import SearchEnd
+from dynpanel.factor.selection import choose_factors
+from dynpanel.factor.starts import Starts, rotated
+from dynpanel.factor.time_effects import with_time_effects
+from dynpanel.factor.variables import block_names, period_labels
+from dynpanel.gmm.thin import where_zero
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model that is ready to be fitted."""
+
+    design: Design
+    problem: FactorProblem
+    options: FactorOptions
+
+
+def estimate_gmm(
+    model: Specification,
+    method: str,
+    steps: int,
+    starts: Starts,
+    cov_options: CovarianceOptions,
+    progress: SearchProgress,
+) -> tuple[Estimate, FactorGMMDetails]:
+    """Estimate by GMM in one or two steps, and warn of whatever makes the fit unreliable."""
+    design = model.design
+    arrays = model.problem.arrays
+    clusters = cov_options.clusters.take(design.sampled)
+    candidates = None
+    if model.options.n_factors is None:
+        moments_or_refusal(method, design, model.problem, 1)  # or there is no choice to make
+        first_step, candidates = choose_factors(method, arrays, starts, clusters, progress)
+    else:
+        moments = moments_or_refusal(method, design, model.problem, model.options.n_factors)
+        first_step = prepare_first_step(moments, starts, progress)
+    moments = first_step.moments
+    criterion = Criterion(moments, first_step.starts, progress)
+    solution = _solve(criterion, first_step.weight_root, steps, clusters, cov_options.is_robust)
+    ends = criterion.searches[steps - 1]
+
+    notes = cautions.instrument_cautions(design, method, criterion, solution, clusters)
+    notes += cautions.factor_cautions(design, method, first_step, solution)
+    notes += cautions.search_cautions(solution, ends, steps, moments.k)
+    notes += cautions.gmm_remarks(moments, candidates)
+
+    error_variance = _error_variance(first_step, solution)
+    nobs = int(design.usable.sum())
+    slopes = _gmm_slopes(criterion, solution, steps, error_variance, nobs, notes)
+    efficient = solution.efficient
+    details = FactorGMMDetails(
+        options=model.options,
+        factors=_factor_table(design, arrays, _gmm_factors(moments, solution.final.params)),
+        optima=_optima(ends, arrays.units, zero=0.0),
+        n_params=criterion.count.parameters,
+        method=method,
+        steps=steps,
+        instruments=_instruments(moments, model.problem),
+        hansen=efficient.criterion if efficient else np.nan,
+        hansen_converged=bool(efficient and efficient.converged),
+        sargan=solution.first.criterion / (error_variance or np.nan),
+        weight_rank=len(efficient.weight_root) if efficient else 0,
+        candidates=candidates,
+        moment_cov=solution.moment_cov,
+        efficient_params=(efficient or solution.first).params,
+    )
+    return with_time_effects(design, slopes, cov_options.clusters), details
+
+
+def estimate_qml(
+    model: Specification,
+    likelihood: FactorLikelihood,
+    projection: str,
+    starts: Starts,
+    cov_options: CovarianceOptions,
+    progress: SearchProgress,
+) -> tuple[Estimate, FactorQMLDetails]:
+    """Maximise Bai's likelihood, and warn of whatever makes the fit unreliable."""
+    design = model.design
+    arrays = model.problem.arrays
+    units = arrays.units
+    ends = likelihood.maxima(starts, progress)
+    best = ends[0]
+    theta = best.params[likelihood.theta_index]
+    cov, influence = likelihood.slope_inference(best.params)
+
+    every_period = np.ones(arrays.n_periods, bool)
+    factors = rotated(arrays, theta, best.params[likelihood.f_index], every_period)
+    factor_table = _factor_table(design, arrays, factors)
+    variances = pd.Series(likelihood.variances(best.params), factor_table.index, name="variance")
+    notes = cautions.likelihood_cautions(ends, np.linalg.norm(influence, axis=0), variances)
+
+    slopes = Estimate(
+        theta * units,
+        cov * np.outer(units, units),
+        influence * units,
+        nobs=int(design.usable.sum()),
+        converged=best.converged,
+        notes=tuple(notes),
+    )
+    least = min(end.value for end in ends)
+    n_time_effects = arrays.n_periods if arrays.centred else 0
+    details = FactorQMLDetails(
+        options=model.options,
+        factors=factor_table,
+        optima=_optima(ends, units, zero=least),
+        n_params=len(likelihood.free(best.params)) + n_time_effects,
+        projection=projection,
+        period_variances=likelihood.period_variances,
+        llf=-least / 2 - arrays.usable.size * float(np.log(arrays.scale[0])),
+        variances=variances,
+    )
+    return with_time_effects(design, slopes, cov_options.clusters), details
+
+
+def _solve(
+    criterion: Criterion, first_root: Array, steps: int, clusters: Clusters, correct: bool
+) -> Solution:
+    def fill(moment_cov: Array) -> Array | None:
+        """A period that a few entities have leaves its factors without a weight."""
+        fewest_entities = criterion.moments.arrays.usable.sum(axis=1).min()
+        if fewest_entities <= len(moment_cov) < clusters.count:
+            return where_zero(moment_cov, first_root)
+        return None
+
+    try:
+        return solve(
+            criterion, first_root, steps, clusters, correct=correct, linear=False, fill=fill
+        )
+    except IdentificationError:
+        moment_cov = criterion.covariance(criterion.searches[0][0].params, clusters)
+        if len(inverse_root(moment_cov)) < len(moment_cov):
+            raise
+        raise IdentificationError(
+            "The two-step optimum lies where the factors are not identified. The data have fewer "
+            "factors than the model: lower n_factors, or use n_factors='bic'."
+        ) from None
+
+
+def _error_variance(first_step: FirstStep, solution: Solution) -> float:
+    """Return what scales the first weighting matrix to the classical one, or NaN if none does."""
+    moments = first_step.moments
+    if first_step.weighted_at is None or not isinstance(moments, QuasiDifferences):
+        return np.nan
+    return moments.error_variance(solution.first.params, first_step.weighted_at)
+
+
+def _gmm_slopes(
+    criterion: Criterion,
+    solution: Solution,
+    steps: int,
+    error_variance: float,
+    nobs: int,
+    notes: list[str],
+) -> Estimate:
+    """Return the estimate of theta, in the units of the data."""
+    k = criterion.moments.k
+    units = criterion.moments.arrays.units
+    final = solution.final
+    cov_model = final.bread[:k, :k]
+    if steps == 1:
+        cov_model = error_variance * cov_model
+    return Estimate(
+        final.params[:k] * units,
+        cov_model * np.outer(units, units),
+        criterion.influence(final.params, final.moments_to_params[:k]) * units,
+        nobs,
+        cov_robust=solution.cov_robust[:k, :k] * np.outer(units, units),
+        correction="with Windmeijer's correction" if steps == 2 else "",
+        converged=solution.converged,
+        notes=tuple(notes),
+    )
+
+
+def _gmm_factors(moments: FactorMoments, params: Array) -> Array:
+    """Return the factors, but for periods with fewer instruments than factors."""
+    is_known = moments.arrays.is_instrument.sum(axis=1) >= moments.n_factors
+    return rotated(moments.arrays, params[: moments.k], moments.factors(params), is_known)
+
+
+def _factor_table(design: Design, arrays: FactorArrays, factors: Array) -> pd.DataFrame:
+    names = [f"f{number + 1}" for number in range(factors.shape[1])]
+    return pd.DataFrame(factors, period_labels(design, arrays.periods), names)
+
+
+def _optima(ends: list[SearchEnd], units: Array, zero: float) -> list[FactorOptimum]:
+    """Return the ends in the units of the data, with their values measured from ``zero``."""
+    k = len(units)
+    return [
+        FactorOptimum(end.params[:k] * units, end.value - zero, end.n_starts, bool(end.converged))
+        for end in ends
+    ]
+
+
+def _instruments(moments: FactorMoments, problem: FactorProblem) -> list[FactorInstruments]:
+    equation = "diff" if isinstance(moments, QuasiDifferences) else "level"
+    offered = moments.arrays.variable_of[moments.layout.offered]
+    kept = moments.arrays.variable_of[moments.layout.series]
+    return [
+        FactorInstruments(
+            name, equation, int(np.sum(offered == number)), int(np.sum(kept == number))
+        )
+        for number, name in block_names(problem).items()
+    ]

@@ -1,0 +1,107 @@
+"""What the moment conditions of all multi-factor GMM methods have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from dynpanel._linalg import ordered_root
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.factor.arrays import FactorArrays
+
+EVERYONE = slice(None)
+
+
+@dataclass(frozen=True)
+class MomentLayout:
+    """Each moment pairs the residual of one equation with one series that instruments it."""
+
+    instruments: list[Codes]  # by equation: its series
+    spans: list[slice]  # by equation: its moments
+    equation: Codes  # by moment
+    series: Codes  # by moment
+    offered: Codes  # as ``series``, with the instruments that others determine
+    weight_root: Array  # of the weighting matrix that is (Z_t'Z_t)^-1 for each equation
+
+    @property
+    def n_moments(self) -> int:
+        """The number of moments."""
+        return len(self.series)
+
+
+def lay_out_moments(candidates: Iterable[tuple[Codes, Array]]) -> MomentLayout:
+    """Keep each equation's independent instruments, given their series and their values."""
+    nothing = np.zeros(0, int)  # there may be no equation
+    instruments = []
+    offered = []
+    roots = []
+    for series, z in candidates:
+        keep, root = ordered_root(z @ z.T)
+        instruments.append(series[keep])
+        offered.append(series)
+        roots.append(root)
+    sizes = [len(series) for series in instruments]
+    return MomentLayout(
+        instruments=instruments,
+        spans=[slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]))],
+        equation=np.repeat(np.arange(len(sizes)), sizes),
+        series=np.concatenate([nothing, *instruments]),
+        offered=np.concatenate([nothing, *offered]),
+        weight_root=linalg.block_diag(np.zeros((0, 0)), *roots),
+    )
+
+
+class FactorMoments(ABC):
+    """A method's moments ``g_i``. The parameters are theta, then the nuisance parameters.
+
+    `total`, `jacobian` and `curvature` read only cross-products that are made once, so a search
+    costs nothing in the number of entities.
+    """
+
+    layout: MomentLayout
+    is_linear: Mask  # the parameters in which the moments are linear, given the others
+
+    def __init__(self, arrays: FactorArrays, n_factors: int) -> None:
+        self.arrays = arrays
+        self.n_factors = n_factors
+        self.k = arrays.n_slopes
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters, with those that a rotation of the factors makes redundant."""
+        return len(self.is_linear)
+
+    @abstractmethod
+    def total(self, params: Array) -> Array:
+        """Return ``g = sum g_i``."""
+
+    @abstractmethod
+    def jacobian(self, params: Array) -> Array:
+        """Return ``J = dg/dparams'``."""
+
+    @abstractmethod
+    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
+        """Return ``sum w_i J_i``, given a weight for each entity."""
+
+    @abstractmethod
+    def curvature(self, params: Array, q: Array) -> Array:
+        """Return the Hessian of ``q'g``."""
+
+    @abstractmethod
+    def by_entity(self, params: Array, entities: slice) -> Array:
+        """Return ``g_i``, moments by entities."""
+
+    @abstractmethod
+    def gradient_by_entity(self, params: Array, q: Array, entities: slice) -> Array:
+        """Return the gradient of ``q'g_i``, parameters by entities."""
+
+    @abstractmethod
+    def start(self, theta: Array, factors: Array) -> Array:
+        """Return the parameters that a guess at theta and the factors implies."""
+
+    @abstractmethod
+    def factors(self, params: Array) -> Array:
+        """Return the unobserved factors, periods by factors, in any rotation."""

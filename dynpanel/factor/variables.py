@@ -1,0 +1,157 @@
+"""Read a design's regressors and instruments as variables on the calendar."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._options import listing
+from dynpanel._typing import Array, Codes
+from dynpanel.exceptions import FormulaError
+from dynpanel.factor.arrays import CONSTANT, FactorProblem, FactorVariable, LaggedVariable, LagRange
+from dynpanel.formula.spec import Role
+from dynpanel.panel.design import Column, Design
+from dynpanel.panel.transforms import lagged
+
+SLOPES = (Role.RESPONSE, Role.EXOGENOUS, Role.PREDETERMINED, Role.ENDOGENOUS)
+
+
+def on_calendar(design: Design, values: Array, fill: float = np.nan) -> Array:
+    """Return the sampled entities' values, with a row for each period of the calendar."""
+    by_period = design.index.to_calendar(values, fill)
+    return by_period if design.sampled.all() else by_period[:, design.sampled]
+
+
+def period_labels(design: Design, periods: Codes) -> pd.Index:
+    """Return calendar periods as the data write them."""
+    return pd.Index(design.index.times.loc[periods], name=design.index.time)
+
+
+def read_variables(
+    design: Design, max_lag: int | None, initial_response: bool
+) -> tuple[list[FactorVariable], list[LaggedVariable]]:
+    """Return the variables, and the variable and lag of the response and of each slope's column.
+
+    With ``initial_response``, what is built from the response supplies only its initial values.
+    """
+    variables: list[FactorVariable] = []
+    columns: list[LaggedVariable] = []
+    for column in (*design.responses, *design.having(*SLOPES)):
+        name, lag, nearest = _taken_apart(design, column)
+        values = lagged(on_calendar(design, column.values), -lag)
+        number = _find(variables, name, values)
+        if number is None:
+            number = len(variables)
+            variables.append(FactorVariable(name, values, None))
+        else:
+            values = np.where(np.isnan(values), variables[number].values, values)
+        is_regressor = bool(columns)
+        if is_regressor:
+            initial_only = initial_response and column.regressor.from_response
+            lags = _latest_lags(nearest, max_lag)
+            variables[number] = FactorVariable(name, values, lags, initial_only)
+        columns.append(LaggedVariable(number, lag))
+    return _with_given_instruments(variables, _given_instruments(design, max_lag)), columns
+
+
+def initial_values(variable: FactorVariable) -> FactorVariable:
+    """Return a regressor that supplies only its values from before the first equation."""
+    if variable.initial_only or variable.lags is None:
+        return variable
+    return replace(variable, lags=LagRange(1, np.inf), initial_only=True)
+
+
+def block_names(problem: FactorProblem) -> dict[int, str]:
+    """Return the name of each block of instruments, by the number of its variable."""
+    names = {CONSTANT: "constant"} if problem.has_constant else {}
+    for number, variable in enumerate(problem.variables):
+        if variable.lags is None:
+            continue
+        if variable.initial_only:
+            names[number] = f"initial {variable.name}"
+        else:
+            lags = tuple(int(lag) if np.isfinite(lag) else None for lag in variable.lags)
+            names[number] = f"gmm({variable.name}, lags={lags})"
+    return names
+
+
+def _nearest_lag(design: Design, column: Column) -> float:
+    """Return the first lag of a column's variable that is unrelated to the current error."""
+    if column.role is Role.EXOGENOUS:
+        return -np.inf
+    if column.role is Role.RESPONSE:
+        _, response_lag, _ = design.spec.responses[0].split()
+        return response_lag + 1
+    variable, _, diff = column.regressor.term.split()
+    history = dict(design.spec.history)
+    nearest_in_differences = history.get(variable.shifted(0, diff), history.get(variable))
+    if nearest_in_differences is None:
+        raise FormulaError(
+            f"{column.name} holds a mean over time of what is not strictly exogenous, so none of "
+            "its values is a valid instrument. Use the variable itself, with entity_effects=True."
+        )
+    return nearest_in_differences - 1
+
+
+def _taken_apart(design: Design, column: Column) -> tuple[str, int, float]:
+    """Return the name of a column's variable, the column's lag, and the `_nearest_lag`."""
+    _, lag, diff = column.regressor.term.split()
+    nearest = _nearest_lag(design, column)
+    # Code that fills in missing lags has values from before the first period.
+    rows_without_lag = design.usable[:lag] if lag >= 0 else design.usable[lag:]
+    if rows_without_lag.any():
+        return column.name, 0, nearest - lag
+    return "D." * diff + column.variable, lag, nearest
+
+
+def _find(variables: list[FactorVariable], name: str, values: Array) -> int | None:
+    """Return the number of this variable, if any. ``center(x)`` and ``center(L.x)`` are two."""
+    for number, variable in enumerate(variables):
+        if variable.name != name:
+            continue
+        differs = np.abs(variable.values - values) > 1e-12 * np.abs(variable.values)
+        if not differs.any():
+            return number
+    return None
+
+
+def _latest_lags(nearest: float, max_lag: int | None) -> LagRange:
+    """Return the lags of the latest ``max_lag`` values. With no nearest lag, leads match lags."""
+    if max_lag is None:
+        return LagRange(nearest, np.inf)
+    if nearest == -np.inf:
+        return LagRange(1 - max_lag, max_lag - 1)
+    return LagRange(nearest, nearest + max_lag - 1)
+
+
+def _given_instruments(design: Design, max_lag: int | None) -> list[FactorVariable]:
+    """Return the variables that the formula's ``gmm()`` terms name, with their lags."""
+    given = []
+    for block in design.blocks:
+        first, last = block.lags
+        nearest = -np.inf if first is None else first
+        lags = _latest_lags(nearest, max_lag) if last is None else LagRange(nearest, last)
+        _, _, diff = block.instrument.terms[0].split()
+        for column in block.columns:
+            values = on_calendar(design, column.values)
+            given.append(FactorVariable("D." * diff + column.variable, values, lags))
+    names = [variable.name for variable in given]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise FormulaError(
+            f"The instruments name {listing(repeated)} twice. Give one range of lags."
+        )
+    return given
+
+
+def _with_given_instruments(
+    variables: list[FactorVariable], given: list[FactorVariable]
+) -> list[FactorVariable]:
+    """Give the variables that ``gmm()`` names its lags, in place of those of their roles."""
+    given_lags = {variable.name: variable.lags for variable in given}
+    in_levels = {name.removeprefix("D.") for name in given_lags}
+    own = [
+        replace(v, lags=given_lags.get(v.name)) if v.name.removeprefix("D.") in in_levels else v
+        for v in variables
+    ]
+    own_names = {variable.name for variable in variables}
+    return own + [variable for variable in given if variable.name not in own_names]
