@@ -50,6 +50,7 @@ class PanelModel(Model):
 
     title: ClassVar[str]
     _takes_presample: ClassVar[bool] = False
+    _absorbs_cells: ClassVar[bool] = False  # whether it takes time_effects="column"
     # The sampling weights that it takes: none, one for each entity, or one for each row.
     _takes_weights: ClassVar[Literal["none", "by entity", "by row"]] = "none"
     _ways_to_shrink: ClassVar[str] = "Use fewer regressors, instruments, periods or entities."
@@ -78,6 +79,13 @@ class PanelModel(Model):
                 f"{type(self).__name__} cannot take weights. Leave them out, or use GMM, TwoStage, "
                 "a likelihood without factors or a static estimator."
             )
+        if source.panel.groups is not None and not self._absorbs_cells:
+            name = source.panel.groups.name
+            raise DynpanelError(
+                f"{type(self).__name__} cannot absorb effects of {name} by period. Use "
+                f"time_effects=True, add C({name}):C({source.panel.index.time}) to the formula, or "
+                "use GMM, TwoStage, FixedEffects or FixedEffectsQML."
+            )
         self.source = source
         self.options = options
         self.formula = source.formula
@@ -92,7 +100,7 @@ class PanelModel(Model):
         *,
         entity: Any = None,
         time: Any = None,
-        time_effects: bool = False,
+        time_effects: bool | str = False,
         time_step: int | str | None = None,
         presample: bool = False,
         weights: str | None = None,
@@ -113,8 +121,9 @@ class PanelModel(Model):
         entity : str or list of str, optional
         time : str, optional
             The columns that identify a row. Without them, a two-level index does.
-        time_effects : bool, default False
-            Add a dummy for each period but the first.
+        time_effects : bool or str, default False
+            True adds a dummy for each period but the first. The name of a column that is constant
+            within an entity, such as its industry, absorbs an effect for each value and period.
         time_step : int or str, optional
             The distance between consecutive periods: a number, a frequency such as ``"Y"``,
             ``"5Y"``, ``"Q"``, ``"M"``, ``"W"`` or ``"D"``, or ``"observed"`` to treat the times
@@ -210,9 +219,15 @@ class PanelModel(Model):
         design = self.design
         (t, entity), labels = design.index.rows(design.usable)
         endog = pd.DataFrame(
-            design.stack(design.responses)[:, t, entity].T, labels, np.atleast_1d(self.endog_names)
+            design.stack(list(map(design.as_given, design.responses)))[:, t, entity].T,
+            labels,
+            np.atleast_1d(self.endog_names),
         )
-        exog = pd.DataFrame(design.stack(design.columns)[:, t, entity].T, labels, design.names)
+        exog = pd.DataFrame(
+            design.stack(list(map(design.as_given, design.columns)))[:, t, entity].T,
+            labels,
+            design.names,
+        )
         data = PandasData(endog.squeeze(axis=1), exog, hasconst=bool(design.having(Role.INTERCEPT)))
         data.param_names = self.param_names
         return data

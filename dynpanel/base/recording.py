@@ -9,6 +9,7 @@ from dynpanel._options import listing
 from dynpanel._record import Deferred
 from dynpanel._typing import Array
 from dynpanel.base.model import PanelModel
+from dynpanel.core.cell_effects import CellEffects
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.estimate import Estimate
 from dynpanel.core.fit import ColumnFacts, Fit, Recipe
@@ -61,6 +62,7 @@ def record_fit(
         deferred_influence=Deferred(lambda: influence.collect()[rows]),
         two_way=None if cov_options.two_way is None else cov_options.two_way.take(rows),
         weights=None if design.weights is None else design.weights.facts,
+        cell_effects=CellEffects.of(design, estimate.params),
     )
 
 

@@ -44,6 +44,8 @@ def common_facts(fit: Fit, periods: dict[str, str]) -> Facts:
         *periods.items(),
         ("Covariance", fit.cov_type),
     ]
+    if fit.cell_effects is not None:
+        facts.append(("Time effects", f"by {fit.cell_effects.name}"))
     if fit.weights is not None:
         facts.append(("Weights", fit.weights.name))
         facts.append(("Effective entities", f"{fit.weights.effective_entities:,.1f}"))

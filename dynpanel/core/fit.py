@@ -11,6 +11,7 @@ import pandas as pd
 from dynpanel._options import listing
 from dynpanel._record import Deferred, Record
 from dynpanel._typing import Array
+from dynpanel.core.cell_effects import CellEffects
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
@@ -142,7 +143,7 @@ class Fit(Estimates):
     model: str  # the name of the class
     title: str
     formula: str
-    time_effects: bool
+    time_effects: bool | str
     # The keywords of from_formula and of fit, but for the covariance's. They serve to fit again.
     options: Mapping[str, Any]
     fit_options: Mapping[str, Any]
@@ -165,6 +166,7 @@ class Fit(Estimates):
     deferred_influence: Deferred[Array] | None
     two_way: TwoWayClusters | None = None  # if so, ``clusters`` are the entities
     weights: WeightFacts | None = None
+    cell_effects: CellEffects | None = None
 
     @property
     def n_clusters(self) -> int:

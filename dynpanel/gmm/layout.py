@@ -27,6 +27,7 @@ import numpy as np
 from scipy import sparse
 
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.gmm.cells import CellMeans, CellSums
 from dynpanel.gmm.size import check_layout
 from dynpanel.panel.partitions import Partition, Partitions, Variable
 from dynpanel.panel.transforms import Transform, clear
@@ -132,7 +133,8 @@ class Layout:
     """The instruments of a model.
 
     ``data`` are the responses and regressors. Without a ``transform`` there is only the level
-    equation, and without ``levels`` only the transformed one.
+    equation, and without ``levels`` only the transformed one. With ``n_groups``, the matrices are
+    net of their means by group and row; all partitions then have the same periods.
     """
 
     def __init__(
@@ -142,6 +144,7 @@ class Layout:
         instruments: Sequence[InstrumentVariable],
         transform: Transform | None,
         levels: bool,
+        n_groups: int = 0,
     ) -> None:
         self.data = data
         self.transform = transform
@@ -172,6 +175,7 @@ class Layout:
         self.partitions = partitions.split(self.partition_size)
         is_small = values * partitions.parts[-1].entities.stop <= _CACHED_VALUES
         self._cache: dict[int, Matrices] | None = {} if is_small else None
+        self._cell_means = self._find_cell_means(n_groups) if n_groups else None
 
     @property
     def n_columns(self) -> int:
@@ -206,6 +210,33 @@ class Layout:
         return self._cache[part.entities.start]
 
     def _make_matrices(self, part: Partition) -> Matrices:
+        matrices = self._plain_matrices(part)
+        data = matrices.data.reshape(-1, part.n_entities)
+        z = matrices.z
+        if self._cell_means is not None:
+            of_data, of_z = self._cell_means
+            of_data.remove(part, data, matrices.exists)
+            of_z.remove(part, z, matrices.exists)
+        if part.weights is not None:
+            data *= np.sqrt(part.weights)
+            z *= np.sqrt(part.weights)
+        return matrices
+
+    def _find_cell_means(self, n_groups: int) -> tuple[CellMeans, CellMeans]:
+        """Return the means of the data, and of the instruments."""
+
+        def sums(part: Partition) -> tuple[CellSums, CellSums]:
+            matrices = self._plain_matrices(part)
+            data = matrices.data.reshape(-1, part.n_entities)
+            of_data = CellSums.of(part, n_groups, data, matrices.exists)
+            return of_data, CellSums.of(part, n_groups, matrices.masked_z(), matrices.exists)
+
+        of_data, of_z = self.partitions.sum(sums)
+        (pattern,) = self.patterns.values()
+        data_rows = np.tile(np.arange(self.n_rows), len(self.data))
+        return CellMeans(of_data, data_rows), CellMeans(of_z, pattern.row)
+
+    def _plain_matrices(self, part: Partition) -> Matrices:
         n_by_row = len(self._by_row) * self.n_rows
         sources = np.empty((n_by_row + len(self._by_period) * self.n_periods, part.n_entities))
         by_row = sources[:n_by_row].reshape(-1, self.n_rows, part.n_entities)
@@ -219,8 +250,6 @@ class Layout:
         for target, variable in zip(by_period, self._by_period, strict=True):
             target[:] = variable.on(part)
             clear(target, ~np.isnan(target))
-        if part.weights is not None:
-            sources *= np.sqrt(part.weights)
         pattern = self.patterns[part.first_period]
         z = sources.take(pattern.source, axis=0)
         return Matrices(part, pattern, by_row[: len(self.data)], self._exists(part), z)

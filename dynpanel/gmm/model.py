@@ -26,6 +26,7 @@ class GMMModel(PanelModel):
     """What difference and system GMM share. It takes any number of responses."""
 
     _takes_presample = True
+    _absorbs_cells = True
     _takes_weights = "by entity"
     _ways_to_shrink = FEWER_INSTRUMENTS
     _results_class: ClassVar[type[GMMResults]] = GMMResults

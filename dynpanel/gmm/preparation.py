@@ -185,12 +185,29 @@ def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
     design = design.noting(*warn_all(invalid, InstrumentWarning))
     if not design.transformed_rows(transform).any():
         raise design.too_few_periods(2, f"taking {transform.name}")
+    _check_cells(design, options)
     if options.system:
         design = design.without_collinear()
     else:
         varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
         design = design.without_collinear(transform.apply, varying)
     return Equations(design, options, replace(spec, instruments=instruments))
+
+
+def _check_cells(design: Design, options: GMMOptions) -> None:
+    """Refuse the moments from which cell means do not remove the effects of groups by period."""
+    if design.groups is None:
+        return
+    effects = f"effects of {design.groups.name} by period"
+    if options.ahn_schmidt:
+        raise DynpanelError(f"The moments of ahn_schmidt cannot absorb {effects}. Leave one out.")
+    usable = design.usable[: design.index.periods_in(design.usable)[-1] + 1]
+    missing_later = usable[:-1] & ~usable[1:]
+    if options.transform == "fod" and missing_later.any():
+        raise DynpanelError(
+            f"Forward deviations mix the {effects} differently for an entity that has a gap or "
+            f"ends early, as after {design.index.describe(missing_later)}. Use transform='fd'."
+        )
 
 
 def _transformable(

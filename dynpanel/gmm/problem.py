@@ -116,7 +116,8 @@ def set_up(
     variables = [variable for own in groups.values() for variable in own]
     group_of_variable = np.repeat(np.arange(len(groups)), [len(own) for own in groups.values()])
     data = [*design.responses, *design.columns]
-    layout = Layout(design.partitions, data, variables, transform, levels)
+    n_groups = 0 if design.groups is None else len(design.groups.labels)
+    layout = Layout(design.partitions, data, variables, transform, levels, n_groups)
     n_responses = len(design.responses)
     check_size(layout.n_columns, n_responses, design.sampled.sum(), bool(pca), announce)
 

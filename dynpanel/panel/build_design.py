@@ -10,9 +10,12 @@ from dynpanel.exceptions import FormulaError, PanelDataError, warn_all
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.panel import contrasts
-from dynpanel.panel.design import CHUNK, INTERCEPT, Block, Column, Design, too_few_periods
+from dynpanel.panel.absorption import absorb
+from dynpanel.panel.design import INTERCEPT, Block, Column, Design, too_few_periods
 from dynpanel.panel.disguise import disguised_pasts
 from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.groups import sample_groups
+from dynpanel.panel.partitions import PARTITION_SIZE
 from dynpanel.panel.precision import restore_terms
 from dynpanel.panel.presample import differenceable, just_before, presample_note
 from dynpanel.panel.sample import Narrow, find_sample
@@ -60,7 +63,7 @@ def build_design(
             source.panel.weights, source.panel.index, usable, source.panel.selected
         )
 
-    coded_with_intercept = spec.intercept or absorbs_levels
+    coded_with_intercept = spec.intercept or absorbs_levels or source.panel.groups is not None
     contrasts.learn(evaluator, [*terms, *spec.absorbed], read, coded_with_intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
     by_term = _columns_by_term(evaluator, source, spec, read)
@@ -80,7 +83,10 @@ def build_design(
         for instrument in instruments
         for term in instrument.terms
     )
-    return Design(
+    groups = None
+    if source.panel.groups is not None:
+        groups = sample_groups(source.panel.groups, source.panel.index, read)
+    design = Design(
         source.panel,
         spec,
         responses,
@@ -92,7 +98,9 @@ def build_design(
         notes,
         presample=presample,
         weights=weights,
+        groups=groups,
     )
+    return design if groups is None else absorb(design)
 
 
 def _columns_by_term(
@@ -122,7 +130,7 @@ def _any_entity_has(usable: Mask, periods: int) -> bool:
 
 def _head_then_all(array: Array) -> tuple[Array, Array]:
     """Return the first entities, which settle most questions quickly, and then all of them."""
-    return array[:, :CHUNK], array
+    return array[:, :PARTITION_SIZE], array
 
 
 def term_columns(evaluator: Evaluator, regressor: Regressor) -> list[Column]:

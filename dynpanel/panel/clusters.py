@@ -11,6 +11,7 @@ from scipy import sparse
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
+from dynpanel.panel.groups import one_for_each_entity
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.values import Values
 
@@ -85,26 +86,11 @@ def by_entity(index: PanelIndex, sampled: Mask) -> Clusters:
 
 def by_column(index: PanelIndex, usable: Mask, groups: Values, name: str) -> Clusters:
     """Return the clusters of a column, which must have one value for each sampled entity."""
-    sampled = usable.any(axis=0)
-    codes = groups.array
-    cluster = np.where(usable, codes, -1).max(axis=0)
-    cluster = np.where(cluster < 0, codes.max(axis=0), cluster)
-    lacking = sampled & (cluster < 0)
-    if lacking.any():
+    if name == index.time:
         raise PanelDataError(
-            f"The cluster {name!r} is missing for {index.name(int(lacking.argmax()))}. Fill it in, "
-            "or leave the entity out with subset."
+            f"The cluster {name!r} changes within an entity, and there are too few periods to "
+            "cluster by. Use time_effects=True for the shocks that all entities share, or "
+            "time_effects='column' for those of each group."
         )
-    moves = usable & (codes >= 0) & (codes != cluster)
-    if moves.any() and name == index.time:
-        raise PanelDataError(
-            f"There are too few periods to cluster by {name!r}. Use time_effects=True for the "
-            "shocks that all entities share, or time_effects='column' for those of each group."
-        )
-    if moves.any():
-        raise PanelDataError(
-            f"The cluster {name!r} changes within an entity, at {index.describe(moves)}. Each "
-            "entity must lie in one cluster: use, say, its first."
-        )
-    distinct = np.unique(cluster[sampled])
-    return Clusters(name, len(distinct), np.where(sampled, np.searchsorted(distinct, cluster), 0))
+    levels, codes = one_for_each_entity(groups, index, usable, f"The cluster {name!r}", "cluster")
+    return Clusters(name, len(levels), codes)

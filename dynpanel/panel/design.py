@@ -13,9 +13,10 @@ import pandas as pd
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
-from dynpanel.exceptions import CollinearityWarning, IdentificationError, PanelDataError, warn
+from dynpanel.exceptions import CollinearityWarning, IdentificationError, PanelDataError, warn_all
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.formula.terms import Term
+from dynpanel.panel.groups import Groups
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition, Partitions, partitions_of
@@ -24,6 +25,7 @@ from dynpanel.panel.weights import Weights
 
 CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
 OUTSIDE = "outside the subset"  # the first reason for leaving rows out
+_NO_PART = 1e-6  # a regressor with a smaller share in a collinear one is not named
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
 
 
@@ -35,6 +37,7 @@ class Column:
     values: Array
     regressor: Regressor  # the term it comes from, and that term's role
     variable: str  # its name without lags and differences
+    cell_effects: Array | None = None  # periods by groups: what has been removed from ``values``
 
     @property
     def role(self) -> Role:
@@ -65,7 +68,7 @@ class Design:
     panel: Panel
     spec: Spec
     responses: tuple[Column, ...]
-    columns: tuple[Column, ...]  # the intercept, part 1, part 2, the time effects
+    columns: tuple[Column, ...]  # the intercept; time-varying; time-invariant; the time effects
     blocks: tuple[Block, ...]
     usable: Mask  # the level rows of the estimation sample
     stages: tuple[tuple[str, Mask], ...]  # each reason for leaving rows out, with those it kept
@@ -75,6 +78,9 @@ class Design:
     presample: Mask | None = None  # rows without an equation, which a first difference reads
     instrumented: Mask | None = None  # the periods that have every untransformed instrument
     weights: Weights | None = None
+    groups: Groups | None = (
+        None  # if so, the columns are net of an effect for each group and period
+    )
 
     @property
     def index(self) -> PanelIndex:
@@ -85,6 +91,11 @@ class Design:
     def names(self) -> list[str]:
         """The names of the regressors."""
         return [column.name for column in self.columns]
+
+    @property
+    def n_absorbed(self) -> int:
+        """The degrees of freedom that absorbed effects take, beyond the entity effects'."""
+        return 0 if self.groups is None else self.groups.n_absorbed
 
     @cached_property
     def sampled(self) -> Mask:
@@ -106,7 +117,10 @@ class Design:
         dated = self.instrumented
         if self.presample is not None:
             dated = self.usable if dated is None else self.usable & dated
-        return partitions_of(self.index.cohorts, self.usable, self.read, dated, self.weights)
+        groups = None if self.groups is None else self.groups.codes
+        return partitions_of(
+            self.index.cohorts, self.usable, self.read, dated, self.weights, groups
+        )
 
     def residual_weights(self, params: Array) -> Array:
         """Return ``[I, -B]``, which turns the responses and regressors into the residuals."""
@@ -123,17 +137,28 @@ class Design:
         """Return columns by periods by entities, with zeros outside the usable rows."""
         return stack([column.values for column in columns], self.usable, entities)
 
-    def combine(self, columns: Sequence[Column], weights: Array) -> Array:
-        """Return the weighted sum of the columns, with zeros outside the usable rows."""
-        total = np.empty(self.usable.shape)
-        for entities in self.chunks():
-            total[:, entities] = np.tensordot(weights, self.stack(columns, entities), 1)
-        return total
+    def as_given(self, column: Column) -> Column:
+        """Return a column with any absorbed effects put back."""
+        if self.groups is None or column.cell_effects is None:
+            return column
+        effects = np.nan_to_num(column.cell_effects)[:, self.groups.codes]
+        return replace(column, values=column.values + effects, cell_effects=None)
 
-    def residuals(self, params: Array) -> Array:
+    def combine(self, columns: Sequence[Column], weights: Array, rows: Mask | None = None) -> Array:
+        """Return the weighted sum of the columns, and zeros outside ``rows`` or the sample."""
+
+        def of_partition(part: Partition) -> Array:
+            keep = None if rows is None else rows[:, part.entities]
+            return np.tensordot(weights, part.stack(columns, keep), 1).T
+
+        return self.partitions.collect(of_partition).T
+
+    def residuals(self, params: Array, rows: Mask | None = None) -> Array:
         """Return level residuals, responses by periods by entities; zero outside the sample."""
-        pairs = zip(self.responses, params.reshape(len(self.responses), -1), strict=True)
-        return np.array([self.combine((y, *self.columns), np.append(1, -b)) for y, b in pairs])
+        data = (*self.responses, *self.columns)
+        return np.array(
+            [self.combine(data, weights, rows) for weights in self.residual_weights(params)]
+        )
 
     def transformed_rows(self, transform: Transform) -> Mask:
         """Return the rows of the transformed equation. None is dated in the presample."""
@@ -146,7 +171,7 @@ class Design:
 
     def transformed_residuals(self, transform: Transform, params: Array) -> Array:
         """Return the transformed equation's residuals, with zeros in the rows that it lacks."""
-        levels = replace(self, usable=self.read).residuals(params)
+        levels = self.residuals(params, self.read)
         residuals = transform.apply(levels, self.read)
         clear(residuals, self.transformed_rows(transform))
         return residuals
@@ -165,57 +190,75 @@ class Design:
         The order is: intercept, time effects, then the formula's. ``transform`` is what the
         estimator does to the stacked columns and their usable rows, such as `demeaned`.
         """
-        first = {Role.INTERCEPT: 0, Role.TIME: 1}
-        columns = self.columns if among is None else among
-        columns = sorted(columns, key=lambda c: (c.regressor.added, first.get(c.role, 2)))
-        gram = np.zeros((len(columns),) * 2)
-        for number, entities in enumerate(self.chunks()):
-            values = stack([column.values for column in columns], self.read, entities)
+        rank = {Role.INTERCEPT: 0, Role.TIME: 1}
+        columns = sorted(
+            self.columns if among is None else among,
+            key=lambda column: (column.regressor.added, rank.get(column.role, 2)),
+        )
+
+        def products(part: Partition) -> Array:
+            values = part.stack(columns, part.read)
             if transform:
-                values = transform(values, self.read[:, entities])
-                if self.presample is not None:
-                    clear(values, self.usable[1:, entities])
-                if self.instrumented is not None:
-                    clear(values, self.instrumented[1:, entities])
+                values = transform(values, part.read)
+            if transform and part.dated is not None:
+                clear(values, part.dated[1:])
             flat = values.reshape(len(columns), values.shape[1] * values.shape[2])
-            gram += flat @ flat.T
-            if number == 0 and len(ordered_root(gram)[0]) == len(columns):
+            return flat @ flat.T
+
+        for partitions in (self.partitions.head(), self.partitions):
+            gram = partitions.sum(products)
+            keep, root = ordered_root(gram)
+            if len(keep) == len(columns):
                 return self
-        keep, root = ordered_root(gram)
-        gone, notes = [], []
-        for j in np.setdiff1d(np.arange(len(columns)), keep):
-            gone.append(columns[j].name)
-            if columns[j].regressor.added and columns[j].regressor.term.columns == {
-                self.index.time
-            }:
+        dropped = np.setdiff1d(np.arange(len(columns)), keep)
+        notes = []
+        for j in dropped:
+            regressor = columns[j].regressor
+            if regressor.added and regressor.term.columns == {self.index.time}:
                 continue  # the mean of a period dummy, which only an unbalanced panel needs
-            shares = np.abs(root.T @ (root @ gram[keep, j])) * np.sqrt(np.diag(gram)[keep])
-            partners = [columns[k] for k in keep[shares > 1e-6 * np.sqrt(gram[j, j])]]
-            notes.append(_collinearity(columns[j], partners, transformed=transform is not None))
-            warn(notes[-1], CollinearityWarning)
-        left = tuple(column for column in self.columns if column.name not in gone)
+            coefficients = root.T @ (root @ gram[keep, j])
+            sizes = np.abs(coefficients) * np.sqrt(np.diag(gram)[keep])
+            partners = [columns[k] for k in keep[sizes > _NO_PART * np.sqrt(gram[j, j])]]
+            notes.append(self._collinearity(columns[j], partners, transform is not None))
+        warn_all(notes, CollinearityWarning)
+        names = [columns[j].name for j in dropped]
+        left = tuple(column for column in self.columns if column.name not in names)
         if not left:
             raise IdentificationError(f"No regressor is left. {' '.join(notes)}")
-        return replace(self.noting(*notes), columns=left, dropped=(*self.dropped, *gone))
+        return replace(self.noting(*notes), columns=left, dropped=(*self.dropped, *names))
+
+    def _collinearity(self, column: Column, partners: list[Column], transformed: bool) -> str:
+        names = dict.fromkeys(
+            "the time effects" if c.role is Role.TIME else c.name for c in partners
+        )
+        cause = f"collinear with {listing(names)}" if names else "always zero"
+        removed = ["the entity effects"] if transformed else []
+        if self.groups is not None:
+            removed.append(f"the {self.groups.name}-by-period effects")
+        where = f"once {listing(removed)} are removed" if removed else "in the sample"
+        return f"{column.name} is dropped: it is {cause} {where}."
 
     def account(self, nobs: int) -> pd.DataFrame:
         """Count the rows and entities used, and those left out by reason.
 
         Each is counted once, under the first reason that applies.
         """
+
+        def size(rows: Mask) -> Array:
+            return np.array([np.count_nonzero(rows), np.count_nonzero(rows.any(axis=0))])
+
         kept = self.index.present
-        rows, entities = int(kept.sum()), kept.shape[1]
-        table = {"no data in the formula's columns": self.panel.empty}
+        left = np.array([np.count_nonzero(kept), kept.shape[1]])
+        lost = {"no data in the formula's columns": np.array(self.panel.empty)}
         for reason, mask in self.stages:
             kept = kept & mask
-            left = int(kept.sum()), int(kept.any(axis=0).sum())
-            table[reason] = (rows - left[0], entities - left[1])
-            rows, entities = left
-        outside = np.add(table[OUTSIDE], self.panel.unread)
-        table[OUTSIDE] = (int(outside[0]), int(outside[1]))
-        if rows > nobs:
-            table["used up by the transformation"], rows = (rows - nobs, 0), nobs
-        table = {"used": (rows, entities)} | {k: v for k, v in table.items() if any(v)}
+            before = left
+            left = size(kept)
+            lost[reason] = before - left
+        lost[OUTSIDE] += self.panel.unread
+        lost["used up by the transformation"] = np.array([max(left[0] - nobs, 0), 0])
+        table = {"used": np.array([min(left[0], nobs), left[1]])}
+        table |= {reason: counts for reason, counts in lost.items() if counts.any()}
         frame = pd.DataFrame.from_dict(table, orient="index", columns=["rows", "entities"])
         return frame.rename_axis("reason")
 
@@ -241,23 +284,18 @@ def too_few_periods(
 ) -> PanelDataError:
     """Return an error that says which requirement used up the rows."""
     index = panel.index
-    kept, losses = index.present, []
+    kept = index.present
+    losses = []
     for reason, mask in stages:
-        if lost := int((kept & ~mask).sum()):
+        lost = np.count_nonzero(kept & ~mask)
+        if lost:
             losses.append(f"{reason}: {lost:,}")
         kept = kept & mask
     void = [name for name, values in panel.variables.items() if values.missing.all()]
-    cause = f"Every value of {listing(void)} is missing. " * bool(void)
+    cause = f"Every value of {listing(void)} is missing. " if void else ""
     return PanelDataError(
         f"{cause}Too few periods: {purpose} needs an entity with {needed} or more usable ones. The "
         f"longest has {index.present.sum(axis=0).max()} rows, and the step of {index.time!r} is "
         f"{index.calendar.step_text}. Of {index.present.sum():,} rows, these are left out: "
         f"{'; '.join(losses) or 'none'}. Use fewer lags, or check time_step, entity and time."
     )
-
-
-def _collinearity(column: Column, partners: list[Column], transformed: bool) -> str:
-    names = dict.fromkeys("the time effects" if c.role is Role.TIME else c.name for c in partners)
-    cause = f"collinear with {listing(names)}" if names else "always zero"
-    where = " once the entity effects are removed" if transformed else " in the sample"
-    return f"{column.name} is dropped: it is {cause}{where}."

@@ -150,18 +150,23 @@ class PanelIndex:
 
 
 def build_index(
-    entity: Sequence[pd.Series], time: pd.Series, time_step: Any, kept: Mask | slice
+    entity: Sequence[pd.Series],
+    time: pd.Series,
+    time_step: Any,
+    kept: Mask | slice,
+    in_cohorts: bool = True,
 ) -> tuple[PanelIndex, Codes]:
     """Return the index of these rows, and each row's place in the flattened grid.
 
-    ``kept`` says which rows of the caller's table they are, for messages.
+    ``kept`` says which rows of the caller's table they are, for messages. Without ``in_cohorts``,
+    every entity's rows are the calendar's periods.
     """
     name = str(time.name)
     entity_of_row, entities = _entity_codes(entity, kept)
     time_of_row, distinct_times = _codes(time, kept)
     calendar, periods = place(distinct_times, name, time_step)
     period_of_row = periods[time_of_row]
-    offsets, height = _layout(entity_of_row, period_of_row, entities, calendar, name)
+    offsets, height = _layout(entity_of_row, period_of_row, entities, calendar, name, in_cohorts)
     if offsets.any():
         period_of_row = period_of_row - offsets[entity_of_row]
         by_cohort = np.argsort(offsets, kind="stable")
@@ -280,7 +285,12 @@ def _check_digits(labels: pd.Index, name: str) -> None:
 
 
 def _layout(
-    entity_of_row: Codes, period_of_row: Codes, entities: pd.Index, calendar: Calendar, name: str
+    entity_of_row: Codes,
+    period_of_row: Codes,
+    entities: pd.Index,
+    calendar: Calendar,
+    name: str,
+    in_cohorts: bool,
 ) -> tuple[Codes, int]:
     """Return each entity's offset, and the height of the grid."""
     n = len(entities)
@@ -297,7 +307,7 @@ def _layout(
     np.maximum.at(last, entity_of_row, period_of_row)
     widest = int((last - first).argmax())
     longest = int(last[widest] - first[widest]) + 1
-    if span > 2 * longest:
+    if in_cohorts and span > 2 * longest:
         # Rounding the starts down keeps the cohorts few and large.
         width = min(max(200 * span // n, longest // 2, 1), 2 * longest, span // 4 + 1)
         offsets = first - first % width

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
 from dynpanel.panel.calendar import Calendar
+from dynpanel.panel.groups import GroupColumn
 from dynpanel.panel.index import PanelIndex, build_index, within_reach
 from dynpanel.panel.period_labels import doubt_about_labels
 from dynpanel.panel.values import Values, categories
@@ -49,6 +50,7 @@ class Panel:
     drawn: bool = False  # from another panel, as by the bootstrap
     unread: tuple[int, int] = _NOTHING  # the rows and entities that no lag from the subset reaches
     weights: WeightColumn | None = None
+    groups: GroupColumn | None = None  # those that have time effects of their own
 
     def take(self, entities: Codes, labels: Codes | None) -> Panel:
         """Return the panel of these entities. One that is drawn twice becomes two."""
@@ -59,9 +61,9 @@ class Panel:
         index = self.index.take(entities, labels)
         selected = self.selected[:, entities]
         weights = None if self.weights is None else self.weights.take(entities)
-        return Panel(
-            index, variables, selected, _NOTHING, (), self.varying, drawn=True, weights=weights
-        )
+        groups = None if self.groups is None else self.groups.take(entities)
+        drawn = Panel(index, variables, selected, _NOTHING, (), self.varying, drawn=True)
+        return replace(drawn, weights=weights, groups=groups)
 
     def to_frame(self) -> tuple[pd.DataFrame, Mask]:
         """Return a table that gives this panel again, and its subset."""
@@ -73,6 +75,9 @@ class Panel:
                 frame[name] = series.astype("boolean") if values.boolean else series
         if self.weights is not None and self.weights.name not in frame.columns:
             frame[self.weights.name] = self.weights.values[places]
+        if self.groups is not None and self.groups.name not in frame.columns:
+            groups = self.groups.values
+            frame[self.groups.name] = groups.holding(groups.array[places]).series()
         return frame, self.selected[places]
 
 
@@ -105,6 +110,7 @@ def load_panel(
     time_step: Any = None,
     subset: Mask | None = None,
     unfilled: Collection[str] = (),
+    in_cohorts: bool = True,
 ) -> tuple[Panel, Placement]:
     """Lay out the columns. A row in which all of them are missing counts as absent.
 
@@ -112,7 +118,7 @@ def load_panel(
     is filled in where an entity's rows lack it, unless it is in ``unfilled``.
     """
     with_data = _rows_with_data(rows, keys)
-    kept, index, cells = _index_of(keys, time_step, with_data, subset)
+    kept, index, cells = _index_of(keys, time_step, with_data, subset, in_cohorts)
     placement = Placement(kept, cells, index.shape)
     selected = index.present if subset is None else placement.scatter(subset, False)
     if not selected.any():
@@ -137,7 +143,11 @@ def load_panel(
 
 
 def _index_of(
-    keys: Sequence[pd.Series], time_step: Any, kept: Mask | slice, subset: Mask | None
+    keys: Sequence[pd.Series],
+    time_step: Any,
+    kept: Mask | slice,
+    subset: Mask | None,
+    in_cohorts: bool,
 ) -> tuple[Mask | slice, PanelIndex, Codes]:
     """Index the rows that have data or, if they have no calendar, those that the fit can read."""
 
@@ -145,7 +155,7 @@ def _index_of(
         *entity, time = keys
         if not isinstance(rows, slice):
             *entity, time = (key.reset_index(drop=True)[rows] for key in keys)
-        index, cells = build_index(entity, time, time_step, rows)
+        index, cells = build_index(entity, time, time_step, rows, in_cohorts)
         return rows, index, cells
 
     try:

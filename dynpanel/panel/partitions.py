@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.clusters import Clusters
@@ -43,6 +44,7 @@ class Partition:
     # The sampling weights, with a mean of 1 over the design's rows. None if there are none.
     weights: Array | None = None  # by entity
     row_weights: Array | None = None  # by period and entity, only if they vary within an entity
+    groups: Any = None  # by entity, if the time effects differ between groups
 
     @property
     def n_entities(self) -> int:
@@ -82,6 +84,11 @@ class Partition:
         """
         return values if self.weights is None else values * self.weights**power
 
+    def members(self, n_groups: int) -> sparse.csr_array:
+        """Return entities by groups, so that ``values @ members`` adds up each group."""
+        n = self.n_entities
+        return sparse.csr_array((np.ones(n), self.groups, np.arange(n + 1)), (n, n_groups))
+
     def transformed_rows(self, transform: Transform) -> Mask:
         """Return which rows of the transformed equation exist. They are dated from period 1."""
         rows = transform.rows(self.read)
@@ -104,6 +111,7 @@ class Partition:
             None if self.dated is None else self.dated[:, own],
             None if self.weights is None else self.weights[own],
             None if self.row_weights is None else self.row_weights[:, own],
+            None if self.groups is None else self.groups[own],
         )
 
     def split(self, size: int) -> list[Partition]:
@@ -229,11 +237,12 @@ def partitions_of(
     read: Mask,
     dated: Mask | None,
     weights: Weights | None = None,
+    groups: Codes | None = None,
 ) -> Partitions:
     """Cut a grid into partitions, given each cohort's first period and entities."""
     by_entity = None if weights is None else weights.by_entity
     by_row = None if weights is None else weights.by_row
-    grid = Partition(slice(0, usable.shape[1]), 0, usable, read, dated, by_entity, by_row)
+    grid = Partition(slice(0, usable.shape[1]), 0, usable, read, dated, by_entity, by_row, groups)
     parts: list[Partition] = []
     for first_period, entities in cohorts:
         parts += replace(grid.take(entities), first_period=first_period).split(PARTITION_SIZE)

@@ -21,6 +21,7 @@ from dynpanel.formula.tokens import candidate_names
 from dynpanel.panel import table as tables
 from dynpanel.panel.calendar import Calendar
 from dynpanel.panel.conditions import read_column
+from dynpanel.panel.groups import GroupColumn
 from dynpanel.panel.panel import Panel, Placement, load_panel
 from dynpanel.panel.precision import restore_variables
 from dynpanel.panel.values import Values, categories
@@ -32,7 +33,7 @@ class Source:
     """What `from_formula` reads before an estimator has any say."""
 
     formula: str
-    time_effects: bool
+    time_effects: bool | str
     spec: Spec
     panel: Panel
     scope: dict[str, Any]  # the caller's functions and constants that the formula uses
@@ -84,7 +85,7 @@ def read_source(
     subset: Any,
     entity: Any,
     time: Any,
-    time_effects: bool,
+    time_effects: bool | str,
     time_step: Any,
     scope: Mapping[str, Any],
     presample: bool = False,
@@ -99,8 +100,10 @@ def read_source(
     own_scope: dict[str, Any] = {}
     if parsed.free:
         own_scope = look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)])
-    time_effects = flag("time_effects", time_effects)
-    spec = resolve(parsed, time, time_effects)
+    by_group = isinstance(time_effects, str) and time_effects.lower() not in ("true", "false")
+    if not by_group:
+        time_effects = flag("time_effects", time_effects)
+    spec = resolve(parsed, time, time_effects is True)
 
     columns = {}
     for name in sorted({name for term in spec.terms for name in term.columns} - {time}):
@@ -112,13 +115,19 @@ def read_source(
     factors = [factor for term in spec.terms for factor in term.factors]
     rows = {name: read_column(column, name, factors) for name, column in columns.items()}
 
-    panel, placement = load_panel(keys, rows, time_step, selected, _never_filled(spec))
+    panel, placement = load_panel(
+        keys, rows, time_step, selected, _never_filled(spec), in_cohorts=not by_group
+    )
     if not isinstance(time_step, Calendar):  # the data of an earlier fit stay as they were
         restore_variables(panel, spec)
     presample = flag("presample", presample)
-    return Source(
+    source = Source(
         formula, time_effects, spec, panel, own_scope, frame, placement, presample=presample
     )
+    if not isinstance(time_effects, str):
+        return source
+    groups = GroupColumn(time_effects, source.groups(time_effects))
+    return replace(source, panel=replace(panel, groups=groups))
 
 
 def _never_filled(spec: Spec) -> set[str]:

@@ -21,6 +21,11 @@ from dynpanel.postestimation.future import Future, continue_panel
 from dynpanel.postestimation.prediction import regressor_values
 from dynpanel.postestimation.reports import NOT_CONVERGED
 
+_LATEST_STANDS_IN = (
+    "Some forecast periods have no estimated time effect, so the latest one stands in. The "
+    "intervals do not allow for new shocks or a trend that all entities share."
+)
+
 
 def forecast(
     fit: Fit, design: Design, scope: dict[str, Any], steps: int, exog: Any, critical: float
@@ -35,7 +40,8 @@ def forecast(
     evaluator.set_sample(future.sample)
     regressors = _future_regressors(design, evaluator, future, steps)
     history = _history(design, dynamics, evaluator, future)
-    mean, variance = _moments(fit, design, dynamics, future.entities, regressors, history)
+    absorbed = _future_cell_effects(design, future, steps)
+    mean, variance = _moments(fit, design, dynamics, future.entities, regressors, history, absorbed)
     labels = _labels(future, steps)
     _report_gaps(mean, regressors, design, future)
     if not fit.converged:
@@ -59,7 +65,9 @@ def _future_regressors(design: Design, evaluator: Evaluator, future: Future, ste
     for j, column in enumerate(design.columns):
         if column.role is Role.RESPONSE:
             continue
-        last = np.broadcast_to(column.values, design.usable.shape)[future.origins, entities]
+        last = np.broadcast_to(design.as_given(column).values, design.usable.shape)[
+            future.origins, entities
+        ]
         if column.role is Role.INVARIANT:
             path[:, j] = last
             continue
@@ -75,10 +83,23 @@ def _future_regressors(design: Design, evaluator: Evaluator, future: Future, ste
                 path[h, j, unknown] = path[h - 1, j, unknown]
                 lacks_time_effects |= bool(unknown.any())
     if lacks_time_effects:
-        warn(
-            "Some forecast periods have no estimated time effect, so the latest one stands in. "
-            "The intervals do not allow for new shocks or a trend that all entities share."
-        )
+        warn(_LATEST_STANDS_IN)
+    return path[1:]
+
+
+def _future_cell_effects(design: Design, future: Future, steps: int) -> Array:
+    """Return what is absorbed in the responses and regressors: steps by those by entities."""
+    data = (*design.responses, *design.columns)
+    if design.groups is None:
+        return np.broadcast_to(0.0, (steps, len(data), len(future.entities)))
+    effects = np.array([column.cell_effects for column in data])
+    effects = np.pad(effects, ((0, 0), (0, steps), (0, 0)), constant_values=np.nan)
+    rows = future.origins + np.arange(steps + 1)[:, None]
+    path = effects[:, rows, design.groups.codes[future.entities]].swapaxes(0, 1)
+    if np.isnan(path).any():
+        warn(_LATEST_STANDS_IN)
+    for h in range(1, steps + 1):
+        path[h] = np.where(np.isnan(path[h]), path[h - 1], path[h])
     return path[1:]
 
 
@@ -102,6 +123,7 @@ def _moments(
     entities: Codes,
     regressors: Array,
     history: Array,
+    absorbed: Array,
 ) -> tuple[Array, Array]:
     """Return the forecasts and their mean squared errors, steps by responses by entities."""
     means, sigma = _between_and_within(fit, design)
@@ -114,7 +136,8 @@ def _moments(
     def of_partition(part: Partition) -> tuple[Scattered, Scattered]:
         wanted = places[part.entities] >= 0
         own = places[part.entities][wanted]
-        y_bar, x_bar = np.split(means.take(entities[own], axis=1), [m])
+        # The means of each step's cell stand in the place of those that were absorbed.
+        y_bar, x_bar = np.split(means.take(entities[own], axis=1) + absorbed[..., own], [m], axis=1)
         effects = y_bar - fit.coefficients @ x_bar
         x = regressors.take(own, axis=2)
         mean, x = run_forward(dynamics, fit.coefficients, x, history.take(own, axis=2), effects)
@@ -136,12 +159,12 @@ def _between_and_within(fit: Fit, design: Design) -> tuple[Array, Array]:
         means = values.sum(axis=1) / np.maximum(part.counts, 1)
         residuals = np.tensordot(weights, values, 1)
         within = np.where(part.usable, residuals - (weights @ means)[:, None], 0)
-        flat = within.reshape(len(weights), -1)
+        flat = part.weighted(within, 0.5).reshape(len(weights), -1)
         df = int(part.counts.sum() - np.count_nonzero(part.counts))
         return Scattered(shape, (..., part.entities), means), flat @ flat.T, df
 
     means, squares, df = design.partitions.sum(of_partition)
-    return np.asarray(means), squares / (df or np.nan)
+    return np.asarray(means), squares / (df - design.n_absorbed or np.nan)
 
 
 def run_forward(
@@ -154,10 +177,10 @@ def run_forward(
     # Only the lags that a term reads are touched, so that a gap elsewhere does no harm.
     on_the_right = np.argwhere(dynamics.feedback)
     on_the_left = np.argwhere(dynamics.left[1:])
-    for columns in path:
+    for columns, effect in zip(path, effects, strict=True):
         for lag, column, variable in on_the_right:
             columns[column] += dynamics.feedback[lag, column, variable] * past[-lag][variable]
-        responses.append(coefficients @ columns + effects)
+        responses.append(coefficients @ columns + effect)
         level = responses[-1].copy()
         for lag, variable, _ in on_the_left:
             level[variable] -= dynamics.left[lag + 1, variable, variable] * past[-lag - 1][variable]

@@ -11,8 +11,9 @@ import pandas as pd
 
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
+from dynpanel.core.cell_effects import CellEffects
 from dynpanel.core.fit import Fit
-from dynpanel.exceptions import PanelDataError
+from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Across, Term, walk
 from dynpanel.panel import contrasts
@@ -28,6 +29,8 @@ from dynpanel.postestimation.residuals import Labelled, labelled
 
 def from_regressors(fit: Fit, exog: Any) -> Labelled | Array:
     """Return ``X b``, given X itself. Only a DataFrame gives labelled values."""
+    if fit.cell_effects is not None:
+        raise DynpanelError("Absorbed time effects need a panel, so they need transform=True.")
     names = [column.name for column in fit.columns]
     fitted = _design_matrix(exog, names) @ fit.coefficients.T
     if isinstance(exog, pd.DataFrame):
@@ -54,11 +57,32 @@ def from_panel(
     if effects is not None:
         _check_effects(effects, index, complete)
         grids += effects
+    if fit.cell_effects is not None:
+        grids += _cell_effects(fit.cell_effects, source, complete)
     for weights, column in zip(fit.coefficients.T, fit.columns, strict=True):
         grids += weights[:, None, None] * columns[column.name]
     grids = np.where(complete, grids, np.nan)
     rows = [source.placement.gather(grid, len(source.frame)) for grid in grids]
     return labelled(fit, np.array(rows), source.frame.index)
+
+
+def _cell_effects(effects: CellEffects, source: Source, complete: Mask) -> Array:
+    """Return the effect of each row's group and period, and refuse a cell that has none."""
+    index = source.panel.index
+    groups = source.groups(effects.name)
+    labels = [index.calendar.label(t) for t in range(len(index.calendar.ordinals))]
+    # The last place stands for whatever the fit did not see.
+    group = np.append(pd.Index(effects.groups).get_indexer(list(groups.levels or ())), -1)
+    period = np.append(pd.Index(effects.periods).get_indexer(labels), -1)
+    known = np.pad(effects.values, (0, 1), constant_values=np.nan)
+    values = known[period[np.minimum(index.period, len(labels))], group[groups.array]]
+    unknown = complete & np.isnan(values)
+    if unknown.any():
+        raise PanelDataError(
+            f"The fit has no effect of {effects.name} by period for {index.describe(unknown)}. "
+            "Leave such rows out; for later periods, use forecast()."
+        )
+    return values
 
 
 def _design_matrix(exog: Any, names: list[str]) -> Array:

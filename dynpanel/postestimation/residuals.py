@@ -30,8 +30,11 @@ def level_residuals(fit: Fit, design: Design) -> Labelled:
 
 
 def fitted_values(fit: Fit, design: Design) -> Labelled:
-    """Return ``X b``."""
+    """Return ``X b``, and any absorbed effects."""
     grids = np.array([design.combine(design.columns, b) for b in fit.coefficients])
+    if design.groups is not None:
+        (response,) = design.responses
+        grids += design.as_given(response).values - response.values
     return _by_row(fit, design, grids, design.usable)
 
 

@@ -88,7 +88,7 @@ def estimate_qml(
     std_errs = np.sqrt(np.diag(cov_options.covariance(variances)))
     details = QMLDetails(
         llf=fit.mode.llf,
-        n_params=fit.n_params,
+        n_params=fit.n_params + design.n_absorbed,
         variances=list(map(VarianceParameter, values, variances.params, std_errs)),
         maxima=report.local_maxima(fit, order),
         projection=options.projection,

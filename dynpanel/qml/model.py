@@ -117,6 +117,7 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     """
 
     title = "Fixed-effects QML"
+    _absorbs_cells = True
 
     def __init__(self, source: Source, *, projection: str | Sequence[str] = "all") -> None:
         projection = preparation.projection_option(projection)

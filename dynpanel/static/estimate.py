@@ -66,7 +66,7 @@ def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate
         sigma2_u=error_variance,
         sigma2_alpha=max(effect_variance, 0.0),
         rsquared_within=within.rsquared(residuals.squares),
-        df_resid=sums.nobs - len(design.columns) - sums.n_entities,
+        df_resid=sums.nobs - len(design.columns) - sums.n_entities - design.n_absorbed,
     )
     return estimate, details
 

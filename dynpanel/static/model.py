@@ -85,6 +85,7 @@ class FixedEffects(signatures.FixedEffects, StaticModel):
     """
 
     title = "Fixed effects"
+    _absorbs_cells = True
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)

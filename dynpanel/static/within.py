@@ -23,10 +23,11 @@ class Within:
     kept: Codes  # the regressors that it identifies
     params: Array
     bread: Array  # (X'QX)^-1
+    n_absorbed: int  # the effects of groups by period that the data are net of
 
     def error_variance(self, squares: float) -> float:
         """Return ``e'Qe / (n - N - k)``, given ``e'Qe``."""
-        return squares / (self.sums.nobs - self.sums.n_entities - len(self.kept))
+        return squares / (self.sums.nobs - self.sums.n_entities - len(self.kept) - self.n_absorbed)
 
     def effect_variance(self, squares: float, error_variance: float, n_fitted: int) -> float:
         """Return the effect's variance, which may be negative.
@@ -49,14 +50,14 @@ def within_estimate(design: Design, sums: WithinSums) -> Within:
     xqy = sums.gram[1:, 0]
     order = np.argsort([column.role is not Role.TIME for column in design.columns], kind="stable")
     kept = np.sort(order[independent_columns(xqx[np.ix_(order, order)])])
-    if sums.nobs <= sums.n_entities + len(kept):
+    if sums.nobs <= sums.n_entities + len(kept) + design.n_absorbed:
         raise IdentificationError(
             f"The {sums.nobs:,} observations leave no degrees of freedom after "
             f"{sums.n_entities:,} entity means and {len(kept)} coefficients. Use fewer regressors."
         )
     bread = np.zeros_like(xqx)
     bread[np.ix_(kept, kept)] = inverse(xqx[np.ix_(kept, kept)])
-    return Within(sums, kept, bread @ xqy, bread)
+    return Within(sums, kept, bread @ xqy, bread, design.n_absorbed)
 
 
 def within_influence(design: Design, within: Within) -> Influence:

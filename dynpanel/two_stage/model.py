@@ -99,6 +99,7 @@ class TwoStage(signatures.TwoStage, PanelModel):
 
     title = "Two-stage estimation"
     _takes_presample = True
+    _absorbs_cells = True
     first: PanelModel | FirstResults  # results, if the first stage came fitted
 
     @classmethod
@@ -297,6 +298,13 @@ def _fitted_equation(results: FirstResults, source: Source) -> FirstEquation:
     has_presample = isinstance(results, PanelResults) and results.record.recipe.presample
     if source.presample and not has_presample:
         _refuse_options({"presample": True})
+    first = (
+        results.record.time_effects if isinstance(results, PanelResults) else source.time_effects
+    )
+    if first != source.time_effects and (isinstance(first, str) or source.panel.groups is not None):
+        raise DynpanelError(
+            f"The first stage has time_effects={first!r}. Give the second the same."
+        )
     if isinstance(results, OutsideResults):
         return FirstEquation.of_outside(results, source)
     return FirstEquation.of_record(results.record, source)

@@ -270,7 +270,8 @@ def level_equation(first: FirstResults) -> LevelEquation | None:
     """Return the level equation of a first stage, if its error holds ``f'gamma``."""
     if not (isinstance(first, GMMResults) and first.details.options.system):
         return None
-    if first.record.having(Role.INVARIANT) or not first.record.having(Role.INTERCEPT):
+    has_constant = first.record.having(Role.INTERCEPT) or first.record.cell_effects is not None
+    if first.record.having(Role.INVARIANT) or not has_constant:
         return None
     model = first.model
     if not isinstance(model, PanelModel):  # reopened results whose formula cannot be run

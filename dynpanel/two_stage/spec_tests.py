@@ -125,7 +125,7 @@ def level_instruments_test(
     raw = problem.raw
     on_intercept = LinearMoments(raw.layout, raw.sums, raw.responses, raw.regressors[:1])
     moments = MappedMoments(on_intercept, problem.matrix)
-    n_constants = len(raw.responses)
+    n_constants = len(raw.responses) * len(on_intercept.regressors)  # absorbed effects leave none
     moment_cov = moments.covariance(np.zeros(n_constants), first.clusters)
 
     n_clusters = design.sampled.sum()
