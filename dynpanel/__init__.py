@@ -3,6 +3,8 @@
 from dynpanel import datasets, simulation
 from dynpanel._version import __version__
 from dynpanel.base.results import PanelResults, from_saved
+from dynpanel.bias_corrected.model import BiasCorrected
+from dynpanel.bias_corrected.results import BiasCorrectedResults
 from dynpanel.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -38,6 +40,8 @@ from dynpanel.var.results import PanelVARResults
 __all__ = [
     "FEF",
     "FEVD",
+    "BiasCorrected",
+    "BiasCorrectedResults",
     "BootstrapResults",
     "CollinearityWarning",
     "Comparison",

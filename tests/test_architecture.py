@@ -24,7 +24,7 @@ LAYERS = [
     {"postestimation"},
     {"base"},
     {"gmm"},
-    {"qml", "static"},
+    {"qml", "static", "bias_corrected"},
     {"two_stage"},
     {"var", "factor"},
     {"simulation"},
@@ -34,7 +34,7 @@ FRONT_DOORS = {PACKAGE / "__init__.py", PACKAGE / "formula" / "api.py"}
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - FRONT_DOORS)
 BY_NAME = {"getattr", "hasattr", "setattr", "delattr"}
 # What does not keep the rules yet.
-NOT_CONVERTED = ("var/")
+NOT_CONVERTED = "var/"
 # Other packages' names: those of named tuples are public, and the rest have no public form.
 FOREIGN_NAMES = {"_replace", "_fields", "_asdict", "_make", "_getframe", "_cov_type"}
 # How a rotating panel is laid out. Outside panel/, rows have periods and nothing more.

@@ -40,6 +40,7 @@ CASES = {
     "two-stage qml": Case(dp.TwoStage, "y ~ L.y + x | f", {"first_stage": "qml", "cre": "mundlak"}),
     "fixed qml": Case(dp.FixedEffectsQML, DYNAMIC, EFFECTS),
     "random qml": Case(dp.RandomEffectsQML, "y ~ L.y + x + uncorr(on) | f", {"cre": "mundlak"}),
+    "bias-corrected": Case(dp.BiasCorrected, DYNAMIC, EFFECTS),
     "within": Case(dp.FixedEffects, STATIC, EFFECTS),
     "hausman-taylor": Case(dp.HausmanTaylor, f"{STATIC} + uncorr(x1) | f + corr(g)"),
     "fef": Case(dp.FEF, f"{STATIC} | f + corr(g) | iv(z)"),

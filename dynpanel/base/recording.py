@@ -29,7 +29,9 @@ def record_fit(
     """Return the record. It warns of what its notes say about the standard errors."""
     design = model.design
     cov = cov_options.covariance(estimate)
-    doubts = _without_variance(model.param_names, estimate.params, cov)
+    doubts = []
+    if estimate.converged or not np.isnan(cov).all():  # else the estimator has said why
+        doubts += _without_variance(model.param_names, estimate.params, cov)
     doubts += model.doubtful_standard_errors(cov_options) + cov_options.notes(estimate)
     sample = design.index.order(model.sampled)
     is_whole_grid = np.array_equal(sample, np.arange(len(model.sampled)))

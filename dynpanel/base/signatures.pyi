@@ -3,11 +3,32 @@
 # fmt: off
 from collections.abc import Mapping
 from collections.abc import Sequence
-from dynpanel.factor.model import Observed
+from dynpanel.factor.observed import Observed
 from typing import Any
 from typing import TypeVar
 
 _Model = TypeVar("_Model")
+
+class BiasCorrected:
+    @classmethod
+    def from_formula(
+        cls: type[_Model],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        time_effects: bool | str = False,
+        time_step: int | str | None = None,
+        presample: bool = False,
+        weights: str | None = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> _Model:
+        """Make the model from a formula and a table with a row for each entity and period.
+
+        `BiasCorrected` describes its own options.
+        """
 
 class DifferenceGMM:
     @classmethod

@@ -144,6 +144,8 @@ def two_way_covariance(clusters: TwoWayClusters, influence: Array) -> tuple[Arra
     Each parameter is first scaled by its standard error by entity, so that units do not matter.
     """
     cov = clusters.outer(influence)
+    if not np.isfinite(cov).all():
+        return cov, 0
     scale = np.linalg.norm(influence, axis=0)
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))

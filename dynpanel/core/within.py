@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition, Variable
 from dynpanel.panel.transforms import clear
@@ -26,6 +27,28 @@ class WithinSums:
     nobs: int
     n_entities: int
     n_single: int  # the entities that have one row
+
+    def check_degrees_of_freedom(self, n_params: int) -> None:
+        """Refuse a sample that leaves no residual."""
+        if self.nobs <= self.n_entities + n_params:
+            raise IdentificationError(
+                f"The {self.nobs:,} observations leave no degrees of freedom after "
+                f"{self.n_entities:,} entity means and {n_params} coefficients. Use fewer "
+                "regressors."
+            )
+
+    def error_variance(self, squares: float, n_params: int) -> float:
+        """Return ``e'Qe / (n - N - k)``, given ``e'Qe``."""
+        return squares / (self.nobs - self.n_entities - n_params)
+
+    def single_row_notes(self) -> tuple[str, ...]:
+        """Return a note for the summary, if any entity has no deviations."""
+        if not self.n_single:
+            return ()
+        return (
+            "Entities with one usable row, which count but do not affect the coefficients: "
+            f"{self.n_single:,}.",
+        )
 
 
 @dataclass(frozen=True)
@@ -78,11 +101,15 @@ class Demeaned:
             n_single=int(np.count_nonzero(counts == 1)),
         )
 
+    def combined(self, weights: Array) -> Array:
+        """Return the deviations of sums of the variables, whose weights are on the last axis."""
+        rows = self.deviations.reshape(len(self.varying), -1)
+        sums = weights[..., self.varying] @ rows
+        return sums.reshape(*weights.shape[:-1], *self.part.usable.shape)
+
     def residuals(self, params: Array) -> Array:
         """Return ``Qe``, periods by entities, where ``e = y - X params``."""
-        weights = np.concatenate([[1], -params])[self.varying]
-        rows = self.deviations.reshape(len(weights), -1)
-        return (weights @ rows).reshape(self.part.usable.shape)
+        return self.combined(np.concatenate([[1], -params]))
 
     def mean_residuals(self, params: Array) -> Array:
         """Return each entity's mean of e."""

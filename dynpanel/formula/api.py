@@ -16,6 +16,7 @@ system_gmm = dynpanel.SystemGMM.from_formula
 two_stage = dynpanel.TwoStage.from_formula
 fixed_effects_qml = dynpanel.FixedEffectsQML.from_formula
 random_effects_qml = dynpanel.RandomEffectsQML.from_formula
+bias_corrected = dynpanel.BiasCorrected.from_formula
 fixed_effects = dynpanel.FixedEffects.from_formula
 hausman_taylor = dynpanel.HausmanTaylor.from_formula
 fef = dynpanel.FEF.from_formula
@@ -25,6 +26,7 @@ factor_gmm = dynpanel.FactorGMM.from_formula
 factor_qml = dynpanel.FactorQML.from_formula
 
 __all__ = [
+    "bias_corrected",
     "difference_gmm",
     "factor_gmm",
     "factor_qml",

@@ -11,6 +11,7 @@ import pandas as pd
 from dynpanel._tables import Facts, Table, number
 from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
+from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.postestimation.plots import axes, literal
@@ -47,7 +48,7 @@ class LikelihoodResults(PanelResults):
         return [(name, f"{value:,.2f}") for name, value in criteria.items()]
 
 
-class QMLResults(LikelihoodResults):
+class QMLResults(LikelihoodResults, UncorrelatedErrorsResults):
     """The results of `FixedEffectsQML` and `RandomEffectsQML`.
 
     Examples

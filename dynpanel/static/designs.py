@@ -39,7 +39,8 @@ def static_design(source: Source, estimator: str, absorbs_levels: bool = False) 
         design = design.noting(
             f"This estimator is for static models. With {listing(dynamic)} it has the Nickell "
             "bias, which is of order 1/T and does not shrink with more entities. Use "
-            "FixedEffectsQML, DifferenceGMM, SystemGMM, or TwoStage with one of them."
+            "BiasCorrected, FixedEffectsQML, DifferenceGMM, SystemGMM, or TwoStage with one of "
+            "them."
         )
         warn(design.notes[-1])
     return design

@@ -48,19 +48,13 @@ def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate
     residuals = residual_sums(design, within, clusters)
     error_variance = within.error_variance(residuals.squares)
     effect_variance = within.effect_variance(residuals.effect_squares, error_variance, 1)
-    notes = _negative_variance_note(effect_variance)
-    if sums.n_single:
-        notes += (
-            "Entities with one usable row, which count but do not affect the coefficients: "
-            f"{sums.n_single:,}.",
-        )
     estimate = Estimate(
         params=within.params,
         cov_model=error_variance * within.bread,
         influence=within_influence(design, within),
         nobs=sums.nobs,
         cov_robust=residuals.cov_robust,
-        notes=notes,
+        notes=_negative_variance_note(effect_variance) + sums.single_row_notes(),
     )
     details = StaticDetails(
         sigma2_u=error_variance,

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dynpanel._tables import Facts
-from dynpanel.base.results import PanelResults
+from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.core.spec_tests import hansen_test
 from dynpanel.core.strength import strength_table, weakness_notes
 from dynpanel.inference import HypothesisTest
@@ -16,7 +16,7 @@ from dynpanel.postestimation.restrictions import Restrictions
 from dynpanel.static.estimate import StaticDetails, StaticIVDetails
 
 
-class StaticResults(PanelResults):
+class StaticResults(UncorrelatedErrorsResults):
     """The results of `FixedEffects` and `FEVD`.
 
     Examples
@@ -48,6 +48,10 @@ class StaticResults(PanelResults):
     def rsquared_within(self) -> float:
         """The share of the response's variation within entities that the within estimator fits."""
         return self.details.rsquared_within
+
+    @property
+    def _summarises_serial_correlation(self) -> bool:
+        return self.record.model == "FixedEffects"
 
     def summary_facts(self) -> Facts:
         return [

@@ -8,7 +8,6 @@ from dynpanel._linalg import independent_columns, inverse
 from dynpanel._typing import Array, Codes
 from dynpanel.core.influence import Influence
 from dynpanel.core.within import Demeaned, WithinSums
-from dynpanel.exceptions import IdentificationError
 from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
@@ -27,7 +26,7 @@ class Within:
 
     def error_variance(self, squares: float) -> float:
         """Return ``e'Qe / (n - N - k)``, given ``e'Qe``."""
-        return squares / (self.sums.nobs - self.sums.n_entities - len(self.kept) - self.n_absorbed)
+        return self.sums.error_variance(squares, len(self.kept) + self.n_absorbed)
 
     def effect_variance(self, squares: float, error_variance: float, n_fitted: int) -> float:
         """Return the effect's variance, which may be negative.
@@ -50,11 +49,7 @@ def within_estimate(design: Design, sums: WithinSums) -> Within:
     xqy = sums.gram[1:, 0]
     order = np.argsort([column.role is not Role.TIME for column in design.columns], kind="stable")
     kept = np.sort(order[independent_columns(xqx[np.ix_(order, order)])])
-    if sums.nobs <= sums.n_entities + len(kept) + design.n_absorbed:
-        raise IdentificationError(
-            f"The {sums.nobs:,} observations leave no degrees of freedom after "
-            f"{sums.n_entities:,} entity means and {len(kept)} coefficients. Use fewer regressors."
-        )
+    sums.check_degrees_of_freedom(len(kept) + design.n_absorbed)
     bread = np.zeros_like(xqx)
     bread[np.ix_(kept, kept)] = inverse(xqx[np.ix_(kept, kept)])
     return Within(sums, kept, bread @ xqy, bread, design.n_absorbed)

@@ -12,6 +12,7 @@ from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, one_response
 from dynpanel.base.options import check_options, own_options
 from dynpanel.base.results import PanelResults
+from dynpanel.bias_corrected.model import BiasCorrected
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.roles import with_correlated_effects
@@ -49,6 +50,7 @@ FIRST_STAGES = {
     "conditional": NamedStage(SystemGMM, conditional=True),
     "difference": NamedStage(DifferenceGMM),
     "qml": NamedStage(FixedEffectsQML),
+    "bias-corrected": NamedStage(BiasCorrected),
     "within": NamedStage(FixedEffects),
 }
 
@@ -62,7 +64,8 @@ class TwoStage(signatures.TwoStage, PanelModel):
 
     Parameters
     ----------
-    first_stage : {"system", "conditional", "difference", "qml", "within"} or results, optional
+    first_stage : str or results, optional
+        One of "system", "conditional", "difference", "qml", "bias-corrected" and "within".
         ``"conditional"`` is system GMM that holds the time-invariant regressors fixed. It is the
         default if their effect changes over time, as with ``f:post``, and ``"system"`` otherwise.
         Fitted results need ``params``, ``cov_params()`` and an ``influence_function``.

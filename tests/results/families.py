@@ -16,6 +16,7 @@ CASES = {
     "two_stage_qml": ("TwoStage", f"{DYNAMIC} | f", {"first_stage": "qml"}),
     "fe_qml": ("FixedEffectsQML", DYNAMIC, {"time_effects": True}),
     "re_qml": ("RandomEffectsQML", f"{DYNAMIC} | f", {"cre": "chamberlain"}),
+    "bias_corrected": ("BiasCorrected", f"{DYNAMIC} + L2.y", {}),
     "within": ("FixedEffects", "y ~ L(0/1).x + C(x1 > 0)", {}),
     "hausman_taylor": ("HausmanTaylor", f"{STATIC} | f + corr(g) | iv(z)", {}),
     "fef": ("FEF", "y ~ x | f + corr(g) | iv(z)", {}),

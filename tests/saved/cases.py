@@ -23,6 +23,7 @@ CASES = {
     "two_stage": ("TwoStage", "y ~ L.y + x + uncorr(x1) | f + corr(g) | iv(z)", {}, {}),
     "fe_qml": ("FixedEffectsQML", "y ~ L.y + x", {}, {}),
     "re_qml": ("RandomEffectsQML", "y ~ L.y + x | f", {"cre": "mundlak"}, {}),
+    "bias_corrected": ("BiasCorrected", "y ~ L.y + x", {}, {}),
     "within": ("FixedEffects", "y ~ x + C(x1 > 0)", {}, {}),
     "hausman_taylor": ("HausmanTaylor", STATIC, {}, {}),
     "fef": ("FEF", "y ~ x | f + corr(g) | iv(z)", {}, {}),

@@ -60,4 +60,5 @@ def _is_coherent(case: Case) -> bool:
     names += [name for setting in case.settings for name in (*setting.model, *setting.fit)]
     if len(set(names)) < len(names):
         return False
-    return case.response is DYNAMIC or not any(Trait.DYNAMICS in t.traits for t in case.terms)
+    of_y = Trait.MORE_LAGS | Trait.DYNAMICS
+    return case.response is DYNAMIC or not any(term.traits & of_y for term in case.terms)

@@ -77,12 +77,14 @@ FEEDBACK = Trait.PREDETERMINED | Trait.ENDOGENOUS
 VAR_GMM = BASIC | Trait.CHANGING_VARIANCE | Trait.LAG | Trait.ENDOGENOUS
 WITHIN = BASIC | Trait.CHANGING_VARIANCE
 LIKELIHOOD = BASIC | Trait.LAG
-DIFFERENCE = WITHIN | Trait.LAG | Trait.DYNAMICS | FEEDBACK | Trait.INSTRUMENTS
+DYNAMICS = Trait.LAG | Trait.MORE_LAGS | Trait.DYNAMICS
+DIFFERENCE = WITHIN | DYNAMICS | FEEDBACK | Trait.INSTRUMENTS
 SYSTEM = DIFFERENCE & ~(Trait.OFF_MEAN | Trait.TRENDING_PRODUCT)
 LEVELS = Trait.PART_2 | Trait.CORRELATED_F | Trait.UNCORR | Trait.PROJECTED_EFFECT
 DEPENDS_ON_F = Trait.SELECTION_ON_F | Trait.GROWTH_ON_F
 NO_LEVELS = Trait.SELECTION_ON_EFFECT
 VARIANCE = Trait.CHANGING_VARIANCE
+ANY_LAGS = LIKELIHOOD | Trait.MORE_LAGS | NO_LEVELS
 # What makes a level equation's instruments invalid, without and with f in its error.
 BAD_LEVELS = Trait.SELECTION_ON_EFFECT | Trait.TRENDING_PRODUCT
 BAD_FIRST_STAGE = BAD_LEVELS | DEPENDS_ON_F
@@ -139,6 +141,7 @@ ESTIMATORS = (
     replace(two_stage("conditional", SYSTEM, *SYSTEM_STAGE), notices=BAD_LEVELS),
     two_stage("difference", DIFFERENCE | NO_LEVELS, *GMM, *CRE),
     replace(two_stage("qml", LIKELIHOOD | NO_LEVELS, *ONE_RUN_CRE), notices=VARIANCE),
+    replace(two_stage("bias-corrected", ANY_LAGS, *CRE), notices=VARIANCE),
     two_stage("within", WITHIN | NO_LEVELS, *CRE),
     replace(
         one_stage("FixedEffectsQML", dp.FixedEffectsQML, LIKELIHOOD | NO_LEVELS),
@@ -161,6 +164,7 @@ ESTIMATORS = (
         terms=(X, F),
         traits=Trait.PROJECTED_EFFECT,
     ),
+    replace(one_stage("BiasCorrected", dp.BiasCorrected, ANY_LAGS), notices=VARIANCE),
     one_stage("FixedEffects", dp.FixedEffects, WITHIN | NO_LEVELS),
     one_stage(
         "HausmanTaylor",
@@ -176,7 +180,7 @@ ESTIMATORS = (
         panel_var("system", VAR_GMM & ~(Trait.OFF_MEAN | DEPENDS_ON_F), *LINEAR_GMM),
         notices=BAD_FIRST_STAGE,
     ),
-    factor("FactorGMM fivu", dp.FactorGMM, VARIANCE | FEEDBACK | Trait.DYNAMICS, method="fivu"),
+    factor("FactorGMM fivu", dp.FactorGMM, VARIANCE | FEEDBACK | DYNAMICS, method="fivu"),
     factor(
         "FactorGMM qd", dp.FactorGMM, VARIANCE | Trait.UNBALANCED | Trait.SHORT_RUNS, method="qd"
     ),

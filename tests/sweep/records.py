@@ -19,6 +19,7 @@ class Trait(Flag):
 
     NONE = 0
     LAG = auto()  # the response's first lag
+    MORE_LAGS = auto()  # its other lags and differences
     DYNAMICS = auto()  # any other term built from the response
     PREDETERMINED = auto()
     ENDOGENOUS = auto()

@@ -36,7 +36,7 @@ STATIC = Response("y", traits=Trait.NONE)
 DYNAMIC = Response("y", "L.y", "L.y")
 READY_MADE = Trait.LAG | Trait.PREDETERMINED
 REWRITTEN = (
-    Response("D.y", "L.y", "L.y", Trait.LAG | Trait.DYNAMICS, less=1),
+    Response("D.y", "L.y", "L.y", Trait.LAG | Trait.MORE_LAGS, less=1),
     Response("log(level)", "log(L.level)", "log(L.level)"),
     Response("y", "pred(start)", "start", READY_MADE),
     Response("growth", "pred(start)", "start", READY_MADE, scale=100, less=1),
@@ -47,6 +47,7 @@ REWRITTEN = (
 
 EXOG = Trait.CORRELATED_X
 PAST = Trait.LAG | Trait.DYNAMICS
+LAGS = Trait.LAG | Trait.MORE_LAGS
 PART_3 = Trait.INSTRUMENTS
 PRED = Trait.PREDETERMINED
 ENDOG = Trait.ENDOGENOUS
@@ -80,8 +81,8 @@ KIND = Term(
 
 # A formula takes at most one term of each family, so that no two repeat a column.
 OF_THE_RESPONSE = (
-    term("L2.y", 0.15, lambda v: v("y", 2), PAST, lags=(2,)),
-    term("LD.y", 0.15, lambda v: v("y", 1) - v("y", 2), PAST, lags=(2,)),
+    term("L2.y", 0.15, lambda v: v("y", 2), LAGS, lags=(2,)),
+    term("LD.y", 0.15, lambda v: v("y", 1) - v("y", 2), LAGS, lags=(2,)),
     term("L.y:f", 0.1, lambda v: v("y", 1) * v("f"), PAST, if_trending=Trait.GROWTH_ON_F),
     term("L.y:h", 0.0, lambda v: v("y", 1) * v("h"), PAST, if_trending=Trait.TRENDING_PRODUCT),
     term("L.y:post", 0.1, lambda v: v("y", 1) * v("post"), PAST, if_relevant=BREAK),

@@ -143,6 +143,8 @@ JOBS = {
     "fod": Job(LARGE, 10, options={"transform": "fod"}),
     "time_effects": Job(LARGE, 10, options={"time_effects": True}),
     "two_stage": Job(LARGE, 10, with_invariant, "TwoStage", GMM.replace("| |", "| f |")),
+    "bias_corrected_large": Job(LARGE, 10, exogenous, "BiasCorrected", "y ~ L.y + x1 + x2"),
+    "bias_corrected_long": Job(150, 50, exogenous, "BiasCorrected", "y ~ L(1/4).y + x1 + x2"),
     "var_small": Job(250, 7, bivariate, "PanelVAR", "a + b ~ L.a + L.b"),
     "var_large": Job(LARGE, 7, bivariate, "PanelVAR", "a + b ~ L.a + L.b"),
     "factor_small": Job(200, 5, factor, "FactorGMM", "y ~ L.y + pred(x)"),

@@ -1,0 +1,88 @@
+"""The results of estimators that take the errors to be serially uncorrelated, and test that."""
+
+from dynpanel._options import count
+from dynpanel.base.results import PanelResults
+from dynpanel.base.stored import M
+from dynpanel.core.portmanteau import portmanteau_test
+from dynpanel.core.serial_correlation import lagged_products
+from dynpanel.inference import HypothesisTest
+
+
+class UncorrelatedErrorsResults(PanelResults[M]):
+    """Results with one response, whose tests of serial correlation need no instruments."""
+
+    def serial_correlation_test(self) -> HypothesisTest:
+        """Test that the idiosyncratic errors have no serial correlation.
+
+        It is Jochmans' portmanteau test if there are five clusters for each of its moments, and
+        otherwise ``ar_test(2)``. Both allow for the estimated coefficients, and for an error
+        variance that differs between entities and periods.
+
+        References
+        ----------
+        Jochmans, K. (2020). Testing for correlation in error-component models. Journal of Applied
+        Econometrics 35, 860-878.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> wages = dp.datasets.load("wages")
+        >>> res = dp.FixedEffects.from_formula("wks ~ lwage", wages, entity="id", time="year").fit()
+        >>> test = res.serial_correlation_test()
+        >>> test.name, test.df
+        ('Portmanteau test', 20)
+        """
+        return self._keep("serial_correlation", self._serial_correlation)
+
+    def ar_test(self, order: int = 2) -> HypothesisTest:
+        """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
+
+        Parameters
+        ----------
+        order : int, default 2
+            Differencing itself causes it at order 1.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> wages = dp.datasets.load("wages")
+        >>> res = dp.FixedEffects.from_formula("wks ~ lwage", wages, entity="id", time="year").fit()
+        >>> res.ar_test(1).pvalue < 0.01
+        True
+        """
+        order = count("order", order)
+        return self._keep(f"ar{order}", lambda: self._ar_test(order))
+
+    def _serial_correlation(self) -> HypothesisTest:
+        design = self.live_model().design
+        influence = self.grid_influence()
+        test = portmanteau_test(design, self.record.params, influence, self.grid_clusters())
+        return self._ar_test(2) if test.reason else test
+
+    def _ar_test(self, order: int) -> HypothesisTest:
+        design = self.live_model().design
+        influence = self.grid_influence()
+        clusters = self.grid_clusters()
+        cov = influence.outer(clusters)  # whichever covariance the fit reports
+        return lagged_products(design, self.record.params, cov, influence, clusters, order).test()
+
+    @property
+    def _predates_the_tests(self) -> bool:
+        """Such results keep the tests that they had, and may have lost their data."""
+        return self.record.recipe.edition == 1
+
+    @property
+    def _summarises_serial_correlation(self) -> bool:
+        return True
+
+    def summary_tests(self) -> list[HypothesisTest]:
+        if self._predates_the_tests or not self._summarises_serial_correlation:
+            return super().summary_tests()
+        return [self.serial_correlation_test(), *super().summary_tests()]
+
+    def _keep_all(self) -> None:
+        super()._keep_all()
+        if not self._predates_the_tests:
+            self.serial_correlation_test()
+            self.ar_test(1)
+            self.ar_test(2)
