@@ -1,6 +1,6 @@
 """The size of each specification test under its null, and its power under what it is to find.
 
-Run as ``python -m docs.studies.gmm_tests [replications]``. It prints the tables of
+Run as ``python -m docs.studies.gmm_tests [replications [study ...]]``. It prints the tables of
 docs/test-size.md, which describes the design.
 """
 
@@ -60,11 +60,16 @@ def first_order(data):
 def initial_values(data):
     system, difference = (model(m, data).fit() for m in (dp.SystemGMM, dp.DifferenceGMM))
     levels = system.diff_hansen_test().loc["all level instruments"]
+    blocks = system.instruments.query("equation == 'level'").index.drop("intercept")
+    corrected = system.diff_hansen_test(list(blocks), corrected=True)
+    plain = dp.hausman_test(system, difference, corrected=False)
     return {
         "Hansen, system": system.hansen_test().pvalue,
         "Difference-in-Hansen, all level instruments": levels["pvalue"],
+        "Difference-in-Hansen, `corrected=True`": corrected["pvalue"].iloc[0],
         "`difference_test`, system and difference": dp.difference_test(system, difference).pvalue,
         "`hausman_test`, system and difference": dp.hausman_test(system, difference).pvalue,
+        "`hausman_test`, `corrected=False`": plain.pvalue,
     }
 
 
@@ -81,6 +86,7 @@ def classification(data):
         "Difference-in-Hansen, `uncorr(x1)`": block["pvalue"].iloc[0],
         "`difference_test`, one stage and two": dp.difference_test(one, two).pvalue,
         "`hausman_test`, one stage and two": dp.hausman_test(one, two).pvalue,
+        "`hausman_test`, `corrected=False`": dp.hausman_test(one, two, corrected=False).pvalue,
     }
 
 
@@ -92,6 +98,12 @@ def correlated_effects(data):
 def rank(data):
     res = model(dp.DifferenceGMM, data, f"{DYNAMIC} + endog(w)", collapse=True).fit()
     return {"Underidentification": res.underidentification_test().pvalue}
+
+
+def closed_form_rank(data):
+    res = model(dp.DifferenceGMM, data, f"{DYNAMIC} + endog(w)", collapse=True).fit()
+    p = res.instrument_strength()["pvalue"]
+    return {"Kleibergen-Paap": p["Kleibergen-Paap"], "Sanderson-Windmeijer, of w": p["w"]}
 
 
 def strength(data):
@@ -132,6 +144,7 @@ STUDIES = [
     (rank, {"phi": 0}, {"w is persistent": {"phi": 0.5}}),
     (strength, TWO | {"pi": 0}, {"z is relevant": {"pi": 0.3}}),
     (t_tests, {}, {}),
+    (closed_form_rank, {"phi": 0}, {"w is persistent": {"phi": 0.5}}),
 ]
 
 
@@ -142,13 +155,17 @@ def rejections(tests, design, n, replications, seed):
     return (p < 0.05).mean(), p.isna().sum()
 
 
-def main(replications=700):
+def main(replications=700, *chosen):
     warnings.simplefilter("ignore", dp.DynpanelWarning)
     for number, (tests, null, departures) in enumerate(STUDIES):
+        if chosen and tests.__name__ not in chosen:
+            continue
         cells, missing = defaultdict(list), []
         for place, (label, change) in enumerate({"null": {}, **departures}.items()):
             for n in SIZES:
-                shares, lacking = rejections(tests, null | change, n, replications, (number, place))
+                shares, lacking = rejections(
+                    tests, null | change, n, int(replications), (number, place)
+                )
                 for name, share in shares.items():
                     cells[name].append(f"{100 * share:.1f}")
                 missing += [f"{name}, {label}, N = {n}: {k}" for name, k in lacking.items() if k]
@@ -160,4 +177,4 @@ def main(replications=700):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

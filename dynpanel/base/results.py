@@ -21,7 +21,7 @@ from dynpanel.postestimation import (
 )
 from dynpanel.postestimation.bootstrap import BootstrapResults
 from dynpanel.postestimation.reports import Report
-from dynpanel.postestimation.restrictions import Restrictions
+from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 from dynpanel.saving import file
 
 _RESULTS: dict[str, type[PanelResults]] = {}  # by name, for reopening saved results
@@ -152,6 +152,10 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions on these coefficients, for `hausman_test`."""
         return Restrictions()
+
+    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
+        """Return the doubly corrected influence function, if there is one, for `hausman_test`."""
+        return None
 
     def report(self) -> Report:
         """Return the fit as a column of a table of several fits."""

@@ -79,7 +79,7 @@ class CovarianceOptions:
         words = [f"robust, clustered by {' and by '.join(sizes)}"]
         if not self.is_robust:
             words = ["classical, not robust"]
-        elif estimate.correction and self.two_way is None:
+        elif estimate.correction and (self.two_way is None or estimate.cov_robust is None):
             words.append(estimate.correction)
         if estimate.small:
             words.append("with a small-sample factor")

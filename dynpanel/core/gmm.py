@@ -140,7 +140,12 @@ def _windmeijer(d: Array, first: Step, second: Step, moment_cov: Array, textbook
 
 def _windmeijer_at_fixed_point(d: Array, final: Step, moment_cov: Array) -> Array:
     """Return the covariance of the iterated estimator's error ``(I - D)^-1 B g``."""
+    b = at_fixed_point(d, final, final.moments_to_params)
+    return b @ moment_cov @ b.T
+
+
+def at_fixed_point(d: Array, final: Step, effect: Array) -> Array:
+    """Return ``(I - D)^-1 effect``: what an effect on one update does to the iterated estimate."""
     scale = np.sqrt(np.diag(final.bread))[:, None]  # so that the units do not matter
     scaled = np.eye(len(d)) - d / scale * scale.T
-    b = scale * np.linalg.solve(scaled, final.moments_to_params / scale)
-    return b @ moment_cov @ b.T
+    return scale * np.linalg.solve(scaled, effect / scale)

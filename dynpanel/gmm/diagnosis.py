@@ -1,6 +1,7 @@
 """The findings on whether to trust a GMM fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.blocks import InstrumentBlock
 from dynpanel.gmm.spec_tests import ALL_LEVELS, FittedGMM
+from dynpanel.gmm.strength import rank_tests
 from dynpanel.inference import chi2_test
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
@@ -44,13 +46,7 @@ def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
     )
     yield from _differences(fitted)
     yield _count(fitted, y)
-    yield of_test(
-        fit.qualified(spec_tests.underidentification(fitted)),
-        "The instruments are related to the regressors, though they may still be weak.",
-        "The instruments may not identify every coefficient, so the estimates may be biased.",
-        strengthen,
-        should_reject=True,
-    )
+    yield from _identification(fitted, strengthen)
     yield stability(fit)
     yield _bounds(fitted, y, strengthen)
 
@@ -78,7 +74,7 @@ def _serial_correlation(fitted: FittedGMM, y: str, next_lag: str) -> Finding:
 def _differences(fitted: FittedGMM) -> Iterator[Finding]:
     """Judge the level instruments together, and then the blocks by Bonferroni's bound."""
     topic = "Difference-in-Hansen tests"
-    table = spec_tests.difference_in_hansen(fitted, None)
+    table = spec_tests.difference_in_hansen(fitted, None, corrected=[ALL_LEVELS])
     tested = table[table["note"] == ""]
     if ALL_LEVELS in tested.index:
         row = tested.loc[ALL_LEVELS]
@@ -127,6 +123,30 @@ def _count(fitted: FittedGMM, y: str) -> Finding:
     option = "max_lag" if fitted.details.options.collapse else "collapse=True"
     remedy = f"Use {option}, or gmm({y}, lags=(2, 4))."
     return finding("Instrument count", many, text, remedy, "instruments")
+
+
+def _identification(fitted: FittedGMM, strengthen: str) -> Iterator[Finding]:
+    """Judge the coefficients together, and name the regressors that lack relevant instruments."""
+    joint, by_regressor = rank_tests(fitted)
+    yield of_test(
+        replace(joint, name="Underidentification test"),
+        "By Kleibergen and Paap's test the instruments are related to the regressors, though they "
+        "may still be weak.",
+        "By Kleibergen and Paap's test the instruments may not identify every coefficient, so the "
+        "estimates may be biased.",
+        strengthen,
+        should_reject=True,
+    )
+    pvalues = {name: test.pvalue for name, test in by_regressor.items() if not test.reason}
+    if len(pvalues) < 2:  # the joint test has said it all
+        return
+    doubtful = [f"{name} (p = {p:.3f})" for name, p in pvalues.items() if p >= LEVEL]
+    text = "By Sanderson and Windmeijer's tests, each given the other regressors, the instruments "
+    if doubtful:
+        text += f"may be unrelated to {listing(doubtful, most=6)}."
+    else:
+        text += f"are related to {listing(pvalues, most=6)}."
+    yield finding("Instruments by regressor", bool(doubtful), text, strengthen, "instruments")
 
 
 def _bounds(fitted: FittedGMM, y: str, strengthen: str) -> Finding:

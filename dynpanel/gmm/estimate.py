@@ -1,6 +1,6 @@
 """Estimate a GMM model under the options of ``fit``, and say what the user should know of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from dynpanel.exceptions import (
     InstrumentWarning,
     warn_all,
 )
+from dynpanel.gmm import double_correction
 from dynpanel.gmm.blocks import InstrumentBlock
 from dynpanel.gmm.homoskedastic import Homoskedastic, check_definite, variance_components
 from dynpanel.gmm.identification import invariant_in_disguise
@@ -27,6 +28,7 @@ from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import Equations
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.thin import thin_covariance
+from dynpanel.gmm.weighting import error_covariance
 from dynpanel.panel.partitions import Partition
 
 _CORRECTIONS = {
@@ -60,6 +62,8 @@ def estimate_gmm(
 ) -> tuple[Estimate, GMMDetails]:
     """Return the estimate, having warned of all that its notes say is wrong with it."""
     _check_options(equations, options)
+    if options.correction == "double":
+        double_correction.check_options(equations.options, options, cov_options.is_robust)
     design = equations.design
     ratio, notes = _variance_ratio(equations, options)
     problem = equations.problem(options.weight, ratio, announce=True)
@@ -99,6 +103,8 @@ def estimate_gmm(
         small=options.small,
         notes=tuple(notes),
     )
+    if options.correction == "double":
+        estimate = _doubly_corrected(estimate, problem, solution, options, ratio, cov_options)
     efficient = solution.efficient
     details = GMMDetails(
         options=equations.options,
@@ -145,9 +151,33 @@ def _solve(
         options.steps,
         clusters,
         weighting=weighting,
-        correct=cov_options.is_robust,
+        correct=cov_options.is_robust and options.correction == "windmeijer",
         fill=partial(thin_covariance, problem, equations.design, clusters, iterates=iterates),
     )
+
+
+def _doubly_corrected(
+    estimate: Estimate,
+    problem: Problem,
+    solution: Solution,
+    options: GMMFitOptions,
+    variance_ratio: float,
+    cov_options: CovarianceOptions,
+) -> Estimate:
+    """Replace the influence function, whose cross-product is then the covariance."""
+    final = solution.final
+    if options.steps != 1 and len(final.weight_root) < len(solution.moment_cov):
+        raise IdentificationError(
+            "correction='double' needs a regular weighting matrix, but the covariance of the "
+            f"{len(solution.moment_cov)} moments has rank {len(final.weight_root)}. Use "
+            "collapse=True, max_lag or steps=1."
+        )
+    h = error_covariance(problem.raw.layout, options.weight, variance_ratio)
+    influence = double_correction.doubly_corrected(
+        problem, h, options.steps, solution.first.params, final, cov_options.clusters
+    )
+    correction = "with Hwang, Kang and Lee's double correction"
+    return replace(estimate, influence=influence, cov_robust=None, correction=correction)
 
 
 def _variance_ratio(equations: Equations, options: GMMFitOptions) -> tuple[float, list[str]]:

@@ -72,6 +72,7 @@ class GMMModel(PanelModel):
         variance_ratio: float | str | None = None,
         homoskedastic: str | None = None,
         small: bool = False,
+        correction: str = "windmeijer",
     ) -> GMMResults:
         """Estimate the model.
 
@@ -94,6 +95,10 @@ class GMMModel(PanelModel):
             Build the later weights from one error covariance for all entities, of this form.
         small : bool, default False
             Scale the covariance by ``(n - 1)/(n - k) G/(G - 1)``, and use t and F.
+        correction : {"windmeijer", "double"}
+            Windmeijer's (2005) allows for the estimate inside the weighting matrix. That of Hwang,
+            Kang and Lee (2022) also allows for the sample moments not being zero, after one step
+            too, and is part of the influence function.
 
         Returns
         -------
@@ -107,7 +112,7 @@ class GMMModel(PanelModel):
         >>> round(float(model.fit(steps=1).params["L.n"]), 4)
         1.0233
         """
-        options = GMMFitOptions(steps, weight, variance_ratio, homoskedastic, small)
+        options = GMMFitOptions(steps, weight, variance_ratio, homoskedastic, small, correction)
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         estimate, details = estimate_gmm(self.equations, options, cov_options)
         return self._results_class(self, estimate, cov_options, asdict(options), details)

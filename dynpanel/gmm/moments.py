@@ -1,6 +1,6 @@
 """Linear moments ``g_i = Z_i' (y_i - X_i theta)``, for one response or several."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -99,25 +99,29 @@ class LinearMoments:
 
         return self.layout.partitions.outer(clusters, scores)
 
+    def cluster_times_q(
+        self, params: Array, q: Array, clusters: Clusters
+    ) -> Callable[[Matrices], Array]:
+        """Return a function that gives each entity its cluster's sum of `times_q`."""
+        if clusters.codes is None:
+            return lambda matrices: self.times_q(matrices, params, q)
+        layout = self.layout
+        by_cluster = layout.partitions.cluster_sums(
+            clusters, lambda part: self.times_q(layout.matrices(part), params, q).T
+        )
+        return lambda matrices: by_cluster[clusters.take(matrices.part.entities).codes].T
+
     def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
         """Return ``sum J_c (g_c'q)`` and ``sum g_c (q'J_c)``, with no matrix per parameter."""
-        layout = self.layout
-        by_cluster = None
-        if clusters.codes is not None:
-            by_cluster = layout.partitions.cluster_sums(
-                clusters, lambda part: self.times_q(layout.matrices(part), params, q).T
-            )
+        cluster_times_q = self.cluster_times_q(params, q, clusters)
 
         def terms(matrices: Matrices) -> Scattered:
-            if by_cluster is None:
-                times_q = self.times_q(matrices, params, q)
-            else:
-                times_q = by_cluster[clusters.take(matrices.part.entities).codes].T
+            times_q = cluster_times_q(matrices)
             index = (slice(None), self.places(matrices))
             shape = (2, self.size, len(params))
             return Scattered(shape, index, self.slope_terms(matrices, params, times_q))
 
-        left, right = np.asarray(layout.sum(terms))
+        left, right = np.asarray(self.layout.sum(terms))
         return left, right
 
     def influence(self, params: Array, matrix: Array) -> Influence:

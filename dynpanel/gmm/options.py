@@ -59,10 +59,12 @@ class GMMFitOptions(Record):
     variance_ratio: Any = None
     homoskedastic: str | None = None
     small: bool = False
+    correction: str = "windmeijer"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "small", flag("small", self.small))
         choice("steps", self.steps, STEPS)
+        choice("correction", self.correction, ("windmeijer", "double"))
         choice("weight", self.weight, WEIGHTS)
         choice("homoskedastic", self.homoskedastic, HOMOSKEDASTIC)
         if not _is_variance_ratio(self.variance_ratio):

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dynpanel._options import count
+from dynpanel._options import count, flag
 from dynpanel._tables import Facts, Table
 from dynpanel.base.results import PanelResults
-from dynpanel.gmm import spec_tests
+from dynpanel.exceptions import DynpanelError
+from dynpanel.gmm import spec_tests, strength
 from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.diagnosis import gmm_findings
 from dynpanel.gmm.estimate import GMMDetails
@@ -18,7 +19,7 @@ from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.diagnosis import Diagnosis
-from dynpanel.postestimation.restrictions import Restrictions
+from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -76,6 +77,14 @@ class GMMResults(PanelResults):
         """Return the overidentifying restrictions, for `hausman_test`."""
         return Restrictions(self.hansen_test().df or 0)
 
+    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
+        """Return the doubly corrected influence function, if there is one, for `hausman_test`."""
+        try:
+            fitted = self.fitted()
+        except DynpanelError:  # reopened without the functions that the formula calls
+            return None
+        return spec_tests.corrected_influence(fitted)
+
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).
 
@@ -128,7 +137,9 @@ class GMMResults(PanelResults):
             f"ar{order}", lambda: spec_tests.serial_correlation(self.fitted(), order).test()
         )
 
-    def diff_hansen_test(self, terms: str | list[str] | None = None) -> pd.DataFrame:
+    def diff_hansen_test(
+        self, terms: str | list[str] | None = None, *, corrected: bool = False
+    ) -> pd.DataFrame:
         """Test each block of instruments, given that the others are valid.
 
         The model is estimated again without the block, weighted by the matching part of the full
@@ -139,6 +150,10 @@ class GMMResults(PanelResults):
         terms : str or list of str, optional
             Test instead, in one row, all the instruments made from these variables. A block's
             name in `instruments` picks that block.
+        corrected : bool, default False
+            Take the moment covariance at the estimate without the block, for both criteria. That
+            holds the size in small samples, where the usual test of the level instruments
+            over-rejects. It costs a pass over the data for each row.
 
         Returns
         -------
@@ -156,11 +171,14 @@ class GMMResults(PanelResults):
         >>> int(res.diff_hansen_test().loc["all level instruments", "df"])
         7
         """
-        if terms is None:
-            return self._keep(
-                "diff_hansen", lambda: spec_tests.difference_in_hansen(self.fitted(), None)
-            )
-        return spec_tests.difference_in_hansen(self.fitted(), np.atleast_1d(terms).tolist())
+        corrected = flag("corrected", corrected)
+        if terms is not None:
+            names = np.atleast_1d(terms).tolist()
+            return spec_tests.difference_in_hansen(self.fitted(), names, corrected)
+        return self._keep(
+            "diff_hansen_corrected" if corrected else "diff_hansen",
+            lambda: spec_tests.difference_in_hansen(self.fitted(), None, corrected),
+        )
 
     def cross_section_test(self) -> HypothesisTest:
         """Test for common factors in the errors (Sarafidis, Yamagata and Robertson 2009).
@@ -184,7 +202,8 @@ class GMMResults(PanelResults):
         """Test whether the instruments fail to identify some combination of the coefficients.
 
         It is the robust Cragg-Donald test that ``E[Z'X]`` has less than full rank. A rejection
-        is the good outcome, though it does not show that the instruments are strong.
+        is the good outcome, though it does not show that the instruments are strong. It takes
+        a search; `instrument_strength` tests the same in closed form.
 
         Examples
         --------
@@ -197,6 +216,38 @@ class GMMResults(PanelResults):
         return self._keep(
             "underidentification", lambda: spec_tests.underidentification(self.fitted())
         )
+
+    def instrument_strength(self) -> pd.DataFrame:
+        """Test whether the instruments identify the coefficients, jointly and by regressor.
+
+        A rejection is the good outcome. The statistics are robust, and follow the clusters.
+
+        Returns
+        -------
+        DataFrame
+            The row ``"Kleibergen-Paap"`` is for the combination of regressors that the instruments
+            predict worst. Each instrumented regressor has a row with Sanderson and Windmeijer's
+            test, given the other regressors. ``statistic``, ``df`` and ``pvalue`` are the score
+            test's, ``partial_f`` is the Wald statistic over ``df``, and a ``note`` says where there
+            is no test, or none to rely on.
+
+        References
+        ----------
+        Kleibergen, F. and R. Paap (2006). Generalized reduced rank tests using the singular value
+        decomposition. *Journal of Econometrics* 133, 97-126.
+
+        Sanderson, E. and F. Windmeijer (2016). A weak instrument F-test in linear IV models with
+        multiple endogenous variables. *Journal of Econometrics* 190, 212-221.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms, formula = dp.datasets.load("empluk"), "n ~ L.n + endog(w) + k"
+        >>> res = dp.DifferenceGMM.from_formula(formula, firms, entity="firm", time="year").fit()
+        >>> list(res.instrument_strength().index)
+        ['Kleibergen-Paap', 'L.n', 'w']
+        """
+        return self._keep("strength", lambda: strength.instrument_strength(self.fitted()))
 
     def andrews_lu(self) -> pd.Series:
         """Return the selection criteria of Andrews and Lu (2001). Lower is better.

@@ -1,5 +1,6 @@
 """The specification tests of a GMM fit."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import compress
 
@@ -12,26 +13,30 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core import cue
 from dynpanel.core.fit import ONE_WAY_ONLY, Fit
 from dynpanel.core.influence import Influence
-from dynpanel.core.moments import Moments, root_among, take_step
+from dynpanel.core.moments import Moments, root_among, step_at, take_step
 from dynpanel.core.serial_correlation import LaggedProducts, lagged_products
 from dynpanel.core.spec_tests import NOT_IDENTIFIED, HansenDifference, difference_table, hansen_test
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
+from dynpanel.gmm.double_correction import doubly_corrected, not_differentiable
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.identification import identifies_invariant
 from dynpanel.gmm.instruments import Group
 from dynpanel.gmm.moments import LinearMoments, MappedMoments
 from dynpanel.gmm.preparation import Equations
 from dynpanel.gmm.problem import Problem
+from dynpanel.gmm.weighting import error_covariance
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
+from dynpanel.postestimation.restrictions import CorrectedInfluence
 
 ALL_LEVELS = "all level instruments"
 _ONLY_DIFFERENCES = (
     "unreliable: without this block the time-invariant regressors are not identified but by "
     "differences"
 )
+_SINGULAR = "the weight is singular: use fewer instruments"
 _RANK_STARTS = 6
 
 
@@ -55,12 +60,16 @@ class FittedGMM:
         """The moments, and the first step's weighting matrix."""
         return self.equations.problem(self.details.fit_options.weight, self.details.variance_ratio)
 
-    def candidates(self) -> tuple[MappedMoments, Array]:
-        """Return the moments of every instrument, redundant or not, and the S of Hansen's test."""
+    def candidates(self, at: Array | None = None) -> tuple[MappedMoments, Array]:
+        """Return the moments of every instrument, redundant or not, and their S.
+
+        By default S is that of Hansen's test.
+        """
+        params = self.details.weight_params if at is None else at
         problem = self.problem
         instruments = problem.instruments
         moments = MappedMoments(problem.raw, problem.matrix_of(np.arange(len(instruments.group))))
-        moment_cov = moments.covariance(self.details.weight_params, self.clusters)
+        moment_cov = moments.covariance(params, self.clusters)
         if self.details.filled is not None:
             from_counted = np.kron(np.eye(len(self.fit.responses)), instruments.from_counted())
             moment_cov += from_counted @ self.details.filled @ from_counted.T
@@ -96,12 +105,17 @@ def serial_correlation(fitted: FittedGMM, order: int) -> LaggedProducts:
     )
 
 
-def difference_in_hansen(fitted: FittedGMM, terms: list[str] | None) -> pd.DataFrame:
-    """Return the table of `GMMResults.diff_hansen_test`."""
+def difference_in_hansen(
+    fitted: FittedGMM, terms: list[str] | None, corrected: Collection[str] | bool = False
+) -> pd.DataFrame:
+    """Return the table of `GMMResults.diff_hansen_test`. ``corrected`` may name some rows."""
     groups = fitted.problem.instruments.groups
     subsets = _each_block(groups) if terms is None else _named_blocks(groups, terms)
     moments, moment_cov = fitted.candidates()
-    rows = {name: _without(fitted, moments, moment_cov, own) for name, own in subsets.items()}
+    rows = {}
+    for name, dropped in subsets.items():
+        correct = corrected if isinstance(corrected, bool) else name in corrected
+        rows[name] = _without(fitted, moments, moment_cov, dropped, correct)
     return difference_table(rows)
 
 
@@ -129,9 +143,13 @@ def _named_blocks(groups: tuple[Group, ...], terms: list[str]) -> dict[str, Mask
 
 
 def _without(
-    fitted: FittedGMM, moments: Moments, moment_cov: Array, dropped: Mask
+    fitted: FittedGMM, moments: Moments, moment_cov: Array, dropped: Mask, corrected: bool = False
 ) -> HansenDifference:
-    """Return the test of the ``dropped`` groups, given the others."""
+    """Return the test of the ``dropped`` groups, given the others.
+
+    The ``corrected`` test takes S again, at the estimate without them. The full model's estimate
+    is biased in small samples, and the test over-rejects with the S that it gives.
+    """
     details = fitted.details
     params = fitted.fit.params
     instruments = fitted.problem.instruments
@@ -148,13 +166,24 @@ def _without(
     if len(keep) < len(params):
         return undefined(NOT_IDENTIFIED)
     if details.weight_rank < details.n_instruments:
-        return undefined("the weight is singular: use fewer instruments")
+        return undefined(_SINGULAR)
     step = take_step(moments, root_among(moment_cov, keep), params)
     if step.rank < len(params):
         return undefined(NOT_IDENTIFIED)
-    if not step.converged:
+    with_all = details.hansen
+    converged = step.converged
+    if corrected and converged:
+        _, moment_cov = fitted.candidates(step.params)
+        counted = (starts[:, None] + instruments.counted).ravel()
+        full = take_step(moments, root_among(moment_cov, counted), params)
+        if len(full.weight_root) < len(counted):
+            return undefined(_SINGULAR)
+        step = take_step(moments, root_among(moment_cov, keep), step.params)
+        with_all = full.criterion
+        converged = full.converged and step.converged
+    if not converged:
         return undefined("the fit without this block did not converge")
-    row = HansenDifference.of(details.hansen, df, step.criterion, df_without)
+    row = HansenDifference.of(with_all, df, step.criterion, df_without)
     if fitted.fit.two_way is not None:
         return row._replace(note=ONE_WAY_ONLY.removesuffix("."))
     gone = [group for group in compress(instruments.groups, dropped) if group.kind != "constant"]
@@ -242,6 +271,33 @@ def _cragg_donald(regressions: list[Moments], k: int, root: Array, clusters: Clu
         if least > 10 * root.shape[1] + 100:
             break
     return float(least)
+
+
+def corrected_influence(fitted: FittedGMM) -> CorrectedInfluence | None:
+    """Return the influence function of ``correction="double"``, whichever the fit has.
+
+    Principal components and an estimated variance ratio are taken as given.
+    """
+    details = fitted.details
+    options = details.fit_options
+    is_singular = options.steps != 1 and details.weight_rank < details.n_instruments
+    if is_singular or not_differentiable(details.options, options):
+        return None
+    problem = fitted.problem
+    params = fitted.fit.params
+    clusters = fitted.clusters
+    root = problem.root
+    factor = 1.0
+    if options.steps != 1:
+        n_left = clusters.count - (details.n_instruments - len(params))
+        factor = clusters.count / max(n_left, 1)
+        moment_cov = problem.moments.covariance(details.weight_params, clusters)
+        root = inverse_root(moment_cov if details.filled is None else moment_cov + details.filled)
+    final = step_at(problem.moments, root, params)
+    h = error_covariance(problem.raw.layout, options.weight, details.variance_ratio)
+    influence = doubly_corrected(problem, h, options.steps, details.first_params, final, clusters)
+    sample = fitted.design.index.order(fitted.design.sampled)
+    return CorrectedInfluence(influence.collect()[sample], factor)
 
 
 def andrews_lu(statistic: float, df: int, n: int) -> dict[str, float]:

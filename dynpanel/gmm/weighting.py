@@ -72,6 +72,12 @@ def cross_products(
     return np.asarray(sums), [half + half.T for half in squares]
 
 
+def h_z_q(matrices: Matrices, h: ErrorCovariance, q: Array) -> Array:
+    """Return ``H Z_i q`` in the rows that each entity has. Its moments are ``Z_i'HZ_i q``."""
+    z_q = matrices.combine(q) * matrices.exists
+    return h[matrices.part.first_period] @ z_q * matrices.exists
+
+
 def _linked_rows(pattern: Pattern, linked: Array) -> list[tuple[int, slice, slice]]:
     """Return each row and its entries, with each later run of entries that H links to it."""
     pairs = []

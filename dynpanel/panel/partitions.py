@@ -8,7 +8,7 @@ partitions, so an estimator needs to know only the `Partition.periods` of its ro
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -212,6 +212,19 @@ class Partitions:
     ) -> Array:
         """Return ``sum_c v_c v_c'``, where ``v_c`` adds up the rows of a cluster's entities."""
         return self.outer_and_sums(clusters, lambda part: (function(part, *args),))[0]
+
+    def outers(
+        self, clusters: Clusters, function: Callable[..., Iterable[Scores]], *args: Any
+    ) -> list[Array]:
+        """Return `outer` of each of the things that ``function`` gives, in one pass."""
+
+        def terms(part: Partition) -> tuple[Scattered, ...]:
+            if clusters.codes is None:
+                return tuple(map(_outer_product, function(part, *args)))
+            return tuple(_cluster_sums(part, clusters, own) for own in function(part, *args))
+
+        totals = map(np.asarray, self.sum(terms))
+        return [total if clusters.codes is None else total.T @ total for total in totals]
 
     def outer_and_sums(
         self, clusters: Clusters, function: Callable[[Partition], tuple[Any, ...]]

@@ -19,7 +19,7 @@ from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
-from dynpanel.postestimation.restrictions import Restrictions
+from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 
 # A contrast whose variance is a smaller share than this of the fits' own is rounding error.
 NEGLIGIBLE = 1e-11
@@ -38,6 +38,9 @@ class Contrasted(Protocol):
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions that have a say in these coefficients."""
 
+    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
+        """Return the influence function that allows for an estimated weighting matrix, if any."""
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -46,7 +49,8 @@ class Contrast:
     names: list[str]
     directions: Array  # directions by names
     shares: Array  # how much each varies relative to the fits themselves; the largest first
-    n_clusters: int
+    entities: pd.Index  # of either fit
+    clusters: Clusters  # of those
     same_entities: bool
 
 
@@ -56,14 +60,15 @@ def hausman_test(
     params: str | Sequence[str] | None = None,
     *,
     df: int | None = None,
-    corrected: bool = False,
+    corrected: bool | None = None,
 ) -> HypothesisTest:
     r"""Test whether two fits estimate the same coefficients. Neither need be efficient.
 
     This is the generalised Hausman test of Kripfganz and Schwarz's online appendix (D.1, D.2).
     The contrast's variance is :math:`\sum_i (\psi_i - \phi_i)(\psi_i - \phi_i)'`, from the two
-    influence functions, summed by cluster if either fit has clusters. **It over-rejects in small
-    samples.** Prefer a difference-in-Hansen test where there is one.
+    influence functions, summed by cluster if either fit has clusters. For linear GMM these are
+    doubly corrected (Hwang, Kang and Lee 2022), since the test otherwise over-rejects badly in
+    small samples. Where that cannot be done, its ``caveat`` says that it over-rejects.
 
     Parameters
     ----------
@@ -76,9 +81,11 @@ def hausman_test(
         The number of directions to test, which are those where the fits vary most apart. By
         default all, but no more than the restrictions that one fit has beyond the other's and
         that bear on these coefficients, since nested fits can differ in only so many.
-    corrected : bool, default False
-        Use each fit's reported covariance, with Windmeijer's correction, for its own part of
-        (D.2). After two-step GMM the test then tends to reject too seldom instead.
+    corrected : bool, optional
+        By default the double correction, with the factor ``G / (G - r)`` for G clusters and r
+        overidentifying restrictions. False uses each fit's ``influence_function`` as it is. True
+        uses each fit's reported covariance, with Windmeijer's correction, for its own part of
+        (D.2), and tends to reject too seldom.
 
     Returns
     -------
@@ -88,6 +95,9 @@ def hausman_test(
     ----------
     Kripfganz, S. and Schwarz, C. (2019). Estimation of linear dynamic panel data models with
     time-invariant regressors. Journal of Applied Econometrics 34, 526-546.
+
+    Hwang, J., Kang, B. and Lee, S. (2022). A doubly corrected robust variance estimator for linear
+    GMM. Journal of Econometrics 229, 276-298.
 
     Examples
     --------
@@ -127,10 +137,14 @@ def hausman_test(
         return HypothesisTest(name, null, reason=reason)
 
     cov = np.eye(df)
-    if flag("corrected", corrected):
+    holds_size = False
+    if corrected is None:
+        cov, holds_size = _doubly_corrected(a, b, contrast, directions)
+    elif flag("corrected", corrected):
+        holds_size = True
         for results in (a, b):
             cov = _with_correction(cov, directions, results.record, names)
-    else:
+    if not holds_size:
         remarks.insert(0, "It over-rejects in small samples.")
     if not np.linalg.eigvalsh(cov)[0] > 0:
         return HypothesisTest(name, null, df=df, reason="the corrected variance is not positive")
@@ -157,7 +171,7 @@ def _contrast(a: Fit, b: Fit, params: Any) -> Contrast:
             break
     directions = (vectors[:, keep] / np.sqrt(variances[keep])).T @ scale
     same_entities = len(entities) == a.n_entities == b.n_entities
-    return Contrast(names, directions, variances[keep], clusters.count, same_entities)
+    return Contrast(names, directions, variances[keep], entities, clusters, same_entities)
 
 
 def _informed(contrast: Contrast, sides: list[tuple[Fit, Restrictions]]) -> tuple[Array, list[str]]:
@@ -186,8 +200,8 @@ def _informed(contrast: Contrast, sides: list[tuple[Fit, Restrictions]]) -> tupl
         noise, vectors = np.linalg.eigh(directions @ idle_gain @ directions.T)
         kept = vectors[:, noise * special.chdtri(added, RELEVANCE_LEVEL) < 1].T @ directions
     else:
-        kept = directions[shares >= shares[0] / np.sqrt(contrast.n_clusters)]
-        if bearing > rank and contrast.n_clusters * shares[0] < bearing:
+        kept = directions[shares >= shares[0] / np.sqrt(contrast.clusters.count)]
+        if bearing > rank and contrast.clusters.count * shares[0] < bearing:
             remarks.append(
                 "The added instruments hardly move these coefficients. If they are irrelevant it "
                 "over-rejects in any sample: prefer difference_test."
@@ -263,9 +277,9 @@ def _coefficients(fit: Fit, names: list[str]) -> Array:
     return fit.params[fit.places(names)]
 
 
-def _influence(fit: Fit, names: list[str], entities: pd.Index) -> Array:
-    """Return the influence function, with zeros for the entities that the fit lacks."""
-    own = np.asarray(fit.influence)[:, fit.places(names)]
+def _influence(fit: Fit, names: list[str], entities: pd.Index, rows: Array | None = None) -> Array:
+    """Return the influence function, or ``rows``, with zeros for entities that the fit lacks."""
+    own = np.asarray(fit.influence if rows is None else rows)[:, fit.places(names)]
     if not np.isfinite(own).all():
         raise DynpanelError(
             f"{fit.model} of {fit.formula!r} has no finite influence function, so there is no test."
@@ -273,6 +287,25 @@ def _influence(fit: Fit, names: list[str], entities: pd.Index) -> Array:
     influence = np.zeros((len(entities), len(names)))
     influence[entities.get_indexer(fit.entities)] = own
     return influence
+
+
+def _doubly_corrected(
+    a: Contrasted, b: Contrasted, contrast: Contrast, directions: Array
+) -> tuple[Array, bool]:
+    """Return the directions' covariance, and whether each overidentified fit is corrected in it."""
+    corrections = [results.corrected_influence(contrast.names) for results in (a, b)]
+    if not any(corrections):
+        return np.eye(len(directions)), False
+    influences = []
+    is_complete = True
+    for results, correction in zip((a, b), corrections, strict=True):
+        rows = None if correction is None else correction.rows
+        influences.append(_influence(results.record, contrast.names, contrast.entities, rows))
+        if correction is None and results.restrictions(contrast.names).count:
+            is_complete = False
+    psi, phi = influences
+    factor = max(correction.variance_factor for correction in corrections if correction)
+    return factor * contrast.clusters.outer((psi - phi) @ directions.T), is_complete
 
 
 def _with_correction(cov: Array, directions: Array, fit: Fit, names: list[str]) -> Array:

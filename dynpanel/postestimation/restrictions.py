@@ -14,3 +14,13 @@ class Restrictions:
     idle: int = 0
     # The covariance of all parameters that one irrelevant instrument would seem to save, if known.
     idle_gain: Array | None = None
+
+
+@dataclass(frozen=True)
+class CorrectedInfluence:
+    """An influence function that allows for an estimated weighting matrix."""
+
+    rows: Array  # the fit's entities by its parameters
+    # G / (G - r), for G clusters and r restrictions. The weighting matrix has been fitted to each
+    # cluster's own moments, which shrinks its influence as leverage shrinks a residual.
+    variance_factor: float

@@ -63,6 +63,8 @@ class SecondStageDetails(Record):
     blocks: list[InstrumentBlock]
     strengths: list[Strength]
     level_test: HypothesisTest | None  # of a system first stage against f
+    # The slope of both stages' error in the first stage's. Format 1 did not save it.
+    slope_in_theta: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,7 @@ def estimate_two_stage(
         blocks=problem.instruments.blocks(),
         strengths=spec_tests.instrument_strengths(design, problem, cov_options.clusters),
         level_test=level_test,
+        slope_in_theta=stage.slope_in_theta,
     )
     return estimate, details
 

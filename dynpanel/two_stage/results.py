@@ -20,7 +20,7 @@ from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import Diagnosis, finding, of_test, stability
 from dynpanel.postestimation.reports import Report
-from dynpanel.postestimation.restrictions import Restrictions
+from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 from dynpanel.two_stage.estimate import TwoStageDetails
 from dynpanel.two_stage.first_stage import FirstResults
 from dynpanel.two_stage.outside import OutsideResults
@@ -171,6 +171,23 @@ class TwoStageResults(PanelResults):
         if set(names) & set(self.record.having(Role.INVARIANT)):
             count += self.hansen_test().df or 0
         return Restrictions(count)
+
+    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
+        """Carry the first stage's correction into both stages."""
+        first = self.details.first_stage
+        second = self.details.second_stage
+        if not isinstance(first, PanelResults) or second.slope_in_theta is None:
+            return None
+        corrected = first.corrected_influence(names)
+        if corrected is None:
+            return None
+        change = corrected.rows - first.influence_function
+        theta = self.params.index[~second.is_gamma]
+        on_own_entities = change[theta].reindex(self.record.entities, fill_value=0).to_numpy()
+        rows = self.record.influence + on_own_entities @ second.slope_in_theta.T
+        # Gamma's error is mostly the second stage's own, which the weighting does not shrink.
+        factor = corrected.variance_factor if theta.isin(names).any() else 1.0
+        return CorrectedInfluence(rows, factor)
 
     def report(self) -> Report:
         """Return the fit as a column of a table. Its first stage shares one-stage fits' rows."""

@@ -38,6 +38,7 @@ class SecondStage:
     params: Array
     cov: Array
     influence: Influence
+    slope_in_theta: Array  # of both stages' error, in the first stage's
     cov_uncorrected: Array  # of gamma, if theta and the weighting matrix were known
     hansen: float  # NaN if Xi has too low a rank
     n_informative: int  # the moments that the first stage and the other moments do not imply
@@ -140,6 +141,7 @@ def estimate_second_stage(
         params=params,
         cov=carry_covariance(products.error, error.j, first.cov, products.psi),
         influence=_influence(moments, error),
+        slope_in_theta=error.j,
         cov_uncorrected=products.b_m,
         hansen=hansen,
         n_informative=len(informative),

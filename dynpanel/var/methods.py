@@ -98,6 +98,7 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
         "steps": 2,
         "weight": "full",
         "small": False,
+        "correction": "windmeijer",
     },
 }
 

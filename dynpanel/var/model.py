@@ -140,6 +140,7 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         steps: int | str = 2,
         weight: str = "full",
         small: bool = False,
+        correction: str = "windmeijer",
     ) -> PanelVARResults:
         """Estimate all the equations. No starting values are needed.
 
@@ -155,7 +156,7 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         root : {"admissible", "global", "smallest"}
             Which maximum of the likelihood: the highest of those that imply no negative variance,
             if there is one; the highest of all; or that with the smallest spectral norm of Phi.
-        steps, weight, small
+        steps, weight, small, correction
             For GMM, as in `DifferenceGMM.fit`. Later steps weight all the equations jointly.
 
         Returns
@@ -172,7 +173,13 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         >>> model.fit(steps=1).coefs.shape
         (2, 2, 2)
         """
-        options = {"root": root, "steps": steps, "weight": weight, "small": small}
+        options = {
+            "root": root,
+            "steps": steps,
+            "weight": weight,
+            "small": small,
+            "correction": correction,
+        }
         own = methods.own_options(self._method, options)
         return self._estimate((cov_type, cov_kwds, use_t), own)
 

@@ -67,7 +67,11 @@ class PanelVARResults(PanelResults):
         fit_options: dict[str, Any],
         details: Any,
     ) -> None:
-        own = {k: v for k, v in fit_options.items() if k in ("root", "steps", "weight", "small")}
+        own = {
+            k: v
+            for k, v in fit_options.items()
+            if k in ("root", "steps", "weight", "small", "correction")
+        }
         super().__init__(model, estimate, cov_options, own, details)
         title = f"Panel VAR: {METHODS[self.method].title}"
         self.record = replace(self.record, model="PanelVAR", title=title)

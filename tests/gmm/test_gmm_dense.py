@@ -265,3 +265,17 @@ def test_andrews_lu():
     n, df = res.n_entities, want.count - 3
     bonus = np.array([2, np.log(n), 2.01 * np.log(np.log(n))]) * df
     assert_allclose(res.andrews_lu()[["aic", "bic", "hqic"]], want.hansen() - bonus)
+
+
+@pytest.mark.parametrize("groups", ["id", "region"])
+def test_the_corrected_difference_is_weighted_at_the_estimate_without_the_block(groups):
+    model, dense = pair(GAPS, True, groups, collapse=True)
+    res, want = agree(model, dense, groups)
+    keep = ~np.isin(dense.block, [1, 3])  # the level instruments of y and p
+    weighting = pinv(dense.robust(want.at)[keep][:, keep])
+    want.at = dense.minimise(lambda theta: dense.total(theta)[keep], weighting, want.params)
+    row = res.diff_hansen_test(corrected=True).loc["all level instruments"]
+    assert_allclose(row["hansen_without"], want.hansen(keep))
+    assert_allclose(row["statistic"], want.hansen() - want.hansen(keep))
+    finding = res.diagnose().table.loc["Level instruments", "finding"]
+    assert f"chi2(2) = {row['statistic']:.2f}" in finding

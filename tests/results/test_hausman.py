@@ -38,10 +38,53 @@ def test_it_is_the_papers_statistic_without_intercept_and_time_effects(corrected
     assert_allclose(dp.hausman_test(b, a, corrected=corrected).statistic, test.statistic)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"steps": 1}, {"steps": "iterated"}, clustered("half")["fit_options"]]
+)
+def test_by_default_the_influence_functions_are_doubly_corrected(data, options):
+    data["half"] = data["id"] // 2
+    groups = data.groupby("id")["half"].first() if "cov_type" in options else None
+    data = data.iloc[::-1]
+
+    def fits(**more):
+        return [
+            fit(model, FORMULA, data, collapse=True, fit_options=options | more)
+            for model in ("DifferenceGMM", "SystemGMM")
+        ]
+
+    a, b = fits(correction="double")
+    n_clusters = a.n_entities if groups is None else groups.nunique()
+    shrinkage = 1 if options.get("steps") == 1 else 1 - b.hansen_test().df / n_clusters
+    for pair in (fits(), (a, b)):
+        test = dp.hausman_test(*pair, df=3)
+        assert_allclose(test.statistic, shrinkage * written_out(a, b, groups), rtol=1e-6)
+        assert not test.caveat
+
+
+def test_the_correction_reaches_the_second_stage():
+    def test(**options):
+        fits = [
+            fit(model, f"{FORMULA} | f + corr(g) | iv(z)", collapse=True, fit_options=options)
+            for model in ("SystemGMM", "TwoStage")
+        ]
+        return dp.hausman_test(*fits, ["L.y", "g"], df=2)
+
+    assert_allclose(test().statistic, test(correction="double").statistic)
+    assert not test().caveat
+
+
+def test_a_fit_that_cannot_be_corrected_brings_a_caveat():
+    a = fit("DifferenceGMM", FORMULA, collapse=True, ahn_schmidt="noserial")
+    assert "over-rejects" in dp.hausman_test(a, quick(FORMULA)).caveat
+    within = fit("FixedEffects", "y ~ x + x1")
+    ht = fit("HausmanTaylor", "y ~ x + uncorr(x1) | f")
+    assert dp.hausman_test(within, ht) == dp.hausman_test(within, ht, corrected=False)
+
+
 def test_entities_are_matched_by_label(data):
     data["id"] = "firm " + data["id"].astype(str)
     a, b = quick(FORMULA, data.iloc[70:]), quick(FORMULA, data.iloc[:-140].iloc[::-1])
-    assert_allclose(dp.hausman_test(a, b).statistic, written_out(a, b))
+    assert_allclose(dp.hausman_test(a, b, corrected=False).statistic, written_out(a, b))
 
 
 def test_the_coarser_clusters_count(data):
@@ -50,7 +93,8 @@ def test_the_coarser_clusters_count(data):
     a = fit("DifferenceGMM", FORMULA, data, collapse=True, **clustered("half"))
     for options in ({}, clustered("half"), clustered("region")):
         b = quick(FORMULA, data, **options)
-        assert_allclose(dp.hausman_test(a, b, df=3).statistic, written_out(a, b, groups))
+        test = dp.hausman_test(a, b, df=3, corrected=False)
+        assert_allclose(test.statistic, written_out(a, b, groups))
     with pytest.raises(dp.DynpanelError, match="cut across"):
         dp.hausman_test(a, quick(FORMULA, data, **clustered("other")))
 
@@ -129,7 +173,8 @@ def test_fits_with_one_first_stage_are_contrasted_in_part_two():
     a = fit("TwoStage", f"{FORMULA} | f + g", collapse=True)
     b = fit("TwoStage", f"{FORMULA} | f + corr(g) | iv(z)", collapse=True)
     assert dp.hausman_test(a, b).null.endswith("f and g")
-    test, gap = dp.hausman_test(a, b, "g"), (a.influence_function - b.influence_function)["g"]
+    test = dp.hausman_test(a, b, "g", corrected=False)
+    gap = (a.influence_function - b.influence_function)["g"]
     assert_allclose(test.statistic, (a.params["g"] - b.params["g"]) ** 2 / (gap @ gap))
     assert dp.hausman_test(a, a.first_stage).reason
 

@@ -1,0 +1,207 @@
+"""How well the instruments identify the coefficients, in closed form.
+
+Each test asks whether a combination ``u = Xv`` of the regressors is uncorrelated with all the
+instruments. Its statistic is Hansen's, for a regression of u on the remaining directions of X with
+the model's linear instruments (Windmeijer 2024). The tests differ in how they choose v:
+
+- Kleibergen and Paap (2006) take the least canonical correlation of X with the instruments.
+- Sanderson and Windmeijer (2016) take one regressor, less its 2SLS fit on the others.
+
+The cross-products of the fit give every v, but for the scale ``X'X`` of the correlations. One pass
+over the instruments then gives all the moments' covariances.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._linalg import inverse_root
+from dynpanel._typing import Array
+from dynpanel.core.fit import ONE_WAY_ONLY
+from dynpanel.core.linear_iv import efficient_criterion, linear_iv
+from dynpanel.formula.spec import Role
+from dynpanel.gmm.layout import Layout, Matrices
+from dynpanel.gmm.spec_tests import FittedGMM
+from dynpanel.gmm.weighting import error_covariance, h_z_q
+from dynpanel.inference import HypothesisTest, chi2_test
+from dynpanel.panel.partitions import Partition, Scores
+from dynpanel.panel.transforms import FirstDifferences
+
+JOINT = "Kleibergen-Paap"
+_VALUES_IN_A_PASS = 30_000_000  # at most, in the sums that one pass holds
+
+
+class RankTests(NamedTuple):
+    """The tests that the instruments leave the model one rank short."""
+
+    joint: HypothesisTest
+    by_regressor: dict[str, HypothesisTest]
+
+
+class _Regression(NamedTuple):
+    """A regression of ``Xv - Z pi`` on ``X others``, where Z is the instruments in levels."""
+
+    v: Array
+    others: Array  # regressors by directions
+    pi: Array | None = None  # by column of the layout
+
+
+class _FirstStage:
+    """The cross-products of the regressors with the linear instruments that count.
+
+    They are weighted under the full H, so that no option of ``fit`` but the clusters matters.
+    """
+
+    def __init__(self, fitted: FittedGMM) -> None:
+        problem = fitted.problem
+        linear, self.root = problem.instruments.whitening
+        self.layout = problem.raw.layout
+        self.clusters = fitted.clusters
+        self.regressors = problem.raw.regressors
+        self.matrix = problem.instruments.matrix[linear][:, : self.layout.n_columns]
+        self.zx = self.matrix @ problem.raw.sums[:, self.regressors]
+        self.df = len(linear) - len(self.regressors) + 1
+
+    def weakest(self) -> _Regression:
+        """Return the canonical variate with the least correlation, on the other variates."""
+        gram = self.layout.sum(_regressor_products, self.layout, self.regressors)
+        axes = inverse_root(gram).T
+        _, _, rotation = np.linalg.svd(self.root @ self.zx @ axes, full_matrices=False)
+        variates = axes @ rotation.T
+        return _Regression(variates[:, -1], variates[:, :-1])
+
+    def conditional(self, j: int) -> _Regression:
+        """Return what 2SLS on the other regressors leaves of regressor j, on those."""
+        unit = np.eye(len(self.regressors))
+        others = np.delete(unit, j, axis=1)
+        delta = linear_iv(self.zx[:, j], self.zx @ others, self.root).params
+        return _Regression(unit[j] - others @ delta, others)
+
+    def unexplained(self, regression: _Regression) -> _Regression:
+        """Take out what the instruments explain, which makes the criterion a Wald statistic."""
+        pi = self.root.T @ (self.root @ (self.zx @ regression.v))
+        return regression._replace(pi=self.matrix.T @ pi)
+
+    def criteria(self, regressions: Sequence[_Regression]) -> Array:
+        """Return Hansen's statistic of each regression. It is NaN if the covariance is singular."""
+        if len(self.zx) >= self.clusters.count:
+            return np.full(len(regressions), np.nan)
+        return np.array(
+            [
+                efficient_criterion(self.zx @ own.v, self.zx @ own.others, moment_cov)
+                for own, moment_cov in zip(regressions, self._covariances(regressions), strict=True)
+            ]
+        )
+
+    def _covariances(self, regressions: Sequence[_Regression]) -> Iterator[Array]:
+        """Yield each regression's S. It takes further passes only where they would fill memory."""
+        layout = self.layout
+        size = layout.n_columns
+        h = error_covariance(layout, "full")
+
+        def scores(part: Partition, batch: Sequence[_Regression]) -> Iterator[Scores]:
+            matrices = layout.matrices(part)
+            x = matrices.data[self.regressors]
+            for regression in batch:
+                u = np.tensordot(regression.v, x, 1)
+                if regression.pi is not None:
+                    u -= h_z_q(matrices, h, regression.pi)
+                yield Scores(matrices.moments(u).T, matrices.pattern.columns, size)
+
+        n_rows = size if self.clusters.codes is None else self.clusters.count
+        at_once = max(_VALUES_IN_A_PASS // (n_rows * size), 1)
+        for start in range(0, len(regressions), at_once):
+            batch = regressions[start : start + at_once]
+            for raw in layout.partitions.outers(self.clusters, scores, batch):
+                yield self.matrix @ (self.matrix @ raw).T
+
+
+def _regressor_products(matrices: Matrices, layout: Layout, regressors: list[int]) -> Array:
+    """Return ``X'X``: in levels if there is a level equation, and else within entities."""
+    if layout.levels:
+        x = matrices.data[regressors, layout.n_transformed :]
+    elif layout.transform is FirstDifferences:
+        x = _backward_deviations(matrices.data[regressors], matrices.exists)
+    else:
+        x = matrices.data[regressors]
+    flat = x.reshape(len(x), -1)
+    return flat @ flat.T
+
+
+def _backward_deviations(differences: Array, exists: Array) -> Array:
+    """Return ``(DD')^-1/2 Dx``: each value less the mean of its run so far, at unit variance."""
+    deviations = np.empty_like(differences)
+    n_earlier = np.zeros(exists.shape[1])
+    total = np.zeros_like(differences[:, 0])  # n_earlier times the deviation
+    for row, has_row in enumerate(exists):
+        n_earlier = np.where(has_row, n_earlier + 1, 0)
+        total = np.where(has_row, total + n_earlier * differences[:, row], 0)
+        deviations[:, row] = total / np.sqrt(np.maximum(n_earlier * (n_earlier + 1), 1))
+    return deviations
+
+
+def _instrumented(fitted: FittedGMM) -> dict[str, int]:
+    """Return the places of the regressors that are not their own instruments, by name."""
+    given = fitted.equations.given_variables
+    places = {}
+    for j, column in enumerate(fitted.design.columns):
+        if column.role in (Role.INTERCEPT, Role.TIME):
+            continue
+        if column.role is Role.INVARIANT:
+            is_own_instrument = column.regressor.uncorrelated
+        else:
+            is_automatic = column.regressor.term.variable not in given
+            is_own_instrument = column.role is Role.EXOGENOUS and is_automatic
+        if not is_own_instrument:
+            places[column.name] = j
+    return places
+
+
+def _as_tests(
+    fitted: FittedGMM, stage: _FirstStage, names: Sequence[str], statistics: Array
+) -> RankTests:
+    """Describe the joint statistic, and then that of each named regressor."""
+
+    def test(name: str, subject: str, statistic: float) -> HypothesisTest:
+        null = f"the instruments do not identify {subject}"
+        if len(stage.zx) >= stage.clusters.count:
+            return HypothesisTest(name, null, reason="there are no more clusters than instruments")
+        if np.isnan(statistic):
+            return HypothesisTest(name, null, reason="the moments' covariance is singular")
+        return fitted.fit.qualified(chi2_test(name, null, statistic, stage.df))
+
+    by_regressor = {
+        name: test("Sanderson-Windmeijer test", f"the coefficient of {name}", statistic)
+        for name, statistic in zip(names, statistics[1:], strict=True)
+    }
+    return RankTests(test("Kleibergen-Paap test", "the coefficients", statistics[0]), by_regressor)
+
+
+def rank_tests(fitted: FittedGMM) -> RankTests:
+    """Return the joint test, and that of each instrumented regressor."""
+    stage = _FirstStage(fitted)
+    places = _instrumented(fitted)
+    regressions = [stage.weakest(), *map(stage.conditional, places.values())]
+    return _as_tests(fitted, stage, list(places), stage.criteria(regressions))
+
+
+def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:
+    """Return the table of `GMMResults.instrument_strength`."""
+    stage = _FirstStage(fitted)
+    places = _instrumented(fitted)
+    regressions = [stage.weakest(), *map(stage.conditional, places.values())]
+    criteria = stage.criteria([*regressions, *map(stage.unexplained, regressions)])
+    score, wald = np.split(criteria, 2)
+    found = _as_tests(fitted, stage, list(places), score)
+    tests = [found.joint, *found.by_regressor.values()]
+    caveat = "" if fitted.fit.two_way is None else ONE_WAY_ONLY.removesuffix(".")
+    columns = {
+        "statistic": score,
+        "df": stage.df,
+        "pvalue": [test.pvalue for test in tests],
+        "partial_f": wald / stage.df,
+        "note": [test.reason or caveat for test in tests],
+    }
+    return pd.DataFrame(columns, [JOINT, *places])
