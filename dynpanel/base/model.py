@@ -77,7 +77,7 @@ class PanelModel(Model):
         if source.panel.weights is not None and self._takes_weights == "none":
             raise DynpanelError(
                 f"{type(self).__name__} cannot take weights. Leave them out, or use GMM, TwoStage, "
-                "a likelihood without factors or a static estimator."
+                "BiasCorrected, a likelihood without factors or a static estimator."
             )
         if source.panel.groups is not None and not self._absorbs_cells:
             name = source.panel.groups.name

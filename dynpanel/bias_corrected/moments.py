@@ -107,7 +107,7 @@ class LagMoments:
 
         def terms(part: Partition) -> tuple[Array, Array]:
             v = Demeaned.of_design(part, design).combined(partialled.T)
-            grams = np.einsum("atn,btn->abn", v, v)
+            grams = part.weighted(np.einsum("atn,btn->abn", v, v))
             return grams.sum(axis=2), np.tensordot(pair_shares(part), grams, (1, 2))
 
         return cls(lags, partialled, *design.partitions.sum(terms))

@@ -33,9 +33,9 @@ def omitted_moments(data: Demeaned, residuals: Array, effects: Array) -> tuple[A
     scale = np.divide(1, counts - 2, out=np.zeros(len(counts)), where=counts > 2)
     # The moment is sum_t b_t (Qe)_t^2.
     b = (counts * a - a.sum(axis=1, keepdims=True)) * scale
-    weighted = b * residuals
-    jacobian = -2 * np.array([data.scores(own).sum(axis=0) for own in weighted])
-    return np.einsum("jtn,tn->nj", weighted, residuals), jacobian
+    products = b * residuals
+    jacobian = -2 * np.array([data.scores(own).sum(axis=0) for own in products])
+    return np.einsum("jtn,tn->nj", products, data.part.weighted(residuals)), jacobian
 
 
 def changing_variance_note(

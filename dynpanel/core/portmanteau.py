@@ -62,7 +62,7 @@ def portmanteau_test(
     numbers = np.full(is_moment.shape, -1)
     numbers[is_moment] = np.arange(n_moments)
     means = totals / nobs
-    (weights,) = design.residual_weights(params)
+    (residual_weights,) = design.residual_weights(params)
 
     def terms(part: Partition) -> tuple[Scores, Scattered, Scattered]:
         """Return each entity's moments and influence, and the sums of the moments and slopes."""
@@ -71,13 +71,15 @@ def portmanteau_test(
         clear(levels, rows.usable)
         changes = np.diff(levels, axis=1, prepend=0)
         clear(changes, rows.differenced)
-        e = np.tensordot(weights, levels, 1)
-        de = np.tensordot(weights, changes, 1)
+        e = np.tensordot(residual_weights, levels, 1)
+        de = np.tensordot(residual_weights, changes, 1)
         own_numbers = numbers[np.ix_(rows.places, rows.places)]
         s, t = np.nonzero(own_numbers >= 0)
         own = own_numbers[s, t]
-        moments = e[s] * de[t]
-        slopes = -(levels[1:] @ de.T + e @ changes[1:].transpose(0, 2, 1))[:, s, t]
+        moments = part.weighted(e)[s] * de[t]
+        through_levels = levels[1:] @ part.weighted(de).T
+        through_changes = part.weighted(e) @ changes[1:].transpose(0, 2, 1)
+        slopes = -(through_levels + through_changes)[:, s, t]
         both = np.hstack([moments.T, influence.of(part)])
         places = np.append(own, n_moments + np.arange(len(params)))
         return (
@@ -101,7 +103,7 @@ def _first_sums(part: Partition, design: Design, periods: Codes) -> tuple[Scatte
     """Return the number of entities that have each ``e_s De_t``, and the totals of the data."""
     rows = _Rows.of(part, periods)
     counts = rows.usable.astype(float) @ rows.differenced.T
-    totals = part.stack(design.responses + design.columns).sum(axis=(1, 2))
+    totals = part.weighted(part.stack(design.responses + design.columns)).sum(axis=(1, 2))
     return square_block(counts, rows.places, len(periods)), totals, int(part.counts.sum())
 
 

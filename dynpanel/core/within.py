@@ -1,6 +1,7 @@
 """The within transformation Q, which takes deviations from each entity's mean over its usable rows.
 
-The variables are a response y and then the regressors X.
+The variables are a response y and then the regressors X. Sampling weights enter every product once,
+and the means too if they vary within an entity.
 """
 
 from __future__ import annotations
@@ -19,11 +20,13 @@ from dynpanel.panel.transforms import clear
 
 @dataclass(frozen=True)
 class WithinSums:
-    """Sums over the entities of the sample. Entity i has ``T_i`` usable rows."""
+    """Sums over the entities of the sample. Entity i has ``T_i`` usable rows and the weight w."""
 
     gram: Array  # [y, X]' Q [y, X]
-    means: Array  # of the entities' means of [y, X]
-    reciprocals: float  # of 1 / T_i
+    means: Array  # of w times the entity's mean of [y, X]
+    reciprocals: float  # of w / T_i
+    weights: float  # of w
+    leverage: float  # the weighted rows that the means use up, which is N without weights
     nobs: int
     n_entities: int
     n_single: int  # the entities that have one row
@@ -38,8 +41,9 @@ class WithinSums:
             )
 
     def error_variance(self, squares: float, n_params: int) -> float:
-        """Return ``e'Qe / (n - N - k)``, given ``e'Qe``."""
-        return squares / (self.nobs - self.n_entities - n_params)
+        """Return ``e'Qe / (n - N - k)``, with ``n - N`` counted as the weights count it."""
+        rows = self.nobs - self.n_entities
+        return squares / (rows - n_params) * (rows / (self.nobs - self.leverage))
 
     def single_row_notes(self) -> tuple[str, ...]:
         """Return a note for the summary, if any entity has no deviations."""
@@ -75,7 +79,7 @@ class Demeaned:
         first = _first_usable(values, part.usable)
         values -= first[:, None]
         clear(values, part.usable)
-        mean_change = values.sum(axis=1) / np.maximum(part.counts, 1)
+        mean_change = part.means(values)
         values -= mean_change[:, None]
         clear(values, part.usable)
         means[varying] = first + mean_change
@@ -88,14 +92,23 @@ class Demeaned:
 
     def sums(self) -> WithinSums:
         """Return the partition's terms of the sums."""
-        rows = self.deviations.reshape(len(self.varying), self.part.usable.size)
+        part = self.part
+        shape = (len(self.varying), part.usable.size)
         gram = np.zeros((self.means.shape[1],) * 2)
+        rows = self._weighted(self.deviations, 0.5).reshape(shape)
         gram[self.varying[:, None], self.varying] = rows @ rows.T
-        counts = self.part.counts[self.part.counts > 0]
+        sampled = part.counts > 0
+        counts = part.counts[sampled]
+        weights = part.weighted(sampled.astype(float))
+        leverage = weights
+        if part.row_weights is not None:
+            leverage = part.means(part.row_weights)
         return WithinSums(
             gram=gram,
-            means=self.means.sum(axis=0),
-            reciprocals=float((1 / counts).sum()),
+            means=weights @ self.means,
+            reciprocals=float((leverage[sampled] / counts).sum()),
+            weights=float(weights.sum()),
+            leverage=float(leverage.sum()),
             nobs=int(counts.sum()),
             n_entities=len(counts),
             n_single=int(np.count_nonzero(counts == 1)),
@@ -118,12 +131,17 @@ class Demeaned:
     def scores(self, residuals: Array) -> Array:
         """Return ``X_i' Q e_i``, entities by regressors."""
         products = np.zeros(self.means.T.shape)
-        products[self.varying] = np.einsum("ktn,tn->kn", self.deviations, residuals)
+        products[self.varying] = np.einsum("ktn,tn->kn", self.deviations, self._weighted(residuals))
         return products[1:].T
 
     def squares(self, residuals: Array) -> Array:
         """Return ``e_i' Q e_i`` for each entity."""
-        return np.einsum("tn,tn->n", residuals, residuals)
+        return np.einsum("tn,tn->n", residuals, self._weighted(residuals))
+
+    def _weighted(self, values: Array, power: float = 1.0) -> Array:
+        if self.part.row_weights is None:
+            return self.part.weighted(values, power)
+        return values * self.part.row_weights**power
 
 
 def _first_usable(values: Array, usable: Mask) -> Array:

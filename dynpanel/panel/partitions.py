@@ -89,6 +89,13 @@ class Partition:
         n = self.n_entities
         return sparse.csr_array((np.ones(n), self.groups, np.arange(n + 1)), (n, n_groups))
 
+    def means(self, values: Array) -> Array:
+        """Return each entity's mean of what `stack` gave, by the rows' weights if they vary."""
+        if self.row_weights is None:
+            return values.sum(axis=-2) / np.maximum(self.counts, 1)
+        totals = self.row_weights.sum(axis=0)
+        return (values * self.row_weights).sum(axis=-2) / np.where(totals > 0, totals, 1)
+
     def transformed_rows(self, transform: Transform) -> Mask:
         """Return which rows of the transformed equation exist. They are dated from period 1."""
         rows = transform.rows(self.read)

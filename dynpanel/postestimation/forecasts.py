@@ -156,7 +156,7 @@ def _between_and_within(fit: Fit, design: Design) -> tuple[Array, Array]:
 
     def of_partition(part: Partition) -> tuple[Scattered, Array, int]:
         values = part.stack(variables)
-        means = values.sum(axis=1) / np.maximum(part.counts, 1)
+        means = part.means(values)
         residuals = np.tensordot(weights, values, 1)
         within = np.where(part.usable, residuals - (weights @ means)[:, None], 0)
         flat = part.weighted(within, 0.5).reshape(len(weights), -1)

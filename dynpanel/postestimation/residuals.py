@@ -8,7 +8,7 @@ import pandas as pd
 from dynpanel._typing import Array, Mask
 from dynpanel.core.fit import Fit
 from dynpanel.panel.design import Design
-from dynpanel.panel.transforms import TRANSFORMS, entity_means
+from dynpanel.panel.transforms import TRANSFORMS
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame  # the latter has a column for each response
 
@@ -41,8 +41,9 @@ def fitted_values(fit: Fit, design: Design) -> Labelled:
 def entity_effects(fit: Fit, design: Design) -> Labelled:
     """Return each entity's mean residual."""
     order = design.index.order(design.sampled)
-    means = entity_means(design.residuals(fit.params), design.usable)[:, 0, order]
-    return labelled(fit, means, design.index.entities[order])
+    residuals = design.residuals(fit.params)
+    means = design.partitions.collect(lambda part: part.means(residuals[..., part.entities]).T)
+    return labelled(fit, means[order].T, design.index.entities[order])
 
 
 def transformed_residuals(fit: Fit, design: Design) -> Labelled:

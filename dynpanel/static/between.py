@@ -23,6 +23,7 @@ class CrossSection:
     """The entity means, after the within step."""
 
     counts: Codes  # T_i
+    weights: Array  # the sampling weights, or ones
     means: Array  # of [y, X]
     within: Within
     within_influence: Array
@@ -30,6 +31,11 @@ class CrossSection:
     remaining: Codes  # the regressors that the within step does not identify
     y: Array  # ybar - xbar' beta
     f: Array  # the means of the remaining regressors, less what the others determine of them
+
+    @property
+    def weighted_counts(self) -> Array:
+        """Each entity's weight in a regression over all rows."""
+        return self.weights * self.counts
 
     def mean_residuals(self, params: Array) -> Array:
         """Return each entity's mean residual."""
@@ -55,6 +61,9 @@ def cross_section(design: Design) -> CrossSection:
     determined = within.bread @ sums.gram[1:, 1 + remaining]
     return CrossSection(
         counts=counts,
+        weights=design.partitions.collect(
+            lambda part: part.weighted((part.counts > 0).astype(float))
+        ),
         means=means,
         within=within,
         within_influence=scores @ within.bread,

@@ -50,7 +50,7 @@ def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate
     effect_variance = within.effect_variance(residuals.effect_squares, error_variance, 1)
     estimate = Estimate(
         params=within.params,
-        cov_model=error_variance * within.bread,
+        cov_model=residuals.squares / within.df_resid() * within.bread,
         influence=within_influence(design, within),
         nobs=sums.nobs,
         cov_robust=residuals.cov_robust,
@@ -60,7 +60,7 @@ def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate
         sigma2_u=error_variance,
         sigma2_alpha=max(effect_variance, 0.0),
         rsquared_within=within.rsquared(residuals.squares),
-        df_resid=sums.nobs - len(design.columns) - sums.n_entities - design.n_absorbed,
+        df_resid=within.df_resid(),
     )
     return estimate, details
 
@@ -72,8 +72,8 @@ def estimate_hausman_taylor(
     section = cross_section(design)
     check_error_remains(section)
     sums = section.within.sums
-    arithmetic = sums.nobs / sums.n_entities
-    harmonic = sums.n_entities / sums.reciprocals
+    arithmetic = sums.nobs / sums.weights
+    harmonic = sums.weights / sums.reciprocals
     periods = harmonic if mean_periods == "harmonic" else arithmetic
     fit = hausman_taylor(design, section, method, periods, cov_options.clusters)
     estimate = _estimate(section, fit)

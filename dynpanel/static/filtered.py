@@ -28,9 +28,8 @@ def fixed_effects_filtered(
     takes them to be so too, as that of Pesaran and Zhou (2018) does.
     """
     within = section.within
-    is_sampled = section.counts > 0
     candidates = [own_instruments(design, section), *further_instruments(design, section, "ht")]
-    instruments = EntityInstruments.among(candidates, is_sampled.astype(float))
+    instruments = EntityInstruments.among(candidates, section.weights)
     check_identified(design, section, instruments)
 
     ry = instruments.cross(section.y)
@@ -60,7 +59,9 @@ def fixed_effects_filtered(
         cov_robust, hansen = with_uncorrelated_steps(clusters.outer(psi), clusters.outer(moments))
 
     error_variance = within.error_variance(section.within_squares)
-    effect_variance = within.effect_variance(float(c @ c), error_variance, len(second.params))
+    effect_variance = within.effect_variance(
+        float(section.weights @ c**2), error_variance, len(second.params)
+    )
     c_variances = max(effect_variance, 0) + error_variance / np.maximum(section.counts, 1)
     cov_model, sargan = with_uncorrelated_steps(
         error_variance * within.bread, instruments.values.T @ instruments.moments(c_variances)
@@ -88,7 +89,7 @@ def decomposition_covariances(
     """
     sums = section.within.sums
     xbar = np.column_stack([section.means[:, 1:], section.mean_residuals(params)])
-    xx = (xbar.T * section.counts) @ xbar
+    xx = (xbar.T * section.weighted_counts) @ xbar
     xx[:-1, :-1] += sums.gram[1:, 1:]
     bread = inverse(xx)[:-1, :-1]
     scores, squares = within_scores(design, params)

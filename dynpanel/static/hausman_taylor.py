@@ -52,8 +52,10 @@ def hausman_taylor(
     ebar = ybar - xbar @ solution.params
     moments = np.column_stack([scores[:, kept], instruments.moments(ebar)])
     influence = moments @ solution.moments_to_params.T
-    squares = within_squares + section.counts @ ebar**2
+    squares = within_squares + section.weighted_counts @ ebar**2
     unexplained = _unexplained_cov(xbar, instruments, sums.n_entities)
+    design_effect = section.weighted_counts @ section.weights / sums.nobs  # 1 without weights
+    idle_gain = error_variance * design_effect**2 * solution.bread @ unexplained @ solution.bread
     return InstrumentedFit(
         instruments=instruments,
         params=solution.params,
@@ -64,7 +66,7 @@ def hausman_taylor(
         effect_variance=effect_variance,
         hansen=efficient_criterion(zy, zx, clusters.outer(moments)),
         sargan=solution.criterion / error_variance,
-        idle_gain=error_variance * solution.bread @ unexplained @ solution.bread,
+        idle_gain=idle_gain,
     )
 
 
@@ -82,7 +84,7 @@ def _instruments(
 ) -> EntityInstruments:
     """Return R, having checked that it identifies the model."""
     candidates = [own, *further_instruments(design, section, method)]
-    instruments = EntityInstruments.among(candidates, section.counts)
+    instruments = EntityInstruments.among(candidates, section.weighted_counts)
     check_identified(design, section, instruments)
     # The means of the period dummies are instruments, but identify only by who is missing when.
     time_effects = uncorrelated(design, Role.TIME)
@@ -116,8 +118,8 @@ def _variance_components(
 ) -> tuple[float, float]:
     """Return the variances of the idiosyncratic error and of the effect, which may be negative."""
     sums = section.within.sums
-    error_variance = section.within_squares / (sums.nobs - sums.n_entities)
-    between_variance = section.counts @ effects**2 / sums.n_entities
+    error_variance = section.within_squares / (sums.nobs - sums.weights)
+    between_variance = section.weighted_counts @ effects**2 / sums.weights
     return error_variance, float((between_variance - error_variance) / mean_periods)
 
 

@@ -85,6 +85,7 @@ class FixedEffects(signatures.FixedEffects, StaticModel):
     """
 
     title = "Fixed effects"
+    _takes_weights = "by row"
     _absorbs_cells = True
 
     def __init__(self, source: Source) -> None:
@@ -142,6 +143,7 @@ class HausmanTaylor(signatures.HausmanTaylor, PanelModel):
     """
 
     title = "Hausman-Taylor"
+    _takes_weights = "by entity"
 
     def __init__(self, source: Source, *, method: str = "ht") -> None:
         super().__init__(source, method=choice("method", method, ("ht", "am", "bms")))
@@ -222,6 +224,7 @@ class FEF(signatures.FEF, PanelModel):
     """
 
     title = "Fixed effects filtered"
+    _takes_weights = "by entity"
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -292,6 +295,7 @@ class FEVD(signatures.FEVD, StaticModel):
     """
 
     title = "Fixed effects vector decomposition"
+    _takes_weights = "by entity"
 
     def __init__(self, source: Source) -> None:
         spec = source.spec

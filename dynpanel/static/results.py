@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -94,13 +95,14 @@ class StaticIVResults(StaticResults):
         return Restrictions(self.hansen_test().df or 0, len(idle), self.details.idle_gain)
 
     def _overidentification(self, name: str, statistic: float) -> HypothesisTest:
-        return hansen_test(
+        test = hansen_test(
             statistic,
             self.n_instruments - len(self.record.params),
             name=name,
             null="the instruments are uncorrelated with the entity effect",
             undefined="the moments' covariance is singular, as with too few clusters",
         )
+        return self.record.qualified(test)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions, allowing for any errors within a cluster.
@@ -132,7 +134,11 @@ class StaticIVResults(StaticResults):
         >>> res.sargan_test().df
         1
         """
-        return self._overidentification("Sargan test", self.details.sargan)
+        test = self._overidentification("Sargan test", self.details.sargan)
+        if self.record.weights is None or test.reason:
+            return test
+        caveat = "it takes the weights for inverse variances. For sampling weights read Hansen's."
+        return replace(test, caveat=f"{test.caveat} Also, {caveat}" if test.caveat else caveat)
 
     def summary_facts(self) -> Facts:
         facts = [*super().summary_facts(), ("Instruments", self.n_instruments)]

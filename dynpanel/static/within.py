@@ -28,15 +28,19 @@ class Within:
         """Return ``e'Qe / (n - N - k)``, given ``e'Qe``."""
         return self.sums.error_variance(squares, len(self.kept) + self.n_absorbed)
 
+    def df_resid(self) -> int:
+        """Return ``n - N - k``."""
+        return self.sums.nobs - self.sums.n_entities - len(self.kept) - self.n_absorbed
+
     def effect_variance(self, squares: float, error_variance: float, n_fitted: int) -> float:
         """Return the effect's variance, which may be negative.
 
         ``squares`` sums the squared mean residuals, after fitting ``n_fitted`` terms to them. A
         mean residual has the variance ``sigma2_alpha + sigma2_u / T_i``.
         """
-        n_entities = self.sums.n_entities
-        total = squares / max(n_entities - n_fitted, 1)
-        return float(total - error_variance * self.sums.reciprocals / n_entities)
+        sums = self.sums
+        total = squares * sums.n_entities / max(sums.n_entities - n_fitted, 1)
+        return float((total - error_variance * sums.reciprocals) / sums.weights)
 
     def rsquared(self, squares: float) -> float:
         """Return the share of ``y'Qy`` that is fitted, given ``e'Qe``."""
@@ -77,13 +81,17 @@ class ResidualSums:
 def residual_sums(design: Design, within: Within, clusters: Clusters) -> ResidualSums:
     """Return the sums, from one pass over the data."""
     params = within.params
-    average_effect = within.sums.means @ np.append(1, -params) / within.sums.n_entities
+    average_effect = within.sums.means @ np.append(1, -params) / within.sums.weights
 
     def terms(part: Partition) -> tuple[Array, float, float]:
         data = Demeaned.of_design(part, design)
         residuals = data.residuals(params)
-        effects = data.mean_residuals(params)[part.counts > 0] - average_effect
+        effects = np.where(part.counts > 0, data.mean_residuals(params) - average_effect, 0)
         influence = data.scores(residuals) @ within.bread
-        return influence, float(data.squares(residuals).sum()), float(effects @ effects)
+        return (
+            influence,
+            float(data.squares(residuals).sum()),
+            float(part.weighted(effects) @ effects),
+        )
 
     return ResidualSums(*design.partitions.outer_and_sums(clusters, terms))
