@@ -23,6 +23,7 @@ from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.bootstrap import BootstrapResults
 from dynpanel.postestimation.comparison import Comparison, compare
+from dynpanel.postestimation.confidence_sets import ConfidenceSet
 from dynpanel.postestimation.derived import DerivedResults
 from dynpanel.postestimation.diagnosis import Diagnosis
 from dynpanel.postestimation.hausman import hausman_test
@@ -45,6 +46,7 @@ __all__ = [
     "BootstrapResults",
     "CollinearityWarning",
     "Comparison",
+    "ConfidenceSet",
     "ConvergenceWarning",
     "DerivedResults",
     "Diagnosis",

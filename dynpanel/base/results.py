@@ -20,6 +20,8 @@ from dynpanel.postestimation import (
     wald,
 )
 from dynpanel.postestimation.bootstrap import BootstrapResults
+from dynpanel.postestimation.confidence_sets import PersistenceCheck
+from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 from dynpanel.saving import file
@@ -149,6 +151,10 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
         """Return the notes below the tables."""
         return list(self.record.notes)
 
+    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
+        """Return what a robust confidence set says of the persistence, if there is such a set."""
+        return None
+
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions on these coefficients, for `hausman_test`."""
         return Restrictions()
@@ -162,6 +168,10 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
         fit = self.record
         tests = self.summary_tests()
         time_dummies = fit.having(Role.TIME)
+        remarks = summary.remarks(fit, tests)
+        check = self.persistence_check()
+        if check and check.warning:
+            remarks += check.notes
         return Report(
             self.params,
             self.bse,
@@ -169,7 +179,7 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
             self.conf_int,
             estimator=fit.model,
             responses=fit.response_names,
-            remarks=summary.remarks(fit, tests),
+            remarks=remarks,
             method=fit.options.get("method"),
             nobs=fit.nobs,
             n_entities=fit.n_entities,
@@ -184,6 +194,7 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
     def _keep_all(self) -> None:
         super()._keep_all()
         self.summary_tests()
+        self.persistence_check()
 
     # ----- The summary
 
@@ -212,8 +223,10 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
             *self.summary_tables(alpha),
             hypothesis_table(tests),
         ]
+        check = self.persistence_check(alpha)
         notes = [
             *summary.remarks(fit, tests),
+            *(check.notes if check else []),
             legend([column.label for column in fit.columns]),
             summary.left_out(self.sample),
             *self.summary_notes(),

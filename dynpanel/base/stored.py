@@ -167,6 +167,10 @@ class StoredResults(FitInference, Generic[M]):
             )
         return copy.copy(self._kept[name])
 
+    def _can_give(self, name: str) -> bool:
+        """Say whether a value is kept, or the model is there to compute it."""
+        return name in self._kept or isinstance(self.model, PanelModel)
+
     def _keep_all(self) -> None:
         """Compute what must outlive the model, other than what has a value for each row."""
         self._keep_sample()

@@ -75,6 +75,11 @@ class GMMFitOptions(Record):
         if self.steps == 1 and self.homoskedastic:
             raise DynpanelError("homoskedastic sets the weight of the second step. Use steps=2.")
 
+    @property
+    def is_efficient(self) -> bool:
+        """Whether the last step's weighting matrix is optimal whatever the errors' variances."""
+        return self.steps != 1 and not self.homoskedastic
+
 
 def _is_variance_ratio(ratio: Any) -> bool:
     if isinstance(ratio, str):

@@ -10,16 +10,20 @@ import pandas as pd
 from dynpanel._options import count, flag
 from dynpanel._tables import Facts, Table
 from dynpanel.base.results import PanelResults
+from dynpanel.core.k_test import KTest
 from dynpanel.exceptions import DynpanelError
-from dynpanel.gmm import spec_tests, strength
+from dynpanel.gmm import confidence, spec_tests, strength
 from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.diagnosis import gmm_findings
 from dynpanel.gmm.estimate import GMMDetails
+from dynpanel.gmm.moment_gram import whitened_moments
 from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS
-from dynpanel.postestimation.diagnosis import Diagnosis
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, PersistenceCheck
+from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
+from dynpanel.postestimation.set_targets import Target, read_target
 
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
@@ -266,6 +270,57 @@ class GMMResults(PanelResults):
         df = self.n_instruments - len(self.record.params)
         return pd.Series(spec_tests.andrews_lu(self.details.hansen, df, self.record.clusters.count))
 
+    def confidence_set(
+        self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
+    ) -> ConfidenceSet:
+        """Return a confidence set that holds even if the persistence is weakly identified.
+
+        It inverts Kleibergen's (2005) K test, in one pass over the data. It needs one response,
+        linear moments, and more clusters than instruments.
+
+        Parameters
+        ----------
+        term : str, optional
+            A parameter's name, or a linear combination such as ``"L.y + L2.y"``. By default the
+            persistence, which is the sum of the coefficients of the response's lags.
+        alpha : float, default 0.05
+            The significance level: 0.05 gives a 95% set.
+        long_run : bool, default False
+            Take the term's long-run effect. Name the regressor as `long_run` does, without lags.
+
+        Returns
+        -------
+        ConfidenceSet
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> firms = dp.datasets.load("empluk")
+        >>> model = dp.DifferenceGMM.from_formula("n ~ L.n + k", firms, entity="firm", time="year")
+        >>> model.fit().confidence_set("L.n").wald_is_reliable
+        False
+        """
+        confidence.require_set(self.record, self.details)
+        target = read_target(self.record, term, long_run)
+        df = self.df_resid_inference if self.use_t else None
+        is_efficient = self.details.fit_options.is_efficient
+        return ConfidenceSet(self.k_test(target), target, alpha, df, is_efficient)
+
+    def k_test(self, target: Target) -> KTest:
+        """Return the tests behind a confidence set. They are kept, and outlive the data."""
+
+        def compute() -> KTest:
+            moments = whitened_moments(self.fitted().problem, self.grid_clusters())
+            return confidence.k_test(moments, target, self.record.clusters.count)
+
+        return self._keep(target.key, compute)
+
+    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
+        def make_set(target: Target) -> ConfidenceSet | None:
+            return self.confidence_set(alpha=alpha) if self._can_give(target.key) else None
+
+        return confidence.check_persistence(self.record, self.details, make_set)
+
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.
 
@@ -277,9 +332,14 @@ class GMMResults(PanelResults):
         >>> res.diagnose().table.loc["Hansen test", "status"]
         'warning'
         """
-        return Diagnosis(
-            self._keep("diagnosis", lambda: [tuple(f) for f in gmm_findings(self.fitted())])
-        )
+
+        def findings() -> list[tuple[object, ...]]:
+            found = list(gmm_findings(self.fitted()))
+            if check := self.persistence_check():
+                found.append(check.finding)
+            return [tuple(entry) for entry in found]
+
+        return Diagnosis(self._keep("diagnosis", findings))
 
     def _keep_for_lost_model(self) -> None:
         super()._keep_for_lost_model()

@@ -13,16 +13,22 @@ from dynpanel._tables import Facts, Table
 from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
 from dynpanel.base.summary import coefficient_table
+from dynpanel.core.k_test import KTest
 from dynpanel.core.strength import UNDEFINED_F, WEAK, strength_table, weakness_notes
+from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
+from dynpanel.gmm import confidence
 from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.diagnosis import Diagnosis, finding, of_test, stability
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, PersistenceCheck
+from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis, finding, of_test, stability
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
+from dynpanel.postestimation.set_targets import Target, read_target
 from dynpanel.two_stage.estimate import TwoStageDetails
 from dynpanel.two_stage.first_stage import FirstResults
+from dynpanel.two_stage.moment_gram import stacked_moments, stacked_places
 from dynpanel.two_stage.outside import OutsideResults
 from dynpanel.two_stage.spec_tests import LevelEquation
 
@@ -109,6 +115,59 @@ class TwoStageResults(PanelResults):
         1
         """
         return self.details.second_stage.hansen
+
+    def confidence_set(
+        self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
+    ) -> ConfidenceSet:
+        """Return a confidence set that holds even if the persistence is weakly identified.
+
+        The first stage must be linear GMM. The arguments are those of
+        `GMMResults.confidence_set`, and ``term`` may name the coefficients of either stage.
+
+        Examples
+        --------
+        >>> import dynpanel as dp
+        >>> res = dp.TwoStage.from_formula(
+        ...     "lwage ~ L.lwage + wks | ed", dp.datasets.load("wages"),
+        ...     entity="id", time="year", time_effects=True,
+        ... ).fit()
+        >>> res.confidence_set("ed", long_run=True).term
+        'the long-run effect of ed'
+        """
+        first = self.details.first_stage
+        if not isinstance(first, GMMResults):
+            raise DynpanelError(
+                f"confidence_set() needs a GMM first stage, and this one is {self._first_title}. "
+                "Use conf_int() or bootstrap()."
+            )
+        confidence.require_set(first.record, first.details)
+        target = read_target(self.record, term, long_run)
+        df = self.df_resid_inference if self.use_t else None
+        is_gamma = self.details.second_stage.is_gamma
+        if target.combinations[:, is_gamma].any():
+            return ConfidenceSet(self.k_test(target), target, alpha, df, is_efficient=False)
+        # The second stage's moments only determine gamma, and say nothing of the rest.
+        places = first.record.places(np.array(self.record.names)[~is_gamma].tolist())
+        theta = replace(target, combinations=target.combinations[:, ~is_gamma])
+        test = first.k_test(theta.among(places, len(first.record.names)))
+        return ConfidenceSet(test, target, alpha, df, first.details.fit_options.is_efficient)
+
+    def k_test(self, target: Target) -> KTest:
+        """Return the tests behind a set that involves gamma. They outlive the data."""
+
+        def compute() -> KTest:
+            equation = self.live_model().equation
+            first = self.first_stage.fitted()
+            moments = stacked_moments(equation, first, self.grid_clusters())
+            stacked = target.among(stacked_places(equation, first), moments.jacobian.shape[1])
+            n_clusters = max(self.record.clusters.count, first.clusters.count)
+            return confidence.k_test(moments, stacked, n_clusters)
+
+        return self._keep(target.key, compute)
+
+    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
+        first = self.details.first_stage
+        return first.persistence_check(alpha) if isinstance(first, PanelResults) else None
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust each stage, and what to change if not.

@@ -1,0 +1,43 @@
+"""The moments of a linear GMM fit as the K statistic takes them: see `core.k_statistic`."""
+
+import numpy as np
+
+from dynpanel._typing import Array
+from dynpanel.core.k_statistic import WhitenedMoments
+from dynpanel.gmm.layout import Matrices
+from dynpanel.gmm.moments import LinearMoments
+from dynpanel.gmm.problem import Problem
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.partitions import Partition, Scores
+
+
+def whitened_moments(problem: Problem, clusters: Clusters) -> WhitenedMoments:
+    """Return the moments of one response, times the root of the first step's weighting matrix."""
+    raw = problem.raw
+    root = problem.root @ problem.matrix
+
+    def gram(params: Array, directions: Array) -> Array:
+        n_terms = 1 + directions.shape[1]
+
+        def scores(part: Partition) -> Scores:
+            matrices = raw.layout.matrices(part)
+            places = raw.size * np.arange(n_terms)[:, None] + raw.places(matrices)
+            terms = moments_and_slopes(raw, matrices, params, directions)
+            return Scores(np.vstack(terms).T, places.ravel(), n_terms * raw.size)
+
+        products = raw.layout.partitions.outer(clusters, scores)
+        blocks = products.reshape(n_terms, raw.size, n_terms, raw.size).swapaxes(1, 2)
+        return (root @ blocks @ root.T).swapaxes(1, 2).reshape(n_terms * len(root), -1)
+
+    zero = np.zeros(len(raw.regressors))
+    return WhitenedMoments(root @ raw.total(zero), root @ raw.jacobian(zero), gram)
+
+
+def moments_and_slopes(
+    raw: LinearMoments, matrices: Matrices, params: Array, directions: Array
+) -> list[Array]:
+    """Return ``g_i``, then ``J_i d = -Z_i'X_i d`` for each direction, as moments by entities."""
+    weights = np.zeros((directions.shape[1], len(matrices.data)))
+    weights[:, raw.regressors] = -directions.T
+    changes = np.tensordot(weights, matrices.data, 1)
+    return [raw.each(matrices, params), *map(matrices.moments, changes)]

@@ -1,0 +1,230 @@
+"""A confidence set that holds under weak identification, and its verdict on the Wald interval."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dynpanel._options import listing
+from dynpanel._tables import number
+from dynpanel._typing import Array
+from dynpanel.core.k_test import KTest
+from dynpanel.exceptions import DynpanelError
+from dynpanel.postestimation.coefficients import read_alpha
+from dynpanel.postestimation.diagnosis import LEVEL, Finding, Status
+from dynpanel.postestimation.plots import add_legend, axes, literal
+from dynpanel.postestimation.set_targets import Target
+
+REACH = 3  # standard errors; a set that reaches further from the estimate discredits them
+WAYS_OUT = (
+    "Report confidence_set() instead, use fewer instruments (collapse=True, max_lag), or, if the "
+    "regressors are strictly exogenous, use a likelihood or bias-corrected estimator "
+    "(FixedEffectsQML, BiasCorrected)."
+)
+_PLOTTED_VALUES = 200
+_FURTHEST_PLOTTED = 40  # standard errors from the estimate
+
+
+class ConfidenceSet:
+    """The values that Kleibergen's K test does not reject. ``confidence_set()`` returns it.
+
+    Unlike the Wald interval, it keeps its coverage when the instruments say little of the
+    persistence. It may then be unbounded, or come in pieces. Ask ``value in set`` of any number.
+
+    Attributes
+    ----------
+    term : str
+    alpha : float
+    estimate, std_err : float
+        The fit's own. The set need not hold the estimate, if that is biased.
+
+    References
+    ----------
+    Kleibergen, F. (2005). Testing parameters in GMM without assuming that they are identified.
+    Econometrica 73(4), 1103-1123.
+
+    Examples
+    --------
+    >>> import dynpanel as dp
+    >>> firms = dp.datasets.load("snmesp")
+    >>> model = dp.SystemGMM.from_formula("n ~ L.n + pred(w)", firms, entity="firm", time="year")
+    >>> found = model.fit().confidence_set("L.n")
+    >>> 0.5 in found, found.is_bounded
+    (False, True)
+    """
+
+    def __init__(
+        self, test: KTest, target: Target, alpha: float, df: float | None, is_efficient: bool
+    ) -> None:
+        """``df`` is that of the Wald interval's t, if it has one."""
+        self.term = target.name
+        self.alpha = read_alpha(alpha)
+        self.estimate = target.estimate
+        self.std_err = target.std_err
+        self._test = test
+        self._df = df
+        self._is_efficient = is_efficient
+
+    @property
+    def intervals(self) -> list[tuple[float, float]]:
+        """The lower and upper end of each piece, in rising order. They may be infinite."""
+        return self._test.intervals(self.alpha)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every end is finite."""
+        return bool(np.isfinite(self.intervals).all())
+
+    @property
+    def wald_interval(self) -> tuple[float, float]:
+        """The usual interval, at the same level."""
+        tail = 1 - self.alpha / 2
+        critical = special.ndtri(tail) if self._df is None else special.stdtrit(self._df, tail)
+        half = float(critical) * self.std_err
+        return self.estimate - half, self.estimate + half
+
+    def pvalue(self, value: float) -> float:
+        """Return the p-value of the hypothesis that the term has this value."""
+        if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+            raise DynpanelError(f"The value must be one number, not {value!r}.")
+        return self._test.pvalue(float(value))
+
+    def __contains__(self, value: float) -> bool:
+        return self.pvalue(value) >= self.alpha
+
+    @property
+    def wald_is_reliable(self) -> bool:
+        """Whether the 95% set bears out the estimate and its standard error, whatever ``alpha``.
+
+        It does not if it reaches more than three standard errors from the estimate, or if it
+        leaves out an estimate that should be efficient.
+        """
+        return not self.doubt
+
+    @cached_property
+    def doubt(self) -> str:
+        """What the 95% set does that discredits the Wald interval. Empty if nothing."""
+        if not self.std_err > 0:
+            return "has no standard error to compare with"
+        if self._is_efficient and self.pvalue(self.estimate) < LEVEL:
+            return "leaves out the estimate"
+        too_far = "reaches more than three standard errors from the estimate"
+        lowest = self.estimate - REACH * self.std_err
+        highest = self.estimate + REACH * self.std_err
+        if self.pvalue(highest) > LEVEL or self.pvalue(lowest) > LEVEL:
+            return too_far
+        ends = np.ravel(self._test.intervals(LEVEL))
+        return too_far if ((ends < lowest) | (ends > highest)).any() else ""
+
+    @property
+    def pieces(self) -> str:
+        """The set as text."""
+        intervals = self.intervals
+        if intervals == [(-math.inf, math.inf)]:
+            return "every value"
+        text = listing(map(_interval_text, intervals), most=len(intervals)) or "no value"
+        return text if self.is_bounded else f"{text}, which is unbounded"
+
+    @property
+    def statement(self) -> str:
+        """The set in a sentence."""
+        return f"Identification-robust {self._level} confidence set for {self.term}: {self.pieces}."
+
+    @property
+    def _level(self) -> str:
+        return f"{100 * (1 - self.alpha):g}%"
+
+    def __repr__(self) -> str:
+        wald = (
+            f"The estimate is {number(self.estimate, 3)}, and its Wald interval "
+            f"{_interval_text(self.wald_interval)}"
+        )
+        lines = [self.statement]
+        if len(self.intervals) > 1 or not self.is_bounded:
+            lines.append("The instruments are too weak to confine it to one finite interval.")
+        if self.wald_is_reliable:
+            lines.append(f"{wald} agrees with the set.")
+        else:
+            lines.append(f"{wald} is not reliable: the 95% set {self.doubt}.")
+        return "\n".join(textwrap.fill(line, 80) for line in lines)
+
+    def plot(self, ax: Any = None, limits: tuple[float, float] | None = None) -> Any:
+        """Plot the p-value of each value, with the set shaded and the Wald interval beside it.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        limits : pair of float, optional
+            The least and the greatest value to show.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        values = self._plotted_values(limits)
+        ax = axes(ax)
+        (curve,) = ax.plot(values, [self.pvalue(value) for value in values], color="C0")
+        ax.axhline(self.alpha, color="grey", linewidth=0.8)
+        handles = {"p-value of the K test": curve}
+        for lower, upper in np.clip(self.intervals, values[0], values[-1]):
+            shade = ax.axvspan(lower, upper, color="C0", alpha=0.15, linewidth=0)
+            handles[f"{self._level} set"] = shade
+        half = self.wald_interval[1] - self.estimate
+        wald = ax.errorbar(self.estimate, self.alpha, xerr=half, fmt="o", color="C1", capsize=4)
+        handles[f"Estimate and {self._level} Wald interval"] = wald
+        ax.set(xlim=values[[0, -1]], ylim=(0, 1.02), xlabel=literal(self.term), ylabel="p-value")
+        add_legend(ax, list(handles.values()), list(handles))
+        return ax.figure
+
+    def _plotted_values(self, limits: Any) -> Array:
+        """Return a grid that has the set's ends, and is fine within its pieces."""
+        ends = np.ravel(self.intervals)
+        if limits is None:
+            near = ends[~(np.abs(ends - self.estimate) > _FURTHEST_PLOTTED * self.std_err)]
+            shown = np.array([*near, *self.wald_interval, self.estimate])
+            shown = shown[np.isfinite(shown)]
+            margin = np.ptp(shown) * (0.2 if len(near) == len(ends) else 1.0)
+            limits = (shown.min() - margin, shown.max() + margin)
+        if not (np.shape(limits) == (2,) and np.isfinite(limits).all() and limits[0] < limits[1]):
+            raise DynpanelError(f"limits must be two rising, finite numbers, not {limits!r}.")
+        least, most = limits
+        pieces = np.clip(ends, least, most).reshape(-1, 2)
+        inner = [np.linspace(lower, upper, _PLOTTED_VALUES // 4) for lower, upper in pieces]
+        return np.unique(np.concatenate([np.linspace(least, most, _PLOTTED_VALUES), *inner]))
+
+
+@dataclass(frozen=True)
+class PersistenceCheck:
+    """What is said of the persistence's Wald interval, without being asked."""
+
+    status: Status
+    statement: str  # the set, or why there is none
+    warning: str = ""
+    remedy: str = ""
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes of a summary. A table of several fits has them only if there is a warning."""
+        return [self.statement, f"{self.warning} {self.remedy}".strip()]
+
+    @property
+    def finding(self) -> Finding:
+        """The entry of a diagnosis."""
+        text = f"{self.statement} {self.warning}".strip()
+        if self.status == "ok":
+            text += " The Wald interval agrees with it."
+        return Finding("Wald interval", self.status, text, self.remedy, "instruments")
+
+
+def _interval_text(interval: tuple[float, float]) -> str:
+    lower, upper = interval
+    opening = "(" if math.isinf(lower) else "["
+    closing = ")" if math.isinf(upper) else "]"
+    return f"{opening}{number(lower, 3)}, {number(upper, 3)}{closing}"

@@ -1,0 +1,97 @@
+"""The moments of both stages as the K statistic takes them: see `core.k_statistic`.
+
+The parameters are all of the first stage's, then gamma. Its own intercept, and any time-invariant
+regressors of a conditional first stage, are thus other parameters than the second stage's, and the
+statistic removes their moments instead of counting them twice.
+
+The second stage has the moments that 2SLS sets to zero, one for each element of gamma. So its
+overidentifying restrictions have no say in the set.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from dynpanel._typing import Array
+from dynpanel.core.influence import Influence
+from dynpanel.core.k_statistic import WhitenedMoments
+from dynpanel.gmm.layout import Matrices
+from dynpanel.gmm.moment_gram import moments_and_slopes, whitened_moments
+from dynpanel.gmm.moments import LinearMoments
+from dynpanel.gmm.spec_tests import FittedGMM
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.partitions import Partition
+from dynpanel.two_stage.preparation import SecondEquation
+
+
+def stacked_places(equation: SecondEquation, first: FittedGMM) -> list[int]:
+    """Return the place of each reported parameter among those of `stacked_moments`."""
+    gamma = len(first.fit.names) + np.arange(equation.is_gamma.sum())
+    return first.fit.places(equation.theta_names) + gamma.tolist()
+
+
+def stacked_moments(
+    equation: SecondEquation, first: FittedGMM, clusters: Clusters
+) -> WhitenedMoments:
+    """Return the first stage's moments above the second's. ``clusters`` are the second's."""
+    places = stacked_places(equation, first)
+    problem = equation.problem()
+    zero = np.zeros(len(places))
+    root = problem.root @ problem.matrix
+    fitted_f, _ = np.linalg.qr(root @ problem.raw.jacobian(zero)[:, equation.is_gamma])
+    second_root = fitted_f.T @ root
+    first_root = first.problem.root @ first.problem.matrix
+
+    upper = whitened_moments(first.problem, first.clusters)
+    jacobian = linalg.block_diag(upper.jacobian, np.zeros((len(second_root), len(second_root))))
+    jacobian[len(first_root) :, places] = second_root @ problem.raw.jacobian(zero)
+    constant = np.append(upper.constant, second_root @ problem.raw.total(zero))
+
+    def gram(params: Array, directions: Array) -> Array:
+        own = slice(len(first.fit.names))
+        n_terms = 1 + directions.shape[1]
+        first_rows = _rows(first.problem.raw, first_root, params[own], directions[own])
+        second_rows = _rows(problem.raw, second_root, params[places], directions[places])
+        first_rows, unmatched = _on_second_grid(equation, first, first_rows)
+
+        def rows(part: Partition) -> Array:
+            stages = [stage.of(part) for stage in (first_rows, second_rows)]
+            by_term = [stage.reshape(part.n_entities, n_terms, -1) for stage in stages]
+            return np.concatenate(by_term, axis=2).reshape(part.n_entities, -1)
+
+        alone = np.zeros((len(unmatched), n_terms, len(constant)))
+        alone[..., : len(first_root)] = unmatched.reshape(-1, n_terms, len(first_root))
+        alone = alone.reshape(-1, n_terms * len(constant))
+        return equation.partitions.outer(clusters, rows) + alone.T @ alone
+
+    return WhitenedMoments(constant, jacobian, gram)
+
+
+def _rows(raw: LinearMoments, root: Array, params: Array, directions: Array) -> Influence:
+    """Return each entity's whitened moments, followed by their slope in each direction."""
+
+    def of_matrices(matrices: Matrices) -> Array:
+        own = root[:, raw.places(matrices)]
+        terms = moments_and_slopes(raw, matrices, params, directions)
+        return np.vstack([own @ term for term in terms]).T
+
+    def of_part(part: Partition) -> Array:
+        return raw.layout.each(part, of_matrices)
+
+    return Influence(raw.layout.design_partitions, len(root) * (1 + directions.shape[1]), of_part)
+
+
+def _on_second_grid(
+    equation: SecondEquation, first: FittedGMM, rows: Influence
+) -> tuple[Influence, Array]:
+    """Return the first stage's rows on the second's grid, and those of the entities it lacks.
+
+    The latter are their own clusters, since the fit refuses any others.
+    """
+    index = equation.design.index
+    if first.design.index is index:
+        return rows, np.zeros((0, rows.n_params))
+    places = index.entities.get_indexer(first.design.index.entities)
+    own = rows.collect()
+    moved = np.zeros((len(index.entities), rows.n_params))
+    moved[places[places >= 0]] = own[places >= 0]
+    return Influence.from_rows(equation.partitions, moved), own[places < 0]
