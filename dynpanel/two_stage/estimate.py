@@ -1,8 +1,6 @@
 """Estimate the second stage on top of any first one, and say what the user should know of it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +8,12 @@ from dynpanel._linalg import inverse_root
 from dynpanel._options import choice, flag
 from dynpanel._record import Record
 from dynpanel._typing import Array, Mask
-from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
+from dynpanel.core.covariance import CovarianceOptions, two_way_covariance
 from dynpanel.core.estimate import Estimate
+from dynpanel.core.fit import Fit
 from dynpanel.core.linear_iv import linear_iv
 from dynpanel.core.strength import Strength
-from dynpanel.core.support import few_clusters, thin_coefficients, thin_columns
+from dynpanel.core.support import thin_coefficients, thin_columns, too_few_clusters
 from dynpanel.exceptions import DynpanelError, InstrumentWarning, warn_all
 from dynpanel.gmm.blocks import InstrumentBlock
 from dynpanel.gmm.homoskedastic import HOMOSKEDASTIC, Homoskedastic
@@ -23,7 +22,6 @@ from dynpanel.gmm.problem import Problem
 from dynpanel.inference import WARNING_LEVEL, HypothesisTest
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
-from dynpanel.panel.source import Source
 from dynpanel.two_stage import spec_tests
 from dynpanel.two_stage.first_stage import FirstResults, FirstStage
 from dynpanel.two_stage.preparation import SECOND, SecondEquation
@@ -79,24 +77,27 @@ class TwoStageDetails(Record):
 class JointCovarianceOptions(CovarianceOptions):
     """The covariance options of both stages. An estimate's ``correction`` describes the first's."""
 
+    small_factor: float = 1.0  # the first stage's
+
+    @staticmethod
+    def of(options: CovarianceOptions, first: Fit | None) -> "JointCovarianceOptions":
+        """Return the options, with what they take over from one of dynpanel's first stages."""
+        joint = JointCovarianceOptions(**vars(options))
+        if first is None:
+            return joint
+        return replace(joint, use_t=options.use_t or first.use_t, small_factor=first.small_factor)
+
+    def factor(self, estimate: Estimate) -> float:
+        """Return the small-sample factor. Any covariance but the two-way one holds it already."""
+        return 1.0 if self.two_way is None else self.small_factor
+
     def describe(self, estimate: Estimate) -> str:
         """Say how the covariance was computed. The second stage's own part is always robust."""
+        names = " and by ".join(clusters.name for clusters in self.dimensions)
         return (
-            f"in stage 1 {estimate.correction}; in stage 2 clustered by {self.clusters.name}, and "
-            "corrected for the first stage's estimation error"
+            f"in stage 1 {estimate.correction}; in stage 2 clustered by {names}, and corrected for "
+            "the first stage's estimation error"
         )
-
-
-def joint_covariance_options(
-    source: Source,
-    equation: SecondEquation,
-    cov_type: str,
-    cov_kwds: Mapping[str, Any] | None,
-    use_t: bool,
-) -> CovarianceOptions:
-    """Read the covariance options. An entity of the first stage alone needs a cluster too."""
-    cov_options = read_covariance_options(source, equation.rows, cov_type, cov_kwds, use_t)
-    return JointCovarianceOptions(**vars(cov_options))
 
 
 def estimate_two_stage(
@@ -111,17 +112,30 @@ def estimate_two_stage(
 
     ``levels`` is the first stage's level equation, if that is to be tested. ``cure`` names the
     options that do without it.
+
+    Under two-way clusters, weighting matrices and tests take the entities as independent, and the
+    covariance comes from the influence function alone.
     """
     design = equation.design
     problem = equation.problem()
+    two_way = cov_options.two_way
+    if two_way is not None:
+        by_entity = cov_options.clusters.outer(first.influence.collect())
+        first = replace(first, cov=first.small_factor * by_entity)
     moments = SecondMoments(problem, first, equation.is_gamma, equation.partitions)
     second_step = _second_step(design, problem, options)
     stage = estimate_second_stage(moments, cov_options.clusters, second_step)
+    cov_uncorrected = stage.cov_uncorrected
+    if two_way is not None:
+        rows = stage.influence_uncorrected.collect()
+        cov_uncorrected = first.small_factor * two_way_covariance(two_way, rows)[0]
 
     level_test = None
     if levels is not None:
         level_test = spec_tests.level_instruments_test(levels, design, stage.params)
-    notes = warn_all(_level_bias(level_test, cure), InstrumentWarning)
+    notes = []
+    if two_way is None:  # or else the test may reject only because the entities are dependent
+        notes = warn_all(_level_bias(level_test, cure), InstrumentWarning)
     estimate = Estimate(
         stage.params,
         stage.cov,
@@ -135,11 +149,11 @@ def estimate_two_stage(
     details = SecondStageDetails(
         options=options,
         is_gamma=equation.is_gamma,
-        cov_uncorrected=stage.cov_uncorrected,
+        cov_uncorrected=cov_uncorrected,
         hansen=spec_tests.second_stage_hansen(stage),
         n_instruments=problem.root.shape[1],
         blocks=problem.instruments.blocks(),
-        strengths=spec_tests.instrument_strengths(design, problem, cov_options.clusters),
+        strengths=spec_tests.instrument_strengths(design, problem, cov_options),
         level_test=level_test,
         slope_in_theta=stage.slope_in_theta,
     )
@@ -162,9 +176,11 @@ def _centres(design: Design) -> Array:
     """Return the A for which ``W - F A`` is W less its mean, or zeros if F spans no constant."""
     in_f = np.array([column.role in SECOND for column in design.columns])
 
-    def sums(part: Partition) -> tuple[int, Array, Array]:
-        x = part.stack(design.columns).reshape(len(in_f), -1)
-        return int(part.counts.sum()), x.sum(axis=1), x[in_f] @ x[in_f].T
+    def sums(part: Partition) -> tuple[float, Array, Array]:
+        x = part.stack(design.columns)
+        weighted = part.weighted(x)
+        ff = np.tensordot(weighted[in_f], x[in_f], ((1, 2), (1, 2)))
+        return part.weighted(part.counts).sum(), weighted.sum(axis=(1, 2)), ff
 
     n_rows, totals, ff = design.partitions.sum(sums)
     constant = linear_iv(totals[in_f], ff, inverse_root(ff)).params  # the regression of ones on F
@@ -191,12 +207,12 @@ def doubtful_in_second_stage(
     ``first`` is the design of a first stage that was fitted in the same call. If it is robust too,
     what it has warned of is not said again.
     """
-    clusters = cov_options.clusters
     names = [column.name for column in design.having(*SECOND)]
-    thin = thin_coefficients(design, clusters, names)
     if first is None or not cov_options.is_robust:
-        return few_clusters(clusters) + thin
-    if not thin:
-        return []
-    told = {support.column.name for support in thin_columns(first, clusters) if support.is_doubtful}
-    return thin_coefficients(design, clusters, [name for name in names if name not in told])
+        return too_few_clusters(design, cov_options, names)
+    messages = []
+    for clusters in cov_options.dimensions:
+        if thin_coefficients(design, clusters, names):
+            told = {own.column.name for own in thin_columns(first, clusters) if own.is_doubtful}
+            messages += thin_coefficients(design, clusters, [n for n in names if n not in told])
+    return messages

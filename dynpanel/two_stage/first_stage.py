@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._typing import Array, Codes
+from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.fit import Fit
 from dynpanel.core.influence import Influence
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
 from dynpanel.two_stage.outside import OutsideResults
 from dynpanel.two_stage.preparation import SecondEquation
 
 FirstResults = PanelResults | OutsideResults
+_SAME_WEIGHT = 1e-6  # the largest relative difference, once their scales are the same
 
 
 @dataclass(frozen=True)
@@ -41,33 +45,41 @@ def on_same_grid(equation: SecondEquation, fit: Fit, influence: Influence) -> Fi
     return _of_record(fit, own, psi, ())
 
 
-def by_label(equation: SecondEquation, fit: Fit, clusters: Clusters) -> FirstStage:
+def by_label(equation: SecondEquation, fit: Fit, cov_options: CovarianceOptions) -> FirstStage:
     """Return a first stage that came fitted."""
     if fit.influence is None or fit.entities is None:
         raise DynpanelError("The first stage lost its influence function to remove_data().")
     own = fit.places(equation.theta_names)
-    places = _places(equation, fit.entities, clusters)
-    _check_clusters(fit, clusters, places)
+    places = _places(equation, fit.entities, cov_options)
+    _check_clusters(fit, cov_options, places)
     psi = _on_grid(equation, fit.influence[:, own], places)
     return _of_record(fit, own, psi, _unmatched_note(places))
 
 
 def from_outside(
-    equation: SecondEquation, results: OutsideResults, clusters: Clusters
+    equation: SecondEquation, results: OutsideResults, cov_options: CovarianceOptions
 ) -> FirstStage:
     """Return a first stage from another package."""
     names = equation.theta_names
     influence = results.influence_function
     assert influence is not None  # the model has its own copy, which keeps it
-    places = _places(equation, influence.index, clusters)
+    places = _places(equation, influence.index, cov_options)
+    notes = _unmatched_note(places)
+    if equation.design.weights is not None:
+        notes += (
+            "The first stage is from another package, and is taken to have the same weights.",
+        )
+    description = "as its results report them"
+    if cov_options.two_way is not None:
+        description = "from its influence function"
     return FirstStage(
         theta=results.params[names].to_numpy(),
         cov=results.cov.loc[names, names].to_numpy(),
         influence=_on_grid(equation, influence[names].to_numpy(), places),
         small_factor=1.0,
-        cov_description="as its results report them",
+        cov_description=description,
         converged=results.converged,
-        notes=_unmatched_note(places),
+        notes=notes,
     )
 
 
@@ -83,10 +95,10 @@ def _of_record(fit: Fit, own: list[int], psi: Influence, notes: tuple[str, ...])
     )
 
 
-def _places(equation: SecondEquation, labels: pd.Index, clusters: Clusters) -> Codes:
+def _places(equation: SecondEquation, labels: pd.Index, cov_options: CovarianceOptions) -> Codes:
     """Return the place in the grid of each of the first stage's entities, or -1."""
     places = equation.design.index.entities.get_indexer(labels)
-    if clusters.codes is not None and (places < 0).any():
+    if cov_options.cov_type == "cluster" and (places < 0).any():
         raise PanelDataError(
             f"{_unmatched(places)}, so their clusters are unknown. Pass all the data, and choose "
             "the second stage's with subset."
@@ -114,19 +126,49 @@ def _unmatched_note(places: Codes) -> tuple[str, ...]:
     )
 
 
-def _check_clusters(fit: Fit, clusters: Clusters, places: Codes) -> None:
+def _check_clusters(fit: Fit, cov_options: CovarianceOptions, places: Codes) -> None:
     """Refuse stages that group the first one's entities in different ways."""
-    first = fit.clusters.codes
-    if first is None and clusters.codes is None:
-        return
-    if clusters.codes is not None:
-        if first is None:
-            first = np.arange(len(places))
-        second = clusters.codes[places]
-        pairs = first.astype(np.int64) * clusters.count + second
-        if len(np.unique(pairs)) == len(np.unique(first)) == len(np.unique(second)):
-            return
+    first = [fit.clusters] if fit.two_way is None else [fit.two_way.first, fit.two_way.second]
+    second = [clusters.take(places) for clusters in cov_options.dimensions]
+    if len(first) == len(second):
+        for order in (second, second[::-1]):
+            if all(map(_same_groups, first, order)):
+                return
     raise DynpanelError(
         f"The first stage's standard errors are {fit.cov_description}, and the second stage has "
         "other clusters. Fit both with the same cov_type and cov_kwds."
     )
+
+
+def _same_groups(first: Clusters, second: Clusters) -> bool:
+    """Say whether two clusterings of the same entities differ only in their labels."""
+    if second.codes is None:
+        return first.codes is None
+    codes = np.arange(len(second.codes)) if first.codes is None else first.codes
+    pairs = codes.astype(np.int64) * second.count + second.codes
+    return len(np.unique(pairs)) == len(np.unique(codes)) == len(np.unique(second.codes))
+
+
+def check_weights(first: PanelResults, second: Design) -> None:
+    """Refuse a fitted first stage whose sampling weights are not the second stage's."""
+    first_name = None if first.record.weights is None else first.record.weights.name
+    second_name = None if second.weights is None else second.weights.name
+    same = first_name == second_name  # all that can be told if its model cannot be made again
+    if first_name and second_name and isinstance(first.model, PanelModel):
+        same = _same_weights(first.model.design, second)
+    if not same:
+        raise DynpanelError(
+            f"The stages have different sampling weights: weights={first_name!r} in the first "
+            f"stage's data, and weights={second_name!r} in these. Fit both with the same."
+        )
+
+
+def _same_weights(first: Design, second: Design) -> bool:
+    """Say whether the entities of both samples have the same weights, up to their scale."""
+    assert first.weights is not None and second.weights is not None
+    if first.weights.by_row is not None:
+        return False
+    places = second.index.entities.get_indexer(first.index.entities)
+    shared = first.sampled & (places >= 0) & second.sampled[places]
+    ratios = first.weights.by_entity[shared] / second.weights.by_entity[places[shared]]
+    return bool(np.allclose(ratios, ratios[:1], rtol=_SAME_WEIGHT, atol=0))

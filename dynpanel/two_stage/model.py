@@ -13,7 +13,7 @@ from dynpanel.base.model import PanelModel, one_response
 from dynpanel.base.options import check_options, own_options
 from dynpanel.base.results import PanelResults
 from dynpanel.bias_corrected.model import BiasCorrected
-from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Instrument, Spec
@@ -29,9 +29,9 @@ from dynpanel.two_stage.estimate import (
     TwoStageDetails,
     doubtful_in_second_stage,
     estimate_two_stage,
-    joint_covariance_options,
+    JointCovarianceOptions,
 )
-from dynpanel.two_stage.first_stage import FirstResults, by_label, from_outside, on_same_grid
+from dynpanel.two_stage.first_stage import FirstResults, by_label, check_weights, from_outside, on_same_grid
 from dynpanel.two_stage.outside import OutsideResults, copy_numbers, has_what_it_takes
 from dynpanel.two_stage.preparation import FirstEquation, prepare_second_stage
 from dynpanel.two_stage.results import TwoStageResults, level_equation
@@ -103,6 +103,7 @@ class TwoStage(signatures.TwoStage, PanelModel):
     title = "Two-stage estimation"
     _takes_presample = True
     _absorbs_cells = True
+    _takes_weights = "by entity"
     first: PanelModel | FirstResults  # results, if the first stage came fitted
 
     @classmethod
@@ -142,6 +143,8 @@ class TwoStage(signatures.TwoStage, PanelModel):
             first = _fitted_equation(first_stage, source)
         spec = replace(spec, instruments=of_first + of_second)
         self.equation = prepare_second_stage(source, spec, of_second, first, auto)
+        if isinstance(first_stage, PanelResults):
+            check_weights(first_stage, self.design)
         if of_first and not isinstance(first_stage, str):
             self.design = self.design.noting(
                 f"The first stage came fitted, so it did not read {listing(of_first)}. For the "
@@ -180,8 +183,8 @@ class TwoStage(signatures.TwoStage, PanelModel):
     def covariance_options(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
     ) -> CovarianceOptions:
-        """Read the covariance options, for the entities of either stage."""
-        return joint_covariance_options(self.source, self.equation, cov_type, cov_kwds, use_t)
+        """Read the covariance options. An entity of the first stage alone needs a cluster too."""
+        return read_covariance_options(self.source, self.equation.rows, cov_type, cov_kwds, use_t)
 
     def doubtful_standard_errors(self, cov_options: CovarianceOptions) -> list[str]:
         """Return messages on the second stage. The first has spoken for itself."""
@@ -238,16 +241,18 @@ class TwoStage(signatures.TwoStage, PanelModel):
         else:
             _refuse_options(first_options)
             results = self.first
-        if isinstance(results, PanelResults) and results.use_t:
-            use_t = True
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
+        if isinstance(results, PanelResults):
+            cov_options = JointCovarianceOptions.of(cov_options, results.record)
+        else:
+            cov_options = JointCovarianceOptions.of(cov_options, None)
 
         if isinstance(self.first, PanelModel):
             first = on_same_grid(self.equation, results.record, results.grid_influence())
         elif isinstance(results, PanelResults):
-            first = by_label(self.equation, results.record, cov_options.clusters)
+            first = by_label(self.equation, results.record, cov_options)
         else:
-            first = from_outside(self.equation, results, cov_options.clusters)
+            first = from_outside(self.equation, results, cov_options)
         cure = "first_stage='conditional' or 'difference'"
         estimate, second = estimate_two_stage(
             self.equation, first, options, cov_options, level_equation(results), cure

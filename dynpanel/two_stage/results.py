@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABCMeta
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -43,7 +44,7 @@ _FIRST_STAGE_LABELS = {
 }
 
 
-class TwoStageResults(PanelResults):
+class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
     """The results of `TwoStage`. ``params`` and the covariance span both stages.
 
     The instruments and Hansen's test are the second stage's. `first_stage` has its own.
@@ -114,7 +115,12 @@ class TwoStageResults(PanelResults):
         >>> res.hansen_test().df
         1
         """
-        return self.details.second_stage.hansen
+        return self.record.qualified(self.details.second_stage.hansen)
+
+    @property
+    def _level_test(self) -> HypothesisTest | None:
+        test = self.details.second_stage.level_test
+        return None if test is None else self.record.qualified(test)
 
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
@@ -187,10 +193,10 @@ class TwoStageResults(PanelResults):
             found = first.diagnose().findings
         else:
             found = [stability(self.record)]
-        if self.details.second_stage.level_test is not None:
+        if self._level_test is not None:
             found.append(
                 of_test(
-                    self.details.second_stage.level_test,
+                    self._level_test,
                     "The first stage may leave the time-invariant regressors in its error.",
                     "Entry into the panel, or the response's growth, seems to depend on them.",
                     "Use first_stage='conditional' or 'difference'.",
@@ -264,7 +270,9 @@ class TwoStageResults(PanelResults):
         )
 
     def _remove_held_data(self) -> None:
-        self.details = replace(self.details, first_stage=_without_data(self.details.first_stage))
+        self.details = replace(
+            self.details, first_stage=first_without_data(self.details.first_stage)
+        )
         if isinstance(self.record.options.get("first_stage"), PanelResults | OutsideResults):
             options = {**self.record.options, "first_stage": self.details.first_stage}
             self.record = replace(self.record, options=options)
@@ -316,9 +324,8 @@ class TwoStageResults(PanelResults):
             for first in self._own_first_stage
             for test in first.summary_tests()
         ]
-        level_test = self.details.second_stage.level_test
-        if level_test is not None:
-            tests.append(level_test)
+        if self._level_test is not None:
+            tests.append(self._level_test)
         return [*tests, self.hansen_test(), *super().summary_tests()]
 
     def summary_notes(self) -> list[str]:
@@ -327,7 +334,8 @@ class TwoStageResults(PanelResults):
         return notes + super().summary_notes()
 
 
-def _without_data(first: FirstResults) -> FirstResults:
+def first_without_data(first: FirstResults) -> FirstResults:
+    """Return a copy of a first stage's results, without what is as large as the data."""
     if isinstance(first, OutsideResults):
         return replace(first, influence_function=None)
     return first.without_data()

@@ -39,7 +39,9 @@ class SecondStage:
     cov: Array
     influence: Influence
     slope_in_theta: Array  # of both stages' error, in the first stage's
-    cov_uncorrected: Array  # of gamma, if theta and the weighting matrix were known
+    # Those of gamma, if theta and the weighting matrix were known.
+    cov_uncorrected: Array
+    influence_uncorrected: Influence
     hansen: float  # NaN if Xi has too low a rank
     n_informative: int  # the moments that the first stage and the other moments do not imply
     xi_rank: int
@@ -143,6 +145,7 @@ def estimate_second_stage(
         influence=_influence(moments, error),
         slope_in_theta=error.j,
         cov_uncorrected=products.b_m,
+        influence_uncorrected=moments.problem.moments.influence(error.at, error.b),
         hansen=hansen,
         n_informative=len(informative),
         xi_rank=len(root),

@@ -6,6 +6,7 @@ import numpy as np
 
 from dynpanel._linalg import independent_columns
 from dynpanel._typing import Array
+from dynpanel.core.covariance import CovarianceOptions, two_way_covariance
 from dynpanel.core.linear_iv import partial_f
 from dynpanel.core.moments import root_among, take_step
 from dynpanel.core.spec_tests import hansen_test
@@ -50,7 +51,9 @@ def second_stage_hansen(stage: SecondStage) -> HypothesisTest:
     )
 
 
-def instrument_strengths(design: Design, problem: Problem, clusters: Clusters) -> list[Strength]:
+def instrument_strengths(
+    design: Design, problem: Problem, cov_options: CovarianceOptions
+) -> list[Strength]:
     """Return the partial F of each time-invariant regressor that does not instrument itself."""
     places = zip(problem.raw.regressors, design.columns, strict=True)
     f = {place: column for place, column in places if column.role in SECOND}
@@ -58,12 +61,14 @@ def instrument_strengths(design: Design, problem: Problem, clusters: Clusters) -
     for place, column in f.items():
         if not column.regressor.uncorrelated:
             others = [other for other in f if other != place]
-            strengths.append(Strength(column.name, *_partial_f(problem, place, others, clusters)))
+            strengths.append(
+                Strength(column.name, *_partial_f(problem, place, others, cov_options))
+            )
     return strengths
 
 
 def _partial_f(
-    problem: Problem, regressor: int, others: list[int], clusters: Clusters
+    problem: Problem, regressor: int, others: list[int], cov_options: CovarianceOptions
 ) -> tuple[float, int]:
     """Return one regressor's partial F, given the others. They are places in the layout's data."""
     layout = problem.raw.layout
@@ -77,7 +82,14 @@ def _partial_f(
             unexplained = raw.residuals(matrices, delta)[0] - fitted
             return Scores(matrices.moments(unexplained).T, raw.places(matrices), raw.size)
 
-        return counted @ (counted @ layout.partitions.outer(clusters, scores)).T
+        if cov_options.two_way is None:
+            return counted @ (counted @ layout.partitions.outer(cov_options.clusters, scores)).T
+
+        def counted_rows(part: Partition) -> Array:
+            own = scores(part)
+            return (counted[:, own.places] @ own.values.T).T
+
+        return two_way_covariance(cov_options.two_way, layout.partitions.collect(counted_rows))[0]
 
     sums = counted @ problem.raw.sums[:, [regressor, *others]]
     return partial_f(sums[:, 0], sums[:, 1:], problem.linear_root, moment_cov)
@@ -106,7 +118,8 @@ def level_instruments_test(
     f_gamma = _invariant_part(second, params)
     if not f_gamma[:, second.sampled].any():
         return None
-    f_gamma -= f_gamma[:, second.sampled].mean(axis=1, keepdims=True)
+    weights = None if second.weights is None else second.weights.by_entity[second.sampled]
+    f_gamma -= np.average(f_gamma[:, second.sampled], axis=1, weights=weights, keepdims=True)
     f_gamma[:, ~second.sampled] = np.nan
     if first.design.index is not second.index:
         places = second.index.entities.get_indexer(first.design.index.entities)
