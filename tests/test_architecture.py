@@ -33,8 +33,6 @@ RANK = {name: rank for rank, names in enumerate(LAYERS, 1) for name in names}
 FRONT_DOORS = {PACKAGE / "__init__.py", PACKAGE / "formula" / "api.py"}
 SOURCES = sorted(set(PACKAGE.rglob("*.py")) - FRONT_DOORS)
 BY_NAME = {"getattr", "hasattr", "setattr", "delattr"}
-# What does not keep the rules yet.
-NOT_CONVERTED = "var/"
 # Other packages' names: those of named tuples are public, and the rest have no public form.
 FOREIGN_NAMES = {"_replace", "_fields", "_asdict", "_make", "_getframe", "_cov_type"}
 # How a rotating panel is laid out. Outside panel/, rows have periods and nothing more.
@@ -52,7 +50,6 @@ def module_of(path):
 
 
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES}
-CONVERTED = [path for path in SOURCES if not name_of(path).startswith(NOT_CONVERTED)]
 MODULES = {module_of(path): path for path in SOURCES}
 
 
@@ -130,7 +127,7 @@ def test_imports_point_one_way():
 
 
 def test_no_files_import_each_other_in_a_circle():
-    graph = {name_of(path): set(map(name_of, imported_files(path))) for path in CONVERTED}
+    graph = {name_of(path): set(map(name_of, imported_files(path))) for path in SOURCES}
     assert "core/fit.py" in graph["base/recording.py"]
     try:
         graphlib.TopologicalSorter(graph).prepare()
@@ -139,11 +136,11 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_no_import_is_for_types_only():
-    assert not [name_of(p) for p in CONVERTED if "TYPE_CHECKING" in p.read_text(encoding="utf-8")]
+    assert not [name_of(p) for p in SOURCES if "TYPE_CHECKING" in p.read_text(encoding="utf-8")]
 
 
 def test_no_private_attribute_of_another_object_is_used():
-    assert not offences(private_uses, CONVERTED)
+    assert not offences(private_uses, SOURCES)
 
 
 def test_no_private_name_is_imported():
@@ -151,11 +148,11 @@ def test_no_private_name_is_imported():
         names = [name for name in imported(tree) if name.startswith("dynpanel.")]
         return [n for n in names if n not in MODULES and is_private(n.rpartition(".")[2])]
 
-    assert not offences(private_imports, CONVERTED)
+    assert not offences(private_imports, SOURCES)
 
 
 def test_only_the_panel_layer_knows_of_offsets_and_cohorts():
-    assert not offences(layout_uses, [p for p in CONVERTED if p.parent.name != "panel"])
+    assert not offences(layout_uses, [p for p in SOURCES if p.parent.name != "panel"])
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ class PanelModel(Model):
     ``endog``, ``exog`` and ``data`` that it sets are made when they are first read.
     """
 
-    title: ClassVar[str]
+    title: str
     _takes_presample: ClassVar[bool] = False
     _absorbs_cells: ClassVar[bool] = False  # whether it takes time_effects="column"
     # The sampling weights that it takes: none, one for each entity, or one for each row.

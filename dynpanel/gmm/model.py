@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any, ClassVar
+from typing import Any
 
 from dynpanel._typing import Mask
 from dynpanel.base import signatures
@@ -29,7 +29,6 @@ class GMMModel(PanelModel):
     _absorbs_cells = True
     _takes_weights = "by entity"
     _ways_to_shrink = FEWER_INSTRUMENTS
-    _results_class: ClassVar[type[GMMResults]] = GMMResults
 
     def _prepare(self, spec: Spec, options: GMMOptions) -> None:
         self.equations = prepare(self.source, spec, options)
@@ -115,7 +114,7 @@ class GMMModel(PanelModel):
         options = GMMFitOptions(steps, weight, variance_ratio, homoskedastic, small, correction)
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
         estimate, details = estimate_gmm(self.equations, options, cov_options)
-        return self._results_class(self, estimate, cov_options, asdict(options), details)
+        return GMMResults(self, estimate, cov_options, asdict(options), details)
 
 
 class DifferenceGMM(signatures.DifferenceGMM, GMMModel):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABCMeta
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ from dynpanel.postestimation.set_targets import Target, read_target
 _STEPS = {1: "one step", 2: "two steps", "iterated": "iterated", "cue": "continuously updated"}
 
 
-class GMMResults(PanelResults):
+class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
     """The results of `DifferenceGMM` and `SystemGMM`.
 
     Beyond `PanelResults`, they have the instruments and the specification tests.

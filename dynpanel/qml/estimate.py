@@ -23,7 +23,7 @@ from dynpanel.qml.transformed import fit_stationary, fit_transformed
 from dynpanel.qml.variance_check import check_constant_variance
 
 _REMEDY = "DifferenceGMM and SystemGMM allow for it, also as the first stage of TwoStage."
-_VAR_REMEDY = "PanelVAR allows for it with method='difference' or 'system'."
+VAR_REMEDY = "PanelVAR allows for it with method='difference' or 'system'."
 STATIONARITY = "Stationarity LR test", "the process is covariance stationary from its first period"
 
 
@@ -144,7 +144,7 @@ def estimate_transformed(
     responses = [column.name for column in design.responses]
     m = len(responses)
     problems = report.check(fit, three_waves=not stationary)
-    check = check_constant_variance(fit, responses, clusters, _VAR_REMEDY)
+    check = check_constant_variance(fit, responses, clusters, VAR_REMEDY)
     estimates = _Estimates(fit, check.cov_robust)
     return TransformedEstimate(
         coefficients=estimates.select(order),

@@ -26,12 +26,12 @@ class LikelihoodResults(PanelResults):
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, constants included."""
-        return self.details["llf"] if isinstance(self.details, dict) else self.details.llf
+        return self.details.llf
 
     @property
     def n_params(self) -> int:
         """The number of free parameters, with the variances and the projection's coefficients."""
-        return self.details["n_params"] if isinstance(self.details, dict) else self.details.n_params
+        return self.details.n_params
 
     @property
     def aic(self) -> float:

@@ -6,7 +6,8 @@ is zero under a constant variance, whatever the distribution of the errors and e
 variance. With several responses, the same holds for the product of two residuals.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -14,10 +15,11 @@ import numpy as np
 from scipy import special
 
 from dynpanel._linalg import inverse, quadratic_form
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core.influence import Influence
 from dynpanel.exceptions import warn
 from dynpanel.panel.clusters import Clusters
-from dynpanel.panel.partitions import Partition
+from dynpanel.panel.partitions import Partition, Partitions
 from dynpanel.qml.runs import Pattern, Runs
 from dynpanel.qml.search import LikelihoodFit
 
@@ -69,24 +71,28 @@ class _Functions:
         return float(abs(coefs[0]) * (1 - 1 / self.longest))
 
 
+@dataclass(frozen=True)
+class Residuals:
+    """The residuals of a dynamic model, on a sample in which each entity has one run."""
+
+    partitions: Partitions
+    patterns: Sequence[Pattern]
+    within: Callable[[Partition], tuple[Runs, Array]]  # the variables, less their means by run
+    weights: Array  # on those variables, for each response's residual
+    lags: Codes  # the places of the responses' lags among them
+    variances: Array  # of each response's error
+    influence: Influence
+    phi_index: Codes  # the places of Phi in it
+
+
 class _Test:
     """The moments ``sum_t w_t e_at e_bt`` of each pair of responses a and b, from one pass."""
 
-    def __init__(self, fit: LikelihoodFit, functions: _Functions, clusters: Clusters) -> None:
-        self._fit = fit
+    def __init__(self, residuals: Residuals, functions: _Functions, clusters: Clusters) -> None:
+        self._residuals = residuals
         self._functions = functions
-        components = fit.components
-        m = components.m
-        self.pairs = list(combinations_with_replacement(range(m), 2))
-        # The time-invariant regressors come last among the coefficients, and have no deviations.
-        coefs = fit.mode.coefs[:, : len(components.within_gram) - m]
-        self._residual = np.hstack([np.eye(m), -coefs])
-        draws = sum(own.within.count for own in components.sums.strata)
-        self._variances = (
-            np.diag(self._residual @ components.within_gram @ self._residual.T) / draws
-        )
-        partitions = components.sums.variables.partitions
-        sums = partitions.outer_and_sums(clusters, self._terms)
+        self.pairs = list(combinations_with_replacement(range(len(residuals.lags)), 2))
+        sums = residuals.partitions.outer_and_sums(clusters, self._terms)
         self._outer, self._totals, self._pooled, self._slopes, self._gram = sums
         self.cov_robust = self._outer[self._totals.size :, self._totals.size :]
 
@@ -97,13 +103,11 @@ class _Test:
         residual and lag, the moments of their product; and the moments' slope in the variances.
         """
         functions = self._functions
-        components = self._fit.components
-        data = components.sums.reader.read(part)
-        runs = data.runs
+        runs, within = self._residuals.within(part)
         rows = part.usable & (runs.length >= _SHORTEST)
         length = np.maximum(runs.length, 2)
-        residuals = np.tensordot(self._residual, data.within, 1)
-        lags = data.within[components.m : 2 * components.m]
+        residuals = np.tensordot(self._residuals.weights, within, 1)
+        lags = within[self._residuals.lags]
 
         def centred(values: Array) -> Array:
             return np.where(rows, values - values.sum(axis=0) / length, 0.0)
@@ -119,7 +123,7 @@ class _Test:
             for residual in residuals
         ]
         gram = functions.gram(runs, rows, runs.weights * (1 - 2 / length))
-        influence = self._fit.influence.of(part)
+        influence = self._residuals.influence.of(part)
         by_entity = np.hstack([moments.reshape(-1, part.n_entities).T, influence])
         return by_entity, moments.sum(axis=2), np.array(pooled), np.array(slopes), gram
 
@@ -134,7 +138,7 @@ class _Test:
         by_phi[a] -= self._slopes[b]
         by_phi[b] -= self._slopes[a]
         jacobian = np.eye(count, len(self._outer), pair * count)
-        phi_columns = self._totals.size + self._fit.components.phi_index.ravel()
+        phi_columns = self._totals.size + self._residuals.phi_index.ravel()
         jacobian[:, phi_columns] = by_phi.reshape(-1, count).T
         return jacobian @ self._outer @ jacobian.T
 
@@ -160,7 +164,7 @@ class _Test:
         else:
             change = float(np.ptp(np.append(0, coefs)))
         a, b = self.pairs[pair]
-        return change / float(np.sqrt(self._variances[a] * self._variances[b]))
+        return change / float(np.sqrt(self._residuals.variances[[a, b]].prod()))
 
 
 class VarianceCheck(NamedTuple):
@@ -173,12 +177,42 @@ class VarianceCheck(NamedTuple):
 def check_constant_variance(
     fit: LikelihoodFit, names: Sequence[str], clusters: Clusters, remedy: str
 ) -> VarianceCheck:
-    """Warn of a change that is both significant and large. ``remedy`` says what allows for it."""
-    patterns = [pattern for pattern in fit.components.patterns if pattern.length >= _SHORTEST]
-    if not fit.converged or not patterns:
+    """Check a likelihood's maximum. ``remedy`` says what allows for a change."""
+    if not fit.converged:
         return VarianceCheck([], fit.influence.outer(clusters))
+    components = fit.components
+    m = components.m
+    # The time-invariant regressors come last among the coefficients, and have no deviations.
+    coefs = fit.mode.coefs[:, : len(components.within_gram) - m]
+    weights = np.hstack([np.eye(m), -coefs])
+    draws = sum(own.within.count for own in components.sums.strata)
+
+    def within(part: Partition) -> tuple[Runs, Array]:
+        data = components.sums.reader.read(part)
+        return data.runs, data.within
+
+    residuals = Residuals(
+        partitions=components.sums.variables.partitions,
+        patterns=components.patterns,
+        within=within,
+        weights=weights,
+        lags=np.arange(m, 2 * m),
+        variances=np.diag(weights @ components.within_gram @ weights.T) / draws,
+        influence=fit.influence,
+        phi_index=components.phi_index,
+    )
+    return check_residuals(residuals, names, clusters, "The likelihood", remedy)
+
+
+def check_residuals(
+    residuals: Residuals, names: Sequence[str], clusters: Clusters, estimator: str, remedy: str
+) -> VarianceCheck:
+    """Warn of a change that is both significant and large, which biases the ``estimator``."""
+    patterns = [pattern for pattern in residuals.patterns if pattern.length >= _SHORTEST]
+    if not patterns:
+        return VarianceCheck([], residuals.influence.outer(clusters))
     functions = _Functions(patterns)
-    test = _Test(fit, functions, clusters)
+    test = _Test(residuals, functions, clusters)
     sets = [tested for tested in (functions.trend, functions.eras) if len(tested)]
     level = LEVEL / (len(sets) * len(test.pairs))
     size, (a, b) = max(
@@ -191,7 +225,7 @@ def check_constant_variance(
     what = f"variance of {names[a]}" if a == b else f"covariance of {names[a]} and {names[b]}"
     message = (
         f"The error {what} changes over time, by about {size:.0%} of the average variance "
-        f"(p < {LEVEL:g}). The likelihood takes it to be constant, so its estimates may be biased, "
+        f"(p < {LEVEL:g}). {estimator} takes it to be constant, so its estimates may be biased, "
         f"however many entities there are. {remedy} Serially correlated errors can look the same: "
         "check ar_test(2) after GMM."
     )

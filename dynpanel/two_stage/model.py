@@ -25,13 +25,19 @@ from dynpanel.panel.time_functions import changing_effects
 from dynpanel.qml.model import FixedEffectsQML
 from dynpanel.static.model import FixedEffects
 from dynpanel.two_stage.estimate import (
+    JointCovarianceOptions,
     SecondStageOptions,
     TwoStageDetails,
     doubtful_in_second_stage,
     estimate_two_stage,
-    JointCovarianceOptions,
 )
-from dynpanel.two_stage.first_stage import FirstResults, by_label, check_weights, from_outside, on_same_grid
+from dynpanel.two_stage.first_stage import (
+    FirstResults,
+    by_label,
+    check_weights,
+    from_outside,
+    on_same_grid,
+)
 from dynpanel.two_stage.outside import OutsideResults, copy_numbers, has_what_it_takes
 from dynpanel.two_stage.preparation import FirstEquation, prepare_second_stage
 from dynpanel.two_stage.results import TwoStageResults, level_equation

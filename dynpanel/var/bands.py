@@ -4,19 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dynpanel._options import choice
 from dynpanel._typing import Array
-from dynpanel.exceptions import ConvergenceWarning, DynpanelError, warn
 from dynpanel.postestimation.coefficients import read_alpha
-from dynpanel.postestimation.derived import NOT_CONVERGED, jacobian
+from dynpanel.postestimation.derived import jacobian
 from dynpanel.var.process import Process
-
-if TYPE_CHECKING:
-    from dynpanel.var.results import PanelVARResults
 
 Function = Callable[[Process], Array]
 
@@ -53,26 +48,6 @@ class Bands:
         if self.draws is not None:
             lower, upper = np.quantile(self._resampled(function), [tail, 1 - tail], axis=0)
             return lower, upper
-        value, half = function(self.process), self.distribution.isf(tail) * self.errors(function)
+        value = function(self.process)
+        half = self.distribution.isf(tail) * self.errors(function)
         return value - half, value + half
-
-
-def make_bands(results: PanelVARResults, bands: str = "delta", **bootstrap: Any) -> Bands:
-    """Return the bands that the options of ``irf`` and ``fevd`` ask for."""
-    if unknown := sorted(set(bootstrap) - {"replications", "seed", "n_jobs", "progress"}):
-        raise TypeError(
-            f"There is no option {unknown[0]!r}. The bands take bands, replications, seed, n_jobs "
-            "and progress."
-        )
-    if not results.converged:
-        warn(NOT_CONVERGED, ConvergenceWarning)
-    draws = None
-    if choice("bands", bands, ("delta", "bootstrap")) == "bootstrap":
-        draws = results.bootstrap(statistic=_vector, **bootstrap).draws.to_numpy()
-    elif bootstrap:
-        raise DynpanelError(f"{next(iter(bootstrap))} goes with bands='bootstrap'.")
-    return Bands(results._process, results._dynamics["cov"], results.distribution, draws)
-
-
-def _vector(results: Any) -> Array:
-    return results._process.vector

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynpanel._options import listing
-from dynpanel._typing import Codes
+from dynpanel.base.model import no_instruments
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Term
-from dynpanel.panel.design import Design
+from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
+from dynpanel.qml.preparation import check_dynamics
+from dynpanel.var import corrections
 
-LIKELIHOOD, LEAST_SQUARES, GMM = "likelihood", "least squares", "GMM"
+LIKELIHOOD = "likelihood"
+LEAST_SQUARES = "least squares"
+GMM = "GMM"
 USE_GMM = "Use method='difference' or method='system'."
 
 
@@ -23,6 +27,10 @@ class Method(NamedTuple):
     title: str
     consistency: str  # completes "This estimator is ..."
     regressors: bool = True  # whether it takes any beside the lags and the time effects
+    # What removes the effects from the residuals behind Sigma, and from least squares' data.
+    transform: Transform = ForwardDeviations
+    correction: corrections.Correction = corrections.uncorrected  # of least squares
+    needs_constant_variance: bool = False  # for that correction to be consistent
 
 
 METHODS = {
@@ -44,6 +52,7 @@ METHODS = {
         "least squares in first differences",
         "not consistent, however many entities and periods there are: the differenced lag is "
         "correlated with the differenced error",
+        transform=FirstDifferences,
     ),
     "fdls": Method(
         LEAST_SQUARES,
@@ -51,6 +60,9 @@ METHODS = {
         "consistent only if the process is covariance stationary and Phi Sigma is symmetric, as "
         "it is with one response, or if the process is a random walk",
         regressors=False,
+        transform=FirstDifferences,
+        correction=corrections.han_phillips,
+        needs_constant_variance=True,
     ),
     "fdols-corrected": Method(
         LEAST_SQUARES,
@@ -58,6 +70,9 @@ METHODS = {
         "consistent with few periods if the errors are serially uncorrelated, their covariance "
         "does not change over time, any regressors are strictly exogenous, and the truth is the "
         "root of its equations that lies nearest to least squares",
+        transform=FirstDifferences,
+        correction=corrections.fixed_point,
+        needs_constant_variance=True,
     ),
     "within": Method(
         LEAST_SQUARES,
@@ -70,6 +85,7 @@ METHODS = {
         "bias-corrected within estimator (Hahn-Kuersteiner)",
         "consistent only as the number of periods T grows, and for a stable process: the "
         "correction removes the bias of order 1/T, but not the rest",
+        correction=corrections.hahn_kuersteiner,
     ),
     "difference": Method(
         GMM,
@@ -107,8 +123,10 @@ def own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of this method's family. Any other must be at its default."""
     family = METHODS[method].family
     for other, defaults in _OWN_OPTIONS.items():
-        for name in defaults if other != family else ():
-            if name in options and not np.array_equal(options[name], defaults[name]):
+        if other == family:
+            continue
+        for name, default in defaults.items():
+            if name in options and not np.array_equal(options[name], default):
                 methods = [repr(key) for key, value in METHODS.items() if value.family == other]
                 raise DynpanelError(
                     f"{name} is an option of the methods {listing(methods)}, not of {method!r}. "
@@ -117,10 +135,10 @@ def own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in _OWN_OPTIONS.get(family, ())}
 
 
-def _lag_of(term: Term, response: Term) -> int:
-    """Return which lag of the response a term is, or 0 if it is none."""
-    (variable, lag, diff), (own, own_lag, own_diff) = term.split(), response.split()
-    return max(lag - own_lag, 0) if (variable, diff) == (own, own_diff) else 0
+def _is_lag(term: Term, response: Term) -> bool:
+    variable, lag, diff = term.split()
+    own_variable, own_lag, own_diff = response.split()
+    return (variable, diff) == (own_variable, own_diff) and lag > own_lag
 
 
 def check_autoregression(spec: Spec) -> None:
@@ -132,33 +150,23 @@ def check_autoregression(spec: Spec) -> None:
         )
     lags = " + ".join(str(response.shifted(1)) for response in spec.responses)
     for term in (regressor.term for regressor in spec.varying if regressor.from_response):
-        if not any(_lag_of(term, response) for response in spec.responses):
+        if not any(_is_lag(term, response) for response in spec.responses):
             raise FormulaError(
                 f"In PanelVAR the responses enter only by their own lags, such as {lags}, so it "
                 f"cannot use {term}. Fit such an equation alone, with DifferenceGMM or SystemGMM."
             )
     if not spec.having(Role.RESPONSE):
-        raise FormulaError(f"PanelVAR is for a dynamic model: add {lags} to part 1.")
+        raise FormulaError(f"PanelVAR is for a dynamic model: add {lags} to the regressors.")
 
 
-def check_regressors(spec: Spec, method: str) -> None:
-    """Refuse exogenous regressors, for a method that rests on a stationary process."""
-    if not METHODS[method].regressors and (found := spec.having(Role.EXOGENOUS)):
+def check_first_order(spec: Spec, method: str) -> None:
+    """Refuse all that only GMM can do, and regressors for a method that takes none."""
+    name = f"PanelVAR with method={method!r}"
+    check_dynamics(spec, name, USE_GMM)
+    exogenous = spec.having(Role.EXOGENOUS)
+    if exogenous and not METHODS[method].regressors:
         raise FormulaError(
             f"method={method!r} rests on a stationary process without regressors, so it cannot "
-            f"use {listing(r.term for r in found)}. Use method='tml'."
+            f"use {listing(r.term for r in exogenous)}. Use method='tml'."
         )
-
-
-def lag_columns(design: Design) -> Codes:
-    """Return the column of each lag of each response, lags by responses; -1 where there is none."""
-    found = {
-        (lag, place): j
-        for j, column in enumerate(design.columns)
-        for place, response in enumerate(design.spec.responses)
-        if (lag := _lag_of(column.regressor.term, response))
-    }
-    columns = np.full((max((lag for lag, _ in found), default=1), len(design.responses)), -1)
-    for (lag, place), j in found.items():
-        columns[lag - 1, place] = j
-    return columns
+    no_instruments(spec, name)

@@ -1,55 +1,58 @@
-"""The panel VAR, and the model behind it for each family of methods."""
+"""The panel VAR."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from dynpanel._linalg import inverse
-from dynpanel._options import choice
+from dynpanel._options import choice, count
 from dynpanel._typing import Mask
 from dynpanel.base import signatures
-from dynpanel.base.model import PanelModel, no_instruments
-from dynpanel.core.estimate import Estimate
-from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn
-from dynpanel.formula.spec import Role, Spec
-from dynpanel.gmm.model import GMMModel
-from dynpanel.gmm.options import GMMOptions
-from dynpanel.panel.build_design import build_design
+from dynpanel.base.model import PanelModel
+from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
+from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.terms import Term
+from dynpanel.gmm.estimate import estimate_gmm
+from dynpanel.gmm.options import GMMFitOptions, GMMOptions
+from dynpanel.gmm.preparation import Equations, prepare
+from dynpanel.panel.design import Design
 from dynpanel.panel.source import Source
-from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
-from dynpanel.qml import preparation
-from dynpanel.qml.estimate import estimate_transformed
-from dynpanel.two_stage import estimate as two
-from dynpanel.two_stage import stages
-from dynpanel.two_stage.first_stage import on_same_grid
-from dynpanel.two_stage.preparation import FirstEquation, prepare_second_stage
-from dynpanel.two_stage.results import level_equation
-from dynpanel.var import least_squares, methods
-from dynpanel.var.families import (
-    GMMVARResults,
-    LikelihoodVARDetails,
-    LikelihoodVARResults,
-    TwoStageVARResults,
+from dynpanel.qml.preparation import projection_option, transformed_design
+from dynpanel.two_stage.estimate import (
+    JointCovarianceOptions,
+    SecondStageOptions,
+    TwoStageDetails,
+    doubtful_in_second_stage,
+    estimate_two_stage,
 )
+from dynpanel.two_stage.first_stage import on_same_grid
+from dynpanel.two_stage.preparation import FirstEquation, SecondEquation, prepare_second_stage
+from dynpanel.two_stage.results import level_equation
+from dynpanel.two_stage.stages import split_instruments
+from dynpanel.var import methods
+from dynpanel.var.estimate import (
+    LeastSquares,
+    Likelihood,
+    estimate_least_squares,
+    estimate_likelihood,
+    prepare_least_squares,
+)
+from dynpanel.var.method_results import GMMVARResults, LikelihoodVARResults, TwoStageVARResults
 from dynpanel.var.methods import METHODS, USE_GMM
-from dynpanel.var.order import LagOrder, compare_orders
+from dynpanel.var.order import LagOrder, compare_orders, with_lags
 from dynpanel.var.results import PanelVARResults
-from dynpanel.var.shocks import residual_covariance
 
-Covariance = tuple[str, Mapping[str, Any] | None, bool]  # cov_type, cov_kwds and use_t
+Estimator = Likelihood | LeastSquares | Equations | SecondEquation
 
 
 class PanelVAR(signatures.PanelVAR, PanelModel):
     r"""A vector autoregression with entity effects, for few periods (Juodis 2018).
 
     Write it as ``a + b ~ L.a + L.b + x``. Every equation has the same regressors, and parameters
-    are named as in ``a:L.b``. Part 2 is estimated by the second stage of `TwoStage`, equation by
-    equation. Make it with `from_formula`, which also takes these options.
+    are named as in ``a:L.b``. Time-invariant regressors are estimated by the second stage of
+    `TwoStage`, equation by equation. Make it with `from_formula`, which also takes these options.
 
     Parameters
     ----------
@@ -69,6 +72,11 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
     .. math:: y_{it} = \Phi_1 y_{i,t-1} + \dots + \Phi_p y_{i,t-p} + B x_{it} + \eta_i + u_{it},
         \qquad \operatorname{Var} u_{it} = \Sigma
 
+    References
+    ----------
+    Juodis, A. (2018). First difference transformation in panel VAR models: Robustness, estimation,
+    and inference. Econometric Reviews 37(6), 650-693.
+
     Examples
     --------
     >>> import dynpanel as dp
@@ -80,15 +88,10 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
     (0.0825, 0.0352)
     """
 
-    _takes_presample = False
     title = "Panel VAR"
-
-    def __new__(cls, *args: Any, method: str = "tml", **options: Any) -> PanelVAR:
-        """Choose the subclass, so that each family of methods inherits its own machinery."""
-        if cls is PanelVAR and args and isinstance(source := args[0], Source):
-            family = METHODS[choice("method", method, list(METHODS))].family
-            return object.__new__(TwoStageVAR if source.spec.invariant else _FAMILIES[family])
-        return super().__new__(cls, *args)
+    _takes_weights = "by entity"
+    estimator: Estimator
+    first: PanelVAR | None  # with time-invariant regressors, the model without them
 
     def __init__(
         self,
@@ -102,33 +105,91 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         auto_instruments: bool = True,
         pca: bool | int | float = False,
     ) -> None:
-        options = {
-            "projection": preparation.projection_option(projection),
+        self.method = choice("method", method, list(METHODS))
+        self.title = f"Panel VAR: {METHODS[method].title}"
+        given = {
+            "projection": projection_option(projection),
             "transform": transform,
             "collapse": collapse,
             "max_lag": max_lag,
             "auto_instruments": auto_instruments,
             "pca": pca,
         }
-        super().__init__(source, method=method, **methods.own_options(method, options))
-        self._method = method
+        options = methods.own_options(method, given)
+        super().__init__(source, method=method, **options)
         methods.check_autoregression(source.spec)
-        self._set_up(source.spec)
+        if not source.spec.invariant:
+            self.first = None
+            self.estimator = _one_stage(source, method, options)
+            return
+        of_first, of_second = split_instruments(source)
+        varying = source.spec.first_stage(of_first)
+        self.first = PanelVAR(replace(source, spec=varying, formula=str(varying)), **self.options)
+        spec = replace(source.spec, instruments=of_first + of_second)
+        first = FirstEquation.of_design(self.first.design)
+        self.estimator = prepare_second_stage(source, spec, of_second, first, auto_instruments)
 
-    def _set_up(self, spec: Spec) -> None:
-        """Check what the method cannot take, and build the design."""
-        raise NotImplementedError
+    @property
+    def design(self) -> Design:
+        """The design of the estimator."""
+        return self.estimator.design
 
-    def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> Any:
-        """Return the results, given the options of ``fit`` that belong to the method."""
-        raise NotImplementedError
+    @design.setter
+    def design(self, design: Design) -> None:
+        self.estimator = replace(self.estimator, design=design)
 
-    def _check_first_order(self, spec: Spec) -> None:
-        """Refuse all that only GMM can do."""
-        name = f"PanelVAR with method={self._method!r}"
-        preparation.check_dynamics(spec, name, USE_GMM)
-        methods.check_regressors(spec, self._method)
-        no_instruments(spec, name)
+    @property
+    def equations(self) -> Equations:
+        """The equations of GMM, which its specification tests read."""
+        if not isinstance(self.estimator, Equations):
+            raise AttributeError("Only a VAR that is estimated by GMM in one stage has equations.")
+        return self.estimator
+
+    @property
+    def explicit_formula(self) -> str:
+        """The formula with its ranges expanded and every role and instrument written out."""
+        if isinstance(self.estimator, Equations):
+            return str(self.estimator.explicit)
+        if not isinstance(self.estimator, SecondEquation):
+            return super().explicit_formula
+        if self.first is not None and isinstance(self.first.estimator, Equations):
+            return str(self.estimator.explicit(self.first.estimator.explicit.instruments))
+        return str(self.estimator.explicit(()))
+
+    @property
+    def sampled(self) -> Mask:
+        """The entities of the grid that have a say in the estimate."""
+        if isinstance(self.estimator, SecondEquation):
+            return self.estimator.entities
+        return super().sampled
+
+    @property
+    def used_rows(self) -> Mask:
+        """The rows that enter an equation."""
+        if isinstance(self.estimator, Equations):
+            return self.estimator.used_rows
+        return super().used_rows
+
+    @property
+    def given_variables(self) -> set[Term]:
+        """The variables whose instruments the formula gives."""
+        if isinstance(self.estimator, Equations):
+            return self.estimator.given_variables
+        return set() if self.first is None else self.first.given_variables
+
+    def covariance_options(
+        self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
+    ) -> CovarianceOptions:
+        """Read the covariance options, for the entities of either stage if there are two."""
+        estimator = self.estimator
+        rows = estimator.rows if isinstance(estimator, SecondEquation) else self.design.usable
+        return read_covariance_options(self.source, rows, cov_type, cov_kwds, use_t)
+
+    def doubtful_standard_errors(self, cov_options: CovarianceOptions) -> list[str]:
+        """Return messages on standard errors. A first stage has spoken for itself."""
+        if self.first is None:
+            return super().doubtful_standard_errors(cov_options)
+        return doubtful_in_second_stage(self.design, cov_options, self.first.design)
 
     def fit(
         self,
@@ -173,21 +234,46 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         >>> model.fit(steps=1).coefs.shape
         (2, 2, 2)
         """
-        options = {
+        given = {
             "root": root,
             "steps": steps,
             "weight": weight,
             "small": small,
             "correction": correction,
         }
-        own = methods.own_options(self._method, options)
-        return self._estimate((cov_type, cov_kwds, use_t), own)
+        options = methods.own_options(self.method, given)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
+        estimator = self.estimator
+        if isinstance(estimator, Likelihood):
+            estimate, maximum = estimate_likelihood(estimator, self.param_names, root, cov_options)
+            return LikelihoodVARResults(self, estimate, cov_options, options, maximum)
+        if isinstance(estimator, LeastSquares):
+            estimate = estimate_least_squares(estimator, cov_options)
+            return PanelVARResults(self, estimate, cov_options, options, None)
+        if isinstance(estimator, Equations):
+            estimate, details = estimate_gmm(estimator, GMMFitOptions(**options), cov_options)
+            return GMMVARResults(self, estimate, cov_options, options, details)
+
+        assert self.first is not None
+        first = self.first.fit(cov_type, cov_kwds, use_t, **options)
+        cov_options = JointCovarianceOptions.of(cov_options, first.record)
+        estimate, second = estimate_two_stage(
+            estimator,
+            on_same_grid(estimator, first.record, first.grid_influence()),
+            SecondStageOptions(),
+            cov_options,
+            level_equation(first),
+            "method='difference'",
+        )
+        stages = TwoStageDetails(first, second)
+        return TwoStageVARResults(self, estimate, cov_options, options, stages)
 
     def select_order(self, maxlags: int = 3, **fit_options: Any) -> LagOrder:
         """Compare the lag orders 1 to ``maxlags`` by the GMM criteria of Andrews and Lu (2001).
 
         The formula's own lags of the responses are replaced. Every order is fitted to the rows
-        and the instruments of the highest, so that the criteria are comparable.
+        and the instruments of the highest, so that the criteria are comparable. With
+        time-invariant regressors, these are the orders of the first stage.
 
         Parameters
         ----------
@@ -209,187 +295,31 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         >>> model.select_order(3).bic
         1
         """
-        if METHODS[self._method].family != methods.GMM:
-            raise DynpanelError(f"method={self._method!r} takes only one lag. {USE_GMM}")
-        return compare_orders(self, maxlags, fit_options)
+        if METHODS[self.method].family != methods.GMM:
+            raise DynpanelError(f"method={self.method!r} takes only one lag. {USE_GMM}")
+        if self.first is not None:
+            return self.first.select_order(maxlags, **fit_options)
+        maxlags = count("maxlags", maxlags)
+        highest = PanelVAR(with_lags(self.source, self.design, maxlags), **self.options)
+        call = inspect.signature(self.fit).bind(**fit_options)
+        call.apply_defaults()
+        cov_options = highest.covariance_options(*call.args)
+        options = GMMFitOptions(**methods.own_options(self.method, call.kwargs))
+        return compare_orders(highest.equations, maxlags, options, cov_options)
 
     def __repr__(self) -> str:
-        return f"<PanelVAR by {self._method}: {self.formula}>"
+        return f"<PanelVAR by {self.method}: {self.formula}>"
 
 
-class LikelihoodVAR(PanelVAR):
-    """The transformed likelihood, Theorem 4.1 and section 4.2.1 of Juodis (2018)."""
-
-    def _set_up(self, spec: Spec) -> None:
-        self._check_first_order(spec)
-        self.design, self._projection = preparation.transformed_design(
-            self.source, spec, self.options["projection"]
-        )
-
-    def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> LikelihoodVARResults:
-        cov_options, root = self.covariance_options(*covariance), options["root"]
-        stationary = self._method == "tml-stationary"
-        fit = estimate_transformed(
-            self.design,
-            self._projection,
-            self.param_names,
-            root,
-            cov_options.clusters,
-            stationary=stationary,
-        )
-        details: LikelihoodVARDetails = {
-            "llf": fit.llf,
-            "n_params": fit.n_params,
-            "sigma": fit.sigma,
-            "joint_cov": cov_options.covariance(fit.joint),
-            "maxima": fit.maxima,
-            "stationarity": fit.stationarity,
-            "notes": list(fit.notes),
-        }
-        results = LikelihoodVARResults(self, fit.coefficients, cov_options, options, details)
-        if stationary and not results.is_stable():
-            results.record.notes.append(_NOT_STATIONARY)
-            warn(_NOT_STATIONARY)
-        return results
-
-
-class LeastSquaresVAR(PanelVAR):
-    """Least squares in first differences or within entities, and its corrections."""
-
-    @property
-    def _transform(self) -> Transform:
-        """Forward deviations have the cross-products of deviations from the entity's mean."""
-        return FirstDifferences if self._method.startswith("fd") else ForwardDeviations
-
-    def _set_up(self, spec: Spec) -> None:
-        self._check_first_order(spec)
-
-        def narrow(usable: Mask) -> list[tuple[str, Mask]]:
-            kept = np.logical_or.reduce(self._transform.rows(usable), axis=0)
-            return [("too few periods to remove the entity effect", kept)]
-
-        needs = (2, "removing the entity effects")
-        design = build_design(self.source, spec, absorbs_levels=True, narrow=narrow, needs=needs)
-        self.design = design.without_collinear(self._transform.apply)
-        if (methods.lag_columns(self.design) < 0).any():
-            raise IdentificationError(
-                f"The model needs the lag of every response. {self.design.notes[-1]} Take out "
-                "the response or the regressor that repeats it."
-            )
-
-    def _correction(self) -> least_squares.Correction:
-        if self._method == "within-corrected":
-            periods, regressors = self.design.usable.sum(0), self.design.having(Role.EXOGENOUS)
-            return partial(
-                least_squares.hahn_kuersteiner, periods=periods, regressors=bool(regressors)
-            )
-        others = {"fdls": least_squares.han_phillips, "fdols-corrected": least_squares.fixed_point}
-        return others.get(self._method, least_squares.uncorrected)
-
-    def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> PanelVARResults:
-        cov_options, design = self.covariance_options(*covariance), self.design
-        differenced, m = self._transform is FirstDifferences, len(design.responses)
-        if differenced and cov_options.cov_type == "nonrobust":
-            raise DynpanelError(
-                f"method={self._method!r} has no classical standard errors, because differenced "
-                "errors are serially correlated. Use cov_type='robust' or 'cluster'."
-            )
-        order, k = preparation.design_order(design), len(design.columns)
-        columns = [design.columns[j] for j in np.argsort(order[:k])]
-        data = self._transform.apply(design.stack([*design.responses, *columns]), design.usable)
-        fit = least_squares.fit_least_squares(data, m, self._correction())
-        params, rows = fit.params[order], int(self._transform.rows(design.usable).sum())
-        cov_model = np.zeros((m * k, m * k))
-        if cov_options.cov_type == "nonrobust":
-            sigma = residual_covariance(design, params, self._transform).sigma
-            bread = inverse(least_squares.gram(data[m:], data[m:]))
-            cov_model = np.kron(sigma * rows / max(rows - k, 1), bread)[np.ix_(order, order)]
-        nobs = rows if differenced else int(design.usable.sum())
-        estimate = Estimate(params, cov_model, fit.influence[:, order], nobs, converged=fit.solved)
-        results = PanelVARResults(self, estimate, cov_options, options, {})
-        if not fit.solved:
-            results.record.notes.append(_NO_FIXED_POINT)
-            warn(_NO_FIXED_POINT, ConvergenceWarning)
-        return results
-
-
-class GMMVAR(PanelVAR, GMMModel):  # type: ignore[misc]  # PanelVAR.fit takes other options
-    """Difference and system GMM. Every equation has all the instruments."""
-
-    _results_class = GMMVARResults
-
-    def _set_up(self, spec: Spec) -> None:
-        options = {name: value for name, value in self.options.items() if name != "method"}
-        self._prepare(spec, GMMOptions(self._method == "system", **options))
-
-    def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> Any:
-        return GMMModel.fit(self, *covariance, **options)
-
-
-class TwoStageVAR(PanelVAR):
-    """Any method for part 1, then the second stage for part 2."""
-
-    def _set_up(self, spec: Spec) -> None:
-        first, second = stages.split_instruments(self.source)
-        own = spec.first_stage(first)
-        self._first = PanelVAR(replace(self.source, spec=own, formula=str(own)), **self.options)
-        auto = self.options.get("auto_instruments", True)
-        spec = replace(spec, instruments=first + second)
-        equation = FirstEquation.of_design(self._first.design)
-        self.equation = prepare_second_stage(self.source, spec, second, equation, auto)
-        self.design = self.equation.design
-
-    @property
-    def sampled(self) -> Mask:
-        return self.equation.entities
-
-    @property
-    def given_variables(self) -> set[Any]:
-        return self._first.given_variables
-
-    @property
-    def explicit_formula(self) -> str:
-        if isinstance(self._first, GMMModel):
-            return str(self.equation.explicit(self._first.equations.explicit.instruments))
-        return str(self.equation.explicit(()))
-
-    def doubtful_standard_errors(self, cov_options: Any) -> list[str]:
-        return two.doubtful_in_second_stage(self.design, cov_options, self._first.design)
-
-    def _estimate(self, covariance: Covariance, options: dict[str, Any]) -> TwoStageVARResults:
-        results = self._first._estimate(covariance, options)
-        cov_options = two.joint_covariance_options(
-            self.source, self.equation, *covariance[:2], results.use_t
-        )
-        first = on_same_grid(self.equation, results.record, results.grid_influence())
-        levels = level_equation(results)
-        estimate, second = two.estimate_two_stage(
-            self.equation,
-            first,
-            two.SecondStageOptions(),
-            cov_options,
-            levels,
-            "method='difference'",
-        )
-        details = two.TwoStageDetails(results, second)
-        return TwoStageVARResults(self, estimate, cov_options, options, details)
-
-    def select_order(self, maxlags: int = 3, **fit_options: Any) -> LagOrder:
-        """Compare the lag orders of the first stage."""
-        return self._first.select_order(maxlags, **fit_options)
-
-
-_FAMILIES: dict[str, type[PanelVAR]] = {
-    methods.LIKELIHOOD: LikelihoodVAR,
-    methods.LEAST_SQUARES: LeastSquaresVAR,
-    methods.GMM: GMMVAR,
-}
-_NOT_STATIONARY = (
-    "The maximum lies outside the stable region, which contradicts the stationarity that the "
-    "method assumes. Use method='tml'."
-)
-_NO_FIXED_POINT = (
-    "The bias correction has no fixed point in this sample, as is common with persistent "
-    "responses. The estimates come closest to one, and their standard errors are not valid. Use "
-    "method='tml'."
-)
+def _one_stage(source: Source, method: str, options: Mapping[str, Any]) -> Estimator:
+    """Return the estimator of a formula without time-invariant regressors."""
+    family = METHODS[method].family
+    if family == methods.GMM:
+        return prepare(source, source.spec, GMMOptions(method == "system", **options))
+    methods.check_first_order(source.spec, method)
+    if family == methods.LEAST_SQUARES:
+        return prepare_least_squares(source, method)
+    if source.panel.weights is not None:
+        raise DynpanelError(f"PanelVAR with method={method!r} cannot take weights. {USE_GMM}")
+    design, projection = transformed_design(source, source.spec, options["projection"])
+    return Likelihood(design, projection, stationary=method == "tml-stationary")

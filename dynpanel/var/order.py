@@ -1,22 +1,22 @@
 """Choose the lag order of a panel VAR by GMM."""
 
-from __future__ import annotations
-
-from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dynpanel._options import count
 from dynpanel._tables import PanelSummary, Table, number
-from dynpanel.exceptions import IdentificationError
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.spec_tests import hansen_test
+from dynpanel.exceptions import DynpanelError, IdentificationError
 from dynpanel.formula.spec import Regressor, Role
-from dynpanel.var.methods import lag_columns
-
-if TYPE_CHECKING:
-    from dynpanel.var.model import PanelVAR
+from dynpanel.gmm.estimate import estimate_gmm
+from dynpanel.gmm.options import GMMFitOptions
+from dynpanel.gmm.preparation import Equations
+from dynpanel.gmm.spec_tests import andrews_lu
+from dynpanel.panel.design import Design
+from dynpanel.panel.source import Source
+from dynpanel.var.lags import lag_columns_of
 
 _CRITERIA = ("aic", "bic", "hqic")
 
@@ -47,9 +47,13 @@ class LagOrder:
     """
 
     def __init__(self, table: pd.DataFrame, nobs: int) -> None:
-        self.table, self.nobs = table, nobs
+        self.table = table
+        self.nobs = nobs
         self.selected_orders = {name: int(table[name].idxmin()) for name in _CRITERIA}
         self.aic, self.bic, self.hqic = self.selected_orders.values()
+
+    def _mark(self, criterion: str, order: object) -> str:
+        return "*" if self.selected_orders[criterion] == order else " "
 
     def summary(self) -> PanelSummary:
         """Return the table, to print or to write with ``as_html`` and ``as_latex``."""
@@ -59,7 +63,7 @@ class LagOrder:
                 number(row["hansen"], 2),
                 f"{row['df']:.0f}",
                 f"{row['pvalue']:.3f}",
-                *(number(row[c], 2) + " *"[self.selected_orders[c] == order] for c in _CRITERIA),
+                *(number(row[name], 2) + self._mark(name, order) for name in _CRITERIA),
             )
             for order, row in self.table.iterrows()
         ]
@@ -77,32 +81,11 @@ class LagOrder:
         return self.summary().as_html()
 
 
-def compare_orders(model: PanelVAR, maxlags: int, fit_options: dict[str, Any]) -> LagOrder:
-    """Fit each order, by leaving columns out of the model of the highest."""
-    highest = _with_lags(model, count("maxlags", maxlags))
-    design, rows = highest.design, {}
-    lags = lag_columns(design)
-    for order in range(1, maxlags + 1):
-        lower = copy(highest)
-        columns = (c for j, c in enumerate(design.columns) if j not in lags[order:])
-        lower.design = replace(design, columns=tuple(columns))
-        results: Any = lower.fit(**fit_options)
-        test = results.hansen_test()
-        found = {"hansen": test.statistic, "df": test.df, "pvalue": test.pvalue}
-        rows[order] = found | results.andrews_lu().to_dict()
-        if not results.converged or np.isnan(test.statistic):
-            raise IdentificationError(
-                f"Order {order} has no Hansen statistic: {test.reason or 'it did not converge'}. "
-                "Use collapse=True, max_lag or steps=2."
-            )
-    return LagOrder(pd.DataFrame.from_dict(rows, orient="index").rename_axis("order"), results.nobs)
-
-
-def _with_lags(model: PanelVAR, order: int) -> PanelVAR:
-    """Return the model with lags 1 to ``order`` of every response."""
-    spec, design = model.source.spec, model.design
+def with_lags(source: Source, design: Design, order: int) -> Source:
+    """Return the source with lags 1 to ``order`` of every response, in place of its own."""
     if order > design.index.shape[0] - 2:
         raise design.too_few_periods(order + 2, f"order {order}")
+    spec = source.spec
     lags = [
         Regressor(response.shifted(lag), Role.RESPONSE, from_response=True)
         for lag in range(1, order + 1)
@@ -110,5 +93,32 @@ def _with_lags(model: PanelVAR, order: int) -> PanelVAR:
     ]
     others = [regressor for regressor in spec.regressors if regressor.role is not Role.RESPONSE]
     spec = replace(spec, regressors=(*lags, *others))
-    source = replace(model.source, spec=spec, formula=str(spec), memory={})
-    return type(model)(source, **model.options)
+    return replace(source, spec=spec, formula=str(spec), memory={})
+
+
+def compare_orders(
+    highest: Equations, maxlags: int, options: GMMFitOptions, cov_options: CovarianceOptions
+) -> LagOrder:
+    """Fit each order, by leaving columns out of the equations of the highest."""
+    if cov_options.two_way is not None:
+        raise DynpanelError(
+            "The criteria rest on Hansen's statistic, which is not valid under two-way clusters. "
+            "Select the order with one of them."
+        )
+    design = highest.design
+    lags = lag_columns_of(design)
+    rows = {}
+    for order in range(1, maxlags + 1):
+        columns = tuple(c for j, c in enumerate(design.columns) if j not in lags[order:])
+        equations = replace(highest, design=replace(design, columns=columns))
+        estimate, details = estimate_gmm(equations, options, cov_options)
+        df = details.n_instruments - len(estimate.params)
+        test = hansen_test(details.hansen, df)
+        if not estimate.converged or np.isnan(test.statistic):
+            raise IdentificationError(
+                f"Order {order} has no Hansen statistic: {test.reason or 'it did not converge'}. "
+                "Use collapse=True, max_lag or steps=2."
+            )
+        criteria = andrews_lu(test.statistic, df, cov_options.clusters.count)
+        rows[order] = {"hansen": test.statistic, "df": df, "pvalue": test.pvalue, **criteria}
+    return LagOrder(pd.DataFrame.from_dict(rows, orient="index").rename_axis("order"), highest.nobs)

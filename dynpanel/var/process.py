@@ -9,6 +9,7 @@ import numpy as np
 
 from dynpanel._linalg import independent_columns
 from dynpanel._typing import Array
+from dynpanel.core.autoregression import companion_eigenvalues, moving_average
 from dynpanel.exceptions import IdentificationError
 
 
@@ -47,32 +48,22 @@ class Process(NamedTuple):
             )
         if shock == "generalized":
             return self.sigma / np.sqrt(self.sigma.diagonal())
-        square, factor = np.ix_(order, order), np.empty_like(self.sigma)
+        square = np.ix_(order, order)
+        factor = np.empty_like(self.sigma)
         factor[square] = np.linalg.cholesky(self.sigma[square])
         return factor
 
-    def moving_average(self, periods: int) -> Array:
-        """Return ``Psi_0 = I`` to ``Psi_periods``, where ``Psi_h = sum_j A_j Psi_h-j``."""
-        psi = np.zeros((periods + 1, *self.sigma.shape))
-        psi[0] = np.eye(len(self.sigma))
-        for h in range(1, periods + 1):
-            psi[h] = (self.coefs[:h] @ psi[h - 1 :: -1][: len(self.coefs)]).sum(axis=0)
-        return psi
-
     def long_run(self) -> Array:
-        """Return ``(I - sum_j A_j)^-1``, which is the sum of all Psi if the process is stable."""
+        """Return ``(I - sum_j A_j)^-1``, which is the sum of a stable moving average."""
         return np.linalg.inv(np.eye(len(self.sigma)) - self.coefs.sum(axis=0))
 
     def shares(self, periods: int, shock: str, order: Sequence[int]) -> Array:
         """Return each shock's share in the forecast variance: responses by steps by impulses."""
-        parts = np.square(self.moving_average(periods - 1) @ self.impact(shock, order)).cumsum(0)
-        return (parts / parts.sum(axis=2, keepdims=True)).swapaxes(0, 1)
+        effects = moving_average(self.coefs, periods - 1) @ self.impact(shock, order)
+        variances = np.square(effects).cumsum(axis=0)
+        return (variances / variances.sum(axis=2, keepdims=True)).swapaxes(0, 1)
 
 
-def eigenvalues(coefs: Array) -> Array:
-    """Return the eigenvalues of the companion matrix, the smallest modulus first."""
-    lags, m = coefs.shape[:2]
-    companion = np.eye(lags * m, k=-m)
-    companion[:m] = np.hstack(list(coefs))
-    values = np.linalg.eigvals(companion)
-    return values[np.argsort(np.abs(values), kind="stable")]
+def largest_modulus(coefs: Array) -> float:
+    """Return that of the companion matrix's eigenvalues. Below 1, the process is stable."""
+    return float(abs(companion_eigenvalues(coefs)[-1]))

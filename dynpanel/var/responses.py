@@ -12,10 +12,11 @@ import pandas as pd
 from dynpanel._options import flag, listing
 from dynpanel._tables import PanelSummary, Table
 from dynpanel._typing import Array
+from dynpanel.core.autoregression import moving_average
 from dynpanel.exceptions import DynpanelError
 from dynpanel.var import plots
 from dynpanel.var.bands import Bands, Function
-from dynpanel.var.process import Process, eigenvalues
+from dynpanel.var.process import Process, largest_modulus
 
 Choice = str | int | None
 _SHOCKS = {"unit": "unit", "orthogonal": "orthogonalised", "generalized": "generalised"}
@@ -33,7 +34,8 @@ def position(response: object, names: Sequence[str]) -> int:
 
 def stable(process: Process) -> Process:
     """Return the process, if it has long-run effects."""
-    if (modulus := abs(eigenvalues(process.coefs)[-1])) >= 1:
+    modulus = largest_modulus(process.coefs)
+    if modulus >= 1:
         raise DynpanelError(
             f"The process is not stable: its largest eigenvalue has modulus {modulus:.3f}, so "
             "shocks have no long-run effect that is finite. Use cumulative responses over a "
@@ -43,17 +45,23 @@ def stable(process: Process) -> Process:
 
 
 def _shock(orth: bool, generalized: bool) -> str:
-    orth, generalized = flag("orth", orth), flag("generalized", generalized)
+    orth = flag("orth", orth)
+    generalized = flag("generalized", generalized)
     if orth and generalized:
         raise DynpanelError("A shock is orthogonalised or generalised. Set only one of the two.")
-    return "orthogonal" if orth else "generalized" if generalized else "unit"
+    if orth:
+        return "orthogonal"
+    return "generalized" if generalized else "unit"
 
 
 class _Paths:
     """Values by horizon, response and impulse."""
 
     def __init__(self, bands: Bands, names: list[str], periods: int, order: list[int]) -> None:
-        self._bands, self._order, self.names, self.periods = bands, order, names, periods
+        self.names = names
+        self.periods = periods
+        self._bands = bands
+        self._order = order
 
     def _frame(self, first: int, columns: Sequence[Array]) -> pd.DataFrame:
         """Label arrays of horizons by responses by impulses."""
@@ -113,7 +121,9 @@ class ImpulseResponses(_Paths):
         cumulative = flag("cumulative", cumulative)
 
         def path(process: Process) -> Array:
-            effects = process.moving_average(self.periods) @ process.impact(shock, self._order)
+            effects = moving_average(process.coefs, self.periods) @ process.impact(
+                shock, self._order
+            )
             return effects.cumsum(axis=0) if cumulative else effects
 
         return path
@@ -193,10 +203,10 @@ class ImpulseResponses(_Paths):
         generalized: bool = False,
         cumulative: bool = False,
     ) -> pd.DataFrame:
-        """Return the estimates, errors and bands, by impulse, response and horizon."""
-        path, bands = self._path(_shock(orth, generalized), cumulative), self._bands
-        found = path(bands.process), bands.errors(path), *bands.interval(path, alpha)
-        return self._frame(0, found)
+        """Return the estimates, standard errors and bands, by impulse, response and horizon."""
+        path = self._path(_shock(orth, generalized), cumulative)
+        lower, upper = self._bands.interval(path, alpha)
+        return self._frame(0, [path(self._bands.process), self._bands.errors(path), lower, upper])
 
     def plot(
         self,
@@ -228,7 +238,8 @@ class ImpulseResponses(_Paths):
         )
         kind = "Cumulative responses" if cumulative else "Responses"
         title = f"{kind} to {_SHOCKS[_shock(orth, generalized)]} shocks"
-        title += self._band_text(signif) * flag("plot_stderr", plot_stderr)
+        if flag("plot_stderr", plot_stderr):
+            title += self._band_text(signif)
         return self._plot(frame, impulse, response, title, bands=plot_stderr, figsize=figsize)
 
     def plot_cum_effects(self, orth: bool = False, **options: Any) -> Any:
@@ -291,7 +302,7 @@ class VarianceDecomposition(_Paths):
         return lower, upper
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the shares, errors and bands, by impulse, response and horizon."""
+        """Return the shares, standard errors and bands, by impulse, response and horizon."""
         found = self.decomp, self.stderr(), *self.conf_int(alpha)
         return self._frame(1, [values.swapaxes(0, 1) for values in found])
 

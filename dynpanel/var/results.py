@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -14,32 +13,34 @@ from dynpanel._linalg import quadratic_form
 from dynpanel._options import choice, flag, listing
 from dynpanel._tables import Facts, Table, number
 from dynpanel._typing import Array, Codes
-from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
-from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.estimate import Estimate
-from dynpanel.exceptions import DynpanelError
-from dynpanel.formula.spec import Role
+from dynpanel.core.autoregression import companion_eigenvalues
+from dynpanel.exceptions import ConvergenceWarning, DynpanelError, warn
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations
 from dynpanel.postestimation.coefficients import standard_errors
+from dynpanel.postestimation.derived import NOT_CONVERGED
 from dynpanel.postestimation.dynamics import read_horizon
 from dynpanel.var import plots
-from dynpanel.var.bands import make_bands
+from dynpanel.var.bands import Bands
+from dynpanel.var.lags import lag_columns, lag_params
 from dynpanel.var.methods import METHODS
-from dynpanel.var.process import Process, eigenvalues
+from dynpanel.var.process import Process, largest_modulus
 from dynpanel.var.responses import ImpulseResponses, VarianceDecomposition, position, stable
-from dynpanel.var.shocks import joint_covariance, residual_covariance
+from dynpanel.var.sigma import ProcessEstimate, estimate_process
 
 Responses = str | int | Sequence[str | int]
+_CLIPPED = (
+    "The two-way covariance of the lag matrices and sigma_u had negative eigenvalues, which are "
+    "set to zero. That raises the standard errors of sigma_u, and widens the bands."
+)
 
 
 class PanelVARResults(PanelResults):
     """The results of `PanelVAR`, with the names of statsmodels' VAR results.
 
     The likelihood methods add ``llf``, ``aic``, ``bic``, ``maxima`` and ``stationarity_test()``.
-    GMM adds all that `GMMResults` has. With a part 2 they add all that `TwoStageResults` has, and
-    the method's own members are those of ``first_stage``.
+    GMM adds all that `GMMResults` has. With time-invariant regressors they add all that
+    `TwoStageResults` has, and the method's own members are those of ``first_stage``.
 
     Examples
     --------
@@ -53,41 +54,15 @@ class PanelVARResults(PanelResults):
             [0.01, 0.68]]])
     """
 
-    details: Any  # the family's own, and "lag_columns"
-
     def _keep_all(self) -> None:
         super()._keep_all()
-        _ = self._dynamics
-
-    def __init__(
-        self,
-        model: PanelModel,
-        estimate: Estimate,
-        cov_options: CovarianceOptions,
-        fit_options: dict[str, Any],
-        details: Any,
-    ) -> None:
-        own = {
-            k: v
-            for k, v in fit_options.items()
-            if k in ("root", "steps", "weight", "small", "correction")
-        }
-        super().__init__(model, estimate, cov_options, own, details)
-        title = f"Panel VAR: {METHODS[self.method].title}"
-        self.record = replace(self.record, model="PanelVAR", title=title)
+        self.process_estimate()
 
     # ----- The process
 
     @property
-    def _lag_columns(self) -> Array:
-        """The place of each lag of each response among the regressors, or -1."""
-        fit = self.record
-        responses = [(y.variable, y.diff) for y in fit.responses]
-        lags = {j: c for j, c in enumerate(fit.columns) if c.role is Role.RESPONSE}
-        places = np.full((max(c.lag for c in lags.values()), len(responses)), -1)
-        for j, column in lags.items():
-            places[column.lag - 1, responses.index((column.variable, column.diff))] = j
-        return places
+    def _lag_columns(self) -> Codes:
+        return lag_columns(self.record.responses, self.record.columns)
 
     @property
     def method(self) -> str:
@@ -112,9 +87,7 @@ class PanelVARResults(PanelResults):
     @property
     def _lag_params(self) -> Codes:
         """The position in ``params`` of each entry of `coefs`; -1 for a lag that is left out."""
-        columns = self._lag_columns[:, None]
-        starts = len(self.record.columns) * np.arange(self.neqs)[:, None]
-        return np.where(columns < 0, -1, starts + columns)
+        return lag_params(self._lag_columns, len(self.record.columns))
 
     @property
     def coefs(self) -> Array:
@@ -128,35 +101,26 @@ class PanelVARResults(PanelResults):
         table = pd.DataFrame(self.record.coefficients, self.names, columns, copy=True)
         return table.iloc[:, np.setdiff1d(np.arange(len(columns)), self._lag_columns)]
 
-    def _joint(self) -> tuple[Array, Array]:
-        """Return Sigma, and the covariance of the parameters and its lower triangle."""
-        state, design = self.record, self.live_model().design
-        transform = FirstDifferences if self.method.startswith("fd") else ForwardDeviations
-        sigma, own, jacobian = residual_covariance(design, state.params, transform)
-        psi, own = state.influence, own[design.index.order(design.sampled)]
-        assert psi is not None
-        clusters, factor = state.clusters.codes, state.small_factor
-        return sigma, joint_covariance(state.cov, psi, own, jacobian, clusters, factor)
+    def process_estimate(self) -> ProcessEstimate:
+        """Return Sigma, and its joint covariance with the lag matrices."""
 
-    @property
-    def _dynamics(self) -> dict[str, Any]:
-        """``sigma``, and the ``cov`` of the process's vector."""
+        def compute() -> ProcessEstimate:
+            design = self.live_model().design
+            transform = METHODS[self.method].transform
+            return estimate_process(
+                design, transform, self.record, self.grid_influence(), self.grid_clusters()
+            )
 
-        def compute() -> dict[str, Array]:
-            sigma, cov = self._joint()
-            chosen = np.append(self._lag_params, np.arange(len(self.record.params), len(cov)))
-            return {"sigma": sigma, "cov": np.pad(cov, (0, 1))[np.ix_(chosen, chosen)]}
+        return self._keep("process", compute)
 
-        return self._keep("dynamics", compute)
-
-    @property
-    def _process(self) -> Process:
-        return Process(self.coefs, self._dynamics["sigma"])
+    def process(self) -> Process:
+        """Return the lag matrices and Sigma."""
+        return Process(self.coefs, self.process_estimate().sigma)
 
     @property
     def sigma_u(self) -> pd.DataFrame:
         """The covariance of the errors, from residuals that are free of the entity effects."""
-        return pd.DataFrame(self._dynamics["sigma"], self.names, self.names, copy=True)
+        return pd.DataFrame(self.process_estimate().sigma, self.names, self.names, copy=True)
 
     @property
     def roots(self) -> Array:
@@ -165,20 +129,16 @@ class PanelVARResults(PanelResults):
         As in statsmodels, they are the reciprocals of the companion matrix's eigenvalues, and
         lie outside the unit circle if the process is stable.
         """
-        values = eigenvalues(self.coefs)
+        values = companion_eigenvalues(self.coefs)
         return np.divide(1, values, out=np.full_like(values, np.inf), where=values != 0)
-
-    @property
-    def _modulus(self) -> float:
-        return float(abs(eigenvalues(self.coefs)[-1]))
 
     def is_stable(self) -> bool:
         """Say whether shocks die out: whether all `roots` lie outside the unit circle."""
-        return self._modulus < 1
+        return largest_modulus(self.coefs) < 1
 
     def plot_roots(self, ax: Any = None) -> Any:
         """Draw the companion matrix's eigenvalues and the unit circle, and return the Figure."""
-        return plots.plot_eigenvalues(eigenvalues(self.coefs), ax)
+        return plots.plot_eigenvalues(companion_eigenvalues(self.coefs), ax)
 
     def ma_rep(self, maxn: int = 10) -> Array:
         """Return the moving-average matrices of lags 0 to ``maxn``."""
@@ -190,7 +150,7 @@ class PanelVARResults(PanelResults):
 
     def long_run_effects(self) -> Array:
         """Return the sum of all moving-average matrices. For regressors, see `long_run`."""
-        return stable(self._process).long_run()
+        return stable(self.process()).long_run()
 
     # ----- Shocks
 
@@ -226,8 +186,9 @@ class PanelVARResults(PanelResults):
         >>> res.irf(5).irfs[:3, 0, 1].round(3)
         array([0.   , 0.083, 0.14 ])
         """
-        periods, order = read_horizon("periods", periods, 0), self._cholesky_order(var_order)
-        return ImpulseResponses(make_bands(self, **bands), self.names, periods, order)
+        periods = read_horizon("periods", periods, 0)
+        order = self._cholesky_order(var_order)
+        return ImpulseResponses(self._bands(**bands), self.names, periods, order)
 
     def fevd(
         self,
@@ -263,9 +224,30 @@ class PanelVARResults(PanelResults):
         >>> res.fevd(5).decomp.shape
         (2, 5, 2)
         """
-        periods, order = read_horizon("periods", periods, 1), self._cholesky_order(var_order)
+        periods = read_horizon("periods", periods, 1)
+        order = self._cholesky_order(var_order)
         shock = "generalized" if flag("generalized", generalized) else "orthogonal"
-        return VarianceDecomposition(make_bands(self, **bands), self.names, periods, order, shock)
+        return VarianceDecomposition(self._bands(**bands), self.names, periods, order, shock)
+
+    def _bands(self, bands: str = "delta", **bootstrap: Any) -> Bands:
+        """Return the bands that the options of `irf` and `fevd` ask for."""
+        unknown = sorted(set(bootstrap) - {"replications", "seed", "n_jobs", "progress"})
+        if unknown:
+            raise TypeError(
+                f"There is no option {unknown[0]!r}. The bands take bands, replications, seed, "
+                "n_jobs and progress."
+            )
+        if not self.converged:
+            warn(NOT_CONVERGED, ConvergenceWarning)
+        draws = None
+        if choice("bands", bands, ("delta", "bootstrap")) == "bootstrap":
+            draws = self.bootstrap(statistic=_process_vector, **bootstrap).draws.to_numpy()
+        elif bootstrap:
+            raise DynpanelError(f"{next(iter(bootstrap))} goes with bands='bootstrap'.")
+        estimate = self.process_estimate()
+        if estimate.n_clipped:
+            warn(_CLIPPED)
+        return Bands(self.process(), estimate.cov, self.distribution, draws)
 
     def _position(self, response: str | int) -> int:
         return position(response, self.names)
@@ -314,7 +296,8 @@ class PanelVARResults(PanelResults):
         name = f"Granger test, {causes} to {effects}"
         null = f"the past of {causes} does not help to predict {effects}"
         chosen = self._lag_params[:, rows][:, :, columns]
-        if not (chosen := chosen[chosen >= 0]).size:
+        chosen = chosen[chosen >= 0]
+        if not chosen.size:
             return HypothesisTest(name, null, reason=f"the model has no lag of {causes}")
         return _wald(name, null, self.record.params, self.record.cov, chosen)
 
@@ -336,8 +319,8 @@ class PanelVARResults(PanelResults):
         rows, columns = (np.isin(ends, group) for ends in np.tril_indices(self.neqs))
         chosen = self.coefs.size + np.flatnonzero(rows != columns)
         null = f"the errors of {ours} are uncorrelated with those of {theirs}"
-        process, cov = self._process, self._dynamics["cov"]
-        return _wald("Instantaneous causality test", null, process.vector, cov, chosen)
+        cov = self.process_estimate().cov
+        return _wald("Instantaneous causality test", null, self.process().vector, cov, chosen)
 
     def _two_groups(self, first: Responses, second: Responses | None) -> tuple[list[int], ...]:
         own = self._positions(first)
@@ -353,26 +336,37 @@ class PanelVARResults(PanelResults):
     # ----- The summary
 
     def summary_facts(self) -> Facts:
-        own = [("Lag order", self.k_ar), ("Largest eigenvalue", self._modulus)]
-        return [("Method", self.method), *own, *super().summary_facts()]
+        return [
+            ("Method", self.method),
+            ("Lag order", self.k_ar),
+            ("Largest eigenvalue", largest_modulus(self.coefs)),
+        ]
 
     def _sigma_table(self) -> Table:
-        names, lags = self.names, self.coefs.size
-        values, errors = self._process.vector, standard_errors(self._dynamics["cov"])
-        rows = [
-            (f"var({names[i]})" if i == j else f"cov({names[j]}, {names[i]})", *map(number, pair))
-            for i, j, *pair in zip(
-                *np.tril_indices(self.neqs), values[lags:], errors[lags:], strict=True
-            )
-        ]
+        estimate = self.process_estimate()
+        std_errs = standard_errors(estimate.cov)[self.coefs.size :]
+        rows = []
+        for i, j, std_err in zip(*np.tril_indices(self.neqs), std_errs, strict=True):
+            label = f"var({self.names[i]})" if i == j else f"cov({self.names[j]}, {self.names[i]})"
+            rows.append((label, number(estimate.sigma[i, j]), number(std_err)))
         return Table("", ("Error covariance", "estimate", "std err"), rows, "lrr")
 
     def summary_tables(self, alpha: float) -> list[Table]:
-        return [*super().summary_tables(alpha), self._sigma_table()]
+        return [*super().summary_tables(alpha), *self._method_tables(), self._sigma_table()]
 
     def summary_tests(self) -> list[HypothesisTest]:
-        granger = [self.test_causality(name) for name in self.names if self.neqs > 1]
-        return granger + super().summary_tests()
+        return self._granger_tests() + self._method_tests()
+
+    def _granger_tests(self) -> list[HypothesisTest]:
+        if self.neqs == 1:
+            return []
+        return [self.test_causality(name) for name in self.names]
+
+    def _method_tables(self) -> list[Table]:
+        return []
+
+    def _method_tests(self) -> list[HypothesisTest]:
+        return []
 
     def summary_notes(self) -> list[str]:
         notes = [f"This estimator is {METHODS[self.method].consistency}."]
@@ -381,7 +375,13 @@ class PanelVARResults(PanelResults):
                 "The estimated process is not stable: shocks do not die out, and there are no "
                 "long-run effects."
             )
+        if self.process_estimate().n_clipped:
+            notes.append(_CLIPPED)
         return notes + super().summary_notes()
+
+
+def _process_vector(results: PanelVARResults) -> Array:
+    return results.process().vector
 
 
 def _wald(name: str, null: str, values: Array, cov: Array, chosen: Codes) -> HypothesisTest:

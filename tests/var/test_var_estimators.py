@@ -1,6 +1,7 @@
 """The estimators against lavaan, dense formulas, the one-equation classes, and the truth."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize
@@ -59,8 +60,8 @@ def test_the_likelihood_is_that_of_the_block_tridiagonal_form(method, x):
     k, close = 2 + len(x), {"rtol": 1e-3, "atol": 1e-6}
     assert_allclose(res.influence_function, (scores @ bread)[:, : 2 * k], **close)
     sandwich = bread @ scores.T @ scores @ bread
-    assert_allclose(res._dynamics["cov"], joint_in_rows(sandwich, k), **close)
-    classical = var.fit(cov_type="nonrobust")._dynamics["cov"]
+    assert_allclose(res.process_estimate().cov, joint_in_rows(sandwich, k), **close)
+    classical = var.fit(cov_type="nonrobust").process_estimate().cov
     assert_allclose(classical, joint_in_rows(bread, k), **close)
 
 
@@ -79,7 +80,7 @@ def test_least_squares_and_its_influence_function(method, x):
     assert_allclose(np.append(res.params, res.sigma_u.to_numpy()[LOWER]), estimates(np.ones(25)))
     assert_allclose(res.influence_function, influence[:, :-3], rtol=1e-6, atol=1e-9)
     expected = joint_in_rows(influence.T @ influence, 2 + len(x))
-    assert_allclose(res._dynamics["cov"], expected, rtol=1e-6, atol=1e-10)
+    assert_allclose(res.process_estimate().cov, expected, rtol=1e-6, atol=1e-10)
 
 
 @pytest.mark.parametrize("method", LEAST_SQUARES)
@@ -129,10 +130,10 @@ def test_sigma_under_gmm_carries_the_error_of_the_coefficients():
         return np.append(phi, (dense.moments(weights, e, e) / weights.sum() / 2)[LOWER])
 
     influence = dense.derivative(sigma, np.ones(60))
-    assert_allclose(res._process.vector, sigma(np.ones(60)))
-    assert_allclose(res._dynamics["cov"], influence @ influence.T, rtol=1e-6)
+    assert_allclose(res.process().vector, sigma(np.ones(60)))
+    assert_allclose(res.process_estimate().cov, influence @ influence.T, rtol=1e-6)
     two_steps = fit(data, "difference")
-    assert_allclose(two_steps._dynamics["cov"][:4, :4], two_steps.cov_params())
+    assert_allclose(two_steps.process_estimate().cov[:4, :4], two_steps.cov_params())
 
 
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "region"}}
@@ -224,10 +225,10 @@ def test_consistent_methods_recover_three_unbalanced_responses(method):
     sigma = np.array([[1, 0.3, -0.2], [0.3, 2, 0], [-0.2, 0, 0.5]])
     data = simulate(6000, 6, coefs=[phi], sigma=sigma, slope=1, missing=0.05)
     res = fit(data, method, "a + b + c ~ L.(a + b + c) + x | f")
-    errors = np.sqrt(np.diag(res._dynamics["cov"]))
+    errors = np.sqrt(np.diag(res.process_estimate().cov))
     assert errors.max() < 0.06
     assert np.all(
-        np.abs(res._process.vector - np.append(phi, sigma[np.tril_indices(3)])) < 4 * errors
+        np.abs(res.process().vector - np.append(phi, sigma[np.tril_indices(3)])) < 4 * errors
     )
     others = [f"{y}:{x}" for y in "abc" for x in "xf"]
     assert np.all((res.params[others] - 1).abs() < 4 * res.bse[others])
@@ -311,3 +312,26 @@ def test_lag_selection(order):
     lowest = fit(data, "difference", PURE + " + x", collapse=True, subset="year >= 2003")
     assert_allclose(found.table.loc[1, "hansen"], lowest.hansen_test().statistic)
     assert str(found).count("*") == 4
+
+
+@pytest.mark.parametrize("method", ["within", "difference"])
+def test_lags_count_from_the_responses_own(method):
+    data = simulate(periods=6)
+    lagged = fit(data, method, "L.a + b ~ L2.a + L.b")
+    assert lagged.k_ar == 1
+    assert_allclose(lagged.coefs.ravel(), lagged.params)
+
+
+@pytest.mark.parametrize("method", ["fdls", "fdols-corrected"])
+@pytest.mark.parametrize("growth", [1.0, 0.85])
+def test_a_correction_warns_if_the_variance_changes(method, growth, recwarn):
+    rng = np.random.default_rng(0)
+    y = np.zeros((27, 1500, 2))
+    for t in range(1, 27):
+        y[t] = 0.2 * y[t - 1] + growth ** max(t - 20, 0) * rng.normal(size=y.shape[1:])
+    year, entity = np.indices((7, 1500)).reshape(2, -1)
+    data = pd.DataFrame(y[20:].reshape(-1, 2), columns=["a", "b"]).assign(id=entity, year=year)
+    res = fit(data.sample(frac=0.95, random_state=0), method)
+    messages = [str(w.message) for w in recwarn if "changes over time" in str(w.message)]
+    assert len(messages) == (growth != 1)
+    assert all(method in text and text in res.summary_notes() for text in messages)

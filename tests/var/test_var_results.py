@@ -99,7 +99,7 @@ def test_the_order_of_the_formula_is_only_a_labelling(data, method):
 
 
 def test_bands_use_the_covariance_between_phi_and_sigma(res):
-    cov, (phi,), sigma = res._dynamics["cov"], res.coefs, res.sigma_u.to_numpy()
+    cov, (phi,), sigma = res.process_estimate().cov, res.coefs, res.sigma_u.to_numpy()
     # The first orthogonal response at horizon 1 is (phi_11 s_11 + phi_12 s_21) / sqrt(s_11).
     s = np.sqrt(sigma[0, 0])
     by_variance = (phi[0, 0] - phi[0, 1] * sigma[1, 0] / s**2) / (2 * s)

@@ -1,0 +1,178 @@
+"""Set up and estimate a panel VAR by the likelihood or by least squares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dynpanel._linalg import inverse
+from dynpanel._record import Record
+from dynpanel._typing import Array, Mask
+from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.estimate import Estimate
+from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn_all
+from dynpanel.inference import HypothesisTest
+from dynpanel.panel.build_design import build_design
+from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.design import Design
+from dynpanel.panel.partitions import Partition
+from dynpanel.panel.source import Source
+from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations
+from dynpanel.qml.estimate import VAR_REMEDY, estimate_transformed
+from dynpanel.qml.projection import Projection
+from dynpanel.qml.runs import Runs, find_patterns, longest_runs
+from dynpanel.qml.variance_check import Residuals, check_residuals
+from dynpanel.var.lags import lag_columns_of, lag_params
+from dynpanel.var.least_squares import LeastSquaresFit, fit_least_squares
+from dynpanel.var.methods import METHODS
+from dynpanel.var.process import largest_modulus
+from dynpanel.var.sigma import ProcessEstimate, residual_covariance
+
+_NOT_STATIONARY = (
+    "The maximum lies outside the stable region, which contradicts the stationarity that the "
+    "method assumes. Use method='tml'."
+)
+_NO_FIXED_POINT = (
+    "The bias correction has no fixed point in this sample, as is common with persistent "
+    "responses. The estimates come closest to one, and their standard errors are not valid. Use "
+    "method='tml'."
+)
+
+# ----- The likelihood
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The transformed likelihood, Theorem 4.1 and section 4.2.1 of Juodis (2018)."""
+
+    design: Design
+    projection: Projection
+    stationary: bool
+
+
+@dataclass(frozen=True)
+class LikelihoodVARDetails(Record):
+    """What the likelihood's results hold beyond the common record."""
+
+    root: str
+    llf: float
+    n_params: int
+    process: ProcessEstimate
+    maxima: pd.DataFrame
+    stationarity: HypothesisTest | None  # None if only the unrestricted model was fitted
+
+
+def estimate_likelihood(
+    likelihood: Likelihood, names: Sequence[str], root: str, cov_options: CovarianceOptions
+) -> tuple[Estimate, LikelihoodVARDetails]:
+    """Return the estimate of the named parameters, having warned of what is wrong with it."""
+    design = likelihood.design
+    fit = estimate_transformed(
+        design,
+        likelihood.projection,
+        names,
+        root,
+        cov_options.clusters,
+        stationary=likelihood.stationary,
+    )
+    lags = lag_params(lag_columns_of(design), len(design.columns))
+    if cov_options.two_way is None:
+        cov = cov_options.covariance(fit.joint)
+        process = ProcessEstimate.from_covariance(fit.sigma, cov, lags)
+    else:
+        rows = fit.joint.influence_rows()
+        process = ProcessEstimate.from_influence(fit.sigma, rows, lags, cov_options.two_way)
+    notes = list(fit.notes)
+    if likelihood.stationary and largest_modulus(fit.coefficients.params[lags]) >= 1:
+        notes = warn_all([_NOT_STATIONARY]) + notes
+    details = LikelihoodVARDetails(
+        root, fit.llf, fit.n_params, process, fit.maxima, fit.stationarity
+    )
+    return replace(fit.coefficients, notes=tuple(notes)), details
+
+
+# ----- Least squares
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Least squares in first differences or within entities, or a correction of it."""
+
+    design: Design
+    method: str
+
+
+def prepare_least_squares(source: Source, method: str) -> LeastSquares:
+    """Find the sample and the columns."""
+    transform = METHODS[method].transform
+
+    def narrow(usable: Mask) -> list[tuple[str, Mask]]:
+        kept = np.logical_or.reduce(transform.rows(usable), axis=0)
+        return [("too few periods to remove the entity effect", kept)]
+
+    needs = (2, "removing the entity effects")
+    design = build_design(source, source.spec, absorbs_levels=True, narrow=narrow, needs=needs)
+    design = design.without_collinear(transform.apply)
+    if (lag_columns_of(design) < 0).any():
+        raise IdentificationError(
+            f"The model needs the lag of every response. {design.notes[-1]} Take out the response "
+            "or the regressor that repeats it."
+        )
+    return LeastSquares(design, method)
+
+
+def estimate_least_squares(model: LeastSquares, cov_options: CovarianceOptions) -> Estimate:
+    """Return the estimate, having warned of all that its notes say is wrong with it."""
+    design = model.design
+    method = METHODS[model.method]
+    differenced = method.transform is FirstDifferences
+    if differenced and not cov_options.is_robust:
+        raise DynpanelError(
+            f"method={model.method!r} has no classical standard errors, because differenced "
+            "errors are serially correlated. Use cov_type='robust' or 'cluster'."
+        )
+    fit = fit_least_squares(design, method.transform, method.correction)
+    n_rows = int(method.transform.rows(design.usable).sum())
+
+    cov_model = np.zeros((len(fit.params),) * 2)
+    if not cov_options.is_robust:
+        sigma = residual_covariance(design, fit.params, method.transform).sigma
+        df_resid = max(n_rows - len(design.columns), 1)
+        cov_model = np.kron(sigma * n_rows / df_resid, inverse(fit.regressor_gram))
+    notes = []
+    if not fit.solved:
+        notes = warn_all([_NO_FIXED_POINT], ConvergenceWarning)
+    elif method.needs_constant_variance:
+        notes = _changing_variance(model, fit, cov_options.clusters)
+    nobs = n_rows if differenced else int(design.usable.sum())
+    return Estimate(
+        fit.params, cov_model, fit.influence, nobs, converged=fit.solved, notes=tuple(notes)
+    )
+
+
+def _changing_variance(model: LeastSquares, fit: LeastSquaresFit, clusters: Clusters) -> list[str]:
+    """Check for a constant variance as the likelihood does, on each entity's longest run."""
+    design = replace(model.design, usable=longest_runs(model.design.usable))
+    m = len(design.responses)
+    columns = lag_columns_of(design)
+
+    def within(part: Partition) -> tuple[Runs, Array]:
+        runs = Runs(part)
+        data = part.stack([*design.responses, *design.columns])
+        runs.demean(data)
+        return runs, data
+
+    residuals = Residuals(
+        partitions=design.partitions,
+        patterns=find_patterns(design.partitions),
+        within=within,
+        weights=design.residual_weights(fit.params),
+        lags=m + columns[0],
+        variances=np.diag(residual_covariance(design, fit.params, ForwardDeviations).sigma),
+        influence=fit.influence,
+        phi_index=lag_params(columns, len(design.columns))[0],
+    )
+    names = [column.name for column in design.responses]
+    estimator = f"The method {model.method!r}"
+    return check_residuals(residuals, names, clusters, estimator, VAR_REMEDY).problems
