@@ -36,3 +36,9 @@ def snmesp_ragged(snmesp):
 def snmesp_small(snmesp):
     data = snmesp.query("firm <= 100 and year <= 1987")
     return data.assign(w=data["w"] - data.groupby("year")["w"].transform("mean"))
+
+
+@pytest.fixture
+def factor_panel():
+    """Simulated by factor_gmm.R."""
+    return pd.read_csv(Path(__file__).with_name("factor_panel.csv"))
