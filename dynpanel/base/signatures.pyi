@@ -188,6 +188,7 @@ class FixedEffectsQML:
         weights: str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
         projection: str | Sequence[str] = 'all',
+        period_variances: bool = False,
     ) -> _Model:
         """Make the model from a formula and a table with a row for each entity and period.
 
@@ -261,6 +262,7 @@ class RandomEffectsQML:
         eval_env: int | Mapping[str, Any] = 0,
         projection: str | Sequence[str] = 'all',
         cre: str | None = None,
+        period_variances: bool = False,
     ) -> _Model:
         """Make the model from a formula and a table with a row for each entity and period.
 
@@ -319,6 +321,7 @@ class TwoStage:
         ahn_schmidt: str | None = None,
         pca: bool | int | float = False,
         projection: str | Sequence[str] = 'all',
+        period_variances: bool = False,
     ) -> _Model:
         """Make the model from a formula and a table with a row for each entity and period.
 

@@ -12,7 +12,7 @@ The parameters are the rows of ``[Phi, B]``, and then by stratum: the lower tria
 projections' coefficients, and the lower triangles of Delta.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -24,6 +24,7 @@ from dynpanel._typing import Array, Codes
 from dynpanel.panel.partitions import Partition
 from dynpanel.qml import concentrated
 from dynpanel.qml.gaussian import Block, Jet, Likelihood, Linear, MatrixFunction
+from dynpanel.qml.projection import Projection
 from dynpanel.qml.runs import select
 from dynpanel.qml.search import Observations, PanelLikelihood, Reported
 from dynpanel.qml.sums import PanelSums, collinear, saturated
@@ -52,6 +53,8 @@ class Components(PanelLikelihood):
     ----------
     sigmas, effects : sequence of MatrixFunction
         Each stratum's Sigma and Delta. Any Delta lists its Sigma's parameters first.
+    deltas : ndarray
+        The positions of each stratum's free Delta among the parameters.
     within_residual : Linear
         ``[I, -Phi, -B]``, for the deviations from an entity's means.
     between_residuals : sequence of MatrixFunction
@@ -73,12 +76,12 @@ class Components(PanelLikelihood):
         ends = self.n_coefs + triangles.size + np.cumsum([0, *sizes])
         self._projections = [np.arange(*pair) for pair in pairwise(ends)]
         self.n_shared = int(ends[-1])  # the parameters before the Deltas
-        self._deltas = self.n_shared + triangles
+        self.deltas = self.n_shared + triangles
         self.n_params = self.n_shared + triangles.size
         by_delta = np.vstack([np.zeros_like(basis), basis])
         self.effects: Sequence[MatrixFunction] = [
             Linear(zero, np.append(sigma.index, own), by_delta)
-            for sigma, own in zip(self.sigmas, self._deltas, strict=True)
+            for sigma, own in zip(self.sigmas, self.deltas, strict=True)
         ]
         self.within_residual = self._residual(len(sums.variables.varying), np.arange(0))
         self.between_residuals: Sequence[MatrixFunction] = [
@@ -185,6 +188,21 @@ class Components(PanelLikelihood):
 
     # ----- Starting values
 
+    def starts(self) -> Iterable[Array]:
+        return map(self.complete, self.candidates(self._concentrates()))
+
+    def _concentrates(self) -> bool:
+        """Tell whether all but Phi concentrates out of the likelihood.
+
+        B does if the projection spans the regressors' means, and all runs have one Sigma.
+        """
+        sums = self.sums
+        if sums.reader.levels or any(len(own.between) > 1 for own in sums.strata):
+            return False
+        projected = {*sums.projection.by_period, *sums.projection.by_mean}
+        spans_means = projected >= {*Projection.full(sums.variables).by_period}
+        return spans_means and (len(sums.strata) == 1 or not sums.variables.regressors)
+
     def candidates(self, exact: bool) -> list[Array]:
         """Return values of Phi from which to climb.
 
@@ -234,7 +252,7 @@ class Components(PanelLikelihood):
             residual = self.between_residuals[k](params).value
             of_mean = residual @ own.pooled.gram @ residual.T / own.pooled.count
             params[self.sigmas[k].index] = sigma[triangle]
-            params[self._deltas[k]] = (of_mean - sigma / own.longest_supported)[triangle]
+            params[self.deltas[k]] = (of_mean - sigma / own.longest_supported)[triangle]
 
 
 def _independent(gram: Array, leading: int) -> bool:

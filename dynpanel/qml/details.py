@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 from dynpanel._record import Record
 from dynpanel._typing import Array
 
@@ -42,6 +44,7 @@ class QMLDetails(Record):
     llf: float
     n_params: int
     variances: list[VarianceParameter]
+    error_variances: pd.Series | None  # by period; None if there is one for all
     maxima: list[LocalMaximum]
     projection: str | list[str]  # the option
     projections: list[ProjectionSize]

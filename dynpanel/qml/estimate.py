@@ -15,14 +15,18 @@ from dynpanel.panel.design import Design
 from dynpanel.qml import preparation, report
 from dynpanel.qml.components import Components
 from dynpanel.qml.details import QMLDetails, VarianceParameter
-from dynpanel.qml.levels import LevelsComponents, fit_levels
+from dynpanel.qml.levels import LevelsComponents
+from dynpanel.qml.period_variances import PeriodComponents
 from dynpanel.qml.projection import Projection
-from dynpanel.qml.search import SAME_HEIGHT, LikelihoodFit, PanelLikelihood
+from dynpanel.qml.search import SAME_HEIGHT, LikelihoodFit, PanelLikelihood, fit_from
 from dynpanel.qml.sums import PanelSums
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
-from dynpanel.qml.variance_check import check_constant_variance
+from dynpanel.qml.variance_check import VarianceCheck, check_constant_variance
 
-_REMEDY = "DifferenceGMM and SystemGMM allow for it, also as the first stage of TwoStage."
+_REMEDY = (
+    "To allow for it, pass period_variances=True, or use DifferenceGMM or SystemGMM. Each can be "
+    "the first stage of TwoStage."
+)
 VAR_REMEDY = "PanelVAR allows for it with method='difference' or 'system'."
 STATIONARITY = "Stationarity LR test", "the process is covariance stationary from its first period"
 
@@ -62,27 +66,42 @@ class QMLOptions:
     levels: bool  # that of the levels, for random effects, and not the transformed one
     projection: str | list[str]  # as the user named it
     projected: Projection
+    period_variances: bool
 
 
 def panel_likelihood(design: Design, options: QMLOptions) -> PanelLikelihood:
     """Return the likelihood of a design."""
-    sums = PanelSums(preparation.to_variables(design), options.projected, levels=options.levels)
-    return LevelsComponents(sums) if options.levels else Components(sums)
+    sums = PanelSums(
+        preparation.to_variables(design),
+        options.projected,
+        levels=options.levels,
+        by_start=options.period_variances,
+    )
+    constant = LevelsComponents(sums) if options.levels else Components(sums)
+    return PeriodComponents(constant) if options.period_variances else constant
 
 
 def estimate_qml(
     design: Design, options: QMLOptions, root: str, cov_options: CovarianceOptions
 ) -> tuple[Estimate, QMLDetails]:
     """Maximise the likelihood, and warn of whatever makes the fit unreliable."""
-    maximize = fit_levels if options.levels else fit_transformed
-    fit = maximize(preparation.to_variables(design), options.projected, root)
+    likelihood = panel_likelihood(design, options)
+    fit = fit_from(likelihood, likelihood.starts(), root)
     order = preparation.design_order(design)
-    responses = [column.name for column in design.responses]
     problems = report.check(fit, three_waves=not options.levels)
-    check = check_constant_variance(fit, responses, cov_options.clusters, _REMEDY)
+    error_variances = None
+    periods: list[str] = []
+    if isinstance(likelihood, PeriodComponents):
+        check = VarianceCheck([], fit.influence.outer(cov_options.clusters))
+        periods = [design.index.calendar.label(period) for period in likelihood.periods]
+        times = pd.Index(design.index.times.loc[likelihood.periods], name=design.index.time)
+        error_variances = pd.Series(fit.params[-len(times) :], times, name="sigma2_u")
+    else:
+        responses = [column.name for column in design.responses]
+        check = check_constant_variance(fit, responses, cov_options.clusters, _REMEDY)
 
     estimates = _Estimates(fit, check.cov_robust)
-    values, by_variances = variance_parameters(fit.params[len(order) :], options.levels)
+    values, by_variances = variance_parameters(fit.params[len(order) :], options.levels, periods)
     jacobian = np.hstack([np.zeros((len(values), len(order))), by_variances])
     variances = estimates.of(np.array(list(values.values())), jacobian)
     std_errs = np.sqrt(np.diag(cov_options.covariance(variances)))
@@ -90,22 +109,38 @@ def estimate_qml(
         llf=fit.mode.llf,
         n_params=fit.n_params + design.n_absorbed,
         variances=list(map(VarianceParameter, values, variances.params, std_errs)),
+        error_variances=error_variances,
         maxima=report.local_maxima(fit, order),
         projection=options.projection,
         projections=report.projection_sizes(fit),
-        notes=problems + check.problems + report.notes(fit, root),
+        notes=problems + check.problems + report.notes(design, fit, root),
     )
     return estimates.select(order), details
 
 
-def variance_parameters(variances: Array, levels: bool) -> tuple[dict[str, float], Array]:
-    """Return the variance parameters as reported, and their Jacobian in a fit's own."""
+def variance_parameters(
+    variances: Array, levels: bool, periods: Sequence[str] = ()
+) -> tuple[dict[str, float], Array]:
+    """Return the variance parameters as reported, and their Jacobian in a fit's own.
+
+    Those are sigma2_u and the effect's. If ``periods`` have a variance each, these follow, after
+    that of a run's first period.
+    """
+    if not levels and not periods:
+        sigma, delta = variances
+        values = {"sigma2_u": sigma, "sigma2_initial": sigma + delta, "omega": 1 + delta / sigma}
+        return values, np.array([[1, 0], [1, 1], [-delta / sigma**2, 1 / sigma]])
+    unit = np.eye(len(variances))
     if levels:
         names = "sigma2_u", "sigma2_alpha", "cov_initial", "sigma2_initial"
-        return dict(zip(names, variances, strict=True)), np.eye(len(names))
-    sigma, delta = variances
-    values = {"sigma2_u": sigma, "sigma2_initial": sigma + delta, "omega": 1 + delta / sigma}
-    return values, np.array([[1, 0], [1, 1], [-delta / sigma**2, 1 / sigma]])
+        rows = dict(zip(names, unit, strict=False))
+    else:
+        by_sigma, by_delta, by_first_period = unit[:3]
+        rows = {"sigma2_u": by_sigma, "sigma2_initial": by_delta + by_first_period}
+    for label, row in zip(periods, unit[len(unit) - len(periods) :], strict=True):
+        rows[f"sigma2_u[{label}]"] = row
+    jacobian = np.array(list(rows.values()))
+    return dict(zip(rows, jacobian @ variances, strict=True)), jacobian
 
 
 # ----- Any number of responses, with fixed effects
@@ -153,24 +188,29 @@ def estimate_transformed(
         llf=fit.mode.llf,
         n_params=fit.n_params,
         maxima=report.maxima_table(report.local_maxima(fit, order), names),
-        stationarity=_likelihood_ratio(free, fit) if stationary else None,
-        notes=(*problems, *check.problems, *report.notes(fit, root)),
+        stationarity=_likelihood_ratio(design, free, fit) if stationary else None,
+        notes=(*problems, *check.problems, *report.notes(design, fit, root)),
     )
 
 
 def stationarity_test(design: Design, root: str) -> HypothesisTest:
     """Fit a design without regressors freely and under stationarity, and compare the two."""
     free = fit_transformed(preparation.to_variables(design), root=root)
-    return _likelihood_ratio(free, fit_stationary(free, root))
+    return _likelihood_ratio(design, free, fit_stationary(free, root))
 
 
-def _likelihood_ratio(free: LikelihoodFit, restricted: LikelihoodFit) -> HypothesisTest:
+def _likelihood_ratio(
+    design: Design, free: LikelihoodFit, restricted: LikelihoodFit
+) -> HypothesisTest:
     """Return the likelihood-ratio test of the restricted fit.
 
     The alternative is the maximum that ``root`` chose, since a false one can be higher even under
     the null. If the restricted fit lies above it, the next maximum up takes its place.
     """
     df = free.n_params - restricted.n_params
+    if design.weights is not None:
+        reason = "a likelihood ratio is not chi-squared under sampling weights"
+        return HypothesisTest(*STATIONARITY, df=df, reason=reason)
     floor = max(restricted.mode.llf, free.mode.llf)
     above = [mode.llf for mode in free.modes if mode.llf >= floor - SAME_HEIGHT]
     if not (free.converged and restricted.converged and above):

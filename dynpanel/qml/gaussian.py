@@ -20,6 +20,7 @@ from dynpanel._typing import Array, Codes
 from dynpanel.core.search import Optimum
 from dynpanel.panel.partitions import PARTITION_SIZE
 
+MOST_STEPS = 200
 # The Newton decrement g' (-H)^-1 g is the squared distance to the maximum in standard errors.
 _NEAR = 1e-4
 _ARRIVED = 1e-16
@@ -225,7 +226,7 @@ class Likelihood:
         self,
         start: Array,
         free: Codes | None = None,
-        maxiter: int = 200,
+        maxiter: int = MOST_STEPS,
         known: Sequence[Maximum] = (),
     ) -> Maximum:
         """Climb from a point of finite value by Newton's method, moving the ``free`` parameters.

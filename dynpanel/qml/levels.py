@@ -17,9 +17,7 @@ from dynpanel._linalg import inverse
 from dynpanel._typing import Array, Codes
 from dynpanel.qml.components import Components
 from dynpanel.qml.gaussian import Block, Jet, Linear, MatrixFunction
-from dynpanel.qml.projection import Projection
-from dynpanel.qml.runs import Variables
-from dynpanel.qml.search import LikelihoodFit, Reported, fit_from
+from dynpanel.qml.search import Reported
 from dynpanel.qml.sums import PanelSums
 
 
@@ -93,7 +91,7 @@ class LevelsComponents(Components):
         """Return the covariance matrix of ``(alpha, v)``, averaged over the entities."""
         by_stratum = []
         for k, projection in enumerate(self._projections):
-            index = np.array([self._deltas[k, 0], projection[-1], self._initial[k]])
+            index = np.array([self.deltas[k, 0], projection[-1], self._initial[k]])
             var_eta, rho, var_v = params[index]
             by_eta = np.diag([1.0, 0])
             by_v = np.outer([rho, 1], [rho, 1])
@@ -124,16 +122,3 @@ class LevelsComponents(Components):
             params[self._initial[k]] = squares[-1] / self.sums.strata[k].pooled.count + pi @ pi
         self._fill_variances(params)
         return params
-
-
-def fit_levels(
-    variables: Variables, projection: Projection | None = None, root: str = "admissible"
-) -> LikelihoodFit:
-    """Maximise the likelihood of one response.
-
-    The coefficients are those of the lag, the regressors, the time-invariant ones, the intercept.
-    """
-    projection = Projection.full(variables) if projection is None else projection
-    components = LevelsComponents(PanelSums(variables, projection, levels=True))
-    starts = map(components.complete, components.candidates(exact=False))
-    return fit_from(components, starts, root)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dynpanel._options import flag
 from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
 from dynpanel.formula.roles import with_correlated_effects
@@ -19,6 +20,7 @@ from dynpanel.qml.results import QMLResults
 class QMLModel(PanelModel):
     """What the two estimators share: all but the likelihood and its variance parameters."""
 
+    _takes_weights = "by entity"
     likelihood_options: QMLOptions
 
     def _check_formula(self, spec: Spec) -> None:
@@ -28,11 +30,13 @@ class QMLModel(PanelModel):
         no_instruments(spec, name)
         preparation.check_dynamics(spec, name)
 
-    def _prepare(self, spec: Spec, projection: str | list[str], *, levels: bool) -> None:
+    def _prepare(
+        self, spec: Spec, projection: str | list[str], by_period: bool, *, levels: bool
+    ) -> None:
         """Build the design and the projection."""
         design = preparation.run_design(self.source, spec, levels=levels)
         self.design, projected = preparation.with_projection(design, projection)
-        self.likelihood_options = QMLOptions(levels, projection, projected)
+        self.likelihood_options = QMLOptions(levels, projection, projected, by_period)
 
     def fit(
         self,
@@ -78,7 +82,7 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     r"""The transformed likelihood estimator of Hsiao, Pesaran and Tahmiscioglu (2002).
 
     It takes one lag of the response and strictly exogenous regressors, which may be correlated
-    with the entity effect. Make it with `from_formula`, which also takes this option.
+    with the entity effect. Make it with `from_formula`, which also takes these options.
 
     Parameters
     ----------
@@ -86,6 +90,8 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
         What the first difference of the response is projected on: each regressor's difference in
         every period, each regressor's mean change since the initial period, or the terms named,
         as in ``["x", "mean(z)"]``. Only ``"all"`` is consistent without further assumptions.
+    period_variances : bool, default False
+        Give the error a variance in each period (Kruiniger 2013). It needs four consecutive waves.
 
     Notes
     -----
@@ -93,9 +99,9 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
 
     .. math:: \Delta y_{i1} = b + \sum_s \Delta x_{is}'\pi_s + \xi_i
 
-    (Kripfganz and Schwarz 2015, equation 57). The errors need not be normal, but their variance
-    must not change over time, and the fit warns if it plainly does. Each entity contributes its
-    longest run of consecutive periods.
+    (Kripfganz and Schwarz 2015, equation 57). The errors need not be normal. Without
+    ``period_variances`` their variance must not change over time, and the fit warns if it plainly
+    does. Each entity contributes its longest run of consecutive periods.
 
     References
     ----------
@@ -104,6 +110,9 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
 
     Kripfganz, S. and C. Schwarz (2015). Estimation of linear dynamic panel data models with
     time-invariant regressors. ECB Working Paper 1838.
+
+    Kruiniger, H. (2013). Quasi ML estimation of the panel AR(1) model with arbitrary initial
+    conditions. Journal of Econometrics 173.
 
     Examples
     --------
@@ -119,12 +128,21 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     title = "Fixed-effects QML"
     _absorbs_cells = True
 
-    def __init__(self, source: Source, *, projection: str | Sequence[str] = "all") -> None:
+    def __init__(
+        self,
+        source: Source,
+        *,
+        projection: str | Sequence[str] = "all",
+        period_variances: bool = False,
+    ) -> None:
         projection = preparation.projection_option(projection)
-        super().__init__(source, projection=projection)
+        period_variances = flag("period_variances", period_variances)
+        super().__init__(source, projection=projection, period_variances=period_variances)
         no_invariant_part(source.spec, "FixedEffectsQML")
         self._check_formula(source.spec)
-        self._prepare(source.spec, projection, levels=False)
+        self._prepare(source.spec, projection, period_variances, levels=False)
+        if period_variances:
+            preparation.check_period_variances(self.design)
 
 
 class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
@@ -144,6 +162,8 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
         Add the regressors' means, or their values in each period, as time-invariant regressors.
         The means leave out the initial period, so ``"mundlak"`` is biased if the effect is related
         to the regressors of that period too, as it is when it shifts their level.
+    period_variances : bool, default False
+        Give the error a variance in each period (Alvarez and Arellano 2022).
 
     Notes
     -----
@@ -152,11 +172,14 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
     .. math:: y_{i0} = b + \sum_s x_{is}'\pi_s + f_i'\pi_f + \xi_i
 
     and a free covariance between :math:`\xi_i` and :math:`\alpha_i`. The errors need not be normal,
-    but their variance must not change over time, and the fit warns if it plainly does. Each entity
-    contributes its longest run of consecutive periods.
+    but without ``period_variances`` their variance must not change over time, and the fit warns if
+    it plainly does. Each entity contributes its longest run of consecutive periods.
 
     References
     ----------
+    Alvarez, J. and M. Arellano (2022). Robust likelihood estimation of dynamic panel data models.
+    Journal of Econometrics 226.
+
     Bhargava, A. and J. D. Sargan (1983). Estimating dynamic random effects models from panel data
     covering short time periods. Econometrica 51.
 
@@ -174,15 +197,21 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
     title = "Random-effects QML"
 
     def __init__(
-        self, source: Source, *, projection: str | Sequence[str] = "all", cre: str | None = None
+        self,
+        source: Source,
+        *,
+        projection: str | Sequence[str] = "all",
+        cre: str | None = None,
+        period_variances: bool = False,
     ) -> None:
         projection = preparation.projection_option(projection)
-        super().__init__(source, projection=projection, cre=cre)
+        period_variances = flag("period_variances", period_variances)
+        super().__init__(source, projection=projection, cre=cre, period_variances=period_variances)
         self._check_formula(source.spec)
         changing = changing_effects(source)
         spec = with_correlated_effects(source.spec, cre, changing)
         preparation.check_random_effects(spec, changing)
-        self._prepare(spec, projection, levels=True)
+        self._prepare(spec, projection, period_variances, levels=True)
         if cre == "mundlak":
             self.design = self.design.noting(
                 "Mundlak's means leave out the initial period. If the effect is related to the "

@@ -123,6 +123,15 @@ def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
     return design
 
 
+def check_period_variances(design: Design) -> None:
+    """Refuse a transformed likelihood whose runs are too short for a variance in each period."""
+    if not design.partitions.sum(lambda part: bool((part.counts >= 3).any())):
+        raise IdentificationError(
+            "With fixed effects, period_variances=True needs entities with four consecutive waves, "
+            "but none has more than three. Use DifferenceGMM, which allows for any variances."
+        )
+
+
 def transformed_design(
     source: Source, spec: Spec, projection: str | list[str]
 ) -> tuple[Design, Projection]:

@@ -8,7 +8,9 @@ import pandas as pd
 from dynpanel._options import listing
 from dynpanel._typing import Codes
 from dynpanel.exceptions import ConvergenceWarning, warn
+from dynpanel.panel.design import Design
 from dynpanel.qml.details import LocalMaximum, ProjectionSize
+from dynpanel.qml.period_variances import LEAST_ROWS, PeriodComponents
 from dynpanel.qml.search import LikelihoodFit, Mode
 
 
@@ -43,14 +45,21 @@ def check(fit: LikelihoodFit, three_waves: bool = True) -> list[str]:
     return problems
 
 
-def notes(fit: LikelihoodFit, root: str) -> list[str]:
+def notes(design: Design, fit: LikelihoodFit, root: str) -> list[str]:
     """Describe the maxima, and how the runs of different lengths were projected."""
     lines = []
+    if design.weights is not None:
+        lines.append(
+            "The log-likelihood takes the weights, scaled to a mean of 1 over the rows. Likelihood "
+            "ratios, AIC and BIC then lack their usual meaning: use Wald tests."
+        )
     if len(fit.modes) > 1:
         lines.append(
             f"The likelihood has {len(fit.modes)} maxima, at {listing(map(_place, fit.modes))}. "
             f"root={root!r} chose number {fit.chosen + 1}; see the attribute maxima."
         )
+    if isinstance(fit.components, PeriodComponents):
+        return lines + _period_notes(fit, fit.components)
     if not fit.mode.admissible:
         lines.append(
             "The estimate is not admissible: it implies a negative variance for the entity "
@@ -64,6 +73,29 @@ def notes(fit: LikelihoodFit, root: str) -> list[str]:
         lines.append(
             f"{subject} first-period projection and error variance. Lengths in periods: "
             f"{listing(groups)}."
+        )
+    return lines
+
+
+def _period_notes(fit: LikelihoodFit, components: PeriodComponents) -> list[str]:
+    """Return the notes that differ with a variance for each period."""
+    lines = []
+    if not fit.mode.admissible:
+        lines.append(
+            "The estimate is not admissible: it implies a negative variance, for the entity effect "
+            "given the first period, or for a period's error. That is common near a unit root, "
+            "where the standard errors are too small."
+        )
+    if (n_groups := len(components.sums.strata)) > 1:
+        lines.append(
+            f"The runs form {n_groups} groups by length and first period, each with its own "
+            "projection and error variances; see the attribute projections. The table averages "
+            "the variances over the entities."
+        )
+    if components.shares_variances:
+        lines.append(
+            f"A period with fewer than {LEAST_ROWS} rows in a group of runs shares the error "
+            "variance of the periods next to it."
         )
     return lines
 

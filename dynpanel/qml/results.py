@@ -73,9 +73,18 @@ class QMLResults(LikelihoodResults, UncorrelatedErrorsResults):
         period's projection error. Fixed effects add their ratio ``omega``. Random effects add
         ``sigma2_alpha``, and the effect's covariance with the projection error, ``cov_initial``.
         They differ by length of run, and are averaged over the entities.
+
+        With ``period_variances=True`` each period has a row, such as ``sigma2_u[1984]``.
+        ``sigma2_u`` is then the mean over a run, and there is no ``omega``.
         """
         columns = {own.name: [own.estimate, own.std_err] for own in self.details.variances}
         return pd.DataFrame(columns, ["estimate", "std err"]).T
+
+    @property
+    def error_variances(self) -> pd.Series | None:
+        """The error's variance in each period, or None without ``period_variances=True``."""
+        variances = self.details.error_variances
+        return None if variances is None else variances.copy()
 
     @property
     def maxima(self) -> pd.DataFrame:
@@ -174,11 +183,14 @@ class QMLResults(LikelihoodResults, UncorrelatedErrorsResults):
 
     def summary_facts(self) -> Facts:
         projection = self.details.projection
-        return [
+        facts = [
             *super().summary_facts(),
             ("Projection", projection if isinstance(projection, str) else "named terms"),
             ("Maxima found", len(self.details.maxima) if self.converged else 0),
         ]
+        if self.details.error_variances is not None:
+            facts.append(("Error variance", "by period"))
+        return facts
 
     def summary_tables(self, alpha: float) -> list[Table]:
         rows = [(v.name, number(v.estimate), number(v.std_err)) for v in self.details.variances]

@@ -81,7 +81,7 @@ class Runs:
         self.length = part.counts
         self.first_row = part.usable.argmax(axis=0)
         self.start = part.first_period + self.first_row
-        self.weights = np.ones(part.n_entities)
+        self.weights = np.ones(part.n_entities) if part.weights is None else part.weights
         self._everyone = np.arange(part.n_entities)
 
     def at(self, stacked: Array, step: int | Codes) -> Array:

@@ -14,7 +14,7 @@ from dynpanel._typing import Array
 from dynpanel.core.influence import Influence
 from dynpanel.core.search import lowest, multistart
 from dynpanel.panel.partitions import Partition
-from dynpanel.qml.gaussian import Block, Likelihood, Maximum
+from dynpanel.qml.gaussian import MOST_STEPS, Block, Likelihood, Maximum
 from dynpanel.qml.runs import Entities
 from dynpanel.qml.sums import PanelSums
 
@@ -70,6 +70,10 @@ class PanelLikelihood(ABC):
         """Return starting values for all the parameters, given Phi."""
 
     @abstractmethod
+    def starts(self) -> Iterable[Array]:
+        """Return the points from which to climb."""
+
+    @abstractmethod
     def coefficients(self, params: Array) -> Reported:
         """Return ``[Phi, B]``."""
 
@@ -85,10 +89,11 @@ class PanelLikelihood(ABC):
         """Return any other variances that are reported."""
         return Reported(np.zeros(0), np.zeros((0, len(params))))
 
-    def conditional(self, phi: Array) -> Maximum:
+    def conditional(self, phi: Array, maxiter: int = MOST_STEPS) -> Maximum:
         """Maximise over everything but Phi."""
         start = self.complete(phi)
-        return self.likelihood.maximize(start, np.setdiff1d(np.arange(len(start)), self.phi_index))
+        others = np.setdiff1d(np.arange(len(start)), self.phi_index)
+        return self.likelihood.maximize(start, others, maxiter)
 
     def scores(self, params: Array, directions: Array) -> Callable[[Partition], Array]:
         """Return the function that gives a partition's weighted scores, times ``directions``."""
@@ -98,7 +103,7 @@ class PanelLikelihood(ABC):
             total = np.zeros((part.n_entities, directions.shape[1]))
             for block, entities, data, draws in self.observations(part):
                 total[entities] += score_of[id(block)](data, draws)
-            return total * self.sums.reader.read(part).runs.weights[:, None]
+            return part.weighted(total.T).T
 
         return scores
 

@@ -37,20 +37,7 @@ def fit_transformed(
     """
     projection = Projection.full(variables) if projection is None else projection
     components = Components(PanelSums(variables, projection, levels=False))
-    candidates = [*components.candidates(_concentrates(components.sums)), *starts]
-    return fit_from(components, map(components.complete, candidates), root)
-
-
-def _concentrates(sums: PanelSums) -> bool:
-    """Tell whether all but Phi concentrates out of the likelihood.
-
-    B does if the projection spans the regressors' means, and all runs have one Sigma.
-    """
-    projected = {*sums.projection.by_period, *sums.projection.by_mean}
-    spans_means = projected >= {*Projection.full(sums.variables).by_period}
-    lengths_stand_alone = all(len(own.between) == 1 for own in sums.strata)
-    has_one_sigma = len(sums.strata) == 1
-    return lengths_stand_alone and spans_means and (has_one_sigma or not sums.variables.regressors)
+    return fit_from(components, [*components.starts(), *map(components.complete, starts)], root)
 
 
 class StationaryComponents(Components):

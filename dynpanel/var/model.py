@@ -319,7 +319,5 @@ def _one_stage(source: Source, method: str, options: Mapping[str, Any]) -> Estim
     methods.check_first_order(source.spec, method)
     if family == methods.LEAST_SQUARES:
         return prepare_least_squares(source, method)
-    if source.panel.weights is not None:
-        raise DynpanelError(f"PanelVAR with method={method!r} cannot take weights. {USE_GMM}")
     design, projection = transformed_design(source, source.spec, options["projection"])
     return Likelihood(design, projection, stationary=method == "tml-stationary")

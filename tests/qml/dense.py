@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize
+from scipy import optimize
 
 
 def longest_run(rows):
@@ -51,10 +51,12 @@ def equations(run, levels, dummies, projection, pooled):
 
 
 def covariance(size, sigma, own):
+    """``sigma`` is one variance, or one for each period."""
     if len(own) == 1:
-        cov = sigma * linalg.toeplitz([2.0, -1, *[0] * (size - 2)])
+        differences = np.eye(size) - np.eye(size, k=-1)
+        cov = differences * sigma @ differences.T
     else:
-        cov = sigma * np.eye(size) + own[1]
+        cov = np.diag(np.append(0, np.broadcast_to(sigma, size - 1))) + own[1]
         cov[0] = cov[:, 0] = own[2]
     cov[0, 0] = own[0]
     return cov
@@ -107,3 +109,18 @@ class Dense:
 
         found = optimize.minimize(loss, self.start, jac="3-point", options={"gtol": 1e-8})
         return self.gls(found.x)
+
+
+class DenseByPeriod(Dense):
+    """Each length of run has a variance for each period, so its runs must start together."""
+
+    def __init__(self, data, levels, dummies=()):
+        super().__init__(data, levels, dummies)
+        own = [5.0, 1.0, 1.0] if levels else [2.0]
+        self.periods = [y.shape[1] - levels for y, _ in self.groups]
+        starts = [[1.0] * t + own for t in self.periods]
+        self.start, self.ends = np.concatenate(starts), np.cumsum([len(s) for s in starts])
+
+    def covariances(self, variances):
+        parts = zip(self.groups, self.periods, np.split(variances, self.ends[:-1]), strict=True)
+        return [covariance(y.shape[1], own[:t], own[t:]) for (y, _), t, own in parts]

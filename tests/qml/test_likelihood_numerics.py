@@ -12,10 +12,14 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from dynpanel.panel.partitions import partitions_of
 from dynpanel.qml import concentrated
+from dynpanel.qml.components import Components
 from dynpanel.qml.gaussian import Block, Likelihood, Sample
-from dynpanel.qml.levels import fit_levels
+from dynpanel.qml.levels import LevelsComponents
+from dynpanel.qml.period_variances import PeriodComponents
 from dynpanel.qml.projection import Projection
 from dynpanel.qml.runs import Variables, longest_runs
+from dynpanel.qml.search import fit_from
+from dynpanel.qml.sums import PanelSums
 from dynpanel.qml.transformed import fit_stationary, fit_transformed
 
 PHI = np.array([[0.5, 0.2], [-0.1, 0.3]])
@@ -45,9 +49,24 @@ def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
     return Variables(partitions, *([Grid(v) for v in own] for own in (y, lags, x[:, 20:])))
 
 
+def fit_levels(variables):
+    components = LevelsComponents(PanelSums(variables, Projection.full(variables), levels=True))
+    return fit_from(components, components.starts(), "admissible")
+
+
+def fit_by_period(variables, levels):
+    sums = PanelSums(variables, Projection.full(variables), levels=levels, by_start=True)
+    components = PeriodComponents(LevelsComponents(sums) if levels else Components(sums))
+    return fit_from(components, components.starts(), "admissible")
+
+
 FITS = {
     "one response": lambda: fit_transformed(simulate(0, np.array([[0.5]]), k=2, ragged=True)),
     "pooled": lambda: fit_transformed(simulate(0, np.array([[0.5]]), 50, k=1, ragged=True)),
+    "by period": lambda: fit_by_period(simulate(0, PHI[:1, :1], 50, k=1, ragged=True), False),
+    "levels by period": lambda: fit_by_period(
+        simulate(3, PHI[:1, :1], 60, 4, k=1, ragged=True), True
+    ),
     "two responses": lambda: fit_transformed(simulate(1, PHI, k=1, ragged=True)),
     "stationary": lambda: fit_stationary(fit_transformed(simulate(2, PHI, ragged=True))),
     "levels": lambda: fit_levels(
@@ -75,9 +94,10 @@ def test_derivatives_match_numerical_ones(name):
     # Away from the maximum, where no term of the Hessian vanishes.
     point = np.random.default_rng(0).uniform(0.1, 0.2, fit.n_params)
     diagonal = np.eye(fit.components.m)[np.tril_indices(fit.components.m)]
-    for sigma in fit.components.sigmas:
+    constant = getattr(fit.components, "constant", fit.components)
+    for sigma in constant.sigmas:
         point[sigma.index] += diagonal
-    last = point[fit.components.n_shared :]
+    last = point[constant.n_shared :]
     last += np.resize(diagonal, len(last))
     slope = likelihood.derivatives(point)
 

@@ -54,6 +54,7 @@ def complaint(name, data):
 def test_every_likelihood_warns_of_a_falling_variance_and_not_of_a_constant_one(name):
     text = complaint(name, panel(1500, FALLING))
     assert "variance of y" in text and ("'system'" if "var" in name else "SystemGMM") in text
+    assert ("period_variances=True" in text) == ("var" not in name)
     assert not complaint(name, panel(1500, CONSTANT))
 
 

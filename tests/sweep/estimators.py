@@ -56,6 +56,7 @@ CRE = (MUNDLAK, CHAMBERLAIN)
 STATIONARY_CRE = tuple(replace(setting, traits=Trait.INDEPENDENT_F) for setting in CRE)
 # A likelihood keeps one run of an entity's periods, and so takes its mean over other rows.
 ONE_RUN_CRE = tuple(replace(setting, rules_out=setting.rules_out | Trait.GAPS) for setting in CRE)
+PERIOD_VARIANCES = {"period_variances": True}
 SECOND_STEPS = Setting("second_steps=2", fit={"second_steps": 2})
 
 # What every estimator bears, unless its entry takes it away.
@@ -79,6 +80,7 @@ WITHIN = BASIC | Trait.CHANGING_VARIANCE
 LIKELIHOOD = BASIC | Trait.LAG
 DYNAMICS = Trait.LAG | Trait.MORE_LAGS | Trait.DYNAMICS
 DIFFERENCE = WITHIN | DYNAMICS | FEEDBACK | Trait.INSTRUMENTS
+BY_PERIOD = LIKELIHOOD | Trait.CHANGING_VARIANCE
 SYSTEM = DIFFERENCE & ~(Trait.OFF_MEAN | Trait.TRENDING_PRODUCT)
 LEVELS = Trait.PART_2 | Trait.CORRELATED_F | Trait.UNCORR | Trait.PROJECTED_EFFECT
 DEPENDS_ON_F = Trait.SELECTION_ON_F | Trait.GROWTH_ON_F
@@ -165,6 +167,21 @@ ESTIMATORS = (
         traits=Trait.PROJECTED_EFFECT,
     ),
     replace(one_stage("BiasCorrected", dp.BiasCorrected, ANY_LAGS), notices=VARIANCE),
+    replace(
+        one_stage("FixedEffectsQML by period", dp.FixedEffectsQML, BY_PERIOD | NO_LEVELS),
+        options=PERIOD_VARIANCES,
+    ),
+    Estimator(
+        "RandomEffectsQML by period",
+        dp.RandomEffectsQML,
+        (RANDOM_EFFECTS | VARIANCE) & ~Trait.CORRELATED_X,
+        options=PERIOD_VARIANCES,
+        terms=(R, F),
+    ),
+    replace(
+        two_stage("qml by period", BY_PERIOD | NO_LEVELS),
+        options={"first_stage": "qml", **PERIOD_VARIANCES},
+    ),
     one_stage("FixedEffects", dp.FixedEffects, WITHIN | NO_LEVELS),
     one_stage(
         "HausmanTaylor",

@@ -22,6 +22,7 @@ def details(old: Version1) -> Stored:
         "llf": old.details["llf"],
         "n_params": old.details["n_params"],
         "variances": variances,
+        "error_variances": None,
         "maxima": [_maximum(row) for row in old.details["maxima"].to_numpy(float)],
         "projection": old.state["options"]["projection"],
         "projections": projections,

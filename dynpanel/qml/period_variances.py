@@ -1,0 +1,263 @@
+"""Either likelihood of one response, with an error variance for each period.
+
+The residuals ``e_t = effect + u_t`` are those of the likelihood with one variance. Over a run their
+covariance is now
+
+    Omega = delta 11' + diag(sigma_t^2),
+
+as in Kruiniger (2013) and Alvarez and Arellano (2022). It no longer splits within and between
+entities, so the runs that cover the same periods form one block of T residuals.
+
+The parameters are those of the likelihood with one variance, and then by stratum: how far the
+variance of each later period lies above that of the first.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynpanel._typing import Array, Codes
+from dynpanel.panel.partitions import Partition
+from dynpanel.qml.components import Components
+from dynpanel.qml.gaussian import Block, CrossProducts, Jet, Likelihood, Linear, MatrixFunction
+from dynpanel.qml.projection import Stratum
+from dynpanel.qml.runs import Entities, Pattern, group_of, grouped, numbering, select
+from dynpanel.qml.search import Observations, PanelLikelihood, Reported
+from dynpanel.qml.sums import weighted_gram
+
+# A variance rests on at least so many rows. With fewer, the likelihood is apt to have no maximum.
+LEAST_ROWS = 10
+_STEPS_TO_START = 40
+
+
+class _Variances:
+    """A stratum's error variances. Periods with too few rows share that of their neighbours.
+
+    ``index`` holds the positions of the first variance, and of how far the others lie above it.
+    """
+
+    def __init__(self, stratum: Stratum, first: int, next_free: int) -> None:
+        rows = np.zeros(max(pattern.periods[-1] for pattern in stratum.patterns) + 1, int)
+        for pattern in stratum.patterns:
+            rows[pattern.periods] += pattern.n_entities
+        self._era = _eras(rows)
+        self.index = np.append(first, next_free + np.arange(self._era.max()))
+        self.are_shared = len(self.index) < np.count_nonzero(rows)
+
+    def slopes(self, pattern: Pattern) -> Array:
+        """Return the derivatives of a run's variances, parameters by periods."""
+        slopes = np.arange(len(self.index))[:, None] == self._era[pattern.periods]
+        slopes[0] = True
+        return slopes.astype(float)
+
+
+def _eras(rows: Codes) -> Codes:
+    """Number the periods, joining them in turn until they have the rows for a variance."""
+    enough = min(LEAST_ROWS, rows.max())
+    era = np.zeros_like(rows)
+    completed = 0
+    waiting = 0
+    for period, count in enumerate(rows):
+        era[period] = completed
+        waiting += count
+        if waiting >= enough:
+            completed += 1
+            waiting = 0
+    return np.minimum(era, completed - 1)
+
+
+@dataclass(frozen=True)
+class _RunResiduals:
+    """A run's T residuals: each one's deviation from their mean, plus that mean."""
+
+    deviations: Linear  # of the run's data
+    mean: MatrixFunction  # of the between vector, with the parameters of ``deviations`` first
+    to_between: Array  # turns the run's data into the between vector
+
+    def __call__(self, params: Array) -> Jet:
+        deviations = self.deviations(params)
+        mean = self.mean(params)
+        n_periods = len(deviations.value)
+        slopes = (mean.slopes[:, 0] @ self.to_between)[:, None].repeat(n_periods, axis=1)
+        slopes[: len(deviations.index)] += deviations.slopes
+        value = deviations.value + mean.value @ self.to_between
+        mean_curvature = mean.curvature
+        if mean_curvature is None:
+            return Jet(value, mean.index, slopes)
+
+        def curvature(weight: Array) -> Array:
+            return mean_curvature(weight.sum(axis=0, keepdims=True) @ self.to_between.T)
+
+        return Jet(value, mean.index, slopes, curvature)
+
+
+class PeriodComponents(PanelLikelihood):
+    """The blocks of each pattern of run, built on the likelihood with a ``constant`` variance.
+
+    A run's data vector holds its variables' deviations in each period, its between vector, and a 1.
+    The time dummies are left out of both: within a pattern they are multiples of the 1.
+
+    Attributes
+    ----------
+    periods : ndarray
+        The periods of the calendar that have a variance.
+    """
+
+    def __init__(self, constant: Components) -> None:
+        super().__init__(constant.sums)
+        self.constant = constant
+        strata = [own.stratum for own in self.sums.strata]
+        self.periods = np.unique(np.concatenate([pattern.periods for pattern in self.patterns]))
+        self._stratum_of = [k for k, stratum in enumerate(strata) for _ in stratum.patterns]
+        self._numbers = numbering([[pattern] for pattern in self.patterns])
+        self._dummies = 2 + np.array(self.sums.variables.time_effects, dtype=np.intp)
+        self._variances = []
+        self.n_params = constant.n_params
+        for stratum, sigma in zip(strata, constant.sigmas, strict=True):
+            self._variances.append(_Variances(stratum, sigma.index[0], self.n_params))
+            self.n_params += len(self._variances[-1].index) - 1
+
+    @property
+    def shares_variances(self) -> bool:
+        """Whether some period has too few rows for a variance of its own."""
+        return any(own.are_shared for own in self._variances)
+
+    # ----- The data
+
+    def _read(self, part: Partition) -> Iterator[tuple[int, Entities, Array, Array]]:
+        """Yield each pattern's number and entities, their deviations and their between vectors."""
+        data = self.sums.reader.read(part)
+        for number, entities in grouped(group_of(data.runs, self._numbers)):
+            pattern = self.patterns[number]
+            first_row = pattern.start - part.first_period
+            within = select(data.within[:, first_row : first_row + pattern.length], entities)
+            between = self.sums.strata[self._stratum_of[number]].between_vectors(data, entities)
+            yield number, entities, within, between
+
+    def _vectors(self, within: Array, between: Array) -> Array:
+        """Return the runs' data vectors."""
+        n_entities = between.shape[1]
+        deviations = np.delete(within, self._dummies, axis=0).reshape(-1, n_entities)
+        means = np.delete(between, self._dummies, axis=0)
+        return np.vstack([deviations, means, np.ones(n_entities)])
+
+    def _terms(self, part: Partition) -> dict[int, tuple[Array, Array, Array]]:
+        """Return each pattern's cross-products, and its sums of the dummies within and between."""
+        terms = {}
+        for number, entities, within, between in self._read(part):
+            weights = self.sums.reader.read(part).runs.weights[entities]
+            gram = weighted_gram(self._vectors(within, between), weights)
+            terms[number] = gram, within[self._dummies] @ weights, between[self._dummies] @ weights
+        return terms
+
+    # ----- The likelihood
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        sums = self.sums.variables.partitions.sum(self._terms)
+        blocks = []
+        for number, pattern in enumerate(self.patterns):
+            k = self._stratum_of[number]
+            gram, within, between = sums[number]
+            residual = self._residual(k, within / pattern.weight, between / pattern.weight)
+            covariance = self._covariance(k, pattern)
+            blocks.append(Block(CrossProducts(gram, pattern.weight), residual, covariance))
+        return blocks
+
+    def _residual(self, k: int, dummies_within: Array, dummies_between: Array) -> _RunResiduals:
+        """Return the residuals of a pattern in stratum k, given the values of its time dummies."""
+        n_periods = dummies_within.shape[1]
+        varying = np.delete(np.arange(len(self.within_gram)), self._dummies)
+        n_between = len(self.sums.strata[k].transform)
+        others = np.delete(np.arange(n_between), self._dummies)
+        n_deviations = len(varying) * n_periods
+        unit = np.eye(n_deviations + len(others) + 1)
+
+        to_within = np.zeros((len(self.within_gram), n_periods, len(unit)))
+        to_within[varying] = unit[:n_deviations].reshape(len(varying), n_periods, -1)
+        to_within[self._dummies, :, -1] = dummies_within
+        to_between = np.zeros((n_between, len(unit)))
+        to_between[others] = unit[n_deviations:-1]
+        to_between[self._dummies, -1] = dummies_between
+
+        # The response comes first, and each other variable has a coefficient.
+        deviations = Linear(to_within[0], self.constant.within_residual.index, -to_within[1:])
+        return _RunResiduals(deviations, self.constant.between_residuals[k], to_between)
+
+    def _covariance(self, k: int, pattern: Pattern) -> Linear:
+        """Return ``delta 11' + diag(sigma_t^2)``, for a pattern in stratum k.
+
+        As with one variance, the mean of a few long runs takes the variance of a shorter run's.
+        """
+        n_periods = pattern.length
+        variances = self._variances[k].slopes(pattern)
+        supported = min(n_periods, self.sums.strata[k].longest_supported)
+        added = variances.mean(axis=1) * (1 / supported - 1 / n_periods)
+        by_variances = variances[:, :, None] * np.eye(n_periods) + added[:, None, None]
+        by_delta = np.ones((1, n_periods, n_periods))
+        index = np.append(self._variances[k].index, self.constant.deltas[k])
+        return Linear(np.zeros((n_periods, n_periods)), index, np.vstack([by_variances, by_delta]))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood([*self._blocks, *self.constant.initial_blocks])
+
+    def observations(self, part: Partition) -> Iterator[Observations]:
+        initial_blocks = self.constant.initial_blocks
+        for number, entities, within, between in self._read(part):
+            yield Observations(self._blocks[number], entities, self._vectors(within, between))
+            if initial_blocks:
+                yield Observations(initial_blocks[self._stratum_of[number]], entities, between)
+
+    def starts(self) -> Iterable[Array]:
+        """Take the lag coefficients that serve with one variance, and fit all else to each.
+
+        An ascent from equal variances could leave its own hill. Where all else has no maximum, as
+        is common beyond a unit root with gaps, that lag coefficient is given up if another is left.
+        """
+        candidates = self.constant.candidates(exact=False)
+        ends = [self.conditional(phi, _STEPS_TO_START) for phi in candidates]
+        return [end.params for end in ends if end.converged] or map(self.complete, candidates)
+
+    def complete(self, phi: Array) -> Array:
+        """Start with equal variances."""
+        params = np.zeros(self.n_params)
+        params[: self.constant.n_params] = self.constant.complete(phi)
+        return params
+
+    # ----- What is reported
+
+    def coefficients(self, params: Array) -> Reported:
+        return self.constant.coefficients(params)
+
+    def effect(self, params: Array) -> Reported:
+        return self.constant.effect(params)
+
+    def sigma(self, params: Array) -> Reported:
+        """Return the mean of a run's variances, averaged over the entities."""
+        jacobian = np.zeros((1, self.n_params))
+        for pattern, k in zip(self.patterns, self._stratum_of, strict=True):
+            own = self._variances[k]
+            jacobian[0, own.index] += own.slopes(pattern).mean(axis=1) * pattern.weight
+        jacobian /= self.weight
+        return Reported((jacobian @ params)[:, None], jacobian)
+
+    def further_variances(self, params: Array) -> Reported:
+        """Return the variance in a run's first period, and in each of `periods`.
+
+        Each is averaged over the entities that have it.
+        """
+        jacobian = np.zeros((1 + len(self.periods), self.n_params))
+        weights = np.zeros(len(jacobian))
+        for pattern, k in zip(self.patterns, self._stratum_of, strict=True):
+            own = self._variances[k]
+            rows = np.append(0, 1 + np.searchsorted(self.periods, pattern.periods))
+            by_period = own.slopes(pattern).T
+            jacobian[rows[:, None], own.index] += (
+                np.vstack([by_period[0], by_period]) * pattern.weight
+            )
+            weights[rows] += pattern.weight
+        jacobian /= weights[:, None]
+        return Reported(jacobian @ params, jacobian)
