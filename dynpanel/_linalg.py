@@ -1,9 +1,13 @@
-"""Linear algebra whose decisions do not depend on the units of the variables."""
+"""Linear algebra whose decisions do not depend on the units of the variables.
+
+It uses NumPy's routines alone. SciPy's wheels bring a second pool of threads, and the two pools
+spin against each other when calls alternate between them.
+"""
 
 from functools import cache
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from dynpanel._typing import Array, Codes
 
@@ -11,6 +15,7 @@ from dynpanel._typing import Array, Codes
 # is below this. Rounding in sums over millions of rows stays a hundred times smaller.
 TOLERANCE = 1e-13
 _SMALLEST_SINGULAR_VALUE = 1e-10  # of a matrix whose columns have unit length
+_SMALL_BLOCK = 48
 
 
 def unit_diagonal(gram: Array) -> tuple[Array, Array]:
@@ -25,12 +30,23 @@ def _inverse_cholesky(unit: Array) -> Array | None:
     """Return the inverse of the lower Cholesky factor, or None if the matrix is singular."""
     if not len(unit):
         return unit
-    factor, failed = linalg.lapack.dpotrf(unit.T, lower=True)
-    if failed:
+    try:
+        root = _triangular_inverse(np.linalg.cholesky(unit))
+    except np.linalg.LinAlgError:
         return None
-    root, failed = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)
-    regular = not failed and np.einsum("ij,ij->i", root, root).max() * TOLERANCE < 1
-    return root if regular else None
+    return root if np.einsum("ij,ij->i", root, root).max() * TOLERANCE < 1 else None
+
+
+def _triangular_inverse(lower: Array) -> Array:
+    """Invert a lower-triangular matrix, by halves."""
+    if len(lower) <= _SMALL_BLOCK:
+        return np.linalg.inv(lower.T).T  # an upper-triangular one needs no pivoting
+    half = len(lower) // 2
+    inverse = np.zeros_like(lower)
+    top = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
+    bottom = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
+    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
+    return inverse
 
 
 def ordered_root(gram: Array) -> tuple[Codes, Array]:
@@ -74,7 +90,7 @@ def inverse_root(gram: Array) -> Array:
     unit, scale = unit_diagonal(gram)
     root = _inverse_cholesky(unit)
     if root is None:
-        values, vectors = linalg.eigh(unit, check_finite=False)
+        values, vectors = np.linalg.eigh(unit)
         keep = values > TOLERANCE * max(values[-1] / 10, 1)
         root = vectors[:, keep].T / np.sqrt(values[keep, None])
     return root * scale

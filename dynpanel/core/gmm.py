@@ -56,6 +56,7 @@ def solve(
     clusters: Clusters,
     *,
     weighting: MomentCovariance | None = None,
+    shortcut: MomentCovariance | None = None,
     correct: bool = True,
     linear: bool = True,
     fill: Callable[[Array], Array | None] | None = None,
@@ -63,17 +64,18 @@ def solve(
     """Estimate by GMM, starting from the weighting matrix ``first_root' first_root``.
 
     ``weighting`` replaces S in the later steps' weighting matrices, though not in the covariance.
+    A ``shortcut`` gives the same S as the moments do, more quickly.
     Without ``correct``, the work of the finite-sample correction is skipped. Without ``linear``,
     the correction does not rely on both steps having the same Jacobian. ``fill`` takes the first
     step's S, and may return an F for ``S + F`` to replace it.
     """
     first = take_step(moments, first_root)
-    moment_cov = moments.covariance(first.params, clusters)
+    robust: MomentCovariance = shortcut or moments
+    moment_cov = robust.covariance(first.params, clusters)
     one_step_cov = first.sandwich(moment_cov)
-    robust: MomentCovariance = moments
     filled = fill(moment_cov) if fill else None
     if filled is not None:
-        robust = _Filled(moments, filled)
+        robust = _Filled(robust, filled)
         moment_cov = moment_cov + filled
     efficient = take_step(moments, inverse_root(moment_cov), first.params)
     if steps == 1:

@@ -25,6 +25,7 @@ class Influence:
         self._partitions = partitions
         self._function = function
         self._rows: Array | None = None
+        self._known: dict[int, Array] = {}  # by the first entity of a partition
 
     @classmethod
     def from_rows(cls, partitions: Partitions, rows: Array) -> Influence:
@@ -34,16 +35,21 @@ class Influence:
         return influence
 
     def of(self, part: Partition) -> Array:
-        """Return the rows of a partition of any design on the same grid."""
+        """Return the rows of a partition of any design on the same grid. Do not change them."""
         if self._rows is not None:
             return self._rows[part.entities]
         own = self._partitions.matching(part)
-        return np.zeros((own.n_entities, self.n_params)) if own.is_empty else self._function(own)
+        if own.is_empty:
+            return np.zeros((own.n_entities, self.n_params))
+        if own.entities.start not in self._known:
+            self._known[own.entities.start] = self._function(own)
+        return self._known[own.entities.start]
 
     def collect(self) -> Array:
         """Return a row for each entity of the grid. They are kept, and must not be changed."""
         if self._rows is None:
-            self._rows = self._partitions.collect(self._function)
+            self._rows = self._partitions.collect(self.of)
+            self._known.clear()
         return self._rows
 
     def outer(self, clusters: Clusters) -> Array:

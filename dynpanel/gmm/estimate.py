@@ -27,10 +27,13 @@ from dynpanel.gmm.moments import MappedCovariance
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import Equations
 from dynpanel.gmm.problem import Problem
+from dynpanel.gmm.quadratic import QuadraticCovariance, saves_work
 from dynpanel.gmm.thin import thin_covariance
 from dynpanel.gmm.weighting import error_covariance
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partition
 
+_USUAL_PASSES: dict[int | str, int] = {"iterated": 5, "cue": 45}
 _CORRECTIONS = {
     2: "with Windmeijer's correction",
     "iterated": "with Windmeijer's correction at the fixed point",
@@ -151,6 +154,7 @@ def _solve(
         options.steps,
         clusters,
         weighting=weighting,
+        shortcut=_shortcut(equations, problem, options, clusters),
         correct=cov_options.is_robust and options.correction == "windmeijer",
         fill=partial(thin_covariance, problem, equations.design, clusters, iterates=iterates),
     )
@@ -178,6 +182,20 @@ def _doubly_corrected(
     )
     correction = "with Hwang, Kang and Lee's double correction"
     return replace(estimate, influence=influence, cov_robust=None, correction=correction)
+
+
+def _shortcut(
+    equations: Equations, problem: Problem, options: GMMFitOptions, clusters: Clusters
+) -> MappedCovariance | None:
+    """Return S as a quadratic form, if that saves an estimator that iterates any work."""
+    design = equations.design
+    if options.homoskedastic or equations.options.ahn_schmidt or len(design.responses) > 1:
+        return None
+    n_passes = _USUAL_PASSES.get(options.steps, 0)
+    if not saves_work(problem.raw.size, len(design.columns), clusters.count, n_passes):
+        return None
+    quadratic = QuadraticCovariance(problem.raw, problem.first_params, clusters)
+    return MappedCovariance(quadratic, problem.matrix)
 
 
 def _variance_ratio(equations: Equations, options: GMMFitOptions) -> tuple[float, list[str]]:

@@ -11,7 +11,6 @@ They are a vanishing share of every other moment, so the estimator stays efficie
 """
 
 import numpy as np
-from scipy import linalg
 
 from dynpanel._linalg import inverse_root, left_inverse
 from dynpanel._typing import Array, Mask
@@ -79,6 +78,6 @@ def where_zero(moment_cov: Array, first_root: Array) -> Array | None:
 
     It serves moments that have no H. Variances are judged under the first step's weight.
     """
-    variances, directions = linalg.eigh(first_root @ moment_cov @ first_root.T)
+    variances, directions = np.linalg.eigh(first_root @ moment_cov @ first_root.T)
     zero = left_inverse(first_root)[0] @ directions[:, variances < _NO_VARIANCE * variances.mean()]
     return variances.mean() * zero @ zero.T if zero.size else None

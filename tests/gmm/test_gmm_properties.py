@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import dynpanel as dp
 from dynpanel.core import gmm, search
-from dynpanel.gmm import ahn_schmidt
+from dynpanel.gmm import ahn_schmidt, estimate
 from tests.gmm.cases import FORMULA, model_of, panel
 from tests.panels import KEYS, simulate
 
@@ -292,3 +292,14 @@ def test_a_trend_beside_time_effects_needs_a_level_instrument(wages):
     assert "exp" in res.params and "may be noise" in " ".join(str(res.summary()).split())
     model_of("lwage ~ L.lwage + uncorr(exp) + wks", wages, True, time_effects=True).fit()
     model_of("lwage ~ L.lwage + exp + wks", wages, True).fit()
+
+
+@pytest.mark.parametrize("steps", ["iterated", "cue"])
+@pytest.mark.parametrize("groups", ["id", "region"])
+def test_the_quadratic_covariance_changes_nothing(monkeypatch, steps, groups):
+    model = model_of(FORMULA, DATA, True, collapse=True)
+    fits = []
+    for used in (True, False):
+        monkeypatch.setattr(estimate, "saves_work", lambda *sizes, used=used: used)
+        fits.append(model.fit("cluster", {"groups": groups}, steps=steps))
+    assert_allclose(*([fit.params, fit.bse] for fit in fits), rtol=1e-6)
