@@ -118,8 +118,9 @@ def _near_singular(
         labels = period_labels(design, moments.arrays.periods[normalisation.weak_periods])
         return [
             f"The normalisation of method={method!r} is near singular: it divides by the factors "
-            f"of {design.index.time} {listing(labels)}, which are close to zero or collinear. "
-            "The estimates may be far off. method='fivu' needs no normalisation."
+            f"of {design.index.time} {listing(labels)}, which may be close to zero or collinear. "
+            "The estimates may then be far off, and tests reject too often. Use method='fivu', "
+            "which needs no normalisation."
         ]
     if normalisation.is_too_precise(np.diag(solution.cov_robust)[: moments.k]):
         return [

@@ -32,6 +32,7 @@ from dynpanel.factor.selection import choose_factors
 from dynpanel.factor.starts import Starts, rotated
 from dynpanel.factor.time_effects import with_time_effects
 from dynpanel.factor.variables import block_names, period_labels
+from dynpanel.factor.variance_check import check_one_variance
 from dynpanel.gmm.thin import where_zero
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
@@ -120,6 +121,9 @@ def estimate_qml(
     factor_table = _factor_table(design, arrays, factors)
     variances = pd.Series(likelihood.variances(best.params), factor_table.index, name="variance")
     notes = cautions.likelihood_cautions(ends, np.linalg.norm(influence, axis=0), variances)
+    if best.converged:
+        clusters = cov_options.clusters.take(design.sampled)
+        notes += check_one_variance(design, likelihood, best.params, clusters)
 
     slopes = Estimate(
         theta * units,

@@ -178,7 +178,8 @@ class FactorQML(signatures.FactorQML, FactorModel):
     observed_factors : str, list of str, Series or DataFrame, optional
         As for `FactorGMM`.
     period_variances : bool, default False
-        Give the idiosyncratic error its own variance in each period.
+        Give the idiosyncratic error its own variance in each period. Without it, the fit warns if
+        the variance plainly changes.
 
     Notes
     -----

@@ -18,10 +18,11 @@ from dynpanel.factor.moments_differenced import QuasiDifferences
 from dynpanel.panel.clusters import Clusters
 
 # The size of an equation's anchors is the least singular value of their factors, relative to a
-# typical period's. They are weak below _SINGULAR; or below _SMALL, if that is within _CLEAR
-# standard errors of zero.
+# typical period's. They are weak if it is below _SINGULAR, or within _SIGNIFICANT standard errors
+# of zero. Below _SMALL, it must be _CLEAR standard errors from zero.
 _SINGULAR = 0.05
 _SMALL = 1 / 3
+_SIGNIFICANT = 2
 _CLEAR = 4
 _TOO_PRECISE = 2 / 3  # of the standard error of efficient GMM on the pilot's moments
 _STEP = 1e-4  # of a numerical derivative, in standard errors
@@ -58,6 +59,7 @@ def judge_normalisation(moments: QuasiDifferences, pilot: Pilot) -> Normalisatio
     std_errors = np.linalg.norm(changes, axis=0) / _STEP
 
     is_weak = sizes < np.clip(_CLEAR * std_errors, _SINGULAR, _SMALL)
+    is_weak |= sizes < _SIGNIFICANT * std_errors
     n_instruments = np.array([len(series) for series in moments.layout.instruments])
     has_phi = n_instruments >= moments.n_factors
     weak_periods = np.unique(moments.anchor_periods[is_weak & has_phi])

@@ -59,6 +59,25 @@ def entering_and_leaving(spread, seed=0, n=800, last=6, share=0.5, dip=1.0):
     return pd.concat(rows, ignore_index=True)
 
 
+def scaled_errors(n, last, seed=0, *, growth=1.0, unequal=0.0, draw=None):
+    """Return y = 0.5 L.y + x + loading f + e, where e is scaled by ``growth ** year``.
+
+    ``unequal`` is the spread of the log of each entity's own scale. ``draw(rng, n)`` gives errors.
+    """
+    rng = np.random.default_rng(seed)
+    loading = 0.5 + rng.normal(size=n)
+    scale = np.exp(unequal * rng.normal(size=n))
+    y, x = loading + rng.normal(size=(2, n))
+    rows = []
+    for t in range(-3, last + 1):
+        common = FACTORS[t, 0] * loading
+        e = rng.normal(size=n) if draw is None else draw(rng, n)
+        x = 0.5 * x + 0.5 * common + rng.normal(size=n)
+        y = 0.5 * y + x + common + scale * growth ** max(t, 0) * e
+        rows.append(pd.DataFrame({"id": np.arange(n), "year": t, "y": y, "x": x}))
+    return pd.concat(rows[3:], ignore_index=True)
+
+
 def model(data, method="fivu", formula="y ~ L.y + x", **options):
     """Return a FactorGMM model, or for the method "qml" a FactorQML one."""
     if method == "qml":

@@ -1,0 +1,65 @@
+"""The warnings of a changing variance, and of a factor that cannot be told from zero."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import dynpanel as dp
+from tests.factor.panels import FACTORS, TRUTH, assert_recovers, model, panel, scaled_errors
+
+
+def messages(unfitted, **options):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        unfitted.fit(n_starts=2, **options)
+    return [str(warning.message) for warning in seen]
+
+
+def test_a_changing_variance_warns_and_the_advice_mends_it():
+    data = scaled_errors(4000, 5, growth=0.7)
+    with pytest.warns(dp.DynpanelWarning, match="Use period_variances=True"):
+        constant = model(data, "qml").fit(n_starts=2)
+    assert "variance changes over time" in str(constant.summary())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        by_period = model(data, "qml", period_variances=True).fit(n_starts=2)
+    assert_recovers(by_period, TRUTH)
+    assert f"{by_period.error_variances.max():.3g} (p <" in constant.record.notes[-1]
+
+
+@pytest.mark.parametrize(
+    "options", [{"time_effects": True}, {"n_factors": 2}, {"entity_effects": True}], ids=str
+)
+def test_a_changing_variance_warns_with_any_options_and_clusters(options):
+    data = scaled_errors(600, 6, growth=0.8).assign(group=lambda d: d["id"] // 3)
+    seen = messages(model(data, "qml", **options), cov_type="cluster", cov_kwds={"groups": "group"})
+    assert any("period_variances=True" in message for message in seen)
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [{}, {"unequal": 0.5}, {"draw": lambda rng, n: rng.chisquare(1, n) - 1}],
+    ids=["normal", "unequal", "skewed"],
+)
+def test_a_constant_variance_does_not_warn(errors):
+    for seed in range(4):
+        assert not messages(model(scaled_errors(300, 5, seed, **errors), "qml"))
+
+
+def test_a_significant_but_small_change_does_not_warn():
+    assert not messages(model(scaled_errors(40_000, 4, growth=0.985), "qml"))
+
+
+def test_a_pooled_regression_needs_no_constant_variance():
+    assert not messages(model(scaled_errors(500, 5, growth=0.7), "qml", n_factors=0))
+
+
+def test_a_zero_factor_warns_even_where_it_is_estimated_loosely():
+    """The first period has few instruments, so its factor's estimate may lie far from zero."""
+    factors = FACTORS.copy()
+    factors[1] = 0
+    factors[np.arange(-3, 1)] *= 0.2  # which makes those instruments weak
+    for seed in range(10):
+        seen = messages(model(panel(200, 4, seed=seed, factors=factors), "qd", "y ~ L.y + pred(x)"))
+        assert any("near singular" in message and "'fivu'" in message for message in seen)
