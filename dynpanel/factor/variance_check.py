@@ -70,10 +70,7 @@ def _pvalue(wider: FactorLikelihood, params: Array, b: Array, clusters: Clusters
     robust_cov = clusters.outer(scores)
     robust, df = quadratic_form(total, robust_cov)
 
-    normal_cov = -d.T @ hessian @ d
-    if not df or (np.linalg.eigvalsh(normal_cov) <= 0).any():
-        # One variance is so far from the truth that the wider likelihood is not concave there.
-        return float(special.chdtrc(df, robust))
+    normal_cov = d.T @ derivatives.information @ d
     kurtosis_factor = np.trace(inverse(normal_cov) @ robust_cov) / len(total)
     pooled, _ = quadratic_form(total, kurtosis_factor * normal_cov)
     return float(special.chdtrc(df, min(robust, pooled)))
