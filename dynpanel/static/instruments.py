@@ -65,7 +65,12 @@ def own_instruments(design: Design, section: CrossSection) -> Array:
     outside = _outside(design)
     if not outside:
         return own
-    means, _ = entity_means(design, outside, section.counts)
+    if any(len(column.values) > 1 for column in outside):
+        means, _ = entity_means(design, outside, section.counts)
+    else:  # each is its own mean
+        means = design.partitions.collect(
+            lambda part: part.stack(outside, (part.counts > 0)[None])[:, 0].T
+        )
     return np.column_stack([own, means])
 
 
