@@ -60,16 +60,10 @@ def first_order(data):
 def initial_values(data):
     system, difference = (model(m, data).fit() for m in (dp.SystemGMM, dp.DifferenceGMM))
     levels = system.diff_hansen_test().loc["all level instruments"]
-    blocks = system.instruments.query("equation == 'level'").index.drop("intercept")
-    corrected = system.diff_hansen_test(list(blocks), corrected=True)
-    plain = dp.hausman_test(system, difference, corrected=False)
     return {
         "Hansen, system": system.hansen_test().pvalue,
         "Difference-in-Hansen, all level instruments": levels["pvalue"],
-        "Difference-in-Hansen, `corrected=True`": corrected["pvalue"].iloc[0],
         "`difference_test`, system and difference": dp.difference_test(system, difference).pvalue,
-        "`hausman_test`, system and difference": dp.hausman_test(system, difference).pvalue,
-        "`hausman_test`, `corrected=False`": plain.pvalue,
     }
 
 

@@ -1,11 +1,9 @@
 """Size and power of the Hausman test at 5%. Run as ``python -m docs.studies.hausman_size``.
 
-The first table contrasts system GMM with the first stage of `TwoStage`, which lacks one of its
-restrictions. Under the alternative the entity effect holds part of g, and so is correlated with x1.
-The second has the size of the tests of the level instruments, in designs that are hard for them.
+It contrasts system GMM with the first stage of `TwoStage`, which lacks one of its restrictions.
+Under the alternative the entity effect holds part of g, and so is correlated with x1.
 """
 
-import time
 import warnings
 
 import numpy as np
@@ -14,9 +12,7 @@ import dynpanel as dp
 from tests.panels import KEYS, simulate
 
 FORMULA = "y ~ L.y + x + pred(p) + uncorr(x1) | f + corr(g) | iv(z)"
-DYNAMIC = "y ~ L.y + x + x1 + pred(p)"
 REPLICATIONS = 200
-HARD = [(50, 5, 0.5), (100, 5, 0.5), (100, 5, 0.8), (100, 7, 0.5)]  # entities, periods, lambda
 
 
 def rejections(n, collapse, seed):
@@ -32,32 +28,10 @@ def rejections(n, collapse, seed):
     return found
 
 
-def level_rejections(n, periods, lam, seed):
-    """Return whether the tests of valid level instruments reject. The effect includes f and g."""
-    data = simulate(n, periods, seed, lam)
-    system, difference = (
-        model.from_formula(DYNAMIC, data, **KEYS).fit()
-        for model in (dp.SystemGMM, dp.DifferenceGMM)
-    )
-    blocks = list(system.instruments.query("equation == 'level'").index.drop("intercept"))
-    pvalues = [dp.hausman_test(system, difference, corrected=c).pvalue for c in (None, False)]
-    for corrected in (True, False):
-        pvalues.append(system.diff_hansen_test(blocks, corrected=corrected)["pvalue"].iloc[0])
-    return np.array(pvalues) < 0.05
-
-
-def percent(function, *design):
-    draws = [function(*design, seed) for seed in range(REPLICATIONS)]
-    return (100 * np.mean(draws, axis=0)).round(1)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dp.DynpanelWarning)
     print("entities, collapse, [size, then power, with corrected None, False and True]")
     for n in (100, 1000):
         for collapse in (False, True):
-            print(n, collapse, percent(rejections, n, collapse), flush=True)
-    print("entities, periods, lambda, [Hausman, uncorrected, difference-in-Hansen, uncorrected]")
-    for design in HARD:
-        print(*design, percent(level_rejections, *design), flush=True)
-    print(f"{time.process_time() / 60:.1f} CPU minutes")
+            draws = [rejections(n, collapse, seed) for seed in range(REPLICATIONS)]
+            print(n, collapse, (100 * np.mean(draws, axis=0)).round(1), flush=True)

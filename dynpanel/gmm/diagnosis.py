@@ -12,7 +12,7 @@ from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.blocks import InstrumentBlock
 from dynpanel.gmm.spec_tests import ALL_LEVELS, FittedGMM
-from dynpanel.gmm.strength import rank_tests
+from dynpanel.gmm.strength import instrumented, rank_tests
 from dynpanel.inference import chi2_test
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
@@ -21,6 +21,10 @@ from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis, Finding, finding
 
 # Diagnoses that version 0.1 pickled name these two in this module.
 __all__ = ["Diagnosis", "Finding", "gmm_findings"]
+
+# Each regressor's own test costs up to half a fit. Beyond this many they are made only to explain
+# a joint test that fails.
+_FEW_REGRESSORS = 4
 
 
 def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
@@ -127,7 +131,11 @@ def _count(fitted: FittedGMM, y: str) -> Finding:
 
 def _identification(fitted: FittedGMM, strengthen: str) -> Iterator[Finding]:
     """Judge the coefficients together, and name the regressors that lack relevant instruments."""
-    joint, by_regressor = rank_tests(fitted)
+    places = instrumented(fitted)
+    is_many = len(places) > _FEW_REGRESSORS
+    joint, by_regressor = rank_tests(fitted, {} if is_many else places)
+    if is_many and joint.pvalue >= LEVEL:
+        joint, by_regressor = rank_tests(fitted, places)
     yield of_test(
         replace(joint, name="Underidentification test"),
         "By Kleibergen and Paap's test the instruments are related to the regressors, though they "

@@ -2,7 +2,7 @@
 
 Each test asks whether a combination ``u = Xv`` of the regressors is uncorrelated with all the
 instruments. Its statistic is Hansen's, for a regression of u on the remaining directions of X with
-the model's linear instruments (Windmeijer 2024). The tests differ in how they choose v:
+the model's linear instruments. The tests differ in how they choose v:
 
 - Kleibergen and Paap (2006) take the least canonical correlation of X with the instruments.
 - Sanderson and Windmeijer (2016) take one regressor, less its 2SLS fit on the others.
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._linalg import inverse_root
-from dynpanel._typing import Array
+from dynpanel._typing import Array, Mask
 from dynpanel.core.fit import ONE_WAY_ONLY
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.formula.spec import Role
@@ -130,8 +130,8 @@ def _regressor_products(matrices: Matrices, layout: Layout, regressors: list[int
     return flat @ flat.T
 
 
-def _backward_deviations(differences: Array, exists: Array) -> Array:
-    """Return ``(DD')^-1/2 Dx``: each value less the mean of its run so far, at unit variance."""
+def _backward_deviations(differences: Array, exists: Mask) -> Array:
+    """Return whitened differences: each value less the mean of its run so far, at unit variance."""
     deviations = np.empty_like(differences)
     n_earlier = np.zeros(exists.shape[1])
     total = np.zeros_like(differences[:, 0])  # n_earlier times the deviation
@@ -142,7 +142,7 @@ def _backward_deviations(differences: Array, exists: Array) -> Array:
     return deviations
 
 
-def _instrumented(fitted: FittedGMM) -> dict[str, int]:
+def instrumented(fitted: FittedGMM) -> dict[str, int]:
     """Return the places of the regressors that are not their own instruments, by name."""
     given = fitted.equations.given_variables
     places = {}
@@ -179,10 +179,9 @@ def _as_tests(
     return RankTests(test("Kleibergen-Paap test", "the coefficients", statistics[0]), by_regressor)
 
 
-def rank_tests(fitted: FittedGMM) -> RankTests:
-    """Return the joint test, and that of each instrumented regressor."""
+def rank_tests(fitted: FittedGMM, places: dict[str, int]) -> RankTests:
+    """Return the joint test, and that of each of these regressors."""
     stage = _FirstStage(fitted)
-    places = _instrumented(fitted)
     regressions = [stage.weakest(), *map(stage.conditional, places.values())]
     return _as_tests(fitted, stage, list(places), stage.criteria(regressions))
 
@@ -190,7 +189,7 @@ def rank_tests(fitted: FittedGMM) -> RankTests:
 def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:
     """Return the table of `GMMResults.instrument_strength`."""
     stage = _FirstStage(fitted)
-    places = _instrumented(fitted)
+    places = instrumented(fitted)
     regressions = [stage.weakest(), *map(stage.conditional, places.values())]
     criteria = stage.criteria([*regressions, *map(stage.unexplained, regressions)])
     score, wald = np.split(criteria, 2)

@@ -92,6 +92,21 @@ def test_the_regressor_without_relevant_instruments_is_named():
     assert row["status"] == "warning" and "unrelated to noise (p" in row["finding"]
 
 
+def test_many_regressors_are_tested_singly_only_if_the_joint_test_fails():
+    """With an irrelevant regressor the joint test still passes by chance in 5% of the draws."""
+    data = simulate(500)
+    formula = "y ~ L.y + pred(x + x1 + p + L.x)"
+    tables = [model_of(formula, data, False, collapse=True).fit().diagnose().table]
+    for noise in np.random.default_rng(1).normal(size=(3, len(data))):
+        model = model_of(f"{formula} + endog(w)", data.assign(w=noise), False, collapse=True)
+        tables.append(model.fit().diagnose().table)
+    fails = [table.loc["Underidentification test", "status"] == "warning" for table in tables]
+    assert not fails[0] and any(fails)
+    for table, has_failed in zip(tables, fails, strict=True):
+        assert ("Instruments by regressor" in table.index) == has_failed
+        assert not has_failed or "w (p" in table.loc["Instruments by regressor", "finding"]
+
+
 def test_the_rows_are_the_instrumented_regressors():
     formula = "y ~ L.y + x + uncorr(x1) + p | f + corr(g) | gmm(p, lags=(1, 2))"
     table = model_of(formula, GAPS, True, collapse=True).fit().instrument_strength()
