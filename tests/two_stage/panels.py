@@ -1,4 +1,4 @@
-"""A panel for which every first stage is correctly specified."""
+"""A panel for which every first stage is correctly specified, and two that need more care."""
 
 import numpy as np
 import pandas as pd
@@ -40,3 +40,32 @@ def case(first_stage, n):
 
     truth = pd.Series({"L.y": 0.5, "x": 1, "x1": 0.5, "Intercept": 0, "f": 1, "g": 0.5})
     return exogenous_panel(n, lam=0.5 * bool(lag)), fit, truth
+
+
+def country_pairs(rng, countries=40, periods=5, country_sd=0.5):
+    """Return y = 0.4 L.y + x + f + effect + error, where each term has a part of either country."""
+
+    def draw():
+        exporter, importer = country_sd * rng.normal(size=(2, countries))
+        return (exporter[:, None] + importer + rng.normal(size=(countries,) * 2)).ravel()
+
+    f, effect = draw(), draw()
+    y, rows = (f + effect) / 0.6, []
+    for _ in range(10 + periods):
+        x = draw()
+        y = 0.4 * y + x + f + effect + draw()
+        rows.append((y, x, f))
+    year, pair = np.indices((periods, countries**2)).reshape(2, -1)
+    data = pd.DataFrame(np.hstack(rows[10:]).T, columns=["y", "x", "f"])
+    return data.assign(id=pair, year=year, exporter=pair // countries, importer=pair % countries)
+
+
+def oversampled(rng, n=400, periods=4):
+    """Return a sample in which half have slopes of 2, not 1. In the population a fifth do."""
+    steep = np.arange(n) % 2
+    f, effect = rng.normal(size=(2, n))
+    x = rng.normal(size=(periods, n))
+    y = (1 + steep) * (x + f) + effect + rng.normal(size=x.shape)
+    year, entity = np.indices(x.shape).reshape(2, -1)
+    columns = {"y": y.ravel(), "x": x.ravel(), "f": f[entity], "w": 4 - 3 * steep[entity]}
+    return pd.DataFrame(columns).assign(id=entity, year=year)
