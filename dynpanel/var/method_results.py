@@ -17,7 +17,8 @@ from dynpanel.gmm.blocks import instruments_table
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.diagnosis import Diagnosis
+from dynpanel.postestimation.confidence_sets import PersistenceCheck
+from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 from dynpanel.qml.estimate import STATIONARITY, stationarity_test
@@ -65,6 +66,10 @@ class MethodResults(PanelVARResults):
     def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
         """Return the method's doubly corrected influence function, for `hausman_test`."""
         return self._inner.corrected_influence(names)
+
+    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
+        """Return what a robust confidence set says of the persistence of a single response."""
+        return self._inner.persistence_check(alpha)
 
     def summary_facts(self) -> Facts:
         return super().summary_facts() + self._inner.summary_facts()

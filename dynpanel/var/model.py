@@ -146,6 +146,13 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         return self.estimator
 
     @property
+    def equation(self) -> SecondEquation:
+        """The second stage's equation, which its confidence sets read."""
+        if not isinstance(self.estimator, SecondEquation):
+            raise AttributeError("Only a VAR with time-invariant regressors has a second stage.")
+        return self.estimator
+
+    @property
     def explicit_formula(self) -> str:
         """The formula with its ranges expanded and every role and instrument written out."""
         if isinstance(self.estimator, Equations):

@@ -335,3 +335,12 @@ def test_a_correction_warns_if_the_variance_changes(method, growth, recwarn):
     messages = [str(w.message) for w in recwarn if "changes over time" in str(w.message)]
     assert len(messages) == (growth != 1)
     assert all(method in text and text in res.summary_notes() for text in messages)
+
+
+def test_one_response_has_the_confidence_sets_of_two_stage():
+    data, formula = simulate(), "a ~ L.a | f"
+    ours = fit(data, "difference", formula)
+    theirs = dp.TwoStage.from_formula(formula, data, **KEYS, first_stage="difference").fit()
+    for term in ("L.a", "f"):
+        assert_allclose(*(res.confidence_set(term).intervals for res in (ours, theirs)))
+    assert ours.persistence_check().notes == theirs.persistence_check().notes
