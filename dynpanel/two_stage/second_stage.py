@@ -25,9 +25,10 @@ from dynpanel.core.linear_iv import LinearIV, linear_iv
 from dynpanel.core.moments import MomentCovariance, root_among
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.homoskedastic import check_definite
+from dynpanel.gmm.layout import Matrices
 from dynpanel.gmm.problem import Problem
 from dynpanel.panel.clusters import Clusters
-from dynpanel.panel.partitions import Partition, Partitions
+from dynpanel.panel.partitions import Partition, Partitions, Scattered
 from dynpanel.two_stage.first_stage import FirstStage
 
 
@@ -123,7 +124,7 @@ def estimate_second_stage(
     """Estimate gamma by 2SLS, and perhaps again under the weighting matrix ``Xi^-1``."""
     first = moments.first
     if second_step is not None and second_step.centres is not None:
-        first.influence.collect()  # the correction reads it twice for each parameter
+        first.influence.collect()  # the correction needs all its rows
     two_sls = moments.regress(moments.problem.root)
     params = moments.params(two_sls.params)
     error = _error(moments, params, two_sls.moments_to_params)
@@ -136,8 +137,7 @@ def estimate_second_stage(
     hansen = efficient.criterion if efficient.is_identified else np.nan  # equation (27)
 
     if second_step is not None:
-        widths = np.sqrt(np.abs(np.diag(products.error)))
-        params, error = _second_step(moments, error, widths, informative, second_step, clusters)
+        params, error = _second_step(moments, error, informative, second_step, clusters)
         products = _products(moments, error, moments.s, clusters)
     return SecondStage(
         params=params,
@@ -202,29 +202,21 @@ def _informative(products: _Products, n_clusters: int) -> Codes:
 def _second_step(
     moments: SecondMoments,
     start: _Error,
-    widths: Array,
     informative: Codes,
     step: SecondStep,
     clusters: Clusters,
 ) -> tuple[Array, _Error]:
-    """Return the estimate under ``Xi^-1``, and its error. ``widths`` are the parameters' scales.
+    """Return the estimate under ``Xi^-1``, and its error.
 
     Xi is taken at the 2SLS estimate. Centring W in it changes only the intercept, which would
     otherwise take up the means of W times a revision of theta that is never made.
     """
     first = moments.first
     s = moments.s if step.centres is None else moments.s - moments.zf @ step.centres
-
-    def xi_at(params: Array) -> Array:
-        products = _products(moments, replace(start, at=params), s, clusters)
-        xi = carry_covariance(products.v, s, first.cov, products.psi)
-        if step.homoskedastic is None:
-            return xi
-        homoskedastic = first.small_factor * step.homoskedastic.covariance(params, clusters)
-        return xi - products.m + homoskedastic
-
-    xi = xi_at(start.at)
+    products = _products(moments, start, s, clusters)
+    xi = carry_covariance(products.v, s, first.cov, products.psi)
     if step.homoskedastic is not None:
+        xi += first.small_factor * step.homoskedastic.covariance(start.at, clusters) - products.m
         check_definite(xi[np.ix_(informative, informative)], "second_homoskedastic")
     root = root_among(xi, informative)
     efficient = moments.regress(root)
@@ -238,12 +230,38 @@ def _second_step(
         return params, _error(moments, params, b)
 
     # Windmeijer (2005): the error gains D times that of the start, with D = -B d(Xi q)/dparams'.
-    # Xi is quadratic in the parameters, so a central difference of any width is exact.
     q = root.T @ (root @ moments.problem.moments.total(params))
+    of_m = step.homoskedastic or moments.problem.moments
+    left, right = of_m.covariance_slope(start.at, q, clusters)
+    slope = left + right - _cross_slope(moments, start.at, s, q, clusters)
     d = np.zeros((len(params), len(params)))
-    for k in np.flatnonzero(widths):
-        shift = widths[k] * np.eye(len(params))[k]
-        slope = (xi_at(start.at + shift) - xi_at(start.at - shift)) / (2 * widths[k])
-        d[moments.is_gamma, k] = -b @ slope @ q
+    d[moments.is_gamma] = -first.small_factor * b @ slope
     plain = _error(moments, start.at, b)
     return params, replace(plain, a=plain.a + d @ start.a, j=plain.j + d @ start.j)
+
+
+def _cross_slope(
+    moments: SecondMoments, at: Array, s: Array, q: Array, clusters: Clusters
+) -> Array:
+    """Return the slope of ``sum (m u' + u m') q``, where ``u = S psi``. There is one response.
+
+    With J the Jacobian of m, it is ``sum J (u'q) + sum u (q'J)``, over the clusters.
+    """
+    raw = moments.problem.raw
+    counted = moments.problem.matrix
+    layout = raw.layout
+    psi = moments.first.influence.collect()
+    u_q = clusters.sums(psi @ (s.T @ q))
+    if clusters.codes is not None:
+        u_q = u_q[clusters.codes]
+
+    def j_u_q(matrices: Matrices) -> Scattered:
+        zx = matrices.cross(matrices.data * u_q[matrices.part.entities])[:, raw.regressors]
+        return Scattered((raw.size, len(at)), raw.places(matrices), -zx)
+
+    def q_j(part: Partition) -> Array:
+        return raw.times_q(layout.matrices(part), at, counted.T @ q)[1:].T
+
+    left = counted @ np.asarray(layout.sum(j_u_q))
+    right = s @ clusters.outer(psi, layout.partitions.collect(q_j))
+    return left + right

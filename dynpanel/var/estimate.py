@@ -22,7 +22,7 @@ from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations
 from dynpanel.qml.estimate import VAR_REMEDY, estimate_transformed
 from dynpanel.qml.projection import Projection
 from dynpanel.qml.runs import Runs, find_patterns, longest_runs
-from dynpanel.qml.variance_check import Residuals, check_residuals
+from dynpanel.qml.variance_check import Residuals, VarianceCheck, check_residuals
 from dynpanel.var.lags import lag_columns_of, lag_params
 from dynpanel.var.least_squares import LeastSquaresFit, fit_least_squares
 from dynpanel.var.methods import METHODS
@@ -141,17 +141,24 @@ def estimate_least_squares(model: LeastSquares, cov_options: CovarianceOptions) 
         df_resid = max(n_rows - len(design.columns), 1)
         cov_model = np.kron(sigma * n_rows / df_resid, inverse(fit.regressor_gram))
     notes = []
+    cov_robust = None
     if not fit.solved:
         notes = warn_all([_NO_FIXED_POINT], ConvergenceWarning)
     elif method.needs_constant_variance:
-        notes = _changing_variance(model, fit, cov_options.clusters)
+        notes, cov_robust = _check_variance(model, fit, cov_options.clusters)
     nobs = n_rows if differenced else int(design.usable.sum())
     return Estimate(
-        fit.params, cov_model, fit.influence, nobs, converged=fit.solved, notes=tuple(notes)
+        fit.params,
+        cov_model,
+        fit.influence,
+        nobs,
+        cov_robust,
+        converged=fit.solved,
+        notes=tuple(notes),
     )
 
 
-def _changing_variance(model: LeastSquares, fit: LeastSquaresFit, clusters: Clusters) -> list[str]:
+def _check_variance(model: LeastSquares, fit: LeastSquaresFit, clusters: Clusters) -> VarianceCheck:
     """Check for a constant variance as the likelihood does, on each entity's longest run."""
     design = replace(model.design, usable=longest_runs(model.design.usable))
     m = len(design.responses)
@@ -175,4 +182,4 @@ def _changing_variance(model: LeastSquares, fit: LeastSquaresFit, clusters: Clus
     )
     names = [column.name for column in design.responses]
     estimator = f"The method {model.method!r}"
-    return check_residuals(residuals, names, clusters, estimator, VAR_REMEDY).problems
+    return check_residuals(residuals, names, clusters, estimator, VAR_REMEDY)

@@ -69,7 +69,7 @@ def gram(left: Array, right: Array) -> Array:
 
 def products(left: Array, right: Array) -> Array:
     """Return each entity's part in `gram`, entities first."""
-    return np.einsum("atn,btn->nab", left, right)
+    return np.einsum("atn,btn->abn", left, right).transpose(2, 0, 1)
 
 
 def residual_covariance(design: Design, params: Array, transform: Transform) -> ResidualCovariance:
