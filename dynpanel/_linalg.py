@@ -7,7 +7,6 @@ spin against each other when calls alternate between them.
 from functools import cache
 
 import numpy as np
-from scipy import sparse
 
 from dynpanel._typing import Array, Codes
 
@@ -135,17 +134,3 @@ def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:
 def column_rank(matrix: Array) -> int:
     """Return the rank that `left_inverse` finds. An empty matrix has none."""
     return left_inverse(matrix)[1] if matrix.size else 0
-
-
-def cluster_sums(values: Array, clusters: Codes | None) -> Array:
-    """Add up the entities (the first axis) of each cluster. None leaves each on its own."""
-    if clusters is None:
-        return values
-    n = len(clusters)
-    return sparse.csc_array((np.ones(n), clusters, np.arange(n + 1))) @ values
-
-
-def outer_sum(values: Array, clusters: Codes | None = None) -> Array:
-    """Return the sum over clusters of ``v v'``, where ``v`` adds up a cluster's rows."""
-    sums = cluster_sums(values, clusters)
-    return sums.T @ sums

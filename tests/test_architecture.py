@@ -36,7 +36,7 @@ BY_NAME = {"getattr", "hasattr", "setattr", "delattr"}
 # Other packages' names: those of named tuples are public, and the rest have no public form.
 FOREIGN_NAMES = {"_replace", "_fields", "_asdict", "_make", "_getframe", "_cov_type"}
 # How a rotating panel is laid out. Outside panel/, rows have periods and nothing more.
-LAYOUT = {"offsets", "cohorts", "chunks", "CHUNK", "index.period"}
+LAYOUT = {"offsets", "cohorts", "index.period"}
 
 
 def name_of(path):

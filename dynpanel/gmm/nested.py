@@ -27,8 +27,8 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     more, or restricts its coefficients. Each has its own weight, so the difference can be
     negative, and then there is no test. `GMMResults.diff_hansen_test` never is.
 
-    A system first stage is not nested in the one-stage fit, since its level errors hold part 2.
-    In its place stands the one-stage fit whose part 2 is exactly identified.
+    A system first stage is not nested in the one-stage fit, since its level errors hold the
+    time-invariant regressors. In its place stands the one-stage fit that identifies those exactly.
 
     Parameters
     ----------

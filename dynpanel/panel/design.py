@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,6 @@ from dynpanel.panel.partitions import Partition, Partitions, partitions_of
 from dynpanel.panel.transforms import Transform, clear
 from dynpanel.panel.weights import Weights
 
-CHUNK = 1000  # entities handled at a time, so that their arrays stay in the processor's cache
 OUTSIDE = "outside the subset"  # the first reason for leaving rows out
 _NO_PART = 1e-6  # a regressor with a smaller share in a collinear one is not named
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
@@ -127,15 +126,13 @@ class Design:
         n_responses = len(self.responses)
         return np.hstack([np.eye(n_responses), -params.reshape(n_responses, -1)])
 
-    def chunks(self) -> Iterator[slice]:
-        """Yield the entities a few thousand at a time, never across two cohorts."""
-        for _, cohort in self.index.cohorts:
-            for start in range(cohort.start, cohort.stop, CHUNK):
-                yield slice(start, min(start + CHUNK, cohort.stop))
-
-    def stack(self, columns: Sequence[Column], entities: slice = slice(None)) -> Array:
+    def stack(self, columns: Sequence[Column]) -> Array:
         """Return columns by periods by entities, with zeros outside the usable rows."""
-        return stack([column.values for column in columns], self.usable, entities)
+        stacked = np.empty((len(columns), *self.usable.shape))
+        for target, column in zip(stacked, columns, strict=True):
+            target[:] = column.values
+        clear(stacked, self.usable)
+        return stacked
 
     def as_given(self, column: Column) -> Column:
         """Return a column with any absorbed effects put back."""
@@ -265,18 +262,6 @@ class Design:
     def too_few_periods(self, needed: int, purpose: str) -> PanelDataError:
         """Return the error for a panel in which no entity has enough usable periods."""
         return too_few_periods(self.panel, self.stages, needed, purpose)
-
-
-def stack(
-    arrays: Sequence[Array], keep: Mask, entities: slice = slice(None), out: Array | None = None
-) -> Array:
-    """Return arrays by periods by entities, with zeros where ``keep`` is false."""
-    keep = keep[:, entities]
-    stacked = np.empty((len(arrays), *keep.shape)) if out is None else out
-    for target, values in zip(stacked, arrays, strict=True):
-        target[:] = values[:, entities] if values.shape[1] > 1 else values
-    clear(stacked, keep)
-    return stacked
 
 
 def too_few_periods(
