@@ -75,7 +75,8 @@ def _cell_effects(effects: CellEffects, source: Source, complete: Mask) -> Array
     group = np.append(pd.Index(effects.groups).get_indexer(list(groups.levels or ())), -1)
     period = np.append(pd.Index(effects.periods).get_indexer(labels), -1)
     known = np.pad(effects.values, (0, 1), constant_values=np.nan)
-    values = known[period[np.minimum(index.period, len(labels))], group[groups.array]]
+    dates = index.period_of(*np.indices(index.shape, sparse=True))
+    values = known[period[np.minimum(dates, len(labels))], group[groups.array]]
     unknown = complete & np.isnan(values)
     if unknown.any():
         raise PanelDataError(
