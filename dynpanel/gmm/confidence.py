@@ -15,19 +15,23 @@ from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.set_targets import Target, persistence, read_target
 
 MOST_UNASKED = 1000  # instruments; with more, the set takes longer than a summary should
+_ROUNDING = 1e-24  # in the moments' variance, as a share of the response's explained squares
 _INVALID = "Hansen's test rejects, and the set too needs valid instruments: mend those first."
 
 
 def k_test(moments: WhitenedMoments, target: Target, n_clusters: int) -> KTest:
     """Make the one pass over the data."""
+    no_variance = IdentificationError(
+        f"There is no confidence set for {target.name}: the moments that bear on it have no "
+        "variance, as when the model fits exactly."
+    )
     try:
         pencil = moment_pencil(moments, target.combinations, target.centre)
+        if np.trace(pencil.products[0, 0]) <= _ROUNDING * (moments.constant @ moments.constant):
+            raise no_variance
         return KTest.of(pencil, target.numerator, target.denominator, n_clusters)
     except np.linalg.LinAlgError:
-        raise IdentificationError(
-            f"There is no confidence set for {target.name}: the moments that bear on it have no "
-            "variance, as when the model fits exactly."
-        ) from None
+        raise no_variance from None
 
 
 def require_set(fit: Fit, details: GMMDetails) -> None:

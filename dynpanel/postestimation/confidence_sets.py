@@ -179,8 +179,9 @@ class ConfidenceSet:
         half = self.wald_interval[1] - self.estimate
         wald = ax.errorbar(self.estimate, self.alpha, xerr=half, fmt="o", color="C1", capsize=4)
         handles[f"Estimate and {self._level} Wald interval"] = wald
-        ax.set(xlim=values[[0, -1]], ylim=(0, 1.02), xlabel=literal(self.term), ylabel="p-value")
-        add_legend(ax, list(handles.values()), list(handles))
+        ax.set(xlim=values[[0, -1]], xlabel=literal(self.term), ylabel="p-value")
+        ax.set(yticks=np.linspace(0, 1, 6), ylim=(0, 1.3))  # with room for the legend
+        add_legend(ax, list(handles.values()), list(handles), loc="upper right")
         return ax.figure
 
     def _plotted_values(self, limits: Any) -> Array:

@@ -224,6 +224,15 @@ def test_fits_that_have_no_set_are_refused_by_name():
     assert "no identification-robust confidence set" in words(fits["two-way"].summary())
 
 
+def test_an_exact_fit_has_a_summary_but_no_set():
+    data = simulate()
+    data["y"] = data.groupby("id")["x"].cumsum()
+    res = model_of("y ~ L.y + x", data, False).fit(steps=1)
+    assert "There is no confidence set" in words(res.summary())
+    with pytest.raises(dp.IdentificationError, match="fits exactly"):
+        res.confidence_set()
+
+
 def test_a_summary_does_not_wait_for_very_many_instruments(strong, monkeypatch):
     monkeypatch.setattr(confidence, "MOST_UNASKED", 10)
     assert "is not checked" in words(strong.summary())
