@@ -18,7 +18,7 @@ import pandas as pd
 import dynpanel as dp
 
 TABLE = Path(__file__).with_suffix(".csv")
-ROUND = 50  # samples of each design
+ROUND = 25  # samples of each design
 SHIFT = 0.2  # power is against the persistence less this
 BURN_IN = 60
 

@@ -86,10 +86,9 @@ class MomentPencil(Record):
         d = tangents @ (self.totals - w @ (self.products @ q))
         return Score(float(g @ q), d @ q, d @ solve(d.T))
 
-    def information(self) -> Array:
-        """Return ``J'S^-1 J`` of the directions, at the first term."""
-        jacobian = self.totals[1:].T
-        return jacobian.T @ self._inverse(np.eye(len(self.totals))[0])(jacobian)
+    def weighted_totals(self, w: Array) -> Array:
+        """Return the matrix of the GMM criterion whose weighting matrix is fixed at ``S(w)^-1``."""
+        return self.totals @ self._inverse(w)(self.totals.T)
 
     @cached_property
     def _flat(self) -> Array:

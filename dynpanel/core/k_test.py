@@ -3,7 +3,9 @@
 A linear combination is the ratio whose denominator is ``w_0``. A long-run effect has one less the
 persistence there. Either way a value is a linear restriction on w: it leaves one point if the
 pencil has one direction, and a line if it has two. K is taken where the criterion is least on that
-line (Kleibergen 2005), and is chi-squared with one degree of freedom.
+line (Kleibergen 2005), and is chi-squared with one degree of freedom. If the persistence is weakly
+identified even on the line, the least minimum is often not the true one. So K is also taken at any
+other minimum that is nearly as low, and the smallest counts.
 
 K is a squared slope, so it also vanishes at the criterion's maxima. To keep those out, a value must
 also pass the test of the criterion itself, at a small share of the significance level.
@@ -27,9 +29,14 @@ from dynpanel.core.k_statistic import MomentPencil
 
 _GRID = np.linspace(-math.pi / 2, math.pi / 2, 49).tolist()  # of the values' angles
 _SCAN = np.linspace(0, math.pi, 16, endpoint=False)  # the starts of the search along a line
+_GMM_STEPS = 3  # further starts
+_FIRST_STEP = 0.02  # of the descent from a start
+_MOST_STEPS = 40  # enough to go round the line
 _SPREAD = 6.0  # half of either grid lies within this many standard errors of the estimate
 _CRITERION_SHARE = 0.1  # of the significance level
-_TOLERANCE = 1e-10  # of an angle
+_RIVAL = 10.83  # the 0.1% point of chi2(1): a minimum so close to the least may be the true one
+_TOLERANCE = 1e-10  # of a value's angle
+_TURN_TOLERANCE = 1e-8  # of an angle along a line
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,8 @@ class KTest(Record):
     def of(pencil: MomentPencil, numerator: Array, denominator: Array, n_clusters: int) -> "KTest":
         """Return the test with its directions measured in standard errors, as the grids need."""
         weights = np.eye(len(numerator))
-        weights[1:, 1:] = _SPREAD * np.linalg.inv(np.linalg.cholesky(pencil.information()))
+        information = pencil.weighted_totals(weights[0])[1:, 1:]
+        weights[1:, 1:] = _SPREAD * np.linalg.inv(np.linalg.cholesky(information))
         return KTest(
             pencil.combined(weights), weights @ numerator, weights @ denominator, n_clusters
         )
@@ -137,9 +145,16 @@ class KTest(Record):
         return np.cross(*self._axes)
 
     def _along_line(self, start: Array, rising: Array) -> Point:
-        """Test the line through ``start`` and the pivot, where its criterion is least."""
+        """Test the line through ``start`` and the pivot, at the most favourable low minimum."""
         line = np.array([start, self._pivot])
-        turn = _least_on_line(self.pencil.combined(line))
+        turns = _minima_on_line(self.pencil.combined(line), line[:, 0])
+        points = [self._at_minimum(line, turn, rising) for turn in turns]
+        least = min(point.criterion for point in points)
+        rivals = [point.z for point in points if point.criterion <= least + _RIVAL]
+        return Point(least, min(rivals, key=abs))
+
+    def _at_minimum(self, line: Array, turn: float, rising: Array) -> Point:
+        """Test the slope across the line, less its regression on the slope along it."""
         w, along = _frame(turn) @ line
         score = self.pencil.score(w, np.array([along, rising]))
         (free, shared), (_, own) = score.information
@@ -209,18 +224,38 @@ def _standardised(gradient: float, variance: float) -> float:
     return float(gradient / math.sqrt(variance)) if variance > 0 else 0.0
 
 
-def _least_on_line(line: MomentPencil) -> float:
-    """Return the angle t at which the criterion of ``w = (cos t, sin t)`` is least."""
+def _minima_on_line(line: MomentPencil, first_entries: Array) -> list[float]:
+    """Return the angles t at which the criterion of ``w = (cos t, sin t)`` has its low minima.
+
+    ``first_entries`` turn w into its ``w_0``. The criterion's valley is narrow where the residuals
+    are small, and a scan can step over it. The steps of iterated GMM fall into it.
+    """
+    heights = {turn: line.criterion(_frame(turn)[0]) for turn in _SCAN}
+    turn = min(heights, key=heights.__getitem__)
+    for _ in range(_GMM_STEPS):
+        (a, b), (_, c) = line.weighted_totals(_frame(turn)[0])
+        cos, sin = np.array([[c, -b], [-b, a]]) @ first_entries  # the inverse, but for its scale
+        turn = math.atan2(sin, cos) % math.pi
+        heights[turn] = line.criterion(_frame(turn)[0])
+
+    turns, criteria = np.transpose(sorted(heights.items()))
+    is_dip = (criteria <= np.roll(criteria, 1)) & (criteria <= np.roll(criteria, -1))
+    is_low = criteria <= criteria.min() + 2 * _RIVAL  # a start lies above its minimum
+    return [_descend(line, start) for start in turns[is_dip & is_low]]
+
+
+def _descend(line: MomentPencil, turn: float) -> float:
+    """Go downhill in growing steps until the slope turns, and find its zero."""
 
     def slope(turn: float) -> float:
         frame = _frame(turn)
         return line.score(frame[0], frame[1:]).gradient[0]
 
-    best = min(_SCAN, key=lambda turn: line.criterion(_frame(turn)[0]))
-    rises = slope(best) > 0
-    neighbour = best - _SCAN[1] if rises else best + _SCAN[1]
-    if (slope(neighbour) > 0) != rises:
-        return optimize.brentq(slope, best, neighbour, xtol=_TOLERANCE)
-    bounds = sorted([best, neighbour])
-    found = optimize.minimize_scalar(lambda turn: line.criterion(_frame(turn)[0]), bounds=bounds)
-    return float(found.x)
+    rises = slope(turn) > 0
+    step = -_FIRST_STEP if rises else _FIRST_STEP
+    for _ in range(_MOST_STEPS):
+        if (slope(turn + step) > 0) != rises:
+            return optimize.brentq(slope, turn, turn + step, xtol=_TURN_TOLERANCE)
+        turn += step
+        step = math.copysign(min(2 * abs(step), _SCAN[1] / 2), step)
+    return turn  # the criterion is flat
