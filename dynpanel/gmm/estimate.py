@@ -180,8 +180,12 @@ def _doubly_corrected(
     influence = double_correction.doubly_corrected(
         problem, h, options.steps, solution.first.params, final, cov_options.clusters
     )
+    cov = None
+    if options.steps != 1 and solution.filled is not None:
+        # The thin moments' residuals are fitted away, so their influence hides their variance.
+        cov = influence.outer(cov_options.clusters) + final.sandwich(solution.filled)
     correction = "with Hwang, Kang and Lee's double correction"
-    return replace(estimate, influence=influence, cov_robust=None, correction=correction)
+    return replace(estimate, influence=influence, cov_robust=cov, correction=correction)
 
 
 def _shortcut(

@@ -122,6 +122,16 @@ def test_an_exactly_identified_model_needs_none():
     assert_allclose(model.fit(**DOUBLE).cov_params(), model.fit().cov_params())
 
 
+def test_a_thin_period_keeps_its_variance():
+    data = simulate(300).query("year > 2000 or id == 0")
+    model = model_of(FORMULA, data, True, time_effects=True, collapse=True)
+    with pytest.warns(dp.DynpanelWarning):
+        double = model.fit(**DOUBLE).bse
+        usual = model.fit().bse
+    assert_allclose(double[["L.y", "x", "p"]], usual[["L.y", "x", "p"]], rtol=0.1)
+    assert double["Intercept"] > 1  # it rests on one error, whose standard deviation is 1
+
+
 def test_it_is_saved():
     res = model_of(FORMULA, GAPS, True, collapse=True).fit(**DOUBLE)
     reopened = pickle.loads(pickle.dumps(res))
