@@ -33,7 +33,9 @@ def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
     y = fit.responses[0].name
     lags = [column.lag for column in fit.columns if column.role is Role.RESPONSE]
     next_lag = f"L{max(lags) + 1}.{y}" if lags else f"L.{y}"
-    near_lags = f"to near lags, as in gmm({y}, lags=(2, 3)), or use fewer endog() terms."
+    has_endogenous = any(column.role is Role.ENDOGENOUS for column in fit.columns)
+    or_fewer = ", or use fewer endog() terms" if has_endogenous else ""
+    near_lags = f"to near lags, as in gmm({y}, lags=(2, 3)){or_fewer}."
     strengthen = f"Add level instruments with SystemGMM, keep {near_lags}"
     if fitted.details.options.system:
         strengthen = f"Keep {near_lags}"

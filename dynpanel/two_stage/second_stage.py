@@ -212,6 +212,11 @@ def _second_step(
     otherwise take up the means of W times a revision of theta that is never made.
     """
     first = moments.first
+    if np.isnan(first.cov).any():
+        raise IdentificationError(
+            "second_steps=2 weights by the first stage's covariance, and this first stage has "
+            "none: see its warning. Use another first stage."
+        )
     s = moments.s if step.centres is None else moments.s - moments.zf @ step.centres
     products = _products(moments, start, s, clusters)
     xi = carry_covariance(products.v, s, first.cov, products.psi)

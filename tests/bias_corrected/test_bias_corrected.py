@@ -116,7 +116,7 @@ def test_a_first_stage_without_a_root_leaves_the_second_unconverged():
     with pytest.warns(dp.ConvergenceWarning):
         res = model.fit()
     assert not res.converged and res.bse.isna().all() and res.hansen_test().reason
-    with pytest.warns(dp.ConvergenceWarning), pytest.raises(dp.DynpanelError):
+    with pytest.warns(dp.ConvergenceWarning), pytest.raises(dp.DynpanelError, match="has none"):
         model.fit(second_steps=2)
 
 
