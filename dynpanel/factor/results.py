@@ -262,7 +262,7 @@ class FactorGMMResults(FactorResults):
         >>> res.hansen_test().df
         55
         """
-        return spec_tests.hansen(self.details)
+        return self.record.qualified(spec_tests.hansen(self.details))
 
     def sargan_test(self) -> HypothesisTest:
         """Test the same by the one-step criterion, for the methods that difference the factors out.
@@ -279,7 +279,7 @@ class FactorGMMResults(FactorResults):
         >>> model.fit().sargan_test().df
         55
         """
-        return spec_tests.sargan(self.details)
+        return self.record.qualified(spec_tests.sargan(self.details))
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Return Arellano and Bond's test as unavailable, since factors are serially correlated.

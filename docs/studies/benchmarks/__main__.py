@@ -16,6 +16,7 @@ import numpy as np
 
 from docs.studies.benchmarks.jobs import JOBS, SIZES
 from docs.studies.benchmarks.peers import peers
+from docs.studies.benchmarks.workflow import STEPS
 
 ROOT = Path(__file__).resolve().parents[3]
 SCALED = {
@@ -52,10 +53,9 @@ def run(command, folder, limits, threads=1):
     return None, f"failed: {output.strip().splitlines()[-1:]}"
 
 
-def ours(name, limits, threads=1):
-    output, reason = run(
-        [sys.executable, "-m", "docs.studies.benchmarks.jobs", name], ROOT, limits, threads
-    )
+def ours(name, limits, threads=1, module="jobs"):
+    command = [sys.executable, "-m", f"docs.studies.benchmarks.{module}", name]
+    output, reason = run(command, ROOT, limits, threads)
     if output is None:
         raise SystemExit(f"{name}: {reason}")
     return json.loads(output.splitlines()[-1])
@@ -140,6 +140,21 @@ def variants(limits):
         row(name, duration(seconds), f"{seconds / base:.2f}")
 
 
+def workflow(limits):
+    header("After the fit", "step", "the fit", "with the step", "times the fit")
+    for name in STEPS:
+        report = ours(name, limits, module="workflow")
+        ratio = report["whole"] / report["fit"]
+        row(name, duration(report["fit"]), duration(report["whole"]), f"{ratio:.1f}")
+
+
+def absorbed(limits):
+    header("50 industries by 15 periods, at 20,000 entities", "job", "time", "peak GB")
+    for name in ("year_effects", "industry_effects"):
+        report = ours(name, limits)
+        row(name, duration(report["seconds"]), f"{report['gb']:.2f}")
+
+
 def scaling(limits):
     header("Growth with the entities, at 10 periods", "estimator", *(f"{size:,}" for size in SIZES))
     for key, title in SCALED.items():
@@ -148,8 +163,8 @@ def scaling(limits):
 
 
 def families(limits):
-    header("Panel VAR and factor GMM", "job", "entities x periods", "time")
-    for name in ("var_small", "var_large", "factor_small", "factor_large"):
+    header("Other families", "job", "entities x periods", "time")
+    for name in (name for name in JOBS if name.startswith(("bias_corrected", "var", "factor"))):
         row(
             name,
             f"{JOBS[name].n:,} x {JOBS[name].periods}",
@@ -166,7 +181,8 @@ def cores(limits):
 
 
 def main():
-    parts = {part.__name__: part for part in (beside_peers, variants, scaling, families, cores)}
+    every = (beside_peers, variants, workflow, absorbed, scaling, families, cores)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="python -m docs.studies.benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--pydynpd", help="the Python of an environment that has pydynpd")

@@ -104,6 +104,10 @@ def with_invariant(n, periods):
     return dynamic(n, periods).assign(f=lambda data: data["id"] % 3)
 
 
+def with_industries(n, periods):
+    return dynamic(n, periods).assign(industry=lambda data: data["id"] % 50)
+
+
 @dataclass(frozen=True)
 class Job:
     n: int
@@ -117,11 +121,13 @@ class Job:
     def data(self):
         return self.make(self.n, self.periods)
 
+    def model_of(self, data):
+        kind = getattr(dp, self.model)
+        return kind.from_formula(self.formula, data, entity="id", time="year", **self.options)
+
     def run(self, data):
         """From the DataFrame through the errors and, for GMM, Hansen's test, AR(1) and AR(2)."""
-        kind = getattr(dp, self.model)
-        model = kind.from_formula(self.formula, data, entity="id", time="year", **self.options)
-        res = model.fit(self.cov_type)
+        res = self.model_of(data).fit(self.cov_type)
         assert res.bse.notna().all() and res.converged
         first = getattr(res, "first_stage", res)
         if isinstance(first, dp.GMMResults):
@@ -143,6 +149,8 @@ JOBS = {
     "fod": Job(LARGE, 10, options={"transform": "fod"}),
     "time_effects": Job(LARGE, 10, options={"time_effects": True}),
     "two_stage": Job(LARGE, 10, with_invariant, "TwoStage", GMM.replace("| |", "| f |")),
+    "year_effects": Job(20_000, 15, with_industries, options={"time_effects": True}),
+    "industry_effects": Job(20_000, 15, with_industries, options={"time_effects": "industry"}),
     "bias_corrected_large": Job(LARGE, 10, exogenous, "BiasCorrected", "y ~ L.y + x1 + x2"),
     "bias_corrected_long": Job(150, 50, exogenous, "BiasCorrected", "y ~ L(1/4).y + x1 + x2"),
     "var_small": Job(250, 7, bivariate, "PanelVAR", "a + b ~ L.a + L.b"),
