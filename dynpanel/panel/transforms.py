@@ -43,8 +43,9 @@ def entity_means(values: Array, usable: Mask) -> Array:
     values = np.broadcast_to(values, np.broadcast_shapes(values.shape, usable.shape))
     first = values[..., usable.argmax(axis=0), np.arange(usable.shape[1])][..., None, :]
     counts = usable.sum(axis=0)
-    deviations = np.where(usable, values - first, 0).sum(axis=-2, keepdims=True)
-    return first + deviations / np.where(counts > 0, counts, np.nan)
+    deviations = values - first
+    np.copyto(deviations, 0, where=~usable)  # in place, since it is as large as the data
+    return first + deviations.sum(axis=-2, keepdims=True) / np.where(counts > 0, counts, np.nan)
 
 
 def demeaned(values: Array, usable: Mask) -> Array:
