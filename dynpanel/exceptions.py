@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -58,8 +59,17 @@ class ConvergenceWarning(DynpanelWarning):
     """An iteration stopped before it reached an optimum."""
 
 
+# If it is set, warnings go into this list, as in a task whose warnings the user could not see.
+held_warnings: ContextVar[list[tuple[str, type[DynpanelWarning]]] | None] = ContextVar(
+    "held_warnings", default=None
+)
+
+
 def warn(message: str, category: type[DynpanelWarning] = DynpanelWarning) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
+    if (held := held_warnings.get()) is not None:
+        held.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

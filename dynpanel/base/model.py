@@ -23,6 +23,8 @@ from dynpanel.formula.patsy_bridge import caller_scope
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.panel.design import Design
+from dynpanel.panel.other_libraries import is_dask
+from dynpanel.panel.remote import needs_memory, progress_of
 from dynpanel.panel.review import reviewed
 from dynpanel.panel.source import Source, read_source
 
@@ -35,7 +37,7 @@ def _explaining_memory(fit: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(fit)
     def wrapped(self: PanelModel, *args: Any, **options: Any) -> Any:
-        with _memory.explained("The fit", self._ways_to_shrink):
+        with _memory.explained("The fit", self._ways_to_shrink), progress_of(self.source):
             return fit(self, *args, **options)
 
     return wrapped
@@ -50,6 +52,7 @@ class PanelModel(Model):
 
     title: str
     _takes_presample: ClassVar[bool] = False
+    _takes_dask: ClassVar[bool] = False
     _absorbs_cells: ClassVar[bool] = False  # whether it takes time_effects="column"
     # The sampling weights that it takes: none, one for each entity, or one for each row.
     _takes_weights: ClassVar[Literal["none", "by entity", "by row"]] = "none"
@@ -115,7 +118,8 @@ class PanelModel(Model):
             ``response ~ time-varying terms | time-invariant terms | instruments``. It is run
             as code, so it must come from someone you trust.
         data : DataFrame
-            Or anything with a ``to_pandas`` method. It is not changed.
+            Or anything with a ``to_pandas`` method. It is not changed. GMM, `TwoStage`,
+            `FixedEffects`, `FixedEffectsQML` and `BiasCorrected` also take a Dask DataFrame.
         subset : array_like or str, optional
             The rows to use: a boolean for each, their labels, or a query. Lags are taken first.
         entity : str or list of str, optional
@@ -151,13 +155,21 @@ class PanelModel(Model):
         check_options(cls, options)
         scope = caller_scope(eval_env)
         with _memory.explained("Making the model", cls._ways_to_shrink):
-            source = read_source(
-                formula, data, subset, entity, time, time_effects, time_step, scope, presample
-            )
-            if weights is not None:
-                source = source.weighted_by(weights, may_vary=cls._takes_weights == "by row")
-            model = cls(source, **options)
-        model.design = reviewed(source, model.design, model.used_rows)
+            given = (formula, data, subset, entity, time, time_effects, time_step, scope, presample)
+            may_vary = cls._takes_weights == "by row"
+            if not is_dask(data):
+                source = read_source(*given)
+                if weights is not None:
+                    source = source.weighted_by(weights, may_vary)
+            elif cls._takes_dask:
+                from dynpanel.panel.dask_source import read_dask_source  # loads Dask
+
+                source = read_dask_source(*given, weights, may_vary)
+            else:
+                raise needs_memory(cls.__name__)
+            with progress_of(source):
+                model = cls(source, **options)
+                model.design = reviewed(source, model.design, model.used_rows)
         return model
 
     @classmethod
@@ -216,6 +228,7 @@ class PanelModel(Model):
     @cached_property
     def data(self) -> PandasData:
         """The usable level rows, as statsmodels holds them."""
+        self.source.require_memory("Each of endog, exog and data")
         design = self.design
         (t, entity), labels = design.index.rows(design.usable)
         endog = pd.DataFrame(

@@ -26,12 +26,17 @@ from dynpanel.postestimation.residuals import Labelled
 
 
 class PredictingResults(StoredResults[M]):
-    """Results with their residuals, which are None once the data are removed."""
+    """Results with their residuals, which are None once the data are removed.
+
+    Those of a Dask DataFrame are lazy: another, with the entity and the time as columns.
+    """
 
     def _row_results(self) -> tuple[str, ...]:
         return "resid", "fittedvalues", "entity_effects", "resid_transformed"
 
     def _keep_rows(self, name: str, compute: Callable[[Fit, Design], Labelled]) -> Labelled:
+        if self.is_remote:
+            return residuals.lazily(compute, self.record, self.live_model().design)
         return self._keep(name, lambda: compute(self.record, self.live_model().design))
 
     @property
@@ -52,10 +57,12 @@ class PredictingResults(StoredResults[M]):
     @property
     def resid_idiosyncratic(self) -> Labelled | None:
         """The residuals less their entity's mean, by entity and period."""
+        if self.is_remote:
+            return self._keep_rows("resid_idiosyncratic", residuals.idiosyncratic_residuals)
         levels = self.resid
         if levels is None:
             return None
-        return levels - self.entity_effects.reindex(levels.index.droplevel(-1)).to_numpy()
+        return residuals.less_effects(levels, self.entity_effects)
 
     @property
     def resid_transformed(self) -> Labelled:
@@ -117,10 +124,14 @@ class PredictingResults(StoredResults[M]):
             return prediction.from_regressors(self.record, exog)
         if exog is None or with_effects:
             self.require_data()
+        if exog is None and with_effects and self.is_remote:
+            return self._keep_rows("fitted_with_effects", residuals.fitted_with_effects)
         if exog is None and with_effects:
             return self.fittedvalues + (self.resid - self.resid_idiosyncratic)
         if exog is None:
             return self.fittedvalues
+        if with_effects:
+            self.require_memory("predict() with other data and entity_effects=True")
         scope = ChainMap(self.scope, caller_scope(eval_env))
         source = prediction.read_new_data(self.record, exog, scope)
         if not with_effects:
@@ -161,6 +172,7 @@ class PredictingResults(StoredResults[M]):
         >>> res.forecast(2, "last").loc[1].index.tolist()
         [1984, 1985]
         """
+        self.require_memory("forecast()")
         critical = self.critical_value(alpha)
         model = self.live_model()
         scope = model.source.scope
@@ -187,4 +199,5 @@ class PredictingResults(StoredResults[M]):
         >>> res.plot_gaps().axes[0].get_xlabel()
         'year'
         """
+        self.require_memory("plot_gaps()")
         return figures.draw_gaps(self.live_model().design, ax)

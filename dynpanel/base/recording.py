@@ -1,6 +1,7 @@
 """Make the record of a fit, and say which of its standard errors cannot be trusted."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,7 @@ def record_fit(
     if estimate.converged or not np.isnan(cov).all():  # else the estimator has said why
         doubts += _without_variance(model.param_names, estimate.params, cov)
     doubts += model.doubtful_standard_errors(cov_options) + cov_options.notes(estimate)
-    sample = design.index.order(model.sampled)
-    is_whole_grid = np.array_equal(sample, np.arange(len(model.sampled)))
-    rows = slice(None) if is_whole_grid else sample
-    return Fit(
+    fit = Fit(
         names=model.param_names,
         params=estimate.params,
         cov=cov,
@@ -59,12 +57,28 @@ def record_fit(
         n_entities=int(design.sampled.sum()),
         converged=bool(estimate.converged),
         notes=[*design.notes, *warn_all(doubts), *estimate.notes],
-        clusters=cov_options.clusters.take(rows),
-        entities=design.index.entities[rows],
-        deferred_influence=Deferred(lambda: influence.collect()[rows]),
-        two_way=None if cov_options.two_way is None else cov_options.two_way.take(rows),
+        clusters=cov_options.clusters,
+        entities=None,
+        deferred_influence=None,
+        two_way=cov_options.two_way,
         weights=None if design.weights is None else design.weights.facts,
         cell_effects=CellEffects.of(design, estimate.params),
+    )
+    return _with_entities(fit, model, influence) if design.pieces is None else fit
+
+
+def _with_entities(fit: Fit, model: PanelModel, influence: Influence) -> Fit:
+    """Add what has a row for each entity of the sample. That of a Dask DataFrame stays remote."""
+    index = model.design.index
+    sample = index.order(model.sampled)
+    is_whole_grid = np.array_equal(sample, np.arange(len(model.sampled)))
+    rows = slice(None) if is_whole_grid else sample
+    return replace(
+        fit,
+        clusters=fit.clusters.take(rows),
+        entities=index.entities[rows],
+        deferred_influence=Deferred(lambda: influence.collect()[rows]),
+        two_way=None if fit.two_way is None else fit.two_way.take(rows),
     )
 
 

@@ -74,6 +74,7 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
     @property
     def influence_function(self) -> pd.DataFrame | None:
         """Each entity's share in the estimation error. Its cross-product is a robust covariance."""
+        self.require_memory("influence_function")
         fit = self.record
         if fit.influence is None:
             return None
@@ -131,6 +132,7 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
         >>> boot.draws.shape, boot.long_run().conf_int().shape
         ((10, 2), (1, 2))
         """
+        self.require_memory("bootstrap()")
         return resampling.bootstrap(self, replications, seed, n_jobs, statistic, progress)
 
     # ----- What a family overrides, for the summary, for compare and for hausman_test

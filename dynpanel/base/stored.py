@@ -24,6 +24,7 @@ from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.clusters import Clusters
+from dynpanel.panel.remote import needs_memory
 from dynpanel.saving import file
 from dynpanel.saving.file import Contents, SavedData
 
@@ -115,6 +116,16 @@ class StoredResults(FitInference, Generic[M]):
         if self._model is None and self._data is None:
             raise DynpanelError("This needs the data, which remove_data() removed. Fit again.")
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether the data are a Dask DataFrame."""
+        return self._model is not None and self._model.source.pieces is not None
+
+    def require_memory(self, what: str) -> None:
+        """Refuse something that cannot work on a Dask DataFrame, if the data are one."""
+        if self.is_remote:
+            raise needs_memory(what)
+
     def live_model(self) -> M:
         """Return the model with its data, or raise an error that says why they are gone."""
         self.require_data()
@@ -141,7 +152,7 @@ class StoredResults(FitInference, Generic[M]):
         """Return the clusters of the entities of the model's grid."""
         self.require_data()
         clusters = self.record.clusters
-        if clusters.codes is None:
+        if clusters.codes is None or self.is_remote:
             return clusters
         return replace(clusters, codes=self._on_grid(clusters.codes))
 
@@ -200,6 +211,9 @@ class StoredResults(FitInference, Generic[M]):
 
     def to_saved(self) -> dict[str, Any]:
         """Return the plain data that `save` pickles and `dynpanel.from_saved` opens."""
+        if self.is_remote:  # the rows stay where they are
+            self._keep_all()
+            return self.without_data().to_saved()
         if self._model is None or self._data is not None:
             return file.write(self._contents())
         self._keep_sample()

@@ -10,6 +10,7 @@ from dynpanel._tables import Facts, Table, estimate_cells, estimate_headings
 from dynpanel.core.fit import Fit
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.design import Design
+from dynpanel.panel.remote import distinct
 from dynpanel.postestimation.reports import NOT_CONVERGED
 
 
@@ -27,10 +28,12 @@ def extent(design: Design) -> dict[str, str]:
     calendar = design.index.calendar
     periods = design.index.periods_in(design.usable)
     counts = design.usable.sum(axis=0)[design.sampled]
-    lengths = f"{counts.min()} to {counts.max()}, mean {counts.mean():.1f}"
+    lengths = distinct(counts)
+    mean = np.count_nonzero(design.usable) / design.sampled.sum()
+    spread = f"{lengths[0]} to {lengths[-1]}, mean {mean:.1f}"
     return {
         "Periods": f"{calendar.label(periods[0])} to {calendar.label(periods[-1])}",
-        "Periods per entity": lengths if np.ptp(counts) else str(counts[0]),
+        "Periods per entity": spread if len(lengths) > 1 else str(lengths[0]),
         "Time step": calendar.step_text,
     }
 

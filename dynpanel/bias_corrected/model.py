@@ -49,6 +49,7 @@ class BiasCorrected(signatures.BiasCorrected, PanelModel):
     """
 
     title = "Bias-corrected fixed effects"
+    _takes_dask = True
     _takes_weights = "by entity"
 
     def __init__(self, source: Source) -> None:

@@ -12,6 +12,7 @@ from dynpanel._typing import Array, Mask
 from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.panel.clusters import Clusters, TwoWayClusters, by_column, by_entity
+from dynpanel.panel.remote import total
 from dynpanel.panel.source import Source
 
 _ROUNDING = 1e-10  # in an eigenvalue of a covariance whose diagonal is about 1
@@ -146,7 +147,7 @@ def two_way_covariance(clusters: TwoWayClusters, influence: Array) -> tuple[Arra
     cov = clusters.outer(influence)
     if not np.isfinite(cov).all():
         return cov, 0
-    scale = np.linalg.norm(influence, axis=0)
+    scale = np.sqrt(total(lambda rows: np.square(rows).sum(axis=0), influence))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
     n_negative = int(np.sum(values < -_ROUNDING))

@@ -9,6 +9,7 @@ import numpy as np
 from dynpanel._typing import Array
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partition, Partitions
+from dynpanel.panel.remote import Remote
 
 
 class Influence:
@@ -47,6 +48,8 @@ class Influence:
 
     def collect(self) -> Array:
         """Return a row for each entity of the grid. They are kept, and must not be changed."""
+        if isinstance(self._partitions, Remote):  # they stay with the data, and are not kept
+            return self._partitions.collect(self._function)
         if self._rows is None:
             self._rows = self._partitions.collect(self.of)
             self._known.clear()

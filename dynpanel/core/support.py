@@ -14,12 +14,13 @@ import numpy as np
 
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.partitions import Partition, Partitions
+from dynpanel.panel.remote import entitywise, total
 
 FEW_CLUSTERS = 30
 _FEW_BEHIND_A_COEFFICIENT = 5
@@ -135,8 +136,8 @@ def _supports(
     if not columns:
         return []
     partitions = design.partitions
-    if len(partitions.parts) > 1:
-        found = _among(partitions.head(), columns, clusters, demean)
+    if partitions.are_several:
+        found = partitions.on_head(_among, columns, clusters, demean) or []
         if len(found) == len(columns) and all(s.effective >= _PLENTY for s in found):
             return found
     return _among(partitions, columns, clusters, demean)
@@ -166,12 +167,27 @@ def _among(
         return np.square(left).reshape(len(keep), -1, part.n_entities).sum(axis=1).T
 
     by_entity = partitions.collect(squares)
-    clusters = clusters.take(slice(len(by_entity)))
-    shares = clusters.sums(by_entity) / by_entity.sum(axis=0)
-    effective = 1 / np.square(shares).sum(axis=0)
-    sizeable = shares > 0.1 / effective
-    exclusive = (sizeable.sum(axis=0) <= _PLENTY) & (np.sum(shares, 0, where=sizeable) > 0.8)
-    entities = sizeable if clusters.codes is None else sizeable[clusters.codes]
+    if isinstance(by_entity, np.ndarray):
+        clusters = clusters.take(slice(len(by_entity)))  # the head has only the first entities
+    by_cluster = clusters.sums(by_entity)
+    sums, sums_of_squares = total(lambda s: (s.sum(axis=0), np.square(s).sum(axis=0)), by_cluster)
+    effective = sums**2 / sums_of_squares
+    sizeable = 0.1 * sums / effective  # more than this is a sizeable share
+    count, held = total(
+        lambda s: ((s > sizeable).sum(axis=0), np.sum(s, 0, where=s > sizeable)), by_cluster
+    )
+    exclusive = (count <= _PLENTY) & (held > 0.8 * sums)
+
+    def entities(by_cluster: Array, codes: Codes | None, j: int) -> Mask:
+        has_share = by_cluster[:, j] > sizeable[j]
+        return has_share if codes is None else has_share[codes]
+
     return [
-        Support(columns[k], effective[j], entities[:, j], exclusive[j]) for j, k in enumerate(keep)
+        Support(
+            columns[k],
+            effective[j],
+            entitywise(entities, by_cluster, clusters.codes, j),
+            exclusive[j],
+        )
+        for j, k in enumerate(keep)
     ]

@@ -90,6 +90,34 @@ def run(
     return factor.eval(state, data)
 
 
+def pooled(
+    source: str, scope: Mapping[str, Any], states: Sequence[dict[str, Any]]
+) -> dict[str, Any] | None:
+    """Return what `run` would learn from all the rows, given what it learnt from each part.
+
+    That is known for means and variances, and for what all parts agree on. Otherwise it is None.
+    """
+    environment = patsy.EvalEnvironment([scope, _PROVIDED])
+    if patsy.EvalFactor(source).memorize_passes_needed({}, environment) > 1:
+        return None
+    whole = {}
+    for name in states[0]:
+        each = [state[name] for state in states]
+        if set(each[0]) == {"_sum", "_count"}:
+            whole[name] = {key: sum(own[key] for own in each) for key in each[0]}
+        elif set(each[0]) == {"current_n", "current_mean", "current_M2"}:
+            n = sum(own["current_n"] for own in each)
+            mean = sum(own["current_n"] * own["current_mean"] for own in each) / n
+            between = sum(own["current_n"] * (own["current_mean"] - mean) ** 2 for own in each)
+            squares = between + sum(own["current_M2"] for own in each)
+            whole[name] = {"current_n": n, "current_mean": mean, "current_M2": squares}
+        elif all(np.array_equal(own[key], each[0][key]) for own in each for key in own):
+            whole[name] = each[0]
+        else:
+            return None
+    return whole
+
+
 class Categorised(NamedTuple):
     """The arguments of a call of ``C()``."""
 

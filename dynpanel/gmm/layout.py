@@ -149,7 +149,7 @@ class Layout:
         self.data = data
         self.transform = transform
         self.levels = levels
-        self.n_periods = len(partitions.parts[0].usable)
+        self.n_periods = partitions.n_periods
         self.n_transformed = self.n_periods - 1 if transform else 0
         self.n_rows = self.n_transformed + (self.n_periods if levels else 0)
         # The sources: each row of the first kind of variable, then each period of the second.
@@ -173,7 +173,7 @@ class Layout:
         self.partition_size = max(_PARTITION_VALUES // values, 64)
         self.design_partitions = partitions
         self.partitions = partitions.split(self.partition_size)
-        is_small = values * partitions.parts[-1].entities.stop <= _CACHED_VALUES
+        is_small = values * partitions.n_entities <= _CACHED_VALUES
         self._cache: dict[int, Matrices] | None = {} if is_small else None
         self._cell_means = self._find_cell_means(n_groups) if n_groups else None
 

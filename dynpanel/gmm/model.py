@@ -27,6 +27,7 @@ class GMMModel(PanelModel):
 
     _takes_presample = True
     _absorbs_cells = True
+    _takes_dask = True
     _takes_weights = "by entity"
     _ways_to_shrink = FEWER_INSTRUMENTS
 

@@ -24,6 +24,7 @@ from dynpanel.gmm.untransformed import Untransformed, untransformed_instruments
 from dynpanel.panel.build_design import build_design
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
+from dynpanel.panel.remote import entitywise
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import TRANSFORMS, FirstDifferences, Transform
 
@@ -64,7 +65,7 @@ class Equations:
         """The rows that enter an equation."""
         if self.has_levels or self.transform is not FirstDifferences:
             return self.design.read
-        return FirstDifferences.read_by(self.design.transformed_rows(FirstDifferences))
+        return entitywise(FirstDifferences.read_by, self.design.transformed_rows(FirstDifferences))
 
     @property
     def nobs(self) -> int:

@@ -10,6 +10,8 @@ So S gains, for those entities, the covariance ``sigma^2 Z_i'HZ_i`` that the fir
 They are a vanishing share of every other moment, so the estimator stays efficient.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from dynpanel._linalg import inverse_root, left_inverse
@@ -40,12 +42,12 @@ def thin_covariance(
     singular = _is_singular(problem, moment_cov)
     if not (singular or iterates):
         return None
-    thin = np.zeros(len(design.sampled), bool)
+    thin = []
     for support in thin_columns(design, clusters):
         rare_level = support.exclusive and support.column.role in _DUMMIES
         if support.effective < ONE_CLUSTER or (singular and rare_level):
-            thin |= support.entities
-    return _homoskedastic(problem, moment_cov, thin) if thin.any() else None
+            thin.append(support.entities)
+    return _homoskedastic(problem, moment_cov, reduce(np.logical_or, thin)) if thin else None
 
 
 def _is_singular(problem: Problem, moment_cov: Array) -> bool:

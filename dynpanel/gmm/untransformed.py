@@ -13,6 +13,7 @@ from dynpanel._typing import Mask
 from dynpanel.formula.spec import Instrument, Spec
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.presample import differenceable
+from dynpanel.panel.remote import entitywise
 from dynpanel.panel.source import Source
 
 
@@ -32,13 +33,26 @@ def untransformed_instruments(
     untransformed = [b for b in blocks if b.kind == "iv" and not b.transform and b.eq != "level"]
     if not untransformed or spec.edition == 1:
         return Untransformed()
-    evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
-    instrumented = np.ones(source.panel.index.shape, bool)
-    for block in untransformed:
-        for factor in block.terms[0].factors:
-            instrumented &= ~evaluator.missing(factor)
+    instrumented = entitywise(_having, source, untransformed)
     excused = tuple(block for block in untransformed if block.eq == "diff")
     earlier = None
     if differences and len(excused) < len(untransformed):
-        earlier = differenceable(evaluator, spec, blocks) & source.panel.selected & ~instrumented
+        earlier = entitywise(_differenceable, source, spec, blocks) & ~instrumented
     return Untransformed(excused, instrumented, earlier)
+
+
+def _evaluator(source: Source) -> Evaluator:
+    return Evaluator(source.panel, source.scope, dict(source.memory))
+
+
+def _having(source: Source, instruments: Sequence[Instrument]) -> Mask:
+    evaluator = _evaluator(source)
+    cells = np.ones(source.panel.index.shape, bool)
+    for instrument in instruments:
+        for factor in instrument.terms[0].factors:
+            cells &= ~evaluator.missing(factor)
+    return cells
+
+
+def _differenceable(source: Source, spec: Spec, blocks: Sequence[Instrument]) -> Mask:
+    return differenceable(_evaluator(source), spec, blocks) & source.panel.selected

@@ -15,12 +15,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import CollinearityWarning, IdentificationError, warn_all
 from dynpanel.formula.spec import Role
 from dynpanel.panel.design import Block, Column, Design
 from dynpanel.panel.groups import Groups
 from dynpanel.panel.partitions import Partition
+from dynpanel.panel.remote import entitywise, total
 
 _ROUNDING = 1e-10  # what is left of a variable is nothing, if it is this small beside the variable
 _MANY_EFFECTS = 0.1  # as a share of the observations
@@ -36,7 +37,9 @@ def absorb(design: Design) -> Design:
     effects, n_absorbed, sizes = _cell_effects(design, design.groups, distinct)
     net = {id(c): _net(design, c, own) for c, own in zip(distinct, effects, strict=True)}
 
-    absorbed = [c for c in regressors if not net[id(c)].values[..., design.sampled].any()]
+    absorbed = [
+        c for c in regressors if not total(_is_ever_nonzero, net[id(c)].values, design.sampled)
+    ]
     what = f"the {design.groups.name}-by-period effects"
     messages = [f"{column.name} is dropped: {what} absorb it." for column in absorbed]
     names = [column.name for column in absorbed]
@@ -115,14 +118,25 @@ def _net(design: Design, column: Column, effects: Array) -> Column:
     known = np.nan_to_num(effects)
     if len(column.values) == 1:
         known = np.nanmean(effects, axis=0, keepdims=True)
-    values = column.values - known[:, design.groups.codes]
+    values = entitywise(
+        lambda own, codes: own - known[:, codes], column.values, design.groups.codes
+    )
     tolerance = _ROUNDING * np.abs(np.where(rows, column.values, 0)).max()
-    first = np.broadcast_to(values, rows.shape)[rows.argmax(axis=0), np.arange(rows.shape[1])]
-    first = np.where(design.sampled, first, 0)
+    first = entitywise(_first_values, values, rows, design.sampled)
     if not np.any((np.abs(values - first) > tolerance) & rows):
-        is_zero = np.abs(first).max() <= tolerance
-        values = np.broadcast_to(np.zeros_like(first) if is_zero else first, values.shape)
+        if np.abs(first).max() <= tolerance:
+            first = entitywise(np.zeros_like, first)
+        values = entitywise(lambda own, like: np.broadcast_to(own, like.shape), first, values)
     return replace(column, values=values, cell_effects=effects)
+
+
+def _first_values(values: Array, rows: Mask, sampled: Mask) -> Array:
+    first = np.broadcast_to(values, rows.shape)[rows.argmax(axis=0), np.arange(rows.shape[1])]
+    return np.where(sampled, first, 0)
+
+
+def _is_ever_nonzero(values: Array, entities: Mask) -> bool:
+    return bool(values[..., entities].any())
 
 
 def _notes(groups: Groups, sizes: Codes) -> list[str]:

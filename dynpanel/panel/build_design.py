@@ -1,7 +1,7 @@
 """Evaluate a Spec on a panel: find the sample, code the terms, check how they vary."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,14 +13,50 @@ from dynpanel.panel import contrasts
 from dynpanel.panel.absorption import absorb
 from dynpanel.panel.design import INTERCEPT, Block, Column, Design, too_few_periods
 from dynpanel.panel.disguise import disguised_pasts
-from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.evaluate import Evaluator, warn_of_undefined
 from dynpanel.panel.groups import sample_groups
 from dynpanel.panel.partitions import PARTITION_SIZE
 from dynpanel.panel.precision import restore_terms
 from dynpanel.panel.presample import differenceable, just_before, presample_note
-from dynpanel.panel.sample import Narrow, find_sample
+from dynpanel.panel.remote import total
+from dynpanel.panel.sample import Narrow, Sample, find_sample
 from dynpanel.panel.source import Source
-from dynpanel.panel.weights import sample_weights
+from dynpanel.panel.weights import Weights, sample_weights
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `build_design`."""
+
+    spec: Spec
+    instruments: Sequence[Instrument]
+    absorbs_levels: bool
+    narrow: Narrow | None
+    needs: tuple[int, str]
+    excused: Sequence[Instrument]
+    earlier: Mask | None
+
+    @property
+    def terms(self) -> list[Term]:
+        """Every term that is coded. A ``gmm()`` reads its variable at no lag."""
+        spec = self.spec
+        terms = [*spec.responses, *(r.term for r in spec.regressors), *spec.absorbed]
+        for instrument in self.instruments:
+            for term in instrument.terms:
+                terms.append(
+                    term.variable.shifted(0, term.diff) if instrument.kind == "gmm" else term
+                )
+        return terms
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A sample, before any term is coded."""
+
+    evaluator: Evaluator
+    sample: Sample
+    presample: Mask | None
+    read: Mask  # the usable rows and the presample
 
 
 def build_design(
@@ -41,79 +77,112 @@ def build_design(
     A usable row needs each ``iv()`` that is not ``excused``. The ``earlier`` rows are not usable,
     but a first difference may read them.
     """
-    evaluator = Evaluator(source.panel, source.scope, dict(source.memory), spec.reach)
-    terms = [regressor.term for regressor in spec.regressors]
-    required = [*spec.responses, *terms]
-    for instrument in instruments:
-        if instrument.kind == "iv" and instrument not in excused:
-            required += instrument.terms
-
-    outside = differenceable(evaluator, spec, instruments) if source.presample else earlier
-    sample = find_sample(evaluator, required, narrow, outside)
-    usable = sample.usable
+    request = Request(spec, instruments, absorbs_levels, narrow, needs, excused, earlier)
+    if source.scan is not None:
+        return source.scan(source, request)
+    rows = find_rows(source, request)
+    usable = rows.sample.usable
     least_periods, purpose = needs
     if not usable.any() or (least_periods > 1 and not _any_entity_has(usable, least_periods)):
-        raise too_few_periods(source.panel, sample.stages, least_periods, purpose)
-    presample = None if outside is None else just_before(usable, outside)
-    read = usable if presample is None else usable | presample
-
+        raise too_few_periods(source.panel, rows.sample.stages, least_periods, purpose)
     weights = None
     if source.panel.weights is not None:
         weights = sample_weights(
             source.panel.weights, source.panel.index, usable, source.panel.selected
         )
+    return with_groups(coded_design(source, request, rows, weights))
 
-    coded_with_intercept = spec.intercept or absorbs_levels or source.panel.groups is not None
-    contrasts.learn(evaluator, [*terms, *spec.absorbed], read, coded_with_intercept)
+
+def find_rows(
+    source: Source, request: Request, on_undefined: Callable[..., None] = warn_of_undefined
+) -> Rows:
+    """Return the sample, and the evaluator that found it."""
+    spec = request.spec
+    evaluator = Evaluator(source.panel, source.scope, dict(source.memory), spec.reach)
+    evaluator.on_undefined = on_undefined
+    required = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
+    for instrument in request.instruments:
+        if instrument.kind == "iv" and instrument not in request.excused:
+            required += instrument.terms
+    outside = request.earlier
+    if source.presample:
+        outside = differenceable(evaluator, spec, request.instruments)
+    sample = find_sample(evaluator, required, request.narrow, outside)
+    if outside is None:
+        return Rows(evaluator, sample, None, sample.usable)
+    presample = just_before(sample.usable, outside)
+    return Rows(evaluator, sample, presample, sample.usable | presample)
+
+
+def coded_design(
+    source: Source,
+    request: Request,
+    rows: Rows,
+    weights: Weights | None = None,
+    is_whole: bool = True,
+) -> Design:
+    """Code the terms. Unless the panel ``is_whole``, skip what some entities cannot decide."""
+    spec = request.spec
+    evaluator = rows.evaluator
+    usable = rows.sample.usable
+    read = rows.read
+    terms = [regressor.term for regressor in spec.regressors]
+    with_intercept = spec.intercept or request.absorbs_levels or source.panel.groups is not None
+    contrasts.learn(evaluator, [*terms, *spec.absorbed], read, with_intercept)
     responses = tuple(_response(evaluator, term) for term in spec.responses)
-    by_term = _columns_by_term(evaluator, source, spec, read)
+    by_term = {regressor.term: term_columns(evaluator, regressor) for regressor in spec.regressors}
+    if is_whole:
+        by_term |= _restored_terms(by_term, evaluator, source, read)
     columns = []
-    if spec.intercept and not absorbs_levels:
+    if spec.intercept and not request.absorbs_levels:
         columns.append(Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept"))
     for regressor in spec.regressors:
-        columns += _checked(by_term[regressor.term], regressor, source, read)
+        columns += _checked(by_term[regressor.term], regressor, source, read, is_whole)
     _check_names([column.name for column in columns])
 
     notes = (*source.panel.notes, *spec.notes)
-    if not source.panel.drawn:
+    if is_whole and not source.panel.drawn:
         notes += tuple(warn_all(disguised_pasts(evaluator, spec, responses, columns, usable)))
-    notes += presample_note(presample, source.panel.selected)
+    if is_whole:
+        notes += presample_note(rows.presample, source.panel.selected)
     blocks = tuple(
-        _block(evaluator, replace(instrument, terms=(term,)), by_term, read, coded_with_intercept)
-        for instrument in instruments
+        _block(evaluator, replace(instrument, terms=(term,)), by_term, read, with_intercept)
+        for instrument in request.instruments
         for term in instrument.terms
     )
-    groups = None
-    if source.panel.groups is not None:
-        groups = sample_groups(source.panel.groups, source.panel.index, read)
-    design = Design(
+    return Design(
         source.panel,
         spec,
         responses,
         tuple(columns),
         blocks,
         usable,
-        sample.stages,
+        rows.sample.stages,
         evaluator.memory,
         notes,
-        presample=presample,
+        presample=rows.presample,
         weights=weights,
-        groups=groups,
     )
-    return design if groups is None else absorb(design)
 
 
-def _columns_by_term(
-    evaluator: Evaluator, source: Source, spec: Spec, rows: Mask
+def with_groups(design: Design) -> Design:
+    """Return the design net of any effects of groups by period."""
+    if design.panel.groups is None:
+        return design
+    groups = sample_groups(design.panel.groups, design.index, design.read)
+    return absorb(replace(design, groups=groups))
+
+
+def _restored_terms(
+    by_term: dict[Term, list[Column]], evaluator: Evaluator, source: Source, rows: Mask
 ) -> dict[Term, list[Column]]:
-    """Return the regressors' columns, with any dependence that rounding blurred made exact."""
-    by_term = {regressor.term: term_columns(evaluator, regressor) for regressor in spec.regressors}
-    # An earlier fit, whose memory this is, keeps the columns that it had.
-    as_fitted = bool(source.memory) and "restored" not in source.memory
-    if not as_fitted and (restored := restore_terms(by_term, source.panel.index, rows)):
-        by_term |= restored
+    """Return the terms whose columns change if a dependence that rounding blurred is made exact."""
+    if source.memory and "restored" not in source.memory:
+        return {}  # an earlier fit, whose memory this is, keeps the columns that it had
+    restored = restore_terms(by_term, source.panel.index, rows)
+    if restored:
         evaluator.memory["restored"] = True
-    return by_term
+    return restored
 
 
 def _check_names(names: list[str]) -> None:
@@ -167,12 +236,16 @@ def variation(values: Array, usable: Mask) -> tuple[Array, Mask]:
 
 def varies(values: Array, usable: Mask) -> bool:
     """Say whether a column varies within any entity."""
+    return total(_varies, values, usable)
+
+
+def _varies(values: Array, usable: Mask) -> bool:
     pairs = zip(_head_then_all(values), _head_then_all(usable), strict=True)
     return len(values) > 1 and any(variation(*pair)[1].any() for pair in pairs)
 
 
 def _checked(
-    columns: list[Column], regressor: Regressor, source: Source, usable: Mask
+    columns: list[Column], regressor: Regressor, source: Source, usable: Mask, is_whole: bool
 ) -> list[Column]:
     """Check that a term varies as the formula says. A time-invariant column gets one row."""
     term = regressor.term
@@ -182,19 +255,24 @@ def _checked(
         raise PanelDataError(f"{term} has only one level in the sample. Take it out.")
     if regressor.role is Role.INVARIANT:
         return [_per_entity(column, source, usable) for column in columns]
-    if any(varies(column.values, usable) for column in columns):
+    if not is_whole or any(varies(column.values, usable) for column in columns):
         return columns
     # A dummy for a period outside the sample is the same for all, and is dropped as collinear.
     same_for_all = all(
         np.ptp(variation(c.values, usable)[0][0, usable.any(axis=0)]) == 0 for c in columns
     )
     if not same_for_all and _any_entity_has(usable, 2):
-        raise PanelDataError(
-            f"{term} never varies within an entity, so it is no time-varying regressor. Move it to "
-            f"the time-invariant regressors, as in y ~ L.y + x | {term}, and use TwoStage or "
-            "SystemGMM."
-        )
+        raise never_varies(term)
     return columns
+
+
+def never_varies(term: Term) -> PanelDataError:
+    """Return the error for a time-varying regressor that varies only between entities."""
+    return PanelDataError(
+        f"{term} never varies within an entity, so it is no time-varying regressor. Move it to "
+        f"the time-invariant regressors, as in y ~ L.y + x | {term}, and use TwoStage or "
+        "SystemGMM."
+    )
 
 
 def _per_entity(column: Column, source: Source, usable: Mask) -> Column:

@@ -13,6 +13,7 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.groups import one_for_each_entity
 from dynpanel.panel.index import PanelIndex
+from dynpanel.panel.remote import Remote, distinct, entitywise, total
 from dynpanel.panel.values import Values
 
 
@@ -34,12 +35,16 @@ class Clusters(Record):
         """Add up the entities of each cluster."""
         if self.codes is None:
             return values
+        if isinstance(values, Remote):
+            return total(Clusters.sums, self, values)
         n = len(self.codes)
         members = sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), (self.count, n))
         return members @ values
 
     def outer(self, left: Array, right: Array | None = None) -> Array:
         """Return ``sum_c a_c b_c'``, where ``a_c`` adds up a cluster's rows. By default b is a."""
+        if isinstance(left, Remote) and self.codes is None:
+            return total(Clusters.outer, self, left, right)
         sums = self.sums(left)
         return sums.T @ (sums if right is None else self.sums(right))
 
@@ -56,7 +61,9 @@ class TwoWayClusters(Record):
     def of(cls, first: Clusters, second: Clusters) -> TwoWayClusters:
         """Cross two clusterings that have codes."""
         assert first.codes is not None and second.codes is not None
-        cells, codes = np.unique(first.codes * second.count + second.codes, return_inverse=True)
+        pairs = first.codes * second.count + second.codes
+        cells = distinct(pairs)
+        codes: Any = entitywise(np.searchsorted, cells, pairs)
         return cls(first, second, Clusters(f"{first.name} and {second.name}", len(cells), codes))
 
     @property

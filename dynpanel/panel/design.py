@@ -20,6 +20,8 @@ from dynpanel.panel.groups import Groups
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition, Partitions, partitions_of
+from dynpanel.panel.remote import Pieces, entitywise, pieces_of, total
+from dynpanel.panel.remote_partitions import RemotePartitions
 from dynpanel.panel.transforms import Transform, clear
 from dynpanel.panel.weights import Weights
 
@@ -87,6 +89,11 @@ class Design:
         return self.panel.index
 
     @property
+    def pieces(self) -> Pieces | None:
+        """The pieces of a Dask DataFrame, or None if the grids are in memory."""
+        return pieces_of(self.usable)
+
+    @property
     def names(self) -> list[str]:
         """The names of the regressors."""
         return [column.name for column in self.columns]
@@ -117,9 +124,10 @@ class Design:
         if self.presample is not None:
             dated = self.usable if dated is None else self.usable & dated
         groups = None if self.groups is None else self.groups.codes
-        return partitions_of(
-            self.index.cohorts, self.usable, self.read, dated, self.weights, groups
-        )
+        grids = (self.index, self.usable, self.read, dated, self.weights, groups)
+        if self.pieces is None:
+            return _partitions(*grids)
+        return RemotePartitions(self.pieces, _partitions, *grids)
 
     def residual_weights(self, params: Array) -> Array:
         """Return ``[I, -B]``, which turns the responses and regressors into the residuals."""
@@ -159,7 +167,7 @@ class Design:
 
     def transformed_rows(self, transform: Transform) -> Mask:
         """Return the rows of the transformed equation. None is dated in the presample."""
-        rows = transform.rows(self.read)
+        rows = entitywise(transform.rows, self.read)
         if self.presample is not None:
             rows &= self.usable[1:]
         if self.instrumented is not None:
@@ -240,18 +248,11 @@ class Design:
 
         Each is counted once, under the first reason that applies.
         """
-
-        def size(rows: Mask) -> Array:
-            return np.array([np.count_nonzero(rows), np.count_nonzero(rows.any(axis=0))])
-
-        kept = self.index.present
-        left = np.array([np.count_nonzero(kept), kept.shape[1]])
+        sizes = total(_sizes, self.index.present, [mask for _, mask in self.stages])
         lost = {"no data in the formula's columns": np.array(self.panel.empty)}
-        for reason, mask in self.stages:
-            kept = kept & mask
-            before = left
-            left = size(kept)
-            lost[reason] = before - left
+        for (reason, _), before, after in zip(self.stages, sizes, sizes[1:], strict=False):
+            lost[reason] = before - after
+        left = sizes[-1]
         lost[OUTSIDE] += self.panel.unread
         lost["used up by the transformation"] = np.array([max(left[0] - nobs, 0), 0])
         table = {"used": np.array([min(left[0], nobs), left[1]])}
@@ -262,6 +263,20 @@ class Design:
     def too_few_periods(self, needed: int, purpose: str) -> PanelDataError:
         """Return the error for a panel in which no entity has enough usable periods."""
         return too_few_periods(self.panel, self.stages, needed, purpose)
+
+
+def _partitions(index: PanelIndex, *grids: Any) -> Partitions:
+    return partitions_of(index.cohorts, *grids)
+
+
+def _sizes(present: Mask, masks: Sequence[Mask]) -> Array:
+    """Return the numbers of rows and entities at first, and as each mask has left them."""
+    sizes = [(np.count_nonzero(present), present.shape[1])]
+    kept = present
+    for mask in masks:
+        kept = kept & mask
+        sizes.append((np.count_nonzero(kept), np.count_nonzero(kept.any(axis=0))))
+    return np.array(sizes)
 
 
 def too_few_periods(

@@ -1,5 +1,6 @@
 """Compute the factors of a formula on a panel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -63,6 +64,7 @@ class Evaluator:
         self.memory = memory
         self.reach = reach
         self.sample = panel.selected  # the rows that mean() averages over
+        self.on_undefined: Callable[[Node, int, str], None] = warn_of_undefined
         self._remembered = set(memory)
         self._cache: dict[Node, Factor] = {}
         self._varying = memory.setdefault("varying columns", list(panel.varying))
@@ -79,14 +81,14 @@ class Evaluator:
 
     def __call__(self, node: Node) -> Factor:
         """Return the value of a factor that stands in a term."""
-        factor = self._value(node)
+        factor = self.value(node)
         if problem := factor.columns[0].problem:
             raise PanelDataError(problem)
         return factor
 
     def numeric(self, node: Node) -> Array | None:
         """Return a factor's values, or None unless it is one column of numbers."""
-        factor = self._value(node)
+        factor = self.value(node)
         if factor.levels is not None or len(factor.columns) > 1:
             return None
         return factor.columns[0].array
@@ -105,7 +107,8 @@ class Evaluator:
             coded = self._operate(node, coded)
         return coded
 
-    def _value(self, node: Node) -> Factor:
+    def value(self, node: Node) -> Factor:
+        """Return the value of a factor, or of a part of one."""
         factor = self._cache.get(node)
         if factor is None:
             factor = self._cache[node] = self._compute(node)
@@ -120,7 +123,7 @@ class Evaluator:
             return _factor(self._product(node))
         if isinstance(node, Across) and node.function == "periods":
             return _factor(self._periods(node))
-        child = self._value(node.child)
+        child = self.value(node.child)
         if child.levels is None:
             columns = tuple(Values(self._operate(node, v.array)) for v in child.columns)
             if isinstance(node, Shift) and not node.diff:
@@ -266,10 +269,7 @@ class Evaluator:
         columns = [self._finite(_on_grid(values, cells), node) for values in results]
         undefined = columns[0].missing & cells & self.panel.selected
         if undefined.any() and not node.sees_missing:
-            warn(
-                f"{node} is undefined in {undefined.sum():,} rows, such as "
-                f"{self.panel.index.describe(undefined)}. They count as missing."
-            )
+            self.on_undefined(node, int(undefined.sum()), self.panel.index.describe(undefined))
         suffixes = [""] if len(columns) == 1 else [f"[{i}]" for i in range(len(columns))]
         if memory.setdefault("suffixes", suffixes) != suffixes:
             raise PanelDataError(
@@ -287,7 +287,7 @@ class Evaluator:
             memory["dates"] = True
             lag = child.lag if isinstance(child, Shift) else 0
             return times.holding(self._lag(times.array, lag, -1))
-        factor = self._value(child)
+        factor = self.value(child)
         if len(factor.columns) > 1 or factor.pending:
             raise FormulaError(f"In {node}, {child} must be one column. Compute it in the data.")
         return factor.columns[0]
@@ -303,6 +303,11 @@ class Evaluator:
                 "another way, set those values to NaN, or leave the rows out with subset."
             )
         return values.holding(np.where(infinite, np.nan, values.array))
+
+
+def warn_of_undefined(node: Node, n_rows: int, example: str) -> None:
+    """Warn of the rows in which code gives no value."""
+    warn(f"{node} is undefined in {n_rows:,} rows, such as {example}. They count as missing.")
 
 
 def check_size(columns: int, cells: int, culprit: object) -> None:

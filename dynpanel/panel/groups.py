@@ -10,6 +10,7 @@ import numpy as np
 from dynpanel._typing import Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.index import PanelIndex
+from dynpanel.panel.remote import distinct, entitywise
 from dynpanel.panel.values import Values
 
 
@@ -51,7 +52,14 @@ def one_for_each_entity(
 
     Each must have exactly one. ``subject`` names the column in messages, and ``unit`` a level.
     """
-    codes = column.array
+    level = entitywise(_level_of_each, column.array, index, rows, subject, unit)
+    levels = distinct(level)
+    levels = levels[levels >= 0]
+    return levels, entitywise(np.searchsorted, levels, level)
+
+
+def _level_of_each(codes: Codes, index: PanelIndex, rows: Mask, subject: str, unit: str) -> Codes:
+    """Return each entity's level, and -1 for one that has no such row."""
     sampled = rows.any(axis=0)
     level = np.where(rows, codes, -1).max(axis=0)
     level = np.where(level < 0, codes.max(axis=0), level)
@@ -67,5 +75,4 @@ def one_for_each_entity(
             f"{subject} changes within an entity, at {index.describe(moves)}. Each entity must lie "
             f"in one {unit}: use, say, its first."
         )
-    distinct = np.unique(level[sampled])
-    return distinct, np.where(sampled, np.searchsorted(distinct, level), 0)
+    return np.where(sampled, level, -1)

@@ -14,6 +14,7 @@ import pandas as pd
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError, warn
 from dynpanel.panel.calendar import Calendar, on_step, place
+from dynpanel.panel.remote import Joined, Remote, total
 from dynpanel.panel.values import factorized, is_blank, look_alikes
 
 SMALL_GRID = 500_000  # cells; up to this, and up to SHORT_SPAN, empty ones are not worth saving
@@ -66,6 +67,10 @@ class PanelIndex:
 
     def periods_in(self, cells: Mask) -> Codes:
         """Return the periods in which some cell is true."""
+        if isinstance(cells, Remote):
+            return total(
+                lambda own, own_cells: Joined(np.union1d, own.periods_in(own_cells)), self, cells
+            ).value
         by_cohort = [
             offset + np.flatnonzero(cells[:, entities].any(axis=1))
             for offset, entities in self.cohorts
@@ -102,6 +107,8 @@ class PanelIndex:
 
     def describe(self, cells: Mask) -> str:
         """Name the first of these cells, as in "firm 7, year 1980"."""
+        if isinstance(cells, Remote):
+            return total(_described, self, cells).value
         entity = int(cells.any(axis=0).argmax())
         period = int(cells[:, entity].argmax() + self.offsets[entity])
         return f"{self.name(entity)}, {self.time} {self.calendar.label(period)}"
@@ -149,6 +156,36 @@ class PanelIndex:
         return replace(self, entities=renamed, offsets=offsets, present=present)
 
 
+@dataclass(frozen=True)
+class Times:
+    """The distinct times of a panel, and their places on its calendar."""
+
+    values: pd.Index
+    calendar: Calendar
+    periods: Codes
+
+    @classmethod
+    def of_column(cls, column: pd.Series, time_step: Any) -> Times:
+        """Return the times that a column has. Blank ones are left for `build_index` to refuse."""
+        recorded = column[[not is_blank(value) for value in column.tolist()]]
+        values = _codes(recorded)[1]
+        return cls(values, *place(values, str(column.name), time_step))
+
+    def periods_of(self, values: pd.Index) -> Codes:
+        """Return the periods of some of these times."""
+        if values is self.values:
+            return self.periods
+        period = dict(zip(self.values.tolist(), self.periods, strict=True))
+        return np.array([period[value] for value in values.tolist()])
+
+    def by_period(self) -> tuple[pd.Series, bool]:
+        """Return the ``times`` of a `PanelIndex`, and whether they are merged."""
+        occurring, first = np.unique(self.periods, return_index=True)
+        if len(occurring) < len(self.periods):
+            return pd.Series([self.calendar.label(period) for period in occurring], occurring), True
+        return pd.Series(self.values[first], occurring), False
+
+
 def build_index(
     entity: Sequence[pd.Series],
     time: pd.Series,
@@ -159,13 +196,17 @@ def build_index(
     """Return the index of these rows, and each row's place in the flattened grid.
 
     ``kept`` says which rows of the caller's table they are, for messages. Without ``in_cohorts``,
-    every entity's rows are the calendar's periods.
+    every entity's rows are the calendar's periods. ``time_step`` may be the `Times` of a larger
+    panel that these rows belong to.
     """
     name = str(time.name)
     entity_of_row, entities = _entity_codes(entity, kept)
     time_of_row, distinct_times = _codes(time, kept)
-    calendar, periods = place(distinct_times, name, time_step)
-    period_of_row = periods[time_of_row]
+    times = time_step
+    if not isinstance(times, Times):
+        times = Times(distinct_times, *place(distinct_times, name, time_step))
+    calendar = times.calendar
+    period_of_row = times.periods_of(distinct_times)[time_of_row]
     offsets, height = _layout(entity_of_row, period_of_row, entities, calendar, name, in_cohorts)
     if offsets.any():
         period_of_row = period_of_row - offsets[entity_of_row]
@@ -178,16 +219,14 @@ def build_index(
     present = np.zeros((height, len(entities)), bool)
     present.ravel()[cells] = True
 
-    occurring, first = np.unique(periods, return_index=True)
-    merged = len(occurring) < len(periods)
-    if merged:
-        times = pd.Series([calendar.label(period) for period in occurring], occurring)
-    else:
-        times = pd.Series(distinct_times[first], occurring)
-    index = PanelIndex(entities, name, calendar, offsets, present, times, merged)
+    index = PanelIndex(entities, name, calendar, offsets, present, *times.by_period())
     if np.count_nonzero(present) < len(cells):
         raise _repeated(index, cells)
     return index, cells
+
+
+def _described(index: PanelIndex, cells: Mask) -> Joined | None:
+    return Joined(lambda first, _: first, index.describe(cells)) if cells.any() else None
 
 
 def within_reach(keys: Sequence[pd.Series], time_step: Any, kept: Mask, subset: Mask) -> Mask:

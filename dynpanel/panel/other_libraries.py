@@ -5,6 +5,11 @@ from typing import Any
 import pandas as pd
 
 
+def is_dask(data: Any) -> bool:
+    """Say whether a table is one of Dask's, without importing Dask."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "map_partitions")
+
+
 def to_pandas(data: Any) -> Any:
     """Return another library's table as a DataFrame, and anything else as it is."""
     library = type(data).__module__.lstrip("_").partition(".")[0]

@@ -117,29 +117,43 @@ def load_panel(
     ``keys`` are the entity columns, then the time. A column that never varies within an entity
     is filled in where an entity's rows lack it, unless it is in ``unfilled``.
     """
-    with_data = _rows_with_data(rows, keys)
+    with_data = rows_with_data(rows, keys)
+    if not isinstance(with_data, slice) and not with_data.any():
+        names = [name for name in rows if all(name != key.name for key in keys)]
+        raise PanelDataError(f"Every value of {listing(names)} is missing. Check how it was read.")
     kept, index, cells = _index_of(keys, time_step, with_data, subset, in_cohorts)
     placement = Placement(kept, cells, index.shape)
     selected = index.present if subset is None else placement.scatter(subset, False)
+    check_selected(selected)
+    variables = {name: v.holding(placement.scatter(v.array, v.fill)) for name, v in rows.items()}
+    varying, filled = fill_invariants(variables, index.present, selected, unfilled)
+    variables[index.time] = time_variable(index)
+    notes = panel_notes(index, time_step, filled)
+    empty = unread = _NOTHING
+    if not isinstance(kept, slice):
+        on_grid = Size(len(cells), index.shape[1])
+        having_data = on_grid if kept is with_data else size_of(keys, with_data)
+        empty = size_of(keys, slice(None)).less(having_data)
+        unread = having_data.less(on_grid)
+    panel = Panel(index, variables, selected, empty, tuple(notes), varying, filled, unread=unread)
+    return panel, placement
+
+
+def check_selected(selected: Mask) -> None:
+    """Refuse an empty subset."""
     if not selected.any():
         raise PanelDataError("subset selects no row that has data. Check its condition.")
-    variables = {name: v.holding(placement.scatter(v.array, v.fill)) for name, v in rows.items()}
-    varying, filled = _fill_invariants(variables, index.present, selected, unfilled)
-    variables[index.time] = time_variable(index)
+
+
+def panel_notes(index: PanelIndex, time_step: Any, filled: Mapping[str, Mask]) -> list[str]:
+    """Return the notes on the calendar and on the values that were filled in."""
     notes = _doubts(index, time_step) + _gaps(index, inferred=time_step is None)
     notes += [
         f"{name} does not vary within entities, so its recorded value is used in "
         f"{np.count_nonzero(where):,} rows that lack it."
         for name, where in filled.items()
     ]
-    empty = unread = _NOTHING
-    if not isinstance(kept, slice):
-        on_grid = Size(len(cells), index.shape[1])
-        having_data = on_grid if kept is with_data else _size(keys, with_data)
-        empty = _size(keys, slice(None)).less(having_data)
-        unread = having_data.less(on_grid)
-    panel = Panel(index, variables, selected, empty, tuple(notes), varying, filled, unread=unread)
-    return panel, placement
+    return notes
 
 
 def _index_of(
@@ -173,19 +187,17 @@ def _index_of(
         ) from None
 
 
-def _rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Mask | slice:
+def rows_with_data(rows: Mapping[str, Values], keys: Sequence[pd.Series]) -> Mask | slice:
     """Return the rows that have some variable or, if the formula reads only keys, some key."""
     names = [name for name in rows if all(name != key.name for key in keys)]
     empty = rows[names[0]].missing if names else np.logical_and.reduce([k.isna() for k in keys])
     for name in names[1:]:
         if empty.any():
             empty = empty & rows[name].missing
-    if empty.all():
-        raise PanelDataError(f"Every value of {listing(names)} is missing. Check how it was read.")
     return ~empty if empty.any() else slice(None)
 
 
-def _size(keys: Sequence[pd.Series], rows: Mask | slice) -> Size:
+def size_of(keys: Sequence[pd.Series], rows: Mask | slice) -> Size:
     """Count these rows, and their entities that have a label."""
     codes = np.array([categories(key, str(key.name)).array[rows] for key in keys[:-1]])
     labelled = codes[:, (codes >= 0).all(axis=0)]
@@ -193,7 +205,7 @@ def _size(keys: Sequence[pd.Series], rows: Mask | slice) -> Size:
     return Size(codes.shape[1], len(entities))
 
 
-def _fill_invariants(
+def fill_invariants(
     variables: Mapping[str, Values], present: Mask, selected: Mask, unfilled: Collection[str]
 ) -> tuple[tuple[str, ...], dict[str, Mask]]:
     """Fill, in place, each variable that is constant where a selected entity records it.

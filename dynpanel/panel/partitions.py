@@ -156,6 +156,25 @@ class Partitions:
 
     parts: tuple[Partition, ...]
 
+    @property
+    def n_periods(self) -> int:
+        """The number of rows of every partition."""
+        return len(self.parts[0].usable)
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities of the grid."""
+        return self.parts[-1].entities.stop
+
+    @property
+    def are_several(self) -> bool:
+        """Whether `head` is less than the whole."""
+        return len(self.parts) > 1
+
+    def on_head(self, function: Callable[..., T], *args: Any) -> T | None:
+        """Return ``function(head, *args)``, which may make several passes, or None if it cannot."""
+        return function(self.head(), *args)
+
     def head(self) -> Partitions:
         """Return the first partition that has rows, which settles some questions alone."""
         return Partitions(tuple(self._filled()[:1]))
@@ -181,7 +200,7 @@ class Partitions:
         """
         total = None
         for part in self._filled():
-            total = _add(total, function(part, *args))
+            total = add_terms(total, function(part, *args))
         return total  # type: ignore[return-value]  # a design has a usable row
 
     def collect(self, function: Callable[..., Array], *args: Any) -> Array:
@@ -292,23 +311,25 @@ def square_block(block: Array, places: Codes, size: int) -> Scattered:
     return Scattered((size, size), index, block)
 
 
-def _add(total: Any, term: Any) -> Any:
+def add_terms(total: Any, term: Any) -> Any:
     """Add a partition's result to the total so far, which is None at first and may be changed."""
+    if term is None:
+        return total
     if isinstance(term, Scattered):
         total = np.zeros(term.shape) if total is None else total
         total[term.index] += term.values
         return total
     if isinstance(term, tuple):
         totals = [None] * len(term) if total is None else total
-        return tuple(map(_add, totals, term))
+        return tuple(map(add_terms, totals, term))
     if isinstance(term, dict):
         total = {} if total is None else total
         for key, value in term.items():
-            total[key] = _add(total.get(key), value)
+            total[key] = add_terms(total.get(key), value)
         return total
     if is_dataclass(term) and not isinstance(term, type):
         names = [field.name for field in fields(term)]
-        added = {name: _add(getattr(total, name, None), getattr(term, name)) for name in names}
+        added = {name: add_terms(getattr(total, name, None), getattr(term, name)) for name in names}
         return replace(term, **added)
     if total is None:
         return term.copy() if isinstance(term, np.ndarray) else term

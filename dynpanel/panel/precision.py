@@ -29,6 +29,12 @@ def restore_variables(panel: Panel, spec: Spec) -> None:
 
     The responses stay as they are, and so do columns in code, where the last digit may matter.
     """
+    for name, exact in blurred_variables(panel, spec).items():
+        panel.variables[name].array[:] = exact
+
+
+def blurred_variables(panel: Panel, spec: Spec) -> dict[str, Array]:
+    """Return, made exact, the columns that `restore_variables` changes."""
     coded = [t for t in spec.terms if any(isinstance(node, Code) for node in walk(t.node))]
     plain = {name for term in spec.terms if term not in coded for name in term.columns}
     fixed = {name for term in (*coded, *spec.responses) for name in term.columns}
@@ -36,8 +42,7 @@ def restore_variables(panel: Panel, spec: Spec) -> None:
     numbers = {n: v.array for n, v in panel.variables.items() if n in plain and v.levels is None}
     # Those that must stay come first, so that they can be partners of all the others.
     grids = dict(sorted(numbers.items(), key=lambda item: item[0] in alterable))
-    for name, exact in _restored(grids, alterable, panel.index, panel.selected).items():
-        numbers[name][:] = exact
+    return _restored(grids, alterable, panel.index, panel.selected)
 
 
 def restore_terms(

@@ -20,6 +20,7 @@ from dynpanel.panel.doubtful_categories import doubts_about_levels
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
+from dynpanel.panel.remote import entitywise
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import lagged
 from dynpanel.panel.values import convert
@@ -114,7 +115,7 @@ def _losses(
     read = used.copy()
     for lag in range(min(lags), max(lags) + 1):
         if lag != 0:
-            read |= lagged(used, -lag, False)
+            read |= entitywise(lagged, used, -lag, False)
     recorded = index.periods_in(with_response)
     supplying = index.periods_in(read)
     lost = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,8 +24,9 @@ from dynpanel.panel.conditions import read_column
 from dynpanel.panel.groups import GroupColumn
 from dynpanel.panel.panel import Panel, Placement, load_panel
 from dynpanel.panel.precision import restore_variables
+from dynpanel.panel.remote import Pieces, needs_memory, pieces_of
 from dynpanel.panel.values import Values, categories
-from dynpanel.panel.weights import WeightColumn, as_numbers
+from dynpanel.panel.weights import WeightColumn, as_numbers, check_weights_name
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,18 @@ class Source:
     placement: Placement | None = None
     memory: dict[str, Any] = field(default_factory=dict)  # levels and contrasts to keep to
     presample: bool = False  # a row outside the subset may be the earlier row of a difference
+    # For a Dask DataFrame: what takes the source and a `Request`, and gives the design.
+    scan: Callable[..., Any] | None = None
+
+    @property
+    def pieces(self) -> Pieces | None:
+        """The pieces of a Dask DataFrame, or None if the grids are in memory."""
+        return pieces_of(self.panel.selected)
+
+    def require_memory(self, what: str) -> None:
+        """Refuse something that cannot work on a Dask DataFrame, if the data are one."""
+        if self.pieces is not None:
+            raise needs_memory(what)
 
     def take(self, entities: Codes, labels: Codes | None = None) -> Source:
         """Return the source of these entities, as for a bootstrap draw. It reorders them."""
@@ -53,11 +66,7 @@ class Source:
 
     def weighted_by(self, name: Any, may_vary: bool) -> Source:
         """Return the source with the sampling weights in this column."""
-        if not isinstance(name, str):
-            raise PanelDataError(
-                f"weights must be the name of a column, not a {type(name).__name__}. Put them in "
-                "the data, as with data.assign(weight=...)."
-            )
+        check_weights_name(name)
         assert self.frame is not None and self.placement is not None  # it has just been read
         values = self.placement.scatter(as_numbers(tables.column(self.frame, name), name), np.nan)
         return replace(
@@ -91,22 +100,13 @@ def read_source(
     presample: bool = False,
 ) -> Source:
     """Parse the formula against the data, and lay out the columns that it reads."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
     frame = tables.as_frame(data).copy(deep=False)
     entity, time = tables.key_names(frame, entity, time)
     keys = [tables.column(frame, name) for name in (*entity, time)]
-    parsed, outside = _parse(formula, frame, time, scope)
-    own_scope: dict[str, Any] = {}
-    if parsed.free:
-        own_scope = look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)])
-    by_group = isinstance(time_effects, str) and time_effects.lower() not in ("true", "false")
-    if not by_group:
-        time_effects = flag("time_effects", time_effects)
-    spec = resolve(parsed, time, time_effects is True)
+    spec, time_effects, own_scope, outside = read_formula(formula, frame, time, time_effects, scope)
 
     columns = {}
-    for name in sorted({name for term in spec.terms for name in term.columns} - {time}):
+    for name in variables_of(spec, time):
         if name in outside:
             columns[name] = tables.aligned(scope[name], frame, name)
         else:
@@ -116,7 +116,12 @@ def read_source(
     rows = {name: read_column(column, name, factors) for name, column in columns.items()}
 
     panel, placement = load_panel(
-        keys, rows, time_step, selected, _never_filled(spec), in_cohorts=not by_group
+        keys,
+        rows,
+        time_step,
+        selected,
+        never_filled(spec),
+        in_cohorts=isinstance(time_effects, bool),
     )
     if not isinstance(time_step, Calendar):  # the data of an earlier fit stay as they were
         restore_variables(panel, spec)
@@ -130,7 +135,28 @@ def read_source(
     return replace(source, panel=replace(panel, groups=groups))
 
 
-def _never_filled(spec: Spec) -> set[str]:
+def read_formula(
+    formula: str, frame: pd.DataFrame, time: str, time_effects: bool | str, scope: Mapping[str, Any]
+) -> tuple[Spec, bool | str, dict[str, Any], set[str]]:
+    """Return the spec, ``time_effects``, the objects that it uses, and the scope's columns."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
+    parsed, outside = _parse(formula, frame, time, scope)
+    own_scope: dict[str, Any] = {}
+    if parsed.free:
+        own_scope = look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)])
+    by_group = isinstance(time_effects, str) and time_effects.lower() not in ("true", "false")
+    if not by_group:
+        time_effects = flag("time_effects", time_effects)
+    return resolve(parsed, time, time_effects is True), time_effects, own_scope, outside
+
+
+def variables_of(spec: Spec, time: str) -> list[str]:
+    """Return the columns that a formula reads, other than the time."""
+    return sorted({name for term in spec.terms for name in term.columns} - {time})
+
+
+def never_filled(spec: Spec) -> set[str]:
     """Return the columns whose missing values must stay missing, even if they look invariant.
 
     They are the responses', and those that a time-varying regressor asks about, as

@@ -11,7 +11,8 @@ from pandas.api import types
 from dynpanel._typing import Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.formula.names import no_column
-from dynpanel.panel.other_libraries import to_pandas
+from dynpanel.panel.other_libraries import is_dask, to_pandas
+from dynpanel.panel.remote import needs_memory
 from dynpanel.panel.wide import wide_table
 
 _TIME_NAME = re.compile(r"t|time|year|yr|date|period|quarter|month|wave", re.I)
@@ -22,6 +23,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
     Its columns are named by text.
     """
+    if is_dask(data):
+        raise needs_memory("Anything but fitting, such as predicting from new data,")
     if not isinstance(data, pd.DataFrame):
         data = to_pandas(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from dynpanel._typing import Array, Mask
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
+from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
+from dynpanel.panel.remote import Joined, total
 from dynpanel.panel.source import Source
 
 
@@ -27,8 +30,14 @@ def _is_function_of_time(panel: Panel, name: str) -> bool:
     if name == panel.index.time:
         return True
     values = panel.variables[name]
-    recorded = panel.selected & ~values.missing
-    periods = np.broadcast_to(panel.index.period, recorded.shape)[recorded]
-    one_of_each_period = np.zeros(periods.max() + 1)
-    one_of_each_period[periods] = values.array[recorded]
-    return bool(np.all(one_of_each_period[periods] == values.array[recorded]))
+    least, most = total(
+        _range_by_period, panel.selected & ~values.missing, values.array, panel.index
+    )
+    return not np.any(least.value < most.value)
+
+
+def _range_by_period(recorded: Mask, values: Array, index: PanelIndex) -> tuple[Joined, Joined]:
+    by_period = index.to_calendar(np.where(recorded, values, np.nan))
+    least = np.fmin.reduce(by_period, axis=1)
+    most = np.fmax.reduce(by_period, axis=1)
+    return Joined(np.fmin, least), Joined(np.fmax, most)

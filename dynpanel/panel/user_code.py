@@ -143,7 +143,7 @@ def _check_rows(
     def agrees(rows: Codes) -> bool:
         again, _ = _run(node, [s.iloc[rows].reset_index(drop=True) for s in data], scope, memory)
         pairs = zip(columns, again, strict=True)
-        return all(_same(first.holding(first.array[rows]), second) for first, second in pairs)
+        return all(same_values(first.holding(first.array[rows]), second) for first, second in pairs)
 
     sums = [float(np.nansum(s)) if s.dtype.kind == "f" else 0.0 for s in data]
     fingerprint = [len(data[0]), *sums]
@@ -167,7 +167,8 @@ def _check_rows(
     memory["whole"] = None if rowwise else fingerprint
 
 
-def _same(first: Values, second: Values) -> bool:
+def same_values(first: Values, second: Values) -> bool:
+    """Say whether two variables have the same values, but for rounding."""
     if first.levels is None and second.levels is None:
         size = np.abs(first.array[np.isfinite(first.array)]).max(initial=0)
         return np.allclose(first.array, second.array, rtol=0, atol=1e-7 * size, equal_nan=True)

@@ -125,8 +125,8 @@ def plain(value: Any) -> Any:
     return value
 
 
-def look_alikes(labels: Sequence[Any], ignore_case: bool = False) -> str:
-    """Name two labels that differ only in type, spaces or unseen characters, if there are such."""
+def plain_texts(labels: Sequence[Any], ignore_case: bool) -> list[str]:
+    """Return labels as text, without surplus spaces or unseen characters."""
     # One long text is cleaned far faster than many short ones.
     text = _SEPARATOR.join(map(str, labels))
     if not text.isascii():
@@ -135,7 +135,12 @@ def look_alikes(labels: Sequence[Any], ignore_case: bool = False) -> str:
         text = text.casefold()
     text = " ".join(text.split())
     text = text.replace(f" {_SEPARATOR}", _SEPARATOR).replace(f"{_SEPARATOR} ", _SEPARATOR)
-    keys = text.split(_SEPARATOR)
+    return text.split(_SEPARATOR)
+
+
+def look_alikes(labels: Sequence[Any], ignore_case: bool = False) -> str:
+    """Name two labels that differ only in type, spaces or unseen characters, if there are such."""
+    keys = plain_texts(labels, ignore_case)
     if len(keys) != len(labels) or len(set(keys)) == len(keys):
         return ""
     repeated = Counter(keys).most_common(1)[0][0]

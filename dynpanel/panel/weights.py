@@ -56,6 +56,15 @@ class Weights:
         )
 
 
+def check_weights_name(name: object) -> None:
+    """Refuse weights that are not given as the name of a column."""
+    if not isinstance(name, str):
+        raise PanelDataError(
+            f"weights must be the name of a column, not a {type(name).__name__}. Put them in "
+            "the data, as with data.assign(weight=...)."
+        )
+
+
 def as_numbers(column: pd.Series, name: str) -> Array:
     """Return a column of weights as floats."""
     if not pd.api.types.is_numeric_dtype(column.dtype):
@@ -67,9 +76,13 @@ def as_numbers(column: pd.Series, name: str) -> Array:
 
 
 def sample_weights(
-    column: WeightColumn, panel_index: PanelIndex, usable: Mask, selected: Mask
+    column: WeightColumn,
+    panel_index: PanelIndex,
+    usable: Mask,
+    selected: Mask,
+    mean: float | None = None,
 ) -> Weights:
-    """Check the weights of the usable rows, and scale them."""
+    """Check the weights of the usable rows, and scale them by their mean or by a given one."""
     name = column.name
     values = column.values
     missing = usable & np.isnan(values)
@@ -85,8 +98,11 @@ def sample_weights(
             "that is a code for a missing weight, set it to 0 to leave the entity out."
         )
     by_row = np.where(usable, values, 0)
-    by_row /= by_row.max()  # so that the sums below cannot overflow
-    by_row *= np.count_nonzero(usable) / by_row.sum()
+    if mean is None:
+        by_row /= by_row.max()  # so that the sums below cannot overflow
+        by_row *= np.count_nonzero(usable) / by_row.sum()
+    else:
+        by_row /= mean
     by_entity = by_row.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
     varies = usable & (np.abs(by_row - by_entity) > _ROUNDING * by_entity)
     if column.may_vary:

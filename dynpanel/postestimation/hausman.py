@@ -35,6 +35,9 @@ class Contrasted(Protocol):
     def require_data(self) -> None:
         """Refuse if the data are removed, since the influence function went with them."""
 
+    def require_memory(self, what: str) -> None:
+        """Refuse if the data are a Dask DataFrame."""
+
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions that have a say in these coefficients."""
 
@@ -115,6 +118,7 @@ def hausman_test(
             kind = type(results).__name__
             raise DynpanelError(f"hausman_test takes two dynpanel fits, not {kind}.")
         results.require_data()
+        results.require_memory("hausman_test")
     contrast = _contrast(a.record, b.record, params)
     names = contrast.names
     name = "Hausman test"

@@ -1,6 +1,7 @@
 """Residuals, fitted values and entity effects, labelled by entity and period."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,32 @@ def entity_effects(fit: Fit, design: Design) -> Labelled:
     residuals = design.residuals(fit.params)
     means = design.partitions.collect(lambda part: part.means(residuals[..., part.entities]).T)
     return labelled(fit, means[order].T, design.index.entities[order])
+
+
+def idiosyncratic_residuals(fit: Fit, design: Design) -> Labelled:
+    """Return the residuals less their entity's mean."""
+    return less_effects(level_residuals(fit, design), entity_effects(fit, design))
+
+
+def less_effects(levels: Labelled, effects: Labelled) -> Labelled:
+    """Subtract its entity's effect from each row."""
+    return levels - effects.reindex(levels.index.droplevel(-1)).to_numpy()
+
+
+def fitted_with_effects(fit: Fit, design: Design) -> Labelled:
+    """Return the fitted values plus the entity effects."""
+    effects = level_residuals(fit, design) - idiosyncratic_residuals(fit, design)
+    return fitted_values(fit, design) + effects
+
+
+def lazily(compute: Callable[[Fit, Design], Labelled], fit: Fit, design: Design) -> Any:
+    """Return such values of a Dask DataFrame as another, with their labels as columns."""
+
+    def of_piece(bare: Fit, own: Design) -> pd.DataFrame | None:
+        return compute(bare, own).reset_index() if own.usable.any() else None
+
+    assert design.pieces is not None
+    return design.pieces.frame(of_piece, fit.bare(), design)
 
 
 def transformed_residuals(fit: Fit, design: Design) -> Labelled:

@@ -126,6 +126,7 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
     """
 
     title = "Fixed-effects QML"
+    _takes_dask = True
     _absorbs_cells = True
 
     def __init__(

@@ -97,9 +97,10 @@ class PanelLikelihood(ABC):
 
     def scores(self, params: Array, directions: Array) -> Callable[[Partition], Array]:
         """Return the function that gives a partition's weighted scores, times ``directions``."""
-        score_of = {id(block): block.score(params, directions) for block in self.likelihood.blocks}
+        by_block = [(block, block.score(params, directions)) for block in self.likelihood.blocks]
 
         def scores(part: Partition) -> Array:
+            score_of = {id(block): score for block, score in by_block}  # a worker has copies
             total = np.zeros((part.n_entities, directions.shape[1]))
             for block, entities, data, draws in self.observations(part):
                 total[entities] += score_of[id(block)](data, draws)

@@ -85,6 +85,7 @@ class FixedEffects(signatures.FixedEffects, StaticModel):
     """
 
     title = "Fixed effects"
+    _takes_dask = True
     _takes_weights = "by row"
     _absorbs_cells = True
 

@@ -108,6 +108,7 @@ class TwoStage(signatures.TwoStage, PanelModel):
 
     title = "Two-stage estimation"
     _takes_presample = True
+    _takes_dask = True
     _absorbs_cells = True
     _takes_weights = "by entity"
     first: PanelModel | FirstResults  # results, if the first stage came fitted
@@ -128,6 +129,7 @@ class TwoStage(signatures.TwoStage, PanelModel):
         if first_stage is None:
             first_stage = "conditional" if changing_effects(source) else "system"
         if not isinstance(first_stage, str):
+            source.require_memory("A first stage that comes fitted, unlike one that is named,")
             first_stage = _read_fitted(first_stage)
         super().__init__(
             source,
@@ -297,6 +299,8 @@ def _first_model(
 
 def _read_fitted(results: Any) -> FirstResults:
     """Return dynpanel's own results as they are, and a copy of the numbers of any others."""
+    if isinstance(results, PanelResults):
+        results.require_memory("A first stage that comes fitted, unlike one that is named,")
     if isinstance(results, PanelResults) and results.record.entities is not None:
         return results
     if has_what_it_takes(results):

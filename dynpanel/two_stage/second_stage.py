@@ -29,6 +29,7 @@ from dynpanel.gmm.layout import Matrices
 from dynpanel.gmm.problem import Problem
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partition, Partitions, Scattered
+from dynpanel.panel.remote import entitywise
 from dynpanel.two_stage.first_stage import FirstStage
 
 
@@ -256,9 +257,9 @@ def _cross_slope(
     counted = moments.problem.matrix
     layout = raw.layout
     psi = moments.first.influence.collect()
-    u_q = clusters.sums(psi @ (s.T @ q))
+    u_q = entitywise(lambda rows: rows @ (s.T @ q), psi)
     if clusters.codes is not None:
-        u_q = u_q[clusters.codes]
+        u_q = entitywise(np.take, clusters.sums(u_q), clusters.codes)
 
     def j_u_q(matrices: Matrices) -> Scattered:
         zx = matrices.cross(matrices.data * u_q[matrices.part.entities])[:, raw.regressors]

@@ -21,6 +21,7 @@ from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition, Scores
+from dynpanel.panel.remote import distinct, entitywise
 from dynpanel.two_stage.preparation import SECOND
 from dynpanel.two_stage.second_stage import SecondStage
 
@@ -115,20 +116,24 @@ def level_instruments_test(
 
     There is no test without an f, or if the intercept is in effect the only level instrument.
     """
-    f_gamma = _invariant_part(second, params)
-    if not f_gamma[:, second.sampled].any():
+    sampled = second.sampled
+    coefficients = params.reshape(len(second.responses), -1)
+    f_gamma = [entitywise(_invariant_part, second, own) for own in coefficients]
+    if not any(own.any() for own in f_gamma):
         return None
-    weights = None if second.weights is None else second.weights.by_entity[second.sampled]
-    f_gamma -= np.average(f_gamma[:, second.sampled], axis=1, weights=weights, keepdims=True)
-    f_gamma[:, ~second.sampled] = np.nan
+    weights = sampled if second.weights is None else second.weights.by_entity
+    means = [(own * weights).sum() / weights.sum() for own in f_gamma]
+    f_gamma = [
+        np.where(sampled, own - mean, np.nan) for own, mean in zip(f_gamma, means, strict=True)
+    ]
     if first.design.index is not second.index:
         places = second.index.entities.get_indexer(first.design.index.entities)
-        f_gamma = np.where(places >= 0, f_gamma[:, places], np.nan)
+        f_gamma = [np.where(places >= 0, own[:, places], np.nan) for own in f_gamma]
 
     pairs = zip(first.design.responses, f_gamma, strict=True)
     design = replace(
         first.design,
-        responses=tuple(replace(column, values=values[None]) for column, values in pairs),
+        responses=tuple(replace(column, values=values) for column, values in pairs),
         columns=first.design.having(Role.INTERCEPT, Role.TIME),
         usable=first.design.usable & ~np.isnan(f_gamma[0]),
         presample=None,
@@ -143,7 +148,7 @@ def level_instruments_test(
 
     n_clusters = design.sampled.sum()
     if first.clusters.codes is not None:
-        n_clusters = len(np.unique(first.clusters.codes[design.sampled]))
+        n_clusters = len(distinct(first.clusters.codes[design.sampled]))
     if n_clusters <= len(moment_cov):
         return HypothesisTest(*_LEVEL_TEST, reason="there are no more clusters than instruments")
     # In a balanced panel the time effects' moments are multiples of the intercept's.
@@ -154,14 +159,13 @@ def level_instruments_test(
     return chi2_test(*_LEVEL_TEST, statistic, len(keep) - n_constants)
 
 
-def _invariant_part(design: Design, params: Array) -> Array:
-    """Return ``f'gamma``, responses by entities.
+def _invariant_part(design: Design, coefficients: Array) -> Array:
+    """Return one response's ``f'gamma``, as a row of entities that is zero outside the sample.
 
     Means over time stand for the effect, not beside it, so they are no part of f.
     """
-    coefficients = params.reshape(len(design.responses), -1)
-    f_gamma = np.zeros((len(coefficients), len(design.sampled)))
-    for column, gamma in zip(design.columns, coefficients.T, strict=True):
+    f_gamma = np.zeros((1, len(design.sampled)))
+    for column, gamma in zip(design.columns, coefficients, strict=True):
         if column.role is Role.INVARIANT and not looks_ahead(column.regressor.term):
-            f_gamma += gamma[:, None] * column.values
-    return f_gamma
+            f_gamma += gamma * column.values
+    return np.where(design.sampled, f_gamma, 0)

@@ -8,6 +8,7 @@ from dynpanel.formula.spec import Instrument, Regressor, Spec
 from dynpanel.formula.terms import Across, Term
 from dynpanel.panel.build_design import varies
 from dynpanel.panel.evaluate import Evaluator
+from dynpanel.panel.remote import total
 from dynpanel.panel.source import Source
 
 
@@ -18,16 +19,6 @@ def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Ins
     Unless ``eq`` says otherwise, any other ``iv()`` is kept out of the first stage's level
     equation, whose error holds ``f'gamma``.
     """
-    evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
-
-    def moves(term: Term) -> bool:
-        for node in term.factors:
-            factor = evaluator(node)
-            cells = source.panel.selected & ~evaluator.missing(node)
-            is_mean = isinstance(node, Across) and node.function == "mean"
-            if not is_mean and any(varies(values.array, cells) for values in factor.columns):
-                return True
-        return False
 
     def place(instrument: Instrument, term: Term) -> tuple[int, str | None]:
         """Return the term's stage and its equation."""
@@ -37,7 +28,7 @@ def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Ins
             )
         if instrument.stage == 2 or instrument.kind == "gmm" or instrument.eq == "diff":
             return instrument.stage or 1, instrument.eq
-        if not moves(term):
+        if not total(_moves, source, term):
             return instrument.stage or 2, instrument.eq
         if source.spec.invariant and source.spec.edition > 1:
             return 1, instrument.eq or "diff"
@@ -50,6 +41,18 @@ def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Ins
             terms = tuple(term for term in instrument.terms if places[term] == (stage, eq))
             stages[stage].append(replace(instrument, terms=terms, eq=eq, stage=None))
     return tuple(stages[1]), tuple(stages[2])
+
+
+def _moves(source: Source, term: Term) -> bool:
+    """Say whether a term varies within any entity."""
+    evaluator = Evaluator(source.panel, source.scope, dict(source.memory))
+    for node in term.factors:
+        factor = evaluator(node)
+        cells = source.panel.selected & ~evaluator.missing(node)
+        is_mean = isinstance(node, Across) and node.function == "mean"
+        if not is_mean and any(varies(values.array, cells) for values in factor.columns):
+            return True
+    return False
 
 
 def nuisance_regressors(spec: Spec) -> tuple[Regressor, ...]:

@@ -1,0 +1,279 @@
+"""Run a function on every piece of a Dask DataFrame, under whatever scheduler the user has set.
+
+A *job* is a pickled function with its arguments. In it each `Remote` is written as the call that
+makes it, so opening the job on a piece computes that piece's own values, each once.
+"""
+
+from __future__ import annotations
+
+import copy
+import io
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, TypeVar
+
+import cloudpickle
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from dynpanel._progress import SearchProgress, search_progress
+from dynpanel._typing import Mask
+from dynpanel.exceptions import DynpanelError, DynpanelWarning, held_warnings, warn
+from dynpanel.panel.dask_rows import as_one_task, scan_rows
+from dynpanel.panel.panel import Size
+from dynpanel.panel.partitions import add_terms
+from dynpanel.panel.pieces import Piece, Reading, joined, lay_out
+from dynpanel.panel.remote import Remote
+
+N_EXAMPLES = 200  # the entities, spread over the pieces, that the client gets to begin with
+# Without a cluster, a table of more values is read again in every pass, and so is never held whole.
+MOST_VALUES_HELD = 2_000_000
+_FAN_IN = 8  # the terms that one task adds up
+_current_piece: ContextVar[Piece] = ContextVar("current_piece")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A piece, unless its rows have no data, and what came of reading them."""
+
+    piece: Piece | None
+    empty: Size
+    error: DynpanelError | None
+    warnings: list[tuple[str, type[DynpanelWarning]]]
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A result, or else the error of the first piece that has one."""
+
+    value: Any = None
+    error: DynpanelError | None = None
+    has_others: bool = False  # later pieces have errors in other words
+
+
+class DaskTable:
+    """The `Pieces` of a Dask DataFrame. ``root`` is the `Remote` of each `Piece` itself."""
+
+    def __init__(self, data: Any, reading: Reading) -> None:
+        self._data = data
+        self._progress: SearchProgress | None = None
+        self._n_passes = 0
+        self._numbers: dict[bytes, Any] = {}
+        self.root = Remote(self, _own_piece)
+        self._load(reading)
+        share = -(-N_EXAMPLES // self.n_pieces)
+        self.examples = joined(self.each(_spread_over, self.root, share))
+
+    def _load(self, reading: Reading) -> None:
+        with self.progress():
+            self._next_pass()
+            parts, settled, n_rows = scan_rows(self._data, reading)
+            shared = as_one_task(settled)
+            loaded = [dask.delayed(_load)(part, shared) for part in parts]
+            if _has_cluster() or n_rows * len(reading.columns) <= MOST_VALUES_HELD:
+                loaded = list(dask.persist(*loaded))
+            self._next_pass()
+            reports = dask.compute(*map(dask.delayed(_report), loaded))
+        outcomes = [_Outcome(None, own.error) for own, _ in reports]
+        _unwrapped(reduce(_added, outcomes))
+        for message, category in dict.fromkeys(w for own, _ in reports for w in own.warnings):
+            warn(message, category)
+        self.reading = settled
+        self.empty = Size(*map(sum, zip(*(own.empty for own, _ in reports), strict=True)))
+        self.n_entities = sum(n_entities for _, n_entities in reports)
+        self._loaded = [own for own, (_, n) in zip(loaded, reports, strict=True) if n]
+
+    @property
+    def n_pieces(self) -> int:
+        """The number of pieces that have data."""
+        return len(self._loaded)
+
+    def add_grouping(self, name: str) -> None:
+        """Read the table again with one more column. No sum depends on how it is then split."""
+        if name not in self.reading.groupings:
+            self._load(replace(self.reading, groupings=(*self.reading.groupings, name)))
+            self.examples = joined(self.each(_labelled, self.root, self.examples.index.entities))
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        """Return the sum over the pieces. Its order is fixed, so it is the same in every run."""
+        job = _job(function, args)
+        if job in self._numbers:
+            return copy.deepcopy(self._numbers[job])
+        terms = self._tasks(job)
+        while len(terms) > 1:
+            starts = range(0, len(terms), _FAN_IN)
+            terms = [dask.delayed(_sum)(*terms[start : start + _FAN_IN]) for start in starts]
+        (outcome,) = self._compute(terms)
+        value = _unwrapped(_added(_Outcome(), outcome))
+        if len(job) < 100_000 and len(cloudpickle.dumps(value)) < 2000:
+            self._numbers[job] = copy.deepcopy(value)  # counts, which are asked for many times
+        return value
+
+    def each(self, function: Callable[..., T | None], *args: Any) -> list[T]:
+        """Return the small results of the pieces, other than None."""
+        outcomes = self._compute(self._tasks(_job(function, args)))
+        _unwrapped(reduce(_added, [replace(outcome, value=None) for outcome in outcomes]))
+        return [outcome.value for outcome in outcomes if outcome.value is not None]
+
+    def on_examples(self, function: Callable[..., T], *args: Any) -> T:
+        """Return the result for the few entities that the client has."""
+        return _on_piece(self.examples, _job(function, args))
+
+    def frame(self, function: Callable[..., pd.DataFrame | None], *args: Any) -> Any:
+        """Return the Dask DataFrame of the pieces' DataFrames. Nothing is computed."""
+        example = self.on_examples(function, *args)
+        assert example is not None  # the examples are chosen from the sample
+        meta = example.iloc[:0]
+        empty = as_one_task(meta)
+        job = dask.delayed(_job(function, args), traverse=False)
+        frames = [dask.delayed(_frame)(loaded, job, empty) for loaded in self._loaded]
+        return dd.from_delayed(frames, meta=meta, verify_meta=False)
+
+    @contextmanager
+    def progress(self) -> Iterator[None]:
+        """Show how far the passes inside have come, once they take long."""
+        if self._progress is not None:
+            yield
+            return
+        self._n_passes = 0
+        with search_progress("Dask DataFrame", wanted=True) as self._progress:
+            try:
+                yield
+            finally:
+                self._progress = None
+
+    def _next_pass(self) -> None:
+        assert self._progress is not None
+        self._n_passes += 1
+        self._progress.place = f"pass {self._n_passes} over the partitions"
+
+    def _tasks(self, job: bytes) -> list[Any]:
+        shared = dask.delayed(job, traverse=False)
+        return [dask.delayed(_run)(loaded, shared) for loaded in self._loaded]
+
+    def _compute(self, tasks: Sequence[Any]) -> Sequence[_Outcome]:
+        with self.progress():
+            self._next_pass()
+            return dask.compute(*tasks)
+
+
+def _has_cluster() -> bool:
+    """Say whether the scheduler is a distributed client's, whose workers can spill to disk."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return any(kind.__module__.startswith("distributed.") for kind in type(owner).__mro__)
+
+
+class _JobPickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Remote):
+            return _call, (value.function, *value.args)
+        return super().reducer_override(value)
+
+
+def _job(function: Callable[..., Any], args: Sequence[Any]) -> bytes:
+    written = io.BytesIO()
+    _JobPickler(written).dump((function, args))
+    return written.getvalue()
+
+
+def _call(function: Callable[..., T], *args: Any) -> T:
+    return function(*args)
+
+
+def _own_piece() -> Piece:
+    return _current_piece.get()
+
+
+@contextmanager
+def _holding_warnings() -> Iterator[list[tuple[str, type[DynpanelWarning]]]]:
+    held: list[tuple[str, type[DynpanelWarning]]] = []
+    token = held_warnings.set(held)
+    try:
+        yield held
+    finally:
+        held_warnings.reset(token)
+
+
+def _on_piece(piece: Piece, job: bytes) -> Any:
+    """Run a job. What a piece would warn of by itself, the scan has said of the whole panel."""
+    token = _current_piece.set(piece)
+    try:
+        with _holding_warnings():
+            function, args = pickle.loads(job)
+            return function(*args)
+    finally:
+        _current_piece.reset(token)
+
+
+def _load(frame: pd.DataFrame, reading: Reading) -> _Loaded:
+    with _holding_warnings() as held:
+        try:
+            return _Loaded(*lay_out(frame, reading), None, held)
+        except DynpanelError as error:
+            return _Loaded(None, Size(0, 0), error, held)
+
+
+def _report(loaded: _Loaded) -> tuple[_Loaded, int]:
+    return replace(loaded, piece=None), 0 if loaded.piece is None else loaded.piece.index.shape[1]
+
+
+def _piece_of(loaded: _Loaded) -> Piece:
+    if loaded.piece is None:
+        raise loaded.error or DynpanelError("The data have changed since the model was made.")
+    return loaded.piece
+
+
+def _run(loaded: _Loaded, job: bytes) -> _Outcome:
+    try:
+        return _Outcome(_on_piece(_piece_of(loaded), job))
+    except DynpanelError as error:
+        return _Outcome(None, error)
+
+
+def _frame(loaded: _Loaded, job: bytes, empty: pd.DataFrame) -> pd.DataFrame:
+    frame = _on_piece(_piece_of(loaded), job)
+    return empty if frame is None else frame
+
+
+def _added(so_far: _Outcome, term: _Outcome) -> _Outcome:
+    if so_far.error and term.error:
+        differs = str(so_far.error) != str(term.error)
+        return _Outcome(None, so_far.error, so_far.has_others or term.has_others or differs)
+    if so_far.error or term.error:
+        return so_far if so_far.error else term
+    return _Outcome(add_terms(so_far.value, term.value))
+
+
+def _sum(*terms: _Outcome) -> _Outcome:
+    return reduce(_added, terms, _Outcome())
+
+
+def _unwrapped(outcome: _Outcome) -> Any:
+    if outcome.error is None:
+        return outcome.value
+    message = str(outcome.error)
+    if outcome.has_others:
+        message += " (That is of one partition. Others have errors too.)"
+    raise type(outcome.error)(message)
+
+
+def spread(among: Mask, number: int) -> Any:
+    """Return the places of at most so many of these entities, at even distances."""
+    places = np.flatnonzero(among)
+    return places[:: max(len(places) // number, 1)][:number]
+
+
+def _spread_over(piece: Piece, number: int) -> Piece:
+    return piece.take(spread(np.ones(piece.index.shape[1], bool), number))
+
+
+def _labelled(piece: Piece, labels: pd.Index) -> Piece | None:
+    places = np.flatnonzero(piece.index.entities.isin(labels))
+    return piece.take(places) if len(places) else None

@@ -1,0 +1,80 @@
+"""A panel with a bit of everything, and the ways in which Dask may hold it."""
+
+import warnings
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+KEYS = {"entity": "id", "time": "year"}
+
+
+def make_panel(n=300, periods=6, seed=0):
+    rng = np.random.default_rng(seed)
+    effect = rng.normal(size=n)
+    f = rng.normal(size=n)
+    x = rng.normal(size=(periods, n)) + effect / 2 + f / 2
+    y = np.empty((periods, n))
+    past = 2 * (effect + f) + rng.normal(size=n)
+    for t in range(periods):
+        past = y[t] = 0.4 * past + x[t] + f / 2 + effect + rng.normal(size=n)
+    entity = np.tile(np.arange(n), periods)
+    frame = pd.DataFrame(
+        {
+            "id": entity,
+            "year": np.repeat(2000 + np.arange(periods), n),
+            "y": y.ravel(),
+            "x": x.ravel(),
+            "z": rng.normal(size=n * periods),
+            "f": f[entity],
+            "w": rng.uniform(0.5, 2, n)[entity],
+            "region": rng.integers(60, size=n)[entity],
+            "trade": rng.integers(40, size=n)[entity],
+            "sector": np.array(["c", "b", "a"])[entity * 3 // n],  # each in its own partitions
+            "shift": rng.choice(["day", "night", "late"], n * periods),
+        }
+    )
+    frame.loc[rng.random(len(frame)) < 0.02, "x"] = np.nan
+    frame.loc[(frame.id > n - 20) & (frame.year == 2002), "f"] = np.nan
+    enters_late = (frame.id < n / 3) & (frame.year == 2000)
+    return frame[~enters_late & (rng.random(len(frame)) > 0.03)].reset_index(drop=True)
+
+
+def by_entity(frame, n_partitions=3):
+    """Return partitions of whole entities, which need no shuffle."""
+    return from_frames(frame.groupby(frame.id * n_partitions // (frame.id.max() + 1)))
+
+
+def by_year(frame):
+    return from_frames(frame.sample(frac=1, random_state=0).groupby("year"))
+
+
+def from_frames(groups):
+    return dd.from_map(pd.DataFrame.copy, [own for _, own in groups])
+
+
+def with_warnings(make):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        made = make()
+    return made, sorted(str(w.message) for w in caught if "dynpanel" in w.category.__module__)
+
+
+def assert_same_fit(estimator, formula, frame, lazy, fit=None, **options):
+    """Fit both tables, compare all that the summary and the warnings say, and return both."""
+
+    def fitted(data):
+        results = estimator.from_formula(formula, data, **KEYS | options).fit(**fit or {})
+        return results, str(results.summary())
+
+    (wanted, wanted_summary), wanted_warnings = with_warnings(lambda: fitted(frame))
+    (got, got_summary), got_warnings = with_warnings(lambda: fitted(lazy))
+    pd.testing.assert_series_equal(got.params, wanted.params, rtol=1e-8, atol=1e-10)
+    scale = np.outer(wanted.bse, wanted.bse)
+    np.testing.assert_allclose(got.cov_params() / scale, wanted.cov_params() / scale, atol=1e-8)
+    pd.testing.assert_frame_equal(got.sample, wanted.sample)
+    for own, other in zip(got.summary_tests(), wanted.summary_tests(), strict=True):
+        np.testing.assert_allclose(own.statistic, other.statistic, rtol=1e-8)
+    assert got_summary == wanted_summary
+    assert got_warnings == wanted_warnings
+    return got, wanted

@@ -1,0 +1,150 @@
+"""A Dask DataFrame gives the numbers, the summary and the warnings of the same rows in memory."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import dynpanel as dp
+from dynpanel.panel import dask_table
+from tests.dask_frames.panels import KEYS, assert_same_fit, by_entity, by_year, from_frames
+
+
+def clustered(groups):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+
+
+CASES = {
+    "levels, weights and clusters across partitions": (
+        dp.SystemGMM,
+        "y ~ L.y + x + shift | f + sector",
+        {"fit": clustered("region"), "time_effects": True, "weights": "w"},
+    ),
+    "learnt transforms, undefined rows and two-way clusters": (
+        dp.DifferenceGMM,
+        "y ~ L.y + center(x) + standardize(z) + log(z + 2)",
+        {"fit": clustered(["region", "trade"]), "transform": "fod"},
+    ),
+    "nonlinear moments, and a partition outside the subset": (
+        dp.DifferenceGMM,
+        "y ~ L.y + x",
+        {"fit": {"steps": "iterated"}, "ahn_schmidt": "iid", "subset": "id > 120"},
+    ),
+    "absorbed effects": (dp.SystemGMM, "y ~ L.y + x | f", {"time_effects": "sector"}),
+    "presample and an untransformed instrument": (
+        dp.DifferenceGMM,
+        "y ~ L.y + x | | iv(L.z, transform=False)",
+        {"fit": {"steps": 1}, "subset": "year > 2002", "presample": True, "time_effects": True},
+    ),
+    "a collinear term and a dummy for one entity": (
+        dp.SystemGMM,
+        "y ~ L.y + x + I(2 * x) | I(id == 250)",
+        {"collapse": True},
+    ),
+    "within, with weights that vary": (
+        dp.FixedEffects,
+        "y ~ x + shift + x:sector + bs(z, knots=[0], lower_bound=-9, upper_bound=9)",
+        {"fit": clustered("region"), "time_effects": True, "weights": "by_row"},
+    ),
+    "bias-corrected": (
+        dp.BiasCorrected,
+        "y ~ L.y + x",
+        {"fit": clustered("region"), "time_effects": True, "weights": "w"},
+    ),
+    "likelihood": (
+        dp.FixedEffectsQML,
+        "y ~ L.y + x",
+        {"fit": clustered("region"), "time_effects": True, "weights": "w"},
+    ),
+    "two stages": (
+        dp.TwoStage,
+        "y ~ L.y + x | f + sector",
+        {"fit": clustered("region"), "time_effects": True, "weights": "w"},
+    ),
+    "two stages of two steps": (
+        dp.TwoStage,
+        "y ~ L.y + uncorr(x + z) | corr(f) | iv(w)",
+        {"fit": {"second_steps": 2}, "first_stage": "difference"},
+    ),
+    "a likelihood as the first stage": (
+        dp.TwoStage,
+        "y ~ L.y + x | f",
+        {"first_stage": "qml", "cre": "mundlak"},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_estimator_agrees(frame, case):
+    estimator, formula, options = CASES[case]
+    frame["by_row"] = frame.w * np.where(frame.id < 100, 1, frame.year - 1999)
+    assert_same_fit(estimator, formula, frame, by_entity(frame), **options)
+
+
+def test_one_file_a_year_with_text_labels(frame, tmp_path):
+    frame["id"] = "firm " + frame.id.astype(str)
+    for year, rows in frame.sample(frac=1, random_state=0).groupby("year"):
+        rows.to_parquet(tmp_path / f"{year}.parquet", index=False)
+    got, wanted = assert_same_fit(dp.SystemGMM, "y ~ L.y + x", frame, dd.read_parquet(tmp_path))
+    assert str(got.confidence_set()) == str(wanted.confidence_set())
+    assert str(got.diagnose()) == str(wanted.diagnose())
+    pd.testing.assert_frame_equal(got.diff_hansen_test(), wanted.diff_hansen_test(), rtol=1e-8)
+
+
+def test_a_table_that_is_read_again_in_every_pass(frame, monkeypatch):
+    monkeypatch.setattr(dask_table, "MOST_VALUES_HELD", 0)
+    assert_same_fit(dp.FixedEffects, "y ~ x", frame, by_entity(frame))
+
+
+def test_one_entity_in_two_partitions_is_found(frame):
+    part = (frame.id % 2).where((frame.id != 7) | (frame.year < 2003), 0)
+    assert_same_fit(dp.FixedEffects, "y ~ L.x", frame, from_frames(frame.groupby(part)))
+
+
+def test_whole_entities_are_not_shuffled(frame, monkeypatch):
+    monkeypatch.setattr(dd.DataFrame, "shuffle", None)
+    lazy = from_frames(frame.groupby(frame.id % 3))
+    assert_same_fit(dp.FixedEffects, "y ~ L.x", frame, lazy)
+
+
+def test_odd_partitions(frame):
+    """One has no rows, one no data, one a single entity with a level and a period of its own."""
+    frame.loc[frame.id < 20, ["y", "x", "shift"]] = np.nan
+    last = frame[frame.id == 299].assign(year=lambda own: own.year + 1, shift="rare")
+    frame = pd.concat([frame[frame.id < 299], last])
+    frame["shift"] = pd.Categorical(frame["shift"], ["night", "rare", "day", "late"], ordered=True)
+    parts = [frame[:0], frame[frame.id < 20], frame[frame.id.between(20, 298)], frame[-len(last) :]]
+    lazy = from_frames(enumerate(parts))
+    assert_same_fit(dp.FixedEffects, "y ~ x + x:shift", frame, lazy, time_effects=True)
+
+
+def test_a_column_that_varies_in_one_partition_is_filled_in_none(frame):
+    frame.loc[(frame.id == 5) & (frame.year == 2003), "f"] += 1
+    got, _ = assert_same_fit(dp.FixedEffects, "y ~ x + f", frame, by_entity(frame))
+    assert got.sample.loc["f is missing", "rows"] > 10
+
+
+def test_dates_an_index_and_a_series_as_subset(frame):
+    frame["year"] = pd.to_datetime(frame.year.astype(str))
+    lazy = dd.from_pandas(frame.set_index("id"), npartitions=3)
+    got = dp.FixedEffects.from_formula("y ~ L.x", lazy, lazy.z > -1, **KEYS).fit()
+    wanted = dp.FixedEffects.from_formula("y ~ L.x", frame, frame.z > -1, **KEYS).fit()
+    assert str(got.summary()) == str(wanted.summary())
+
+
+def test_rows_come_back_lazily_and_saved_results_have_none(frame):
+    got, wanted = assert_same_fit(dp.SystemGMM, "y ~ L.y + x", frame, by_year(frame))
+    names = ["resid", "fittedvalues", "entity_effects", "resid_transformed", "resid_idiosyncratic"]
+    pairs = [(getattr(got, name), getattr(wanted, name)) for name in names]
+    pairs.append((got.predict(entity_effects=True), wanted.predict(entity_effects=True)))
+    for lazy, series in pairs:
+        assert isinstance(lazy, dd.DataFrame)
+        computed = lazy.compute().set_index(series.index.names).sort_index()["y"]
+        pd.testing.assert_series_equal(computed, series, rtol=1e-8)
+    pd.testing.assert_series_equal(got.predict(frame), wanted.predict(frame), rtol=1e-8)
+    reopened = pickle.loads(pickle.dumps(got))
+    assert str(reopened.summary()) == str(wanted.summary())
+    assert reopened.resid is None
+    assert got.resid is not None
