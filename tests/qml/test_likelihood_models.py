@@ -320,7 +320,7 @@ def test_what_neither_can_do(kind, formula, message):
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: fixed(formula="y ~ L.y | f"), "part 2.*TwoStage"),
+        (lambda: fixed(formula="y ~ L.y | f"), "time-invariant regressors.*TwoStage"),
         (lambda: random(cre=None), r"uncorr\(x\).*cre='mundlak'.*FixedEffectsQML"),
         (lambda: random(formula="y ~ L.y + x | corr(g)"), "no instruments for g.*TwoStage"),
         (lambda: fixed(projection="w"), "names 'w'.*x and x1"),
