@@ -9,11 +9,15 @@ from dynpanel.core.gmm import Solution
 from dynpanel.core.influence import Influence
 from dynpanel.core.moments import root_among, take_step
 from dynpanel.formula.spec import Role, Spec
+from dynpanel.gmm.cells import CellMeans, CellSums
 from dynpanel.gmm.problem import Problem
 from dynpanel.inference import WARNING_LEVEL, chi2_test
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
+from dynpanel.panel.groups import Groups
 from dynpanel.panel.partitions import Partition
+
+_ROUNDING = 1e-10
 
 
 def selective_entry(
@@ -24,11 +28,32 @@ def selective_entry(
     The time effects instrument the level equation, so the entity effect must have the same mean
     among the entities of every period. That fails if, say, the better firms enter later.
     """
-    dummies = design.having(Role.TIME)
     counts = design.usable.sum(axis=0)
     periods = design.index.periods_in(design.usable)
-    if not dummies or np.all(counts[design.sampled] == len(periods)):
+    if np.all(counts[design.sampled] == len(periods)):
         return []
+    if design.groups is not None:
+        total, cov = _entry_moments_in_cells(design, design.groups, params, influence, clusters)
+    elif design.having(Role.TIME):
+        total, cov = _entry_moments(design, params, influence, clusters)
+    else:
+        return []
+    statistic, df = quadratic_form(total, cov)
+    pvalue = chi2_test("", "", statistic, df).pvalue
+    if not pvalue < WARNING_LEVEL:
+        return []
+    return [
+        f"The entities' effects differ with the periods in which they are seen (p = {pvalue:.2g}). "
+        "The time effects are then invalid instruments for the level equation, and system GMM is "
+        "biased. Use difference GMM, or a balanced panel. If entry depends on a time-invariant "
+        "variable, holding that fixed is enough."
+    ]
+
+
+def _entry_moments(
+    design: Design, params: Array, influence: Influence, clusters: Clusters
+) -> tuple[Array, Array]:
+    """Return the products of mean residuals and mean period dummies, and their covariance."""
     n_responses = len(design.responses)
     is_dummy = np.array([column.role is Role.TIME for column in design.columns])
     weights = design.residual_weights(params)
@@ -55,16 +80,50 @@ def selective_entry(
         moments = residuals[:, :, None] * centred[:, None, n_responses:][..., is_dummy]
         return moments.reshape(part.n_entities, -1) + influence.of(part) @ jacobian.T
 
-    statistic, df = quadratic_form(total, design.partitions.outer(clusters, scores))
-    pvalue = chi2_test("", "", statistic, df).pvalue
-    if not pvalue < WARNING_LEVEL:
-        return []
-    return [
-        f"The entities' effects differ with the periods in which they are seen (p = {pvalue:.2g}). "
-        "The time effects are then invalid instruments for the level equation, and system GMM is "
-        "biased. Use difference GMM, or a balanced panel. If entry depends on a time-invariant "
-        "variable, holding that fixed is enough."
-    ]
+    return total, design.partitions.outer(clusters, scores)
+
+
+def _entry_moments_in_cells(
+    design: Design, groups: Groups, params: Array, influence: Influence, clusters: Clusters
+) -> tuple[Array, Array]:
+    """Return such moments under effects of groups by period, which leave no dummies.
+
+    An entity's means of the period dummies serve as instruments for its level rows. Like every
+    instrument they lose their cell means, so the error in those means adds no variance.
+    """
+    columns = [*design.responses, *design.columns]
+    n_responses = len(design.responses)
+    n_periods = len(design.usable)
+    weights = design.residual_weights(params)
+
+    def variables(part: Partition) -> Array:
+        """Return the data and then the instruments, with a row for each in each period."""
+        mean_dummies = part.usable / np.maximum(part.counts, 1)
+        instruments = np.where(part.usable, mean_dummies[:, None], 0)
+        return np.concatenate([part.stack(columns), instruments]).reshape(-1, part.n_entities)
+
+    def cell_sums(part: Partition) -> CellSums:
+        return CellSums.of(part, len(groups.labels), variables(part), part.usable)
+
+    rows = np.tile(np.arange(n_periods), len(columns) + n_periods)
+    cell_means = CellMeans(design.partitions.sum(cell_sums), rows)
+
+    def products(part: Partition) -> Array:
+        """Return ``Z_i'[y_i, X_i]``, as the data by the instruments by entities."""
+        values = variables(part)
+        cell_means.remove(part, values, part.usable)
+        data, z = np.split(values.reshape(-1, n_periods, part.n_entities), [len(columns)])
+        z[np.abs(z) < _ROUNDING] = 0  # as where a cell's entities all have the same periods
+        return part.weighted(np.einsum("ktn,stn->ksn", data, z))
+
+    data_by_z = design.partitions.sum(lambda part: products(part).sum(axis=2))
+    jacobian = -np.kron(np.eye(n_responses), data_by_z[n_responses:].T)
+
+    def scores(part: Partition) -> Array:
+        moments = np.tensordot(weights, products(part), 1).reshape(-1, part.n_entities)
+        return moments.T + influence.of(part) @ jacobian.T
+
+    return (weights @ data_by_z).ravel(), design.partitions.outer(clusters, scores)
 
 
 def invalid_products(problem: Problem, solution: Solution, spec: Spec) -> list[str]:
