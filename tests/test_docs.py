@@ -33,8 +33,9 @@ def test_links_lead_to_files():
     assert not broken
 
 
-def test_readme_lists_every_page():
-    assert not [page.name for page in PAGES[1:] if f"docs/{page.name}" not in TEXTS[PAGES[0]]]
+def test_readme_or_index_lists_every_page():
+    listed = TEXTS[PAGES[0]] + TEXTS[ROOT / "docs" / "index.md"]
+    assert not [page.name for page in PAGES[1:] if page.stem not in listed + "index"]
 
 
 def test_readme_shows_the_real_output(capsys):

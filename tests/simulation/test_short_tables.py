@@ -8,7 +8,7 @@ from scipy import stats
 
 from docs.studies.reproduction import __main__ as command
 from docs.studies.reproduction import appendix, kripfganz_schwarz, pesaran_zhou
-from docs.studies.reproduction.shared import Figure, Runner, published
+from docs.studies.reproduction.shared import Figure, Runner, markdown, published
 from dynpanel.simulation import PesaranZhou, summarize
 
 SHORT = 100
@@ -70,3 +70,17 @@ def test_the_command_prints_and_caches(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("dynpanel.simulation.replicate", pytest.fail)
     command.main()
     assert capsys.readouterr().out == first.out
+
+
+def test_a_long_table_is_written_as_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(command, "DOCS", tmp_path)
+    monkeypatch.setattr(command, "TABLES", tmp_path)
+    page = tmp_path / "page.md"
+    page.write_text("Before\n<!-- begin study -->\nold\n<!-- end study -->\n")
+    short = markdown(["a"], [[1]])
+    long = markdown(["N", "figure"], [[n, "0.1, **0.2**"] for n in range(11)])
+    command.write("study", f"{short}\n\n{long}")
+    assert short in page.read_text() and ":file: study-1.csv" in page.read_text()
+    assert "old" not in page.read_text() and "0.2" not in page.read_text()
+    lines = (tmp_path / "study-1.csv").read_text().splitlines()
+    assert lines == ["N,figure", *(f'{n},"0.1, **0.2**"' for n in range(11))]

@@ -2,10 +2,12 @@
 
 A study is a module of this package with a function ``report(run)`` that returns Markdown. ``run``
 is a `Runner`. With --write, the text replaces what stands between ``<!-- begin NAME -->`` and
-``<!-- end NAME -->`` in the pages under docs/.
+``<!-- end NAME -->`` in the pages under docs/. Its long tables go to CSV files in tables/, which
+the site renders.
 """
 
 import argparse
+import csv
 import importlib
 import pkgutil
 import sys
@@ -14,6 +16,9 @@ from pathlib import Path
 from docs.studies.reproduction.shared import Runner
 
 HERE = Path(__file__).parent
+DOCS = HERE.parents[1]
+TABLES = HERE / "tables"
+MOST_ROWS_IN_A_PAGE = 10
 
 
 def studies():
@@ -26,9 +31,31 @@ def studies():
     return {name: module.report for name, module in modules.items() if hasattr(module, "report")}
 
 
+def with_tables_as_files(name, text):
+    """Write each long table to a CSV file, and return the text with a directive in its place."""
+    for old in TABLES.glob(f"{name}-*.csv"):
+        old.unlink()
+    paragraphs = []
+    number = 0
+    for paragraph in text.split("\n\n"):
+        lines = paragraph.splitlines()
+        if not paragraph.startswith("| ") or len(lines) - 2 <= MOST_ROWS_IN_A_PAGE:
+            paragraphs.append(paragraph)
+            continue
+        number += 1
+        path = TABLES / f"{name}-{number}.csv"
+        header, _, *rows = [line[2:-2].split(" | ") for line in lines]
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([header, *rows])
+        options = f":file: {path.relative_to(DOCS).as_posix()}\n:header-rows: 1\n:class: figures"
+        paragraphs.append(f"```{{csv-table}}\n{options}\n```")
+    return "\n\n".join(paragraphs)
+
+
 def write(name, text):
+    text = with_tables_as_files(name, text)
     begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-    for page in HERE.parents[1].glob("*.md"):
+    for page in DOCS.glob("*.md"):
         before, found, rest = page.read_text(encoding="utf-8").partition(begin)
         if found and end in rest:
             page.write_text(f"{before}{begin}\n{text}\n{rest[rest.index(end) :]}", encoding="utf-8")

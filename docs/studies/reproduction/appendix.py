@@ -3,7 +3,7 @@
 import pandas as pd
 
 import dynpanel as dp
-from docs.studies.reproduction.shared import Figure, failures, markdown, outliers, published, tally
+from docs.studies.reproduction.shared import Figure, failures, markdown, published, tally
 from dynpanel.simulation import KripfganzSchwarzAppendix, summarize
 
 QML_REPLICATIONS, GMM_REPLICATIONS = 3000, 500
@@ -64,6 +64,5 @@ def report(run):
             f"QML2. {tally(qml)} {failures(draws[:1])}",
             f"GMM. {tally(others)} {failures(draws[1:])}",
             markdown(HEADER, qml + others),
-            outliers(HEADER, qml + others),
         ]
     return "\n\n".join(parts)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pandas as pd
 
 import dynpanel as dp
-from docs.studies.reproduction.shared import Figure, failures, markdown, outliers, published, tally
+from docs.studies.reproduction.shared import Figure, failures, markdown, published, tally
 from dynpanel.simulation import KripfganzSchwarz, summarize
 
 REPLICATIONS = 3000
@@ -93,7 +93,7 @@ def report(run):
                 )
         header = ["Of", "Design", "Estimator", "Relative bias", "RMSE", "Size", "SE/SD"]
         parts += [f"### Table {number}", f"{tally(rows)} {failures(draws)}"]
-        parts += [markdown(header, rows), outliers(header, rows)]
+        parts += [markdown(header, rows)]
     header = ["Design", "Estimator", "SE/SD of f, corrected", "Uncorrected"]
-    parts += ["### Table 4", tally(fourth), markdown(header, fourth), outliers(header, fourth)]
+    parts += ["### Table 4", tally(fourth), markdown(header, fourth)]
     return "\n\n".join(parts)

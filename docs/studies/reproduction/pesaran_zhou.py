@@ -3,7 +3,7 @@
 from statistics import NormalDist
 
 import dynpanel as dp
-from docs.studies.reproduction.shared import Figure, failures, markdown, outliers, published, tally
+from docs.studies.reproduction.shared import Figure, failures, markdown, published, tally
 from dynpanel.simulation import PesaranZhou, summarize
 
 REPLICATIONS = 1000
@@ -70,6 +70,5 @@ def report(run):
             f"### Table {table}: {name}, design {options['dgp']}, {options['errors']} errors",
             f"{tally(rows)} {failures(draws)}",
             markdown(HEADER, rows),
-            outliers(HEADER, rows),
         ]
     return "\n\n".join(parts)

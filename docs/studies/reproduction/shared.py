@@ -107,21 +107,6 @@ def tally(rows):
     return f"Inside the band: {', '.join(counts)}."
 
 
-def outliers(header, rows):
-    """List the rows that have a figure outside its band, and which."""
-    lines = []
-    for row in rows:
-        cells = list(zip(header, row, strict=True))
-        if outside := [name for name, cell in cells if isinstance(cell, Figure) and cell.outside]:
-            labels = [
-                cell if isinstance(cell, str) else f"{name} = {cell}"
-                for name, cell in cells
-                if not isinstance(cell, Figure)
-            ]
-            lines.append(f"- {', '.join(labels)}: {', '.join(outside)}")
-    return "\n".join(["Outside the band:\n", *lines]) if lines else "None is outside the band."
-
-
 def failures(draws):
     """Say how many fits failed, given the draws of each cell of a table."""
     fits = [d.assign(bad=d["failure"] != "").groupby(["replication", "estimator"]) for d in draws]
