@@ -1,23 +1,26 @@
 """From a formula to the variables of a likelihood: what it refuses, its sample, its projection."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dynpanel._options import listing
-from dynpanel._typing import Codes, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Across, Term
 from dynpanel.panel.build_design import build_design
 from dynpanel.panel.design import Column, Design
+from dynpanel.panel.partitions import Partition
 from dynpanel.panel.source import Source
-from dynpanel.panel.transforms import demeaned
+from dynpanel.panel.transforms import demeaned, lagged
 from dynpanel.qml.projection import Projection
 from dynpanel.qml.runs import Variables, longest_runs
 
 _GMM = "Use DifferenceGMM, SystemGMM or TwoStage with a GMM first stage."
+_ROUNDING = 1e-10  # a gap between effects is nothing, if it is this small beside them
 
 
 def _is_first_lag(term: Term, response: Term) -> bool:
@@ -59,18 +62,18 @@ def _in_levels(term: Term, spec: Spec) -> str | None:
 
 def _lacks_lag(spec: Spec, response: Term, estimator: str) -> str:
     """Advise on a formula without the response's lag. The response may be a ready-made change."""
-    lagged = [r.term for r in spec.having(Role.EXOGENOUS) if r.term.split()[1:] == (1, 0)]
+    lags = [r.term for r in spec.having(Role.EXOGENOUS) if r.term.split()[1:] == (1, 0)]
     static = "For a static model use FixedEffects or HausmanTaylor."
-    if not lagged or response.diff or len(spec.responses) > 1:
+    if not lags or response.diff or len(spec.responses) > 1:
         return (
             f"{estimator} is for a dynamic model: add {response.shifted(1)} to the regressors. "
             f"{static}"
         )
-    level = lagged[0].variable
+    level = lags[0].variable
     return (
         f"{estimator} needs the lag of the response. If {response} is the change in {level}, write "
-        f"{level} ~ {lagged[0]} in place of {response} ~ {lagged[0]}, and subtract 1 from the "
-        f"coefficient of {lagged[0]}. Otherwise the regressors need {response.shifted(1)}. {static}"
+        f"{level} ~ {lags[0]} in place of {response} ~ {lags[0]}, and subtract 1 from the "
+        f"coefficient of {lags[0]}. Otherwise the regressors need {response.shifted(1)}. {static}"
     )
 
 
@@ -178,7 +181,36 @@ def to_variables(design: Design) -> Variables:
         invariant=design.having(Role.INVARIANT),
         intercept=bool(design.having(Role.INTERCEPT)),
         time_effects=[k for k, column in enumerate(regressors) if column.role is Role.TIME],
+        lag_gaps=_lag_gaps(design),
     )
+
+
+@dataclass(frozen=True)
+class _ByCell:
+    """A variable that has one value for each period and group."""
+
+    values: Array
+
+    def on(self, part: Partition) -> Array:
+        """Return its values for the entities of a partition."""
+        return self.values[:, part.groups]
+
+
+def _lag_gaps(design: Design) -> list[_ByCell]:
+    """Return what absorbing cell effects has put between each lag and the previous response.
+
+    In an unbalanced panel the two lose different effects. The gap drives the response as a
+    regressor does, so the likelihood is consistent only if the first period is projected on it.
+    """
+    gaps = []
+    for response, lag in zip(design.responses, _lag_columns(design), strict=True):
+        if response.cell_effects is None or lag.cell_effects is None:
+            continue
+        gap = np.nan_to_num(lagged(response.cell_effects, 1) - lag.cell_effects)
+        gap[np.abs(gap) <= _ROUNDING * np.nanmax(np.abs(response.cell_effects))] = 0
+        if gap.any():
+            gaps.append(_ByCell(gap))
+    return gaps
 
 
 def design_order(design: Design) -> Codes:

@@ -96,7 +96,8 @@ def stratify(
 
     def is_large(stratum: Stratum) -> bool:
         intercepts = len(stratum.starts) if len(variables.time_effects) else 1
-        columns = intercepts + len(projection.by_period) * stratum.span + other_columns
+        n_paths = len(projection.by_period) + len(variables.lag_gaps)
+        columns = intercepts + n_paths * stratum.span + other_columns
         # It counts as having a column for each regressor, so that these cannot fit it.
         columns = max(columns, len(variables.regressors))
         return stratum.n_entities >= _PER_COLUMN * columns + _SPARE

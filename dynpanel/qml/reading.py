@@ -41,6 +41,8 @@ class Reader:
                period, and their model rows       regressors, and the regressors in period 0
     last       none                               the response in period 0
     ========== ================================== =============================================
+
+    Any ``lag_gaps`` follow the regressors, among the differences and among the means.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class Reader:
 
     def beyond(self, span: int, n_rows: int) -> Mask:
         """Return which rows of ``between`` are differences of periods after ``span``."""
-        later = np.tile(self._steps > span, len(self._by_period))
+        later = np.tile(self._steps > span, len(self._by_period) + len(self.variables.lag_gaps))
         first = self.n_model + self.n_intercepts
         rows = np.zeros(n_rows, bool)
         rows[first : first + len(later)] = later
@@ -80,7 +82,9 @@ class Reader:
         first = runs.at(stacked, 1)
         y_0 = first[m : 2 * m]
         x_0 = runs.before(variables.regressors, first[2 * m :])
-        differences = self._differences(runs, stacked[2 * m :], x_0)
+        differences = self._differences(
+            runs, stacked[2 * m + self._by_period], x_0[self._by_period]
+        )
         means = runs.demean(stacked)
         ones = np.ones((1, len(runs.length)))
         intercepts = ones if self._starts is None else self._starts[:, None] == runs.start
@@ -92,11 +96,16 @@ class Reader:
             means -= np.concatenate([y_0, y_0, x_0])
             model = [means]
             others = [means[2 * m + self._by_mean]]
+        if variables.lag_gaps:
+            rows = np.arange(len(runs.part.usable))[:, None]
+            gaps = runs.part.stack(variables.lag_gaps, runs.part.usable & (rows > runs.first_row))
+            differences = np.vstack([differences, self._differences(runs, gaps, runs.at(gaps, 1))])
+            others.append(runs.demean(gaps))
         return RunData(runs, stacked, np.concatenate([*model, intercepts, differences, *others]))
 
     def _differences(self, runs: Runs, x: Array, x_0: Array) -> Array:
-        """Return each projected regressor's difference in each period; zero after a run's end."""
+        """Return each variable's difference in each period; zero after a run's end."""
         steps = np.minimum(self._steps[:, None], np.maximum(runs.length, 1))
-        paths = runs.at(x[self._by_period], steps)
-        earlier = np.concatenate([x_0[self._by_period, None], paths[:, :-1]], axis=1)
+        paths = runs.at(x, steps)
+        earlier = np.concatenate([x_0[:, None], paths[:, :-1]], axis=1)
         return (paths - earlier).reshape(-1, len(runs.length))

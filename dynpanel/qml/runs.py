@@ -47,6 +47,9 @@ class Variables:
         The time-invariant regressors, which only the likelihood in levels has.
     intercept : bool
         Whether the likelihood in levels has one.
+    lag_gaps : sequence of Variable
+        What a lag differs by from the response of the period before, if it does. It counts from
+        a run's second period, and is projected on like a regressor.
     """
 
     partitions: Partitions
@@ -56,6 +59,7 @@ class Variables:
     time_effects: Sequence[int] = ()
     invariant: Sequence[Variable] = ()
     intercept: bool = False
+    lag_gaps: Sequence[Variable] = ()
 
     @property
     def varying(self) -> list[Variable]:
