@@ -115,8 +115,14 @@ class BiasCorrected(signatures.BiasCorrected, PanelModel):
 def _check_dynamics(spec: Spec) -> None:
     """Refuse all but lags of the response, beside strictly exogenous regressors."""
     (response,) = spec.responses
+    _, response_lag, _ = response.split()
     for regressor in spec.varying:
         if regressor.role is Role.RESPONSE:
+            if regressor.term.split()[1] <= response_lag:
+                raise FormulaError(
+                    f"BiasCorrected takes only the past of {response}, but {regressor.term} holds "
+                    "its present or future. Lag that term, or take it out."
+                )
             continue
         if regressor.from_response:
             raise FormulaError(
