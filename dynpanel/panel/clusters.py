@@ -11,10 +11,20 @@ from scipy import sparse
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
-from dynpanel.panel.groups import one_for_each_entity
+from dynpanel.panel.groups import level_of_each, one_for_each_entity
 from dynpanel.panel.index import PanelIndex
-from dynpanel.panel.remote import Remote, distinct, entitywise, total
+from dynpanel.panel.remote import (
+    NestedCodes,
+    Remote,
+    RemoteGrid,
+    distinct,
+    entitywise,
+    needs_memory,
+    total,
+)
 from dynpanel.panel.values import Values
+
+MAX_CELLS = 1_000_000  # of two-way clusters in a Dask DataFrame, since the client gets their sums
 
 
 @dataclass(frozen=True)
@@ -31,10 +41,30 @@ class Clusters(Record):
             return self
         return replace(self, codes=self.codes[entities])
 
+    @property
+    def are_nested(self) -> bool:
+        """Whether each lies within one piece of a Dask DataFrame, where its sums then stay."""
+        return isinstance(self.codes, NestedCodes)
+
+    def of_piece(self) -> Clusters:
+        """Return, within a piece, its own share of nested clusters."""
+        assert self.codes is not None
+        return replace(self, count=int(self.codes.max()) + 1)
+
+    def count_among(self, entities: Mask) -> int:
+        """Return the number of clusters that these entities lie in."""
+        if self.codes is None:
+            return int(entities.sum())
+        if self.are_nested:
+            return total(lambda codes: len(np.unique(codes)), self.codes[entities])
+        return len(distinct(self.codes[entities]))
+
     def sums(self, values: Array) -> Array:
         """Add up the entities of each cluster."""
         if self.codes is None:
             return values
+        if isinstance(values, Remote) and self.are_nested:
+            return Remote(values.pieces, lambda own, rows: own.of_piece().sums(rows), self, values)
         if isinstance(values, Remote):
             return total(Clusters.sums, self, values)
         n = len(self.codes)
@@ -43,10 +73,8 @@ class Clusters(Record):
 
     def outer(self, left: Array, right: Array | None = None) -> Array:
         """Return ``sum_c a_c b_c'``, where ``a_c`` adds up a cluster's rows. By default b is a."""
-        if isinstance(left, Remote) and self.codes is None:
-            return total(Clusters.outer, self, left, right)
         sums = self.sums(left)
-        return sums.T @ (sums if right is None else self.sums(right))
+        return total(lambda a, b: a.T @ b, sums, sums if right is None else self.sums(right))
 
 
 @dataclass(frozen=True)
@@ -62,9 +90,17 @@ class TwoWayClusters(Record):
         """Cross two clusterings that have codes."""
         assert first.codes is not None and second.codes is not None
         pairs = first.codes * second.count + second.codes
+        name = f"{first.name} and {second.name}"
+        if first.are_nested or second.are_nested:
+            return cls(first, second, _nested(name, pairs))
+        if (
+            isinstance(pairs, RemoteGrid)
+            and min(first.count * second.count, pairs.shape[0]) > MAX_CELLS
+        ):
+            raise needs_memory(f"Clustering by {name}, which may have over {MAX_CELLS:,} pairs,")
         cells = distinct(pairs)
         codes: Any = entitywise(np.searchsorted, cells, pairs)
-        return cls(first, second, Clusters(f"{first.name} and {second.name}", len(cells), codes))
+        return cls(first, second, Clusters(name, len(cells), codes))
 
     @property
     def count(self) -> int:
@@ -99,5 +135,22 @@ def by_column(index: PanelIndex, usable: Mask, groups: Values, name: str) -> Clu
             "cluster by. Use time_effects=True for the shocks that all entities share, or "
             "time_effects='column' for those of each group."
         )
-    levels, codes = one_for_each_entity(groups, index, usable, f"The cluster {name!r}", "cluster")
+    subject = f"The cluster {name!r}"
+    if isinstance(groups.array, NestedCodes):
+        return _nested(
+            name, entitywise(level_of_each, groups.array, index, usable, subject, "cluster")
+        )
+    levels, codes = one_for_each_entity(groups, index, usable, subject, "cluster")
     return Clusters(name, len(levels), codes)
+
+
+def _nested(name: str, levels: Any) -> Clusters:
+    """Return the clusters that each piece has levels of its own for. A negative one is none."""
+
+    def occurring(own: Codes) -> Codes:
+        return np.unique(own[own >= 0])
+
+    codes: Any = NestedCodes(
+        levels.pieces, lambda own: np.searchsorted(occurring(own), own), levels
+    )
+    return Clusters(name, total(lambda own: len(occurring(own)), levels), codes)

@@ -1,4 +1,7 @@
-"""Scan the rows of a Dask DataFrame, and have Dask bring each entity's rows together."""
+"""Scan the rows of a Dask DataFrame, and have Dask bring each entity's rows together.
+
+Under very many clusters the table is split by cluster, which then takes the entity's place here.
+"""
 
 from __future__ import annotations
 
@@ -54,9 +57,9 @@ def scan_rows(data: Any, reading: Reading) -> tuple[list[Any], Reading, int]:
         raise PanelDataError("The data have no rows.")
     reading = _settled(reading, seen)
     n_rows = sum(own.n_rows for own in seen)
-    if not _is_split_by_entity(parts, seen, reading.entity):
+    if not _is_split(parts, seen, reading.split_by):
         meta = make_meta(frame).assign(**{_KEY: np.zeros(0, np.int64)})
-        keyed = frame.map_partitions(_with_key, reading.entity, meta=meta)
+        keyed = frame.map_partitions(_with_key, reading.split_by, meta=meta)
         n_pieces = max(len(parts), math.ceil(n_rows / PIECE_ROWS))
         parts = keyed.shuffle(_KEY, npartitions=n_pieces, ignore_index=True).to_delayed()
     return list(parts), reading, n_rows
@@ -74,11 +77,11 @@ def _scan(frame: pd.DataFrame, reading: Reading) -> _Seen | None:
     with_data = rows_with_data(rows, reading.keys(frame))
     texts = [name for name in reading.variables if frame[name].dtype.kind not in "biufc"]
     levels = {name: _distinct(frame[name], name) for name in (*texts, *reading.groupings)}
-    first = frame[reading.entity[0]]
+    first = frame[reading.split_by[0]]
     span = None
     if first.dtype.kind in "iuf" and first.notna().any():
         span = (first.min(), first.max())
-    keys = pd.unique(_entity_keys(frame, reading.entity))
+    keys = pd.unique(_keys(frame, reading.split_by))
     probes = np.partition(keys, _PROBES)[:_PROBES].copy() if len(keys) > _PROBES else keys
     times = frame[reading.time].iloc[with_data]
     return _Seen(
@@ -92,8 +95,8 @@ def _distinct(column: pd.Series, name: str) -> pd.Series:
     if len(values) > MAX_LEVELS:
         raise PanelDataError(
             f"{name} has more than {MAX_LEVELS:,} distinct values, such as {values.tolist()[0]!r}. "
-            "That is too many categories, groups or clusters for a Dask DataFrame. If they are "
-            "numbers, convert them. cov_type='robust' clusters by entity, however many there are."
+            "That is too many categories or groups for a Dask DataFrame. If they are numbers, "
+            "convert them. Of one model's clusters, only one column may have so many."
         )
     return values
 
@@ -132,7 +135,7 @@ def _settled(reading: Reading, seen: Sequence[_Seen]) -> Reading:
     )
 
 
-def _is_split_by_entity(parts: Sequence[Any], seen: Sequence[_Seen], entity: Sequence[str]) -> bool:
+def _is_split(parts: Sequence[Any], seen: Sequence[_Seen], split_by: Sequence[str]) -> bool:
     """Say whether no entity has rows in two partitions."""
     spans = sorted(own.span for own in seen if own.span is not None)
     in_ranges = len(spans) == len(seen) and all(a[1] < b[0] for a, b in pairwise(spans))
@@ -141,16 +144,16 @@ def _is_split_by_entity(parts: Sequence[Any], seen: Sequence[_Seen], entity: Seq
     probes = np.concatenate([own.probes for own in seen])
     if len(np.unique(probes)) < len(probes):
         return False
-    each = [dask.delayed(_distinct_keys)(part, entity) for part in parts]
+    each = [dask.delayed(_distinct_keys)(part, split_by) for part in parts]
     keys = dd.from_delayed(each, meta=pd.DataFrame({_KEY: np.zeros(0, np.int64)}))
     n_entities = len(keys.drop_duplicates(split_out=len(parts)))
     return n_entities == sum(own.n_entities for own in seen)
 
 
-def _entity_keys(frame: pd.DataFrame, entity: Sequence[str]) -> Array:
+def _keys(frame: pd.DataFrame, split_by: Sequence[str]) -> Array:
     """Return a hash of each row's entity. Labels that look alike share it, and so get compared."""
     keys = np.zeros(len(frame), np.uint64)
-    for name in entity:
+    for name in split_by:
         codes, labels = pd.factorize(frame[name])
         values = np.asarray(labels)
         if pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float"):
@@ -164,9 +167,9 @@ def _entity_keys(frame: pd.DataFrame, entity: Sequence[str]) -> Array:
     return keys.view(np.int64)
 
 
-def _distinct_keys(frame: pd.DataFrame, entity: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame({_KEY: pd.unique(_entity_keys(frame, entity))})
+def _distinct_keys(frame: pd.DataFrame, split_by: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame({_KEY: pd.unique(_keys(frame, split_by))})
 
 
-def _with_key(frame: pd.DataFrame, entity: Sequence[str]) -> pd.DataFrame:
-    return frame.assign(**{_KEY: _entity_keys(frame, entity)})
+def _with_key(frame: pd.DataFrame, split_by: Sequence[str]) -> pd.DataFrame:
+    return frame.assign(**{_KEY: _keys(frame, split_by)})

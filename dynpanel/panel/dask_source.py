@@ -22,7 +22,8 @@ from dynpanel.panel.dask_table import DaskTable
 from dynpanel.panel.groups import GroupColumn
 from dynpanel.panel.panel import Panel, check_selected, fill_invariants, panel_notes, time_variable
 from dynpanel.panel.pieces import SUBSET, Piece, Reading
-from dynpanel.panel.remote import Remote, RemoteGrid, needs_memory
+from dynpanel.panel.remote import NestedCodes, Remote, RemoteGrid, needs_memory
+from dynpanel.panel.review import spelt_like_terms
 from dynpanel.panel.source import Source, never_filled, read_formula, variables_of
 from dynpanel.panel.values import Values
 from dynpanel.panel.weights import WeightColumn, check_weights_name
@@ -42,6 +43,14 @@ class DaskSource(Source):
         """Refuse to draw entities."""
         raise needs_memory("Drawing entities")
 
+    def other_column(self, name: str) -> Any:
+        """Return the grid of a column that is spelt like a term, if the table has it."""
+        table = self.pieces
+        assert isinstance(table, DaskTable)
+        if name not in table.reading.compared:
+            return None
+        return RemoteGrid(table, _numbers, table.root, name)
+
     def groups(self, groups: Any) -> Values:
         """Return the grid of a grouping, which must be a column's name."""
         if not isinstance(groups, str):
@@ -52,7 +61,10 @@ class DaskSource(Source):
         tables.column(pd.DataFrame(columns=list(self.columns)), groups)
         table = self.pieces
         assert isinstance(table, DaskTable)
-        table.add_grouping(groups)
+        table.add_clusters(groups)
+        if groups == table.reading.nested:
+            nested: Any = NestedCodes(table, _grouping, table.root, groups)
+            return Values(nested, levels=())
         codes: Any = RemoteGrid(table, _grouping, table.root, groups)
         return table.reading.grouping_kinds[groups].holding(codes)
 
@@ -101,6 +113,7 @@ def read_dask_source(
         subset_columns=subset_columns,
         scope=subset_scope,
         weights=weights,
+        compared=tuple(name for _, name in spelt_like_terms(spec) if name in meta.columns),
         groupings=(time_effects,) if isinstance(time_effects, str) else (),
     )
     for name in reading.columns:
@@ -109,9 +122,8 @@ def read_dask_source(
     with table.progress():
         panel = _panel(table, never_filled(spec), time_step)
     if weights is not None:
-        panel = replace(
-            panel, weights=WeightColumn(weights, _grid(table, "weights.array"), weights_may_vary)
-        )
+        grid: Any = RemoteGrid(table, _numbers, table.root, weights)
+        panel = replace(panel, weights=WeightColumn(weights, grid, weights_may_vary))
     source = DaskSource(
         formula,
         time_effects,
@@ -212,6 +224,10 @@ def _filled(piece: Piece, name: str) -> tuple[Array, Mask]:
 
 def _variable(piece: Piece, name: str) -> Array:
     return piece.variables[name].array
+
+
+def _numbers(piece: Piece, name: str) -> Array:
+    return piece.numbers[name].array
 
 
 def _grouping(piece: Piece, name: str) -> Array:

@@ -24,7 +24,7 @@ import pandas as pd
 
 from dynpanel._progress import SearchProgress, search_progress
 from dynpanel._typing import Mask
-from dynpanel.exceptions import DynpanelError, DynpanelWarning, held_warnings, warn
+from dynpanel.exceptions import DynpanelError, DynpanelWarning, PanelDataError, held_warnings, warn
 from dynpanel.panel.dask_rows import as_one_task, scan_rows
 from dynpanel.panel.panel import Size
 from dynpanel.panel.partitions import add_terms
@@ -34,6 +34,7 @@ from dynpanel.panel.remote import Remote
 N_EXAMPLES = 200  # the entities, spread over the pieces, that the client gets to begin with
 # Without a cluster, a table of more values is read again in every pass, and so is never held whole.
 MOST_VALUES_HELD = 2_000_000
+MANY_CLUSTERS = 20_000  # of more, the sums are not sent: each cluster is brought into one piece
 _FAN_IN = 8  # the terms that one task adds up
 _current_piece: ContextVar[Piece] = ContextVar("current_piece")
 T = TypeVar("T")
@@ -65,6 +66,7 @@ class DaskTable:
         self._data = data
         self._progress: SearchProgress | None = None
         self._n_passes = 0
+        self.n_entities = 0
         self._numbers: dict[bytes, Any] = {}
         self.root = Remote(self, _own_piece)
         self._load(reading)
@@ -83,11 +85,19 @@ class DaskTable:
             reports = dask.compute(*map(dask.delayed(_report), loaded))
         outcomes = [_Outcome(None, own.error) for own, _ in reports]
         _unwrapped(reduce(_added, outcomes))
-        for message, category in dict.fromkeys(w for own, _ in reports for w in own.warnings):
-            warn(message, category)
+        for warning in dict.fromkeys(w for own, _ in reports for w in own.warnings):
+            if not self.n_entities:  # or else the first reading has given them
+                warn(*warning)
+        n_entities = sum(n for _, n in reports)
+        if reading.nested is not None and n_entities != self.n_entities:
+            raise PanelDataError(
+                f"The cluster {reading.nested!r} changes within an entity, or is missing in some "
+                "of its rows. With so many clusters in a Dask DataFrame, every row of an entity "
+                "must have the same one: use, say, its first."
+            )
         self.reading = settled
         self.empty = Size(*map(sum, zip(*(own.empty for own, _ in reports), strict=True)))
-        self.n_entities = sum(n_entities for _, n_entities in reports)
+        self.n_entities = n_entities
         self._loaded = [own for own, (_, n) in zip(loaded, reports, strict=True) if n]
 
     @property
@@ -95,11 +105,16 @@ class DaskTable:
         """The number of pieces that have data."""
         return len(self._loaded)
 
-    def add_grouping(self, name: str) -> None:
+    def add_clusters(self, name: str) -> None:
         """Read the table again with one more column. No sum depends on how it is then split."""
-        if name not in self.reading.groupings:
-            self._load(replace(self.reading, groupings=(*self.reading.groupings, name)))
-            self.examples = joined(self.each(_labelled, self.root, self.examples.index.entities))
+        reading = self.reading
+        if name in (*reading.groupings, reading.nested):
+            return
+        if reading.nested is None and self._data[name].nunique_approx().compute() > MANY_CLUSTERS:
+            self._load(replace(reading, nested=name))
+        else:
+            self._load(replace(reading, groupings=(*reading.groupings, name)))
+        self.examples = joined(self.each(_labelled, self.root, self.examples.index.entities))
 
     def total(self, function: Callable[..., T], *args: Any) -> T:
         """Return the sum over the pieces. Its order is fixed, so it is the same in every run."""

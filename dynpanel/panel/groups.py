@@ -52,13 +52,13 @@ def one_for_each_entity(
 
     Each must have exactly one. ``subject`` names the column in messages, and ``unit`` a level.
     """
-    level = entitywise(_level_of_each, column.array, index, rows, subject, unit)
+    level = entitywise(level_of_each, column.array, index, rows, subject, unit)
     levels = distinct(level)
     levels = levels[levels >= 0]
     return levels, entitywise(np.searchsorted, levels, level)
 
 
-def _level_of_each(codes: Codes, index: PanelIndex, rows: Mask, subject: str, unit: str) -> Codes:
+def level_of_each(codes: Codes, index: PanelIndex, rows: Mask, subject: str, unit: str) -> Codes:
     """Return each entity's level, and -1 for one that has no such row."""
     sampled = rows.any(axis=0)
     level = np.where(rows, codes, -1).max(axis=0)

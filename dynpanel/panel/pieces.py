@@ -16,7 +16,7 @@ from dynpanel.panel import table as tables
 from dynpanel.panel.conditions import read_column
 from dynpanel.panel.index import PanelIndex, Times, build_index
 from dynpanel.panel.panel import Placement, Size, rows_with_data, size_of
-from dynpanel.panel.values import Values, categories
+from dynpanel.panel.values import Values, categories, convert
 from dynpanel.panel.weights import as_numbers
 
 SUBSET = "__subset__"  # the column that holds a subset which was given as a Series
@@ -36,6 +36,8 @@ class Reading:
     scope: Mapping[str, Any]  # what the query names with @
     weights: str | None
     groupings: tuple[str, ...] = ()  # clusters, and the groups of the time effects
+    nested: str | None = None  # a grouping of so many values that the table is split by it
+    compared: tuple[str, ...] = ()  # columns that are spelt like a term of the formula
     times: Times | None = None
     # The kind of each variable that is no plain number, and that of each grouping.
     variable_kinds: Mapping[str, Values] = field(default_factory=dict)
@@ -44,10 +46,20 @@ class Reading:
     @property
     def columns(self) -> list[str]:
         """The columns that are read."""
-        names = [*self.entity, self.time, *self.variables, *self.subset_columns, *self.groupings]
-        if self.weights is not None:
-            names.append(self.weights)
-        return list(dict.fromkeys(names))
+        names: list[Any] = [
+            *self.entity,
+            self.time,
+            *self.variables,
+            *self.subset_columns,
+            *self.groupings,
+        ]
+        names += [self.weights, self.nested, *self.compared]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    @property
+    def split_by(self) -> tuple[str, ...]:
+        """The columns of which no value may lie in two pieces."""
+        return self.entity if self.nested is None else (self.nested,)
 
     def keys(self, frame: pd.DataFrame) -> list[pd.Series]:
         """Return the entity columns, then the time."""
@@ -61,7 +73,7 @@ class Piece:
     index: PanelIndex
     variables: dict[str, Values]
     groupings: dict[str, Values]
-    weights: Values | None
+    numbers: dict[str, Values]  # the weights, and the compared columns
     selected: Mask
 
     def take(self, entities: Codes) -> Piece:
@@ -91,7 +103,7 @@ def _from_columns(chosen: Sequence[tuple[Piece, Any]]) -> Piece:
         replace(first.index, entities=labels, offsets=np.zeros(len(labels), int), present=present),
         {name: join([piece.variables[name] for piece in pieces]) for name in first.variables},
         {name: join([piece.groupings[name] for piece in pieces]) for name in first.groupings},
-        None if first.weights is None else join([piece.weights for piece in pieces]),
+        {name: join([piece.numbers[name] for piece in pieces]) for name in first.numbers},
         side_by_side([piece.selected for piece in pieces]),
     )
 
@@ -118,18 +130,21 @@ def lay_out(frame: pd.DataFrame, reading: Reading) -> tuple[Piece | None, Size]:
         mask = tables.subset_mask(frame.reset_index(drop=True), _by_position(subset), reading.scope)
         assert mask is not None
         selected = placement.scatter(mask, False)
-    weights = None
+    numbers = {name: grid(convert(frame[name], name)) for name in reading.compared}
     if reading.weights is not None:
-        weights = grid(Values(as_numbers(frame[reading.weights], reading.weights)))
+        numbers[reading.weights] = grid(Values(as_numbers(frame[reading.weights], reading.weights)))
     groupings = {
         name: grid(_recoded(frame[name], name, kind))
         for name, kind in reading.grouping_kinds.items()
     }
+    if reading.nested is not None:
+        codes = categories(frame[reading.nested], reading.nested).array
+        groupings[reading.nested] = grid(Values(codes.astype(np.int32), levels=()))
     variables = {name: grid(values) for name, values in rows.items()}
     empty = Size(0, 0)
     if not isinstance(kept, slice):
         empty = size_of(keys, slice(None)).less(Size(len(cells), index.shape[1]))
-    return Piece(index, variables, groupings, weights, selected), empty
+    return Piece(index, variables, groupings, numbers, selected), empty
 
 
 def _by_position(subset: pd.Series | str) -> pd.Series | str:

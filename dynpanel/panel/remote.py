@@ -154,6 +154,10 @@ class RemoteGrid(Remote, NDArrayOperatorsMixin):
         return self
 
 
+class NestedCodes(RemoteGrid):
+    """Codes of clusters that each lie within one piece. Every piece numbers its own from 0."""
+
+
 class Joined:
     """A term of a sum that is joined to another by ``join``, such as a maximum or a union."""
 

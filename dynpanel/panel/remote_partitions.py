@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dynpanel._typing import Array
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partitions
 from dynpanel.panel.remote import Remote, needs_memory
 
@@ -70,10 +71,37 @@ class RemotePartitions(Remote, Partitions):
         run = self.pieces.on_examples if self.is_head else self.pieces.total
         return run(Partitions.sum, self, function, *args)
 
+    def cluster_sums(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> Any:
+        """Return the rows added up by cluster. The sums of nested clusters stay remote."""
+        if not clusters.are_nested:
+            return super().cluster_sums(clusters, function, *args)
+        return Remote(self.pieces, _alone, Partitions.cluster_sums, self, clusters, function, *args)
+
+    def outers(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> list[Array]:
+        """Return `outer` of each of the things that ``function`` gives, in one pass."""
+        if not clusters.are_nested:
+            return super().outers(clusters, function, *args)
+
+        def as_tuple(*arguments: Any) -> tuple[Array, ...]:
+            return tuple(Partitions.outers(*arguments))
+
+        return list(self.pieces.total(_alone, as_tuple, self, clusters, function, *args))
+
+    def outer_and_sums(self, clusters: Clusters, function: Callable[..., Any]) -> tuple[Any, ...]:
+        """Return `outer` of the first thing that ``function`` gives and `sum` of the rest."""
+        if not clusters.are_nested:
+            return super().outer_and_sums(clusters, function)
+        return self.pieces.total(_alone, Partitions.outer_and_sums, self, clusters, function)
+
     def collect(self, function: Callable[..., Array], *args: Any) -> Any:
         """Return the `Remote` of each piece's rows, which `total` can add up."""
         like = self.pieces.on_examples(Partitions.collect, self, function, *args)[:0]
         return Remote(self.pieces, _collected, like, self, function, *args)
+
+
+def _alone(method: Callable[..., Any], own: Partitions, clusters: Clusters, *args: Any) -> Any:
+    """Call a method of a piece's partitions with its own clusters, if it has a usable row."""
+    return method(own, clusters.of_piece(), *args) if own.head().parts else None
 
 
 def _collected(like: Array, own: Partitions, function: Callable[..., Array], *args: Any) -> Array:

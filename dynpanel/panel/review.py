@@ -6,24 +6,24 @@ for a bootstrap draw or a reopened result.
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from dynpanel._options import listing
-from dynpanel._typing import Mask
+from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import warn_all
+from dynpanel.formula.spec import Spec
 from dynpanel.formula.terms import Code, Node, Shift, Term, Variable, children, walk
 from dynpanel.panel import contrasts
-from dynpanel.panel import table as tables
 from dynpanel.panel.design import Design
 from dynpanel.panel.doubtful_categories import doubts_about_levels
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
-from dynpanel.panel.remote import entitywise
+from dynpanel.panel.remote import entitywise, total
 from dynpanel.panel.source import Source
 from dynpanel.panel.transforms import lagged
-from dynpanel.panel.values import convert
 
 # A column that is blank in so many first or last periods is taken for a ready-made lag or lead.
 _LONGEST_READY_MADE = 2
@@ -169,26 +169,26 @@ def _doubtful_levels(design: Design) -> Iterator[str]:
 
 def _passed_over(source: Source, design: Design) -> Iterator[str]:
     """Report a column, such as one called L.y, that is spelt like a term but is not that term."""
-    table = source.frame
-    placement = source.placement
-    if table is None or placement is None:
-        return
-    read = {name for term in source.spec.terms for name in term.columns}
-    nodes = [node for term in source.spec.terms for node in walk(term.node)]
-    evaluator = Evaluator(source.panel, source.scope, dict(design.memory))
-    for node in nodes:
-        for name in _spellings(node) - read:
-            if name not in table.columns:
-                continue
-            column = convert(tables.column(table, name), name)
-            theirs = placement.scatter(column.array, column.fill)
-            ours = evaluator(node).columns[0].array
-            same = np.isclose(theirs, ours, rtol=1e-6, atol=0, equal_nan=True)
-            if not same[source.panel.selected].all():
-                yield (
-                    f"The data have a column {name!r}, but the formula computes {node} itself, "
-                    f"and the two differ. To use the column, write Q({name!r})."
-                )
+    for node, name in spelt_like_terms(source.spec):
+        theirs = source.other_column(name)
+        if theirs is not None and total(_differs, source, design.memory, node, theirs):
+            yield (
+                f"The data have a column {name!r}, but the formula computes {node} itself, "
+                f"and the two differ. To use the column, write Q({name!r})."
+            )
+
+
+def _differs(source: Source, memory: dict[str, Any], node: Node, theirs: Array) -> bool:
+    ours = Evaluator(source.panel, source.scope, dict(memory))(node).columns[0].array
+    same = np.isclose(theirs, ours, rtol=1e-6, atol=0, equal_nan=True)
+    return not same[source.panel.selected].all()
+
+
+def spelt_like_terms(spec: Spec) -> list[tuple[Node, str]]:
+    """Return each computed factor with each of its spellings that the formula does not read."""
+    read = {name for term in spec.terms for name in term.columns}
+    nodes = dict.fromkeys(node for term in spec.terms for node in walk(term.node))
+    return [(node, name) for node in nodes for name in _spellings(node) - read]
 
 
 def _spellings(node: Node) -> set[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import flag
-from dynpanel._typing import Codes
+from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import FormulaError, PanelDataError
 from dynpanel.formula.names import look_up
 from dynpanel.formula.parser import Parsed, parse
@@ -25,7 +25,7 @@ from dynpanel.panel.groups import GroupColumn
 from dynpanel.panel.panel import Panel, Placement, load_panel
 from dynpanel.panel.precision import restore_variables
 from dynpanel.panel.remote import Pieces, needs_memory, pieces_of
-from dynpanel.panel.values import Values, categories
+from dynpanel.panel.values import Values, categories, convert
 from dynpanel.panel.weights import WeightColumn, as_numbers, check_weights_name
 
 
@@ -72,6 +72,13 @@ class Source:
         return replace(
             self, panel=replace(self.panel, weights=WeightColumn(name, values, may_vary))
         )
+
+    def other_column(self, name: str) -> Array | None:
+        """Return the grid of a column that the formula does not read, if the table has it."""
+        if self.frame is None or self.placement is None or name not in self.frame.columns:
+            return None
+        column = convert(tables.column(self.frame, name), name)
+        return self.placement.scatter(column.array, column.fill)
 
     def groups(self, groups: Any) -> Values:
         """Return the grid of a grouping: a column's name, or a value for each row."""

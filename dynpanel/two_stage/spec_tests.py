@@ -21,7 +21,7 @@ from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition, Scores
-from dynpanel.panel.remote import distinct, entitywise
+from dynpanel.panel.remote import entitywise
 from dynpanel.two_stage.preparation import SECOND
 from dynpanel.two_stage.second_stage import SecondStage
 
@@ -146,9 +146,7 @@ def level_instruments_test(
     n_constants = len(raw.responses) * len(on_intercept.regressors)  # absorbed effects leave none
     moment_cov = moments.covariance(np.zeros(n_constants), first.clusters)
 
-    n_clusters = design.sampled.sum()
-    if first.clusters.codes is not None:
-        n_clusters = len(distinct(first.clusters.codes[design.sampled]))
+    n_clusters = first.clusters.count_among(design.sampled)
     if n_clusters <= len(moment_cov):
         return HypothesisTest(*_LEVEL_TEST, reason="there are no more clusters than instruments")
     # In a balanced panel the time effects' moments are multiples of the intercept's.

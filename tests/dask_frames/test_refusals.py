@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dynpanel as dp
-from dynpanel.panel import dask_rows
+from dynpanel.panel import dask_rows, dask_table
 from tests.dask_frames.panels import KEYS, by_entity, by_year
 
 
@@ -114,3 +114,7 @@ def test_what_needs_every_entity_is_refused_by_name(frame, monkeypatch):
     monkeypatch.setattr(dask_rows, "MAX_LEVELS", 50)
     with pytest.raises(dp.PanelDataError, match="region has more than 50 distinct"):
         model.fit("cluster", {"groups": "region"})
+    monkeypatch.setattr(dask_table, "MANY_CLUSTERS", 50)
+    with pytest.raises(dp.PanelDataError, match="'z' changes within an entity"):
+        model.fit("cluster", {"groups": "z"})
+    assert model.fit().params.equals(res.params)

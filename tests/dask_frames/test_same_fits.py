@@ -83,6 +83,25 @@ def test_each_estimator_agrees(frame, case):
     assert_same_fit(estimator, formula, frame, by_entity(frame), **options)
 
 
+@pytest.mark.parametrize(
+    ("estimator", "formula", "fit"),
+    [
+        (dp.TwoStage, "y ~ L.y + x | f + I(id == 250)", clustered("region") | {"second_steps": 2}),
+        (dp.DifferenceGMM, "y ~ L.y + x", clustered(["region", "trade"])),
+    ],
+)
+def test_many_clusters_are_brought_into_one_piece_each(frame, monkeypatch, estimator, formula, fit):
+    monkeypatch.setattr(dask_table, "MANY_CLUSTERS", 50)
+    got, _ = assert_same_fit(estimator, formula, frame, by_entity(frame), fit, subset="region > 3")
+    assert got.model.source.pieces.reading.nested == "region"
+
+
+def test_a_column_that_is_spelt_like_a_term_gets_its_warning(frame):
+    frame["L.x"] = frame.z
+    got, _ = assert_same_fit(dp.FixedEffects, "y ~ L.x", frame, by_entity(frame))
+    assert "the two differ" in " ".join(got.summary_notes())
+
+
 def test_one_file_a_year_with_text_labels(frame, tmp_path):
     frame["id"] = "firm " + frame.id.astype(str)
     for year, rows in frame.sample(frac=1, random_state=0).groupby("year"):

@@ -1,0 +1,80 @@
+"""Fits on a cluster of worker processes, on this machine's loopback address."""
+
+import logging
+import os
+
+import cloudpickle
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+
+import dynpanel as dp
+from dynpanel import _progress
+from tests.dask_frames.panels import KEYS, by_entity, make_panel
+
+distributed = pytest.importorskip("distributed")
+
+
+def test_a_worker_that_dies_once_changes_no_number(frame, tmp_path):
+    for year, rows in frame.groupby(frame.year // 3):
+        rows.to_parquet(tmp_path / f"{year}.parquet", index=False)
+    fuse = tmp_path / "fuse"
+    client_process = os.getpid()
+
+    def fragile(values):
+        if os.getpid() != client_process:
+            try:
+                fuse.unlink()
+            except FileNotFoundError:
+                return values
+            os._exit(1)
+        return values
+
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path / "scratch"),
+        silence_logs=logging.CRITICAL,
+    )
+    formula = "y ~ L.y + fragile(x)"
+    with cluster, distributed.Client(cluster) as client, dask.config.set(scheduler=client):
+        data = dd.read_parquet(str(tmp_path / "*.parquet"))
+        before = dp.DifferenceGMM.from_formula(formula, data, **KEYS).fit()
+        model = dp.DifferenceGMM.from_formula(formula, data, **KEYS)
+        fuse.touch()
+        after = model.fit()
+    assert not fuse.exists()
+    assert after.params.equals(before.params)
+    assert after.cov_params().equals(before.cov_params())
+    wanted = dp.DifferenceGMM.from_formula(formula, frame, **KEYS).fit()
+    np.testing.assert_allclose(after.params, wanted.params, rtol=1e-8)
+    np.testing.assert_allclose(after.cov_params(), wanted.cov_params(), rtol=1e-8)
+
+
+def test_what_reaches_the_client_does_not_grow_with_the_data(monkeypatch):
+    compute = dask.compute
+    received = []
+
+    def spy(*tasks, **options):
+        results = compute(*tasks, **options)
+        received[-1] += len(cloudpickle.dumps(results))
+        return results
+
+    monkeypatch.setattr(dask, "compute", spy)
+    for n in (1000, 8000):
+        received.append(0)
+        model = dp.TwoStage.from_formula("y ~ L.y + x | f", by_entity(make_panel(n), 2), **KEYS)
+        model.fit("cluster", {"groups": "region"}).summary()
+    assert 0 < received[1] < 1.1 * received[0]
+
+
+def test_a_long_fit_shows_its_passes(frame, monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(_progress, "REFRESH_SECONDS", 0.001)
+    dp.FixedEffects.from_formula("y ~ x", by_entity(frame), **KEYS).fit()
+    assert "over the partitions" in capsys.readouterr().err
