@@ -13,12 +13,11 @@ from dynpanel.bias_corrected.spec_tests import (
     later_effects,
     omitted_moments,
 )
-from dynpanel.core.covariance import delta_method
+from dynpanel.core.covariance import CovarianceOptions, delta_method
 from dynpanel.core.estimate import Estimate
 from dynpanel.core.influence import Influence
 from dynpanel.core.within import Demeaned, WithinSums, within_sums
 from dynpanel.exceptions import ConvergenceWarning, warn_all
-from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
 
@@ -39,7 +38,7 @@ class BiasCorrectedDetails(Record):
 
 
 def estimate_bias_corrected(
-    design: Design, clusters: Clusters
+    design: Design, cov_options: CovarianceOptions
 ) -> tuple[Estimate, BiasCorrectedDetails]:
     """Return the root of the moments. Without one, it warns and has no standard errors."""
     sums = within_sums(design)
@@ -48,7 +47,7 @@ def estimate_bias_corrected(
     root = find_root(moments, sums.nobs)
     params = moments.params(root.params)
     if root.converged:
-        cov, influence, notes = _sandwich(design, sums, moments, params, clusters)
+        cov, influence, notes = _sandwich(design, sums, moments, params, cov_options)
     else:
         cov = np.full((len(params),) * 2, np.nan)
         influence = Influence(
@@ -69,7 +68,11 @@ def estimate_bias_corrected(
 
 
 def _sandwich(
-    design: Design, sums: WithinSums, moments: LagMoments, params: Array, clusters: Clusters
+    design: Design,
+    sums: WithinSums,
+    moments: LagMoments,
+    params: Array,
+    cov_options: CovarianceOptions,
 ) -> tuple[Array, Influence, list[str]]:
     """Return ``J^-1 (sum m m') J^-1'``, the influence function ``-J^-1 m_i``, and any warning."""
     lags = moments.lags.places
@@ -91,6 +94,7 @@ def _sandwich(
         omitted, omitted_slope = omitted_moments(data, residuals, effects)
         return np.hstack([m, omitted]), slope, omitted.sum(axis=0), omitted_slope
 
+    clusters = cov_options.clusters
     outer, slope, omitted, omitted_slope = design.partitions.outer_and_sums(clusters, terms)
     xqx = sums.gram[1:, 1:]
     jacobian = -xqx
@@ -105,7 +109,10 @@ def _sandwich(
         m, _ = entity_moments(data, data.residuals(params))
         return m @ to_params.T
 
+    if cov_options.two_way is not None:
+        outer = cov_options.outer(design.partitions, lambda part: terms(part)[0])
+    params_cov = delta_method(to_params, outer[: len(params), : len(params)])
     omitted_cov = delta_method(np.hstack([omitted_slope @ to_params, np.eye(len(lags))]), outer)
     bias = -to_params[:, lags] @ omitted
-    notes = warn_all(changing_variance_note(omitted, omitted_cov, bias, cov))
+    notes = warn_all(changing_variance_note(omitted, omitted_cov, bias, params_cov))
     return cov, Influence(design.partitions, len(params), influence), notes

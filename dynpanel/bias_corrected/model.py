@@ -108,7 +108,7 @@ class BiasCorrected(signatures.BiasCorrected, PanelModel):
                 "BiasCorrected has no classical standard errors, since it lets the error variance "
                 "differ between entities. Use cov_type='robust' or 'cluster'."
             )
-        estimate, details = estimate_bias_corrected(self.design, cov_options.clusters)
+        estimate, details = estimate_bias_corrected(self.design, cov_options)
         return BiasCorrectedResults(self, estimate, cov_options, {}, details)
 
 

@@ -1,6 +1,6 @@
 """The covariance that the user asks for, and how one is carried into a later estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from dynpanel._typing import Array, Mask
 from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.panel.clusters import Clusters, TwoWayClusters, by_column, by_entity
+from dynpanel.panel.partitions import Partition, Partitions
 from dynpanel.panel.remote import total
 from dynpanel.panel.source import Source
 
@@ -52,6 +53,12 @@ class CovarianceOptions:
         else:
             cov = estimate.influence.outer(self.clusters)
         return (cov + cov.T) / 2 * self.factor(estimate)
+
+    def outer(self, partitions: Partitions, rows: Callable[[Partition], Array]) -> Array:
+        """Return the covariance of the sum of the entities' rows, clustered one way or two."""
+        if self.two_way is None:
+            return partitions.outer(self.clusters, rows)
+        return two_way_covariance(self.two_way, partitions.collect(rows))[0]
 
     def notes(self, estimate: Estimate) -> list[str]:
         """Say if the two-way covariance had to be made positive semi-definite."""

@@ -84,7 +84,7 @@ def estimate_gmm(
     doubts = []
     if equations.options.system:
         doubts += invariant_in_disguise(problem, design)
-        doubts += selective_entry(design, final.params, influence, cov_options.clusters)
+        doubts += selective_entry(design, final.params, influence, cov_options)
         doubts += invalid_products(problem, solution, design.spec)
     doubts += _too_many(solution, options, cov_options.clusters.count, int(design.sampled.sum()))
     notes += warn_all(doubts, InstrumentWarning)

@@ -5,6 +5,7 @@ import numpy as np
 from dynpanel._linalg import quadratic_form
 from dynpanel._options import listing
 from dynpanel._typing import Array
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.gmm import Solution
 from dynpanel.core.influence import Influence
 from dynpanel.core.moments import root_among, take_step
@@ -12,7 +13,6 @@ from dynpanel.formula.spec import Role, Spec
 from dynpanel.gmm.cells import CellMeans, CellSums
 from dynpanel.gmm.problem import Problem
 from dynpanel.inference import WARNING_LEVEL, chi2_test
-from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.panel.groups import Groups
 from dynpanel.panel.partitions import Partition
@@ -21,7 +21,7 @@ _ROUNDING = 1e-10
 
 
 def selective_entry(
-    design: Design, params: Array, influence: Influence, clusters: Clusters
+    design: Design, params: Array, influence: Influence, cov_options: CovarianceOptions
 ) -> list[str]:
     """Return a message if the mean level residuals depend on the means of the period dummies.
 
@@ -33,9 +33,9 @@ def selective_entry(
     if np.all(counts[design.sampled] == len(periods)):
         return []
     if design.groups is not None:
-        total, cov = _entry_moments_in_cells(design, design.groups, params, influence, clusters)
+        total, cov = _entry_moments_in_cells(design, design.groups, params, influence, cov_options)
     elif design.having(Role.TIME):
-        total, cov = _entry_moments(design, params, influence, clusters)
+        total, cov = _entry_moments(design, params, influence, cov_options)
     else:
         return []
     statistic, df = quadratic_form(total, cov)
@@ -51,7 +51,7 @@ def selective_entry(
 
 
 def _entry_moments(
-    design: Design, params: Array, influence: Influence, clusters: Clusters
+    design: Design, params: Array, influence: Influence, cov_options: CovarianceOptions
 ) -> tuple[Array, Array]:
     """Return the products of mean residuals and mean period dummies, and their covariance."""
     n_responses = len(design.responses)
@@ -80,11 +80,15 @@ def _entry_moments(
         moments = residuals[:, :, None] * centred[:, None, n_responses:][..., is_dummy]
         return moments.reshape(part.n_entities, -1) + influence.of(part) @ jacobian.T
 
-    return total, design.partitions.outer(clusters, scores)
+    return total, cov_options.outer(design.partitions, scores)
 
 
 def _entry_moments_in_cells(
-    design: Design, groups: Groups, params: Array, influence: Influence, clusters: Clusters
+    design: Design,
+    groups: Groups,
+    params: Array,
+    influence: Influence,
+    cov_options: CovarianceOptions,
 ) -> tuple[Array, Array]:
     """Return such moments under effects of groups by period, which leave no dummies.
 
@@ -123,7 +127,7 @@ def _entry_moments_in_cells(
         moments = np.tensordot(weights, products(part), 1).reshape(-1, part.n_entities)
         return moments.T + influence.of(part) @ jacobian.T
 
-    return (weights @ data_by_z).ravel(), design.partitions.outer(clusters, scores)
+    return (weights @ data_by_z).ravel(), cov_options.outer(design.partitions, scores)
 
 
 def invalid_products(problem: Problem, solution: Solution, spec: Spec) -> list[str]:

@@ -10,7 +10,6 @@ from dynpanel._typing import Array
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.estimate import Estimate
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.qml import preparation, report
 from dynpanel.qml.components import Components
@@ -98,7 +97,7 @@ def estimate_qml(
         error_variances = pd.Series(fit.params[-len(times) :], times, name="sigma2_u")
     else:
         responses = [column.name for column in design.responses]
-        check = check_constant_variance(fit, responses, cov_options.clusters, _REMEDY)
+        check = check_constant_variance(fit, responses, cov_options, _REMEDY)
 
     estimates = _Estimates(fit, check.cov_robust)
     values, by_variances = variance_parameters(fit.params[len(order) :], options.levels, periods)
@@ -165,7 +164,7 @@ def estimate_transformed(
     projection: Projection,
     names: Sequence[str],
     root: str,
-    clusters: Clusters,
+    cov_options: CovarianceOptions,
     *,
     stationary: bool = False,
 ) -> TransformedEstimate:
@@ -179,7 +178,7 @@ def estimate_transformed(
     responses = [column.name for column in design.responses]
     m = len(responses)
     problems = report.check(fit, three_waves=not stationary)
-    check = check_constant_variance(fit, responses, clusters, VAR_REMEDY)
+    check = check_constant_variance(fit, responses, cov_options, VAR_REMEDY)
     estimates = _Estimates(fit, check.cov_robust)
     return TransformedEstimate(
         coefficients=estimates.select(order),

@@ -16,9 +16,9 @@ from scipy import special
 
 from dynpanel._linalg import inverse, quadratic_form
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.influence import Influence
 from dynpanel.exceptions import warn
-from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partition, Partitions
 from dynpanel.qml.runs import Pattern, Runs
 from dynpanel.qml.search import LikelihoodFit
@@ -88,13 +88,17 @@ class Residuals:
 class _Test:
     """The moments ``sum_t w_t e_at e_bt`` of each pair of responses a and b, from one pass."""
 
-    def __init__(self, residuals: Residuals, functions: _Functions, clusters: Clusters) -> None:
+    def __init__(
+        self, residuals: Residuals, functions: _Functions, cov_options: CovarianceOptions
+    ) -> None:
         self._residuals = residuals
         self._functions = functions
         self.pairs = list(combinations_with_replacement(range(len(residuals.lags)), 2))
-        sums = residuals.partitions.outer_and_sums(clusters, self._terms)
+        sums = residuals.partitions.outer_and_sums(cov_options.clusters, self._terms)
         self._outer, self._totals, self._pooled, self._slopes, self._gram = sums
         self.cov_robust = self._outer[self._totals.size :, self._totals.size :]
+        if cov_options.two_way is not None:
+            self._outer = cov_options.outer(residuals.partitions, lambda part: self._terms(part)[0])
 
     def _terms(self, part: Partition) -> tuple[Any, ...]:
         """Return each entity's moments and influence function, and then four sums.
@@ -175,11 +179,11 @@ class VarianceCheck(NamedTuple):
 
 
 def check_constant_variance(
-    fit: LikelihoodFit, names: Sequence[str], clusters: Clusters, remedy: str
+    fit: LikelihoodFit, names: Sequence[str], cov_options: CovarianceOptions, remedy: str
 ) -> VarianceCheck:
     """Check a likelihood's maximum. ``remedy`` says what allows for a change."""
     if not fit.converged:
-        return VarianceCheck([], fit.influence.outer(clusters))
+        return VarianceCheck([], fit.influence.outer(cov_options.clusters))
     components = fit.components
     m = components.m
     # The time-invariant regressors come last among the coefficients, and have no deviations.
@@ -201,18 +205,22 @@ def check_constant_variance(
         influence=fit.influence,
         phi_index=components.phi_index,
     )
-    return check_residuals(residuals, names, clusters, "The likelihood", remedy)
+    return check_residuals(residuals, names, cov_options, "The likelihood", remedy)
 
 
 def check_residuals(
-    residuals: Residuals, names: Sequence[str], clusters: Clusters, estimator: str, remedy: str
+    residuals: Residuals,
+    names: Sequence[str],
+    cov_options: CovarianceOptions,
+    estimator: str,
+    remedy: str,
 ) -> VarianceCheck:
     """Warn of a change that is both significant and large, which biases the ``estimator``."""
     patterns = [pattern for pattern in residuals.patterns if pattern.length >= _SHORTEST]
     if not patterns:
-        return VarianceCheck([], residuals.influence.outer(clusters))
+        return VarianceCheck([], residuals.influence.outer(cov_options.clusters))
     functions = _Functions(patterns)
-    test = _Test(residuals, functions, clusters)
+    test = _Test(residuals, functions, cov_options)
     sets = [tested for tested in (functions.trend, functions.eras) if len(tested)]
     level = LEVEL / (len(sets) * len(test.pairs))
     size, (a, b) = max(

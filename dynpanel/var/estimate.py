@@ -14,7 +14,6 @@ from dynpanel.core.estimate import Estimate
 from dynpanel.exceptions import ConvergenceWarning, DynpanelError, IdentificationError, warn_all
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.build_design import build_design
-from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.source import Source
@@ -73,7 +72,7 @@ def estimate_likelihood(
         likelihood.projection,
         names,
         root,
-        cov_options.clusters,
+        cov_options,
         stationary=likelihood.stationary,
     )
     lags = lag_params(lag_columns_of(design), len(design.columns))
@@ -145,7 +144,7 @@ def estimate_least_squares(model: LeastSquares, cov_options: CovarianceOptions) 
     if not fit.solved:
         notes = warn_all([_NO_FIXED_POINT], ConvergenceWarning)
     elif method.needs_constant_variance:
-        notes, cov_robust = _check_variance(model, fit, cov_options.clusters)
+        notes, cov_robust = _check_variance(model, fit, cov_options)
     nobs = n_rows if differenced else int(design.usable.sum())
     return Estimate(
         fit.params,
@@ -158,7 +157,9 @@ def estimate_least_squares(model: LeastSquares, cov_options: CovarianceOptions) 
     )
 
 
-def _check_variance(model: LeastSquares, fit: LeastSquaresFit, clusters: Clusters) -> VarianceCheck:
+def _check_variance(
+    model: LeastSquares, fit: LeastSquaresFit, cov_options: CovarianceOptions
+) -> VarianceCheck:
     """Check for a constant variance as the likelihood does, on each entity's longest run."""
     design = replace(model.design, usable=longest_runs(model.design.usable))
     m = len(design.responses)
@@ -182,4 +183,4 @@ def _check_variance(model: LeastSquares, fit: LeastSquaresFit, clusters: Cluster
     )
     names = [column.name for column in design.responses]
     estimator = f"The method {model.method!r}"
-    return check_residuals(residuals, names, clusters, estimator, VAR_REMEDY)
+    return check_residuals(residuals, names, cov_options, estimator, VAR_REMEDY)
