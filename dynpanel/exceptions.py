@@ -19,7 +19,7 @@ class DynpanelError(ValueError):
     ...     dp.datasets.load("wage")
     ... except dp.DynpanelError as error:
     ...     print(error)
-    name must be 'empluk', 'snmesp' or 'wages', not 'wage'.
+    name must be 'democracy', 'empluk', 'fdi', 'snmesp' or 'wages', not 'wage'.
     """
 
 

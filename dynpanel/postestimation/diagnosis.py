@@ -89,7 +89,8 @@ def of_test(
     text = f"{test.outcome}. {bad if failed else good}"
     if test.caveat:
         text += f" But {test.caveat}"
-    return finding(test.name, failed or bool(test.caveat), text, remedy)
+    # A test that passes with a caveat says little, but gives no reason to change the model.
+    return finding(test.name, failed or bool(test.caveat), text, remedy if failed else "")
 
 
 def stability(fit: Fit) -> Finding:

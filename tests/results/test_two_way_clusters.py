@@ -95,3 +95,11 @@ def test_the_groups_may_be_a_table():
     assert_allclose(
         model.fit("cluster", {"groups": DATA[["a", "b"]]}).bse, model.fit(**TWO_WAYS).bse
     )
+
+
+def test_a_test_that_passes_with_a_caveat_asks_for_no_other_model():
+    res = dp.DifferenceGMM.from_formula("y ~ L.y + x + pred(p)", DATA, **KEYS).fit(**TWO_WAYS)
+    finding = res.diagnose().table.loc["Arellano-Bond AR(2) test"]
+    assert res.ar_test(2).pvalue > 0.05
+    assert finding["status"] == "warning" and "two-way" in finding["finding"]
+    assert not finding["remedy"]
