@@ -89,8 +89,9 @@ def of_test(
     text = f"{test.outcome}. {bad if failed else good}"
     if test.caveat:
         text += f" But {test.caveat}"
-    # A test that passes with a caveat says little, but gives no reason to change the model.
-    return finding(test.name, failed or bool(test.caveat), text, remedy if failed else "")
+    if not failed:
+        remedy = "Do not take this test as support for the model."
+    return finding(test.name, failed or bool(test.caveat), text, remedy)
 
 
 def stability(fit: Fit) -> Finding:
