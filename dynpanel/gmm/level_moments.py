@@ -70,7 +70,10 @@ def _entry_moments(
 
     size, sums, gram = design.partitions.sum(products)
     centre = sums / size
-    dummies_by_data = (gram - np.outer(sums, centre))[n_responses:][is_dummy]
+    centred_gram = gram - np.outer(sums, centre)
+    # A period that has the same share in every entity's rows gives a moment of rounding errors.
+    is_dummy &= (np.diag(centred_gram) > _ROUNDING * np.diag(gram))[n_responses:]
+    dummies_by_data = centred_gram[n_responses:][is_dummy]
     total = (weights @ dummies_by_data.T).ravel()
     jacobian = -np.kron(np.eye(n_responses), dummies_by_data[:, n_responses:])
 
@@ -80,6 +83,8 @@ def _entry_moments(
         moments = residuals[:, :, None] * centred[:, None, n_responses:][..., is_dummy]
         return moments.reshape(part.n_entities, -1) + influence.of(part) @ jacobian.T
 
+    if not total.size:
+        return total, np.zeros((0, 0))
     return total, cov_options.outer(design.partitions, scores)
 
 

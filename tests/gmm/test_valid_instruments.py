@@ -228,3 +228,16 @@ def test_the_identity_weight_gives_the_classical_errors_of_2sls(small):
     fitted = rows[[2, 3, 4]] @ np.linalg.lstsq(rows[[2, 3, 4]], rows[[1, 2]], rcond=None)[0]
     variance = np.mean((rows[0] - rows[[1, 2]] @ res.params.to_numpy()) ** 2)
     assert_allclose(res.cov_params(), variance * np.linalg.inv(fitted.T @ fitted))
+
+
+@pytest.mark.parametrize("waves", [5, 6, 7])
+def test_a_period_that_all_of_a_rotating_panel_share_is_no_sign_of_selective_entry(waves):
+    data = simulate(n=3000, periods=waves + 3)
+    age = data["year"] - data["year"].min() - data["id"] % 4
+    rotating = data[age.between(0, waves - 1)].eval("y = y + 100")
+    model = dp.SystemGMM.from_formula(
+        "y ~ L.y + x + pred(p) + x1", rotating, time_effects=True, collapse=True, **KEYS
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.fit()
