@@ -16,6 +16,7 @@ from tests.panels import KEYS, simulate
 
 FOLDER = Path(__file__).parent
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "region"}}
+TWO_WAYS = {"cov_type": "cluster", "cov_kwds": {"groups": ["region", "sector"]}}
 STATIC = "y ~ x + uncorr(x1) | f + corr(g)"
 CASES = {
     "difference": ("DifferenceGMM", "y ~ L.y + center(x) + pred(p)", {"collapse": True}, CLUSTERED),
@@ -32,6 +33,9 @@ CASES = {
     "var_system": ("PanelVAR", "y + p ~ L.y + L.p | f", {"method": "system", "collapse": True}, {}),
     "factor_gmm": ("FactorGMM", "y ~ L.y + pred(x)", {}, {}),
     "factor_qml": ("FactorQML", "y ~ L.y + x", {}, {}),
+    "weighted": ("TwoStage", "y ~ L.y + x | f", {"weights": "w"}, {"correction": "double"}),
+    "cells": ("DifferenceGMM", "y ~ L.y + x", {"time_effects": "half"}, TWO_WAYS),
+    "period_variances": ("FixedEffectsQML", "y ~ L.y + x", {"period_variances": True}, {}),
 }
 _TESTS = ("hansen_test", "sargan_test", "ar_test")
 _NUMBERS = (
@@ -45,6 +49,7 @@ def fit(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dp.DynpanelWarning)
         data = simulate(n=60, periods=5).round(3)
+        data = data.eval("w = 1 + id % 3\nhalf = id % 2\nsector = id // 5")
         return getattr(dp, model).from_formula(formula, data, **KEYS, **options).fit(**fit_options)
 
 
@@ -53,7 +58,7 @@ def new_data():
     frame = pd.DataFrame({"id": np.repeat(range(3), 5), "year": np.tile(range(2000, 2005), 3)})
     for k, name in enumerate(("y", "x", "x1", "p")):
         frame[name] = np.sin(np.arange(15) * (k + 1.5))
-    return frame.assign(f=frame["id"] - 1.0, g=frame["id"] ** 2.0)
+    return frame.assign(f=frame["id"] - 1.0, g=frame["id"] ** 2.0, half=frame["id"] % 2)
 
 
 def numbers(res):
