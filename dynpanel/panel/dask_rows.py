@@ -22,7 +22,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Array
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.conditions import read_column
-from dynpanel.panel.index import Times
+from dynpanel.panel.index import MissingKeys, Times, missing_keys
 from dynpanel.panel.panel import rows_with_data
 from dynpanel.panel.pieces import Reading
 from dynpanel.panel.values import Values, categories, convert, factorized, plain_texts
@@ -38,7 +38,7 @@ class _Seen:
     """What the rows of one partition hold."""
 
     n_rows: int
-    has_data: bool
+    missing: dict[str, MissingKeys | None]  # by key
     times: pd.Series  # the distinct ones in the rows that have data
     levels: dict[str, pd.Series]  # the distinct values of the columns that may be categories
     span: tuple[Any, Any] | None  # the least and the greatest entity, if they are numbers
@@ -55,6 +55,7 @@ def scan_rows(data: Any, reading: Reading) -> tuple[list[Any], Reading, int]:
     seen = [own for own in seen if own is not None]
     if not seen:
         raise PanelDataError("The data have no rows.")
+    _check_keys(reading, seen)
     reading = _settled(reading, seen)
     n_rows = sum(own.n_rows for own in seen)
     if not _is_split(parts, seen, reading.split_by):
@@ -84,8 +85,13 @@ def _scan(frame: pd.DataFrame, reading: Reading) -> _Seen | None:
     keys = pd.unique(_keys(frame, reading.split_by))
     probes = np.partition(keys, _PROBES)[:_PROBES].copy() if len(keys) > _PROBES else keys
     times = frame[reading.time].iloc[with_data]
+    missing = {}
+    for key in reading.keys(frame):
+        if key.dtype.kind not in "iu" or key.isna().any():
+            codes, labels = pd.factorize(key.iloc[with_data])
+            missing[str(key.name)] = missing_keys(codes, labels, with_data)
     return _Seen(
-        len(frame), len(times) > 0, _distinct(times, reading.time), levels, span, len(keys), probes
+        len(frame), missing, _distinct(times, reading.time), levels, span, len(keys), probes
     )
 
 
@@ -101,6 +107,19 @@ def _distinct(column: pd.Series, name: str) -> pd.Series:
     return values
 
 
+def _check_keys(reading: Reading, seen: Sequence[_Seen]) -> None:
+    """Refuse a missing key, while the rows are still in the table's order."""
+    starts = np.cumsum([0, *(own.n_rows for own in seen)])
+    for name in (*reading.entity, reading.time):
+        each = (own.missing.get(name) for own in seen)
+        gaps = [(start, gap) for start, gap in zip(starts, each, strict=False) if gap]
+        if gaps:
+            start, first = gaps[0]
+            n_rows = sum(gap.n_rows for _, gap in gaps)
+            may_be_na = any(gap.may_be_na for _, gap in gaps)
+            raise MissingKeys(n_rows, start + first.first, may_be_na).error(name)
+
+
 def _settled(reading: Reading, seen: Sequence[_Seen]) -> Reading:
     """Return the reading with the calendar and the levels that all the rows have together."""
 
@@ -111,9 +130,7 @@ def _settled(reading: Reading, seen: Sequence[_Seen]) -> Reading:
 
     times = whole([own.times for own in seen], reading.time)
     if not len(times):
-        names = (
-            listing(reading.variables) if not any(own.has_data for own in seen) else reading.time
-        )
+        names = listing(name for name in reading.variables if name not in reading.entity)
         raise PanelDataError(f"Every value of {names} is missing. Check how it was read.")
     levels = {
         name: whole([own.levels[name] for own in seen if name in own.levels], name)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -166,9 +166,8 @@ class Times:
 
     @classmethod
     def of_column(cls, column: pd.Series, time_step: Any) -> Times:
-        """Return the times that a column has. Blank ones are left for `build_index` to refuse."""
-        recorded = column[[not is_blank(value) for value in column.tolist()]]
-        values = _codes(recorded)[1]
+        """Return the times that a column has."""
+        values = _codes(column)[1]
         return cls(values, *place(values, str(column.name), time_step))
 
     def periods_of(self, values: pd.Index) -> Codes:
@@ -266,20 +265,40 @@ def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, 
                 return places, labels
             return (np.cumsum(occurs) - 1)[places], labels
     codes, labels = factorized(column, str(column.name))
+    if gap := missing_keys(codes, labels, kept):
+        raise gap.error(str(column.name))
+    return codes, labels.rename(column.name)
+
+
+class MissingKeys(NamedTuple):
+    """The rows with data in which a key is missing or blank."""
+
+    n_rows: int
+    first: int  # its place in the table
+    may_be_na: bool  # other labels have two letters
+
+    def error(self, name: str) -> PanelDataError:
+        """Return the refusal."""
+        hint = ""
+        if self.may_be_na:
+            hint = " pandas reads the label NA as missing, unless keep_default_na=False."
+        return PanelDataError(
+            f"{name!r} is missing in {self.n_rows:,} of the rows that have data; the first is row "
+            f"{self.first} (counting from 0). Fill it in, or drop those rows.{hint}"
+        )
+
+
+def missing_keys(codes: Codes, labels: pd.Index, kept: Mask | slice) -> MissingKeys | None:
+    """Look through a key that is factorized on the ``kept`` rows."""
     missing = codes < 0
     values = labels.tolist() if labels.dtype.kind in "OU" else []
     if blank := [code for code, value in enumerate(values) if is_blank(value)]:
         missing |= np.isin(codes, blank)
-    if missing.any():
-        row = missing.argmax() if isinstance(kept, slice) else np.flatnonzero(kept)[missing][0]
-        hint = ""
-        if any(isinstance(value, str) and len(value) == 2 for value in values):
-            hint = " pandas reads the label NA as missing, unless keep_default_na=False."
-        raise PanelDataError(
-            f"{column.name!r} is missing in {missing.sum():,} of the rows that have data; the "
-            f"first is row {row} (counting from 0). Fill it in, or drop those rows.{hint}"
-        )
-    return codes, labels.rename(column.name)
+    if not missing.any():
+        return None
+    row = missing.argmax() if isinstance(kept, slice) else np.flatnonzero(kept)[missing][0]
+    may_be_na = any(isinstance(value, str) and len(value) == 2 for value in values)
+    return MissingKeys(int(missing.sum()), int(row), may_be_na)
 
 
 def _entity_codes(

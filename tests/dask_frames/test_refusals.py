@@ -22,6 +22,7 @@ def with_value(column, value):
 BAD_DATA = {
     "a repeated row": ("y ~ x", with_value("year", 2001), {}),
     "a mistyped year": ("y ~ x", with_value("year", 20003), {}),
+    "a missing year": ("y ~ x", lambda f: with_value("year", np.nan)(f.sort_values("id")), {}),
     "infinity": ("y ~ x", with_value("x", np.inf), {}),
     "numbers as text": ("y ~ x", lambda f: f.assign(x=f.year.astype(str)), {}),
     "an invariant that varies": ("y ~ x | f", with_value("f", 9.0), {}),
