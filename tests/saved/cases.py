@@ -79,5 +79,8 @@ if __name__ == "__main__":
         path = FOLDER / f"v{results.to_saved()['format_version']}" / f"{case}.pickle"
         if not path.exists():
             path.parent.mkdir(exist_ok=True)
+            results.summary()  # so that the file holds what is computed on demand
+            if hasattr(results, "diagnose"):
+                results.diagnose()
             results.save(path)
             path.with_suffix(".json").write_text(json.dumps(numbers(results)) + "\n")
