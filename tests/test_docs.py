@@ -14,13 +14,16 @@ BLOCKS = {page: re.findall(r"^```python\n(.*?)^```", TEXTS[page], re.S | re.M) f
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__example__"}
     for block in BLOCKS[page]:
         exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
     assert len(namespace) > 2
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"^```text\n(.*?)^```", TEXTS[page], re.S | re.M):
+        assert shown in printed
 
 
 def test_links_lead_to_files():
@@ -33,11 +36,13 @@ def test_links_lead_to_files():
     assert not broken
 
 
-def test_readme_or_index_lists_every_page():
-    listed = TEXTS[PAGES[0]] + TEXTS[ROOT / "docs" / "index.md"]
-    assert not [page.name for page in PAGES[1:] if page.stem not in listed + "index"]
+def test_readme_lists_every_page():
+    assert not [page.name for page in PAGES[1:] if f"docs/{page.name}" not in TEXTS[PAGES[0]]]
 
 
-def test_readme_shows_the_real_output(capsys):
-    runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
-    assert capsys.readouterr().out in TEXTS[PAGES[0]]
+def test_the_quickstart_is_the_readmes_example_and_passes_its_tests():
+    script = ROOT / "docs" / "quickstart.py"
+    assert script.read_text(encoding="utf-8").endswith(BLOCKS[PAGES[0]][0])
+    res = runpy.run_path(str(script))["res"]
+    assert "[ok] Hansen test" in str(res.diagnose())
+    assert "[warning]" not in str(res.diagnose())

@@ -21,19 +21,20 @@ PUBLIC = {
     if callable(getattr(module, name))
 }
 BY_SHORT_NAME = {name.rpartition(".")[2]: name for name in PUBLIC}
-MODEL_MEMBERS = ("from_formula", "fit", "select_order", "formula", "explicit_formula")
+MODEL_MEMBERS = ("fit", "select_order", "explicit_formula")
+NOT_FOR_USERS = ("architecture", "reproduction")
 REFUSED = {"initialize", "t_test_pairwise"}  # statsmodels' methods, which the manual names as such
 
 
 def names_in_code_type(text):
     """Return the attributes that the examples use, and the words between backticks."""
     examples = re.findall(r"```.*?```|>>> [^\n]*", text, re.S)
-    spans = re.findall(r"`[^`]+`", re.sub(r"```.*?```", "", text, flags=re.S))
+    spans = re.findall(r"``[^`]+``|`[^`]+`", re.sub(r"```.*?```", "", text, flags=re.S))
     return {*re.findall(r"\.(\w+)", " ".join(examples)), *re.findall(r"\w+", " ".join(spans))}
 
 
 def names_in_the_manual(folder):
-    pages = [page for page in folder.glob("*.md") if page.name != "architecture.md"]
+    pages = [page for page in folder.glob("*.md") if not page.name.startswith(NOT_FOR_USERS)]
     return names_in_code_type("\n".join(page.read_text(encoding="utf-8") for page in pages))
 
 
@@ -71,6 +72,8 @@ def page(name, value, documented):
         if shown:
             lines += [f"   :members: {', '.join(shown)}", "   :undoc-members:"]
             lines.append("   :member-order: bysource")
+        if hasattr(value, "from_formula"):
+            lines += ["", "   .. automethod:: from_formula"]
         if value is not dp.PanelResults and issubclass(value, dp.PanelResults):
             lines += ["", "   It also has all that `PanelResults` has."]
     return "\n".join([*lines, ""])

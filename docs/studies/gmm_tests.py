@@ -79,7 +79,6 @@ def classification(data):
         "Second-stage Hansen": two.hansen_test().pvalue,
         "Difference-in-Hansen, `uncorr(x1)`": block["pvalue"].iloc[0],
         "`difference_test`, one stage and two": dp.difference_test(one, two).pvalue,
-        "`hausman_test`, `corrected=False`": dp.hausman_test(one, two, corrected=False).pvalue,
     }
 
 
