@@ -169,6 +169,10 @@ class AhnSchmidtMoments(LinearMoments):
         nonlinear[moments] = (c @ a) * np.tensordot(c, b, 1)
         return np.vstack([super().each(matrices, params), nonlinear])
 
+    def mapped(self, matrices: Matrices, params: Array, matrix: Array) -> Array:
+        """Return ``matrix g_i``, with a column for each entity."""
+        return matrix[:, self.places(matrices)] @ self.each(matrices, params)
+
     def times_q(self, matrices: Matrices, params: Array, q: Array) -> Array:
         """Return ``g_i'q`` above ``J_i'q``, for each entity."""
         moments, a, b = self._factors(matrices.part)

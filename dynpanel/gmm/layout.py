@@ -120,6 +120,14 @@ class Matrices:
             np.multiply(self.z[span], residuals[row], out=products[span])
         return self.pattern.add_by_column @ products
 
+    def mapped_moments(self, matrix: Array, residuals: Array) -> Array:
+        """Return ``matrix Z_i' e_i`` for each entity, without forming the moments."""
+        by_entry = matrix[:, self.pattern.column]
+        mapped = np.zeros((len(matrix), self.part.n_entities))
+        for row, span in self.pattern.spans:
+            mapped += (by_entry[:, span] @ self.z[span]) * residuals[row]
+        return mapped
+
     def combine(self, q: Array) -> Array:
         """Return ``Z_i q`` for each entity, given a coefficient for every column of the model."""
         by_entry = q[self.pattern.column]

@@ -85,8 +85,15 @@ class LinearMoments:
     def slope_terms(self, matrices: Matrices, params: Array, times_q: Array) -> Array:
         """Return a partition's part in the two sums of `covariance_slope`."""
         zx = matrices.cross(matrices.data * times_q[0])[:, self.regressors]
-        linear = LinearMoments.each(self, matrices, params)
-        return np.array([self._for_each_response(-zx), linear @ times_q[1:].T])
+        jacobian_q = times_q[1:, None]
+        ze = [matrices.cross(e * jacobian_q) for e in self.residuals(matrices, params)]
+        return np.array([self._for_each_response(-zx), np.vstack(ze)])
+
+    def mapped(self, matrices: Matrices, params: Array, matrix: Array) -> Array:
+        """Return ``matrix g_i``, with a column for each entity."""
+        by_response = np.split(matrix, len(self.responses), axis=1)
+        residuals = self.residuals(matrices, params)
+        return np.sum(list(map(matrices.mapped_moments, by_response, residuals)), axis=0)
 
     # ----- Sums over the entities
 
@@ -128,7 +135,7 @@ class LinearMoments:
         """Return ``matrix g_i`` for each entity."""
 
         def rows(matrices: Matrices) -> Array:
-            return (matrix[:, self.places(matrices)] @ self.each(matrices, params)).T
+            return self.mapped(matrices, params, matrix).T
 
         layout = self.layout
         return Influence(
