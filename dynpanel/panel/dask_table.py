@@ -79,7 +79,8 @@ class DaskTable:
             parts, settled, n_rows = scan_rows(self._data, reading)
             shared = as_one_task(settled)
             loaded = [dask.delayed(_load)(part, shared) for part in parts]
-            if _has_cluster() or n_rows * len(reading.columns) <= MOST_VALUES_HELD:
+            client = _client()
+            if client is not None or n_rows * len(reading.columns) <= MOST_VALUES_HELD:
                 loaded = list(dask.persist(*loaded))
             self._next_pass()
             reports = dask.compute(*map(dask.delayed(_report), loaded))
@@ -98,7 +99,15 @@ class DaskTable:
         self.reading = settled
         self.empty = Size(*map(sum, zip(*(own.empty for own, _ in reports), strict=True)))
         self.n_entities = n_entities
-        self._loaded = [own for own, (_, n) in zip(loaded, reports, strict=True) if n]
+        self._client = client
+        self._held = [own for own, (_, n) in zip(loaded, reports, strict=True) if n]
+
+    @property
+    def _loaded(self) -> list[Any]:
+        """The delayed pieces. They are read again if the cluster has closed, or another begun."""
+        if self._client is not _client():
+            self._load(self.reading)
+        return self._held
 
     @property
     def n_pieces(self) -> int:
@@ -179,10 +188,11 @@ class DaskTable:
             return dask.compute(*tasks)
 
 
-def _has_cluster() -> bool:
-    """Say whether the scheduler is a distributed client's, whose workers can spill to disk."""
+def _client() -> Any:
+    """Return the distributed client whose scheduler is in force, if there is one."""
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return any(kind.__module__.startswith("distributed.") for kind in type(owner).__mro__)
+    is_client = any(kind.__module__.startswith("distributed.") for kind in type(owner).__mro__)
+    return owner if is_client else None
 
 
 class _JobPickler(cloudpickle.Pickler):

@@ -30,14 +30,15 @@ def _is_function_of_time(panel: Panel, name: str) -> bool:
     if name == panel.index.time:
         return True
     values = panel.variables[name]
-    least, most = total(
-        _range_by_period, panel.selected & ~values.missing, values.array, panel.index
-    )
-    return not np.any(least.value < most.value)
+    recorded = panel.selected & ~values.missing
+    differ, least, most = total(_by_period, recorded, values.array, panel.index)
+    return not (differ or np.any(least.value < most.value))
 
 
-def _range_by_period(recorded: Mask, values: Array, index: PanelIndex) -> tuple[Joined, Joined]:
-    by_period = index.to_calendar(np.where(recorded, values, np.nan))
-    least = np.fmin.reduce(by_period, axis=1)
-    most = np.fmax.reduce(by_period, axis=1)
-    return Joined(np.fmin, least), Joined(np.fmax, most)
+def _by_period(recorded: Mask, values: Array, index: PanelIndex) -> tuple[bool, Joined, Joined]:
+    """Say whether a period has two values, and give one of each to compare with other pieces'."""
+    periods = np.broadcast_to(index.period, recorded.shape)[recorded]
+    one_of_each = np.full(index.n_calendar_periods, np.nan)
+    one_of_each[periods] = values[recorded]
+    differ = bool(np.any(one_of_each[periods] != values[recorded]))
+    return differ, Joined(np.fmin, one_of_each), Joined(np.fmax, one_of_each)

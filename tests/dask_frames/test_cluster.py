@@ -54,6 +54,8 @@ def test_a_worker_that_dies_once_changes_no_number(frame, tmp_path):
     wanted = dp.DifferenceGMM.from_formula(formula, frame, **KEYS).fit()
     np.testing.assert_allclose(after.params, wanted.params, rtol=1e-8)
     np.testing.assert_allclose(after.cov_params(), wanted.cov_params(), rtol=1e-8)
+    # The cluster is gone, so this reads the files again.
+    assert after.ar_test().statistic == pytest.approx(wanted.ar_test().statistic, rel=1e-8)
 
 
 def test_what_reaches_the_client_does_not_grow_with_the_data(monkeypatch):
