@@ -32,7 +32,7 @@ def test_a_worker_that_dies_once_changes_no_number(frame, tmp_path):
         return values
 
     cluster = distributed.LocalCluster(
-        n_workers=1,
+        n_workers=2,
         threads_per_worker=1,
         protocol="tcp://",
         host="127.0.0.1",
