@@ -171,6 +171,8 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
         tests = self.summary_tests()
         time_dummies = fit.having(Role.TIME)
         remarks = summary.remarks(fit, tests)
+        if fit.weights is not None:
+            remarks.append(f"Weighted by {fit.weights.name}.")
         check = self.persistence_check()
         if check and check.warning:
             remarks += check.notes

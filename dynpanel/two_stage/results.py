@@ -197,7 +197,7 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
             found.append(
                 of_test(
                     self._level_test,
-                    "The first stage may leave the time-invariant regressors in its error.",
+                    "There is no sign that the time-invariant regressors bias the first stage.",
                     "Entry into the panel, or the response's growth, seems to depend on them.",
                     "Use first_stage='conditional' or 'difference'.",
                 )
@@ -262,7 +262,11 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
         rows += [test.name for test in tests[len(rows) :]]
         return replace(
             own,
-            remarks=[*own.remarks, "Instruments and tests without a stage are those of the first."],
+            remarks=[
+                *own.remarks,
+                *weakness_notes(self.details.second_stage.strengths),
+                "Instruments and tests without a stage are those of the first.",
+            ],
             n_instruments=getattr(self.first_stage, "n_instruments", None),
             n_second_instruments=self.n_instruments,
             llf=getattr(self.first_stage, "llf", None),
