@@ -11,6 +11,7 @@ import shutil
 import time
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -67,6 +68,8 @@ def peak_memory():
 
 def measure(files, scratch):
     """Return the seconds of each step, the peaks of memory, and the estimates."""
+    # Dask's setting makes glibc map and unmap every temporary array of a partition.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     cluster = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
