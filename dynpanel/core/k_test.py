@@ -36,6 +36,7 @@ _SPREAD = 6.0  # half of either grid lies within this many standard errors of th
 _CRITERION_SHARE = 0.1  # of the significance level
 _RIVAL = 10.83  # the 0.1% point of chi2(1): a minimum so close to the least may be the true one
 _TOLERANCE = 1e-10  # of a value's angle
+_BESIDE = 1e-7  # an angle's distance from a zero that rounding cannot cross
 _TURN_TOLERANCE = 1e-8  # of an angle along a line
 
 
@@ -81,7 +82,9 @@ class KTest(Record):
     def intervals(self, alpha: float) -> list[tuple[float, float]]:
         """Return the values whose p-value is at least ``alpha``, in rising order."""
         # With the zeros of K among these angles, a narrow piece cannot hide between two of them.
-        angles = sorted([*_GRID, *self._turning_points])
+        # The root of K can also jump from one sign to the other there, so both sides are taken.
+        sides = [turn + side for turn in self._turning_points for side in (-_BESIDE, _BESIDE)]
+        angles = sorted([*_GRID, *(angle for angle in sides if abs(angle) < _GRID[-1])])
         critical = -special.ndtri(alpha / 2)
         cuts = [
             *_zeros(lambda angle: self._z(angle) - critical, angles),
