@@ -2,6 +2,9 @@
 
 import logging
 import os
+import subprocess
+import sys
+from contextlib import contextmanager
 
 import cloudpickle
 import dask
@@ -14,6 +17,35 @@ from dynpanel import _progress
 from tests.dask_frames.panels import KEYS, by_entity, make_panel
 
 distributed = pytest.importorskip("distributed")
+
+
+@contextmanager
+def two_workers(folder):
+    """Yield a client. The workers have no nannies, which can hang on closing after a death."""
+    cluster = distributed.LocalCluster(
+        n_workers=0,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(folder),
+        silence_logs=logging.CRITICAL,
+    )
+    command = [
+        *(sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address),
+        *("--no-nanny", "--nthreads=1", "--host=127.0.0.1", f"--local-directory={folder}"),
+        *("--no-dashboard", "--dashboard-address=127.0.0.1:0"),
+    ]
+    with cluster, distributed.Client(cluster) as client:
+        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            client.wait_for_workers(2, timeout=60)
+            yield client
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
 
 
 def test_a_worker_that_dies_once_changes_no_number(frame, tmp_path):
@@ -31,18 +63,8 @@ def test_a_worker_that_dies_once_changes_no_number(frame, tmp_path):
             os._exit(1)
         return values
 
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        protocol="tcp://",
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path / "scratch"),
-        silence_logs=logging.CRITICAL,
-    )
     formula = "y ~ L.y + fragile(x)"
-    with cluster, distributed.Client(cluster) as client, dask.config.set(scheduler=client):
+    with two_workers(tmp_path / "scratch") as client, dask.config.set(scheduler=client):
         data = dd.read_parquet(str(tmp_path / "*.parquet"))
         before = dp.DifferenceGMM.from_formula(formula, data, **KEYS).fit()
         model = dp.DifferenceGMM.from_formula(formula, data, **KEYS)
