@@ -1,6 +1,7 @@
 """What results return, which is pickled as any object is.
 
-The fixtures in the folder ``returned`` were written by running this on commit 0b79f13.
+The fixtures in the folder ``returned`` were written by running this on commit 0b79f13, with the
+oldest NumPy and pandas that the package supports, since those cannot read later versions' pickles.
 """
 
 import json
