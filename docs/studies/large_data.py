@@ -1,6 +1,6 @@
 """Time system GMM on Parquet files that two Dask workers of 2 GB each read. Needs Linux.
 
-    python docs/studies/large_data.py /tmp/large --entities 1000000 10000000
+    python docs/studies/large_data.py FOLDER --entities 1000000 10000000
 
 It writes each panel twice: split by entity, and as one file a year, which needs a shuffle.
 """
