@@ -8,18 +8,20 @@ variance. With several responses, the same holds for the product of two residual
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from dynpanel._linalg import inverse, quadratic_form
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Codes
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.influence import Influence
 from dynpanel.exceptions import warn
 from dynpanel.panel.partitions import Partition, Partitions
+from dynpanel.panel.transforms import clear
 from dynpanel.qml.runs import Pattern, Runs
 from dynpanel.qml.search import LikelihoodFit
 
@@ -47,24 +49,28 @@ class _Functions:
         # Each of these sets is tested on its own.
         self.trend = np.arange(1)
         self.eras = np.arange(1, self.count)
+        self.slope = np.zeros((self.count, self.count))  # of the moments, in the variances' path
+        for pattern in patterns:
+            trend = np.arange(pattern.length) / pattern.length
+            w = np.vstack([trend, self._dummies[:, pattern.periods]])
+            w -= w.mean(axis=1, keepdims=True)
+            self.slope += pattern.weight * (1 - 2 / pattern.length) * w @ w.T
 
     def _era_dummies(self, runs: Runs) -> Array:
         return self._dummies.take(runs.part.periods, axis=1, mode="clip")
 
     def sums(self, runs: Runs, centred: Array) -> Array:
-        """Return ``sum_t w_t v_t``, functions by entities, for v that add up to 0 over each run."""
-        trend = np.arange(len(centred)) @ centred / np.maximum(runs.length, 1)
-        return np.vstack([trend, self._era_dummies(runs) @ centred])
+        """Return ``sum_t w_t v_t``, with functions in place of periods, for what `_centre` gave."""
+        periods = np.arange(len(runs.part.usable))
+        sums = np.vstack([periods, self._era_dummies(runs)]) @ centred
+        sums[..., 0, :] /= np.maximum(runs.length, 1)
+        return sums
 
-    def gram(self, runs: Runs, rows: Mask, weights: Array) -> Array:
-        """Return each set's cross-products of the centred functions, weighting the entities."""
-        length = np.maximum(runs.length, 1)
-        gram = np.zeros((self.count, self.count))
-        gram[0, 0] = weights @ np.where(length >= _SHORTEST, (length - 1 / length) / 12, 0)
-        rows_in_era = self._era_dummies(runs) @ rows
-        of_means = (rows_in_era * (weights / length)) @ rows_in_era.T
-        gram[1:, 1:] = np.diag(rows_in_era @ weights) - of_means
-        return gram
+    def era_gram(self, runs: Runs, weights: Array) -> Array:
+        """Return the cross-products of the centred era dummies, weighting the entities."""
+        rows_in_era = self._era_dummies(runs) @ runs.part.usable
+        of_means = (rows_in_era * (weights / np.maximum(runs.length, 1))) @ rows_in_era.T
+        return np.diag(rows_in_era @ weights) - of_means
 
     def trend_range(self, coefs: Array) -> float:
         """Return how far the trend, with this coefficient, ranges over the sample."""
@@ -85,51 +91,74 @@ class Residuals:
     phi_index: Codes  # the places of Phi in it
 
 
+def _centre(products: Array, runs: Runs) -> Array:
+    """Subtract each run's mean, in place. A run that is too short to show a change has zeros."""
+    products -= products.sum(axis=-2, keepdims=True) / np.maximum(runs.length, 1)
+    clear(products, runs.part.usable & (runs.length >= _SHORTEST))
+    return products
+
+
+class _Noise(NamedTuple):
+    """What the covariance of the moments is made from."""
+
+    outer: Array  # of the moments and the influence function, by cluster
+    pooled: Array  # by pair, the covariance of the eras' moments if all periods were alike
+    slopes: Array  # by residual and lag, the moments of their product
+
+
 class _Test:
-    """The moments ``sum_t w_t e_at e_bt`` of each pair of responses a and b, from one pass."""
+    """The moments ``sum_t w_t e_at e_bt`` of each pair of responses a and b.
+
+    One pass gives the size of any change. Only a large one takes a second, for its significance.
+    """
 
     def __init__(
         self, residuals: Residuals, functions: _Functions, cov_options: CovarianceOptions
     ) -> None:
         self._residuals = residuals
         self._functions = functions
+        self._cov_options = cov_options
         self.pairs = list(combinations_with_replacement(range(len(residuals.lags)), 2))
-        sums = residuals.partitions.outer_and_sums(cov_options.clusters, self._terms)
-        self._outer, self._totals, self._pooled, self._slopes, self._gram = sums
-        self.cov_robust = self._outer[self._totals.size :, self._totals.size :]
-        if cov_options.two_way is not None:
-            self._outer = cov_options.outer(residuals.partitions, lambda part: self._terms(part)[0])
+        sums = residuals.partitions.outer_and_sums(cov_options.clusters, self._size_terms)
+        self.cov_robust, self._totals = sums
 
-    def _terms(self, part: Partition) -> tuple[Any, ...]:
-        """Return each entity's moments and influence function, and then four sums.
-
-        Those are: by pair, the moments, and their covariance if all periods were alike; by
-        residual and lag, the moments of their product; and the moments' slope in the variances.
-        """
-        functions = self._functions
+    def _read(self, part: Partition) -> tuple[Runs, Array, Array, Array]:
+        """Return the runs, the variables, the residuals, and each pair's centred product."""
         runs, within = self._residuals.within(part)
-        rows = part.usable & (runs.length >= _SHORTEST)
-        length = np.maximum(runs.length, 2)
-        residuals = np.tensordot(self._residuals.weights, within, 1)
-        lags = within[self._residuals.lags]
+        rows = self._residuals.weights @ within.reshape(len(within), -1)
+        residuals = rows.reshape(-1, *part.usable.shape)
+        products = np.empty((len(self.pairs), *part.usable.shape))
+        for product, (a, b) in zip(products, self.pairs, strict=True):
+            np.multiply(residuals[a], residuals[b], out=product)
+        return runs, within, residuals, _centre(products, runs)
 
-        def centred(values: Array) -> Array:
-            return np.where(rows, values - values.sum(axis=0) / length, 0.0)
+    def _size_terms(self, part: Partition) -> tuple[Array, Array]:
+        """Return each entity's influence function, and the sum of the moments."""
+        runs, _, _, products = self._read(part)
+        totals = self._functions.sums(runs, products) @ runs.weights
+        return self._residuals.influence.of(part), totals
 
-        products = [centred(residuals[a] * residuals[b]) for a, b in self.pairs]
-        moments = np.array([functions.sums(runs, own) for own in products]) * runs.weights
-        pooled = [
-            functions.gram(runs, rows, runs.weights**2 * (own**2).sum(axis=0) / (length - 1))
-            for own in products
-        ]
-        slopes = [
-            [functions.sums(runs, centred(residual * lag)) @ runs.weights for lag in lags]
-            for residual in residuals
-        ]
-        gram = functions.gram(runs, rows, runs.weights * (1 - 2 / length))
+    def _noise_terms(self, part: Partition) -> tuple[Array, Array, Array]:
+        """Return each entity's moments and influence function, and two sums of `_Noise`."""
+        functions = self._functions
+        runs, within, residuals, products = self._read(part)
+        moments = functions.sums(runs, products) * runs.weights
+        variances = np.square(products).sum(axis=1) / np.maximum(runs.length - 1, 1)
+        pooled = [functions.era_gram(runs, runs.weights**2 * own) for own in variances]
+        with_lags = _centre(residuals[:, None] * within[self._residuals.lags], runs)
+        slopes = functions.sums(runs, with_lags) @ runs.weights
         influence = self._residuals.influence.of(part)
         by_entity = np.hstack([moments.reshape(-1, part.n_entities).T, influence])
-        return by_entity, moments.sum(axis=2), np.array(pooled), np.array(slopes), gram
+        return by_entity, np.array(pooled), slopes
+
+    @cached_property
+    def _noise(self) -> _Noise:
+        partitions = self._residuals.partitions
+        options = self._cov_options
+        outer, pooled, slopes = partitions.outer_and_sums(options.clusters, self._noise_terms)
+        if options.two_way is not None:
+            outer = options.outer(partitions, lambda part: self._noise_terms(part)[0])
+        return _Noise(outer, pooled, slopes)
 
     def _covariance(self, pair: int) -> Array:
         """Return the covariance of a pair's moments.
@@ -138,37 +167,41 @@ class _Test:
         """
         a, b = self.pairs[pair]
         count = self._functions.count
-        by_phi = np.zeros_like(self._slopes)
-        by_phi[a] -= self._slopes[b]
-        by_phi[b] -= self._slopes[a]
-        jacobian = np.eye(count, len(self._outer), pair * count)
+        outer, _, slopes = self._noise
+        by_phi = np.zeros_like(slopes)
+        by_phi[a] -= slopes[b]
+        by_phi[b] -= slopes[a]
+        jacobian = np.eye(count, len(outer), pair * count)
         phi_columns = self._totals.size + self._residuals.phi_index.ravel()
         jacobian[:, phi_columns] = by_phi.reshape(-1, count).T
-        return jacobian @ self._outer @ jacobian.T
+        return jacobian @ outer @ jacobian.T
 
     def change(self, pair: int, tested: Array, level: float) -> float:
         """Return how far a pair's error covariance ranges along a set of the functions.
 
-        It is a share of the average variance, and zero unless it is significant at ``level``.
+        It is a share of the average variance, and zero unless large and significant at ``level``.
         """
         square = np.ix_(tested, tested)
         total = self._totals[pair, tested]
+        coefs = inverse(self._functions.slope[square]) @ total
+        if tested is self._functions.trend:
+            change = self._functions.trend_range(coefs)
+        else:
+            change = float(np.ptp(np.append(0, coefs)))
+        a, b = self.pairs[pair]
+        variance = float(np.sqrt(self._residuals.variances[[a, b]].prod()))
+        if not variance or change <= SMALLEST_CHANGE * variance:
+            return 0.0
         statistic, df = quadratic_form(total, self._covariance(pair)[square])
         if not df or special.chdtrc(df, statistic) >= level:
             return 0.0
         if df > 1:
             # Squares are skewed: an era that happens to lack large errors looks precisely small.
             # So the change must also stand out against a covariance that pools the eras.
-            pooled, _ = quadratic_form(total, self._pooled[pair][square])
+            pooled, _ = quadratic_form(total, self._noise.pooled[pair])
             if special.chdtrc(df, pooled) >= level:
                 return 0.0
-        coefs = inverse(self._gram[square]) @ total
-        if tested is self._functions.trend:
-            change = self._functions.trend_range(coefs)
-        else:
-            change = float(np.ptp(np.append(0, coefs)))
-        a, b = self.pairs[pair]
-        return change / float(np.sqrt(self._residuals.variances[[a, b]].prod()))
+        return change / variance
 
 
 class VarianceCheck(NamedTuple):
@@ -228,7 +261,7 @@ def check_residuals(
         for tested in sets
         for number, pair in enumerate(test.pairs)
     )
-    if size <= SMALLEST_CHANGE:
+    if not size:
         return VarianceCheck([], test.cov_robust)
     what = f"variance of {names[a]}" if a == b else f"covariance of {names[a]} and {names[b]}"
     message = (
