@@ -26,7 +26,7 @@ from dynpanel.panel.design import Design
 from dynpanel.panel.other_libraries import is_dask
 from dynpanel.panel.remote import needs_memory, progress_of
 from dynpanel.panel.review import reviewed
-from dynpanel.panel.source import Source, read_source
+from dynpanel.panel.source import Arguments, Source, read_source
 
 M = TypeVar("M", bound="PanelModel")
 MODELS: dict[str, type[PanelModel]] = {}  # by name, for reopening saved results
@@ -155,16 +155,18 @@ class PanelModel(Model):
         check_options(cls, options)
         scope = caller_scope(eval_env)
         with _memory.explained("Making the model", cls._ways_to_shrink):
-            given = (formula, data, subset, entity, time, time_effects, time_step, scope, presample)
+            given = Arguments(
+                formula, subset, entity, time, time_effects, time_step, scope, presample
+            )
             may_vary = cls._takes_weights == "by row"
             if not is_dask(data):
-                source = read_source(*given)
+                source = read_source(data, given)
                 if weights is not None:
                     source = source.weighted_by(weights, may_vary)
             elif cls._takes_dask:
                 from dynpanel.panel.dask_source import read_dask_source  # loads Dask
 
-                source = read_dask_source(*given, weights, may_vary)
+                source = read_dask_source(data, given, weights, may_vary)
             else:
                 raise needs_memory(cls.__name__)
             with progress_of(source):

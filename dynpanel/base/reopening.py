@@ -11,7 +11,7 @@ from dynpanel.base.model import MODELS, PanelModel
 from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelWarning
 from dynpanel.formula.spec import Role
-from dynpanel.panel.source import read_source
+from dynpanel.panel.source import Arguments, read_source
 from dynpanel.saving.file import SavedData
 
 
@@ -20,9 +20,8 @@ def rebuild_model(fit: Fit, data: SavedData, scope: dict[str, Any]) -> PanelMode
     recipe = fit.recipe
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DynpanelWarning)  # they were given when it was first made
-        source = read_source(
+        given = Arguments(
             fit.formula,
-            data.frame,
             data.subset,
             recipe.entity,
             recipe.time,
@@ -31,6 +30,7 @@ def rebuild_model(fit: Fit, data: SavedData, scope: dict[str, Any]) -> PanelMode
             scope,
             recipe.presample,
         )
+        source = read_source(data.frame, given)
         spec = replace(source.spec, edition=recipe.edition)
         source = replace(source, spec=spec, memory=recipe.memory)
         if fit.weights is not None:

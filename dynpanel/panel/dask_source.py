@@ -13,18 +13,16 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
 
-from dynpanel._options import flag
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel import table as tables
 from dynpanel.panel.dask_design import scanned_design
 from dynpanel.panel.dask_table import DaskTable
-from dynpanel.panel.groups import GroupColumn
 from dynpanel.panel.panel import Panel, check_selected, fill_invariants, panel_notes, time_variable
 from dynpanel.panel.pieces import SUBSET, Piece, Reading
 from dynpanel.panel.remote import NestedCodes, Remote, RemoteGrid, needs_memory
 from dynpanel.panel.review import spelt_like_terms
-from dynpanel.panel.source import Source, never_filled, read_formula, variables_of
+from dynpanel.panel.source import Arguments, Source, check_arguments, never_filled
 from dynpanel.panel.values import Values
 from dynpanel.panel.weights import WeightColumn, check_weights_name
 
@@ -77,38 +75,24 @@ class _Labels(Remote):
         self.names = list(table.reading.entity)
 
 
-def read_dask_source(
-    formula: str,
-    data: Any,
-    subset: Any,
-    entity: Any,
-    time: Any,
-    time_effects: bool | str,
-    time_step: Any,
-    scope: Mapping[str, Any],
-    presample: bool,
-    weights: Any,
-    weights_may_vary: bool,
-) -> Source:
+def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary: bool) -> Source:
     """Do as `read_source` and `Source.weighted_by` do, with a scan in place of the whole table."""
     if not isinstance(data, dd.DataFrame):
         raise PanelDataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
-    presample = flag("presample", presample)
     if weights is not None:
         check_weights_name(weights)
-    data, subset, subset_columns, subset_scope = _with_subset(data, subset, scope)
+    data, subset, subset_columns, subset_scope = _with_subset(data, given.subset, given.scope)
     data = _with_named_columns(data)
     meta = make_meta(data)
-    entity, time = tables.key_names(meta, entity, time)
-    for name in (*entity, time):
-        tables.column(meta, name)
-    spec, time_effects, own_scope, _ = read_formula(formula, meta, time, time_effects, scope)
+    checked = check_arguments(meta, given)
+    spec = checked.spec
+    time_effects = checked.time_effects
     reading = Reading(
-        entity=tuple(entity),
-        time=time,
-        time_step=time_step,
-        variables=tuple(variables_of(spec, time)),
-        factors=tuple(factor for term in spec.terms for factor in term.factors),
+        entity=tuple(checked.entity),
+        time=checked.time,
+        time_step=given.time_step,
+        variables=tuple(checked.variables),
+        factors=tuple(checked.factors),
         subset=subset,
         subset_columns=subset_columns,
         scope=subset_scope,
@@ -120,24 +104,21 @@ def read_dask_source(
         tables.column(meta, name)
     table = DaskTable(data, reading)
     with table.progress():
-        panel = _panel(table, never_filled(spec), time_step)
+        panel = _panel(table, never_filled(spec), given.time_step)
     if weights is not None:
         grid: Any = RemoteGrid(table, _numbers, table.root, weights)
         panel = replace(panel, weights=WeightColumn(weights, grid, weights_may_vary))
     source = DaskSource(
-        formula,
+        given.formula,
         time_effects,
         spec,
         panel,
-        own_scope,
-        presample=presample,
+        checked.scope,
+        presample=checked.presample,
         scan=scanned_design,
         columns=tuple(meta.columns),
     )
-    if not isinstance(time_effects, str):
-        return source
-    groups = GroupColumn(time_effects, source.groups(time_effects))
-    return replace(source, panel=replace(panel, groups=groups))
+    return source.with_period_groups()
 
 
 def _with_named_columns(data: Any) -> Any:

@@ -16,7 +16,7 @@ from dynpanel.formula.names import look_up
 from dynpanel.formula.parser import Parsed, parse
 from dynpanel.formula.roles import resolve
 from dynpanel.formula.spec import Spec
-from dynpanel.formula.terms import Code, leaves, walk
+from dynpanel.formula.terms import Code, Node, leaves, walk
 from dynpanel.formula.tokens import candidate_names
 from dynpanel.panel import table as tables
 from dynpanel.panel.calendar import Calendar
@@ -73,6 +73,13 @@ class Source:
             self, panel=replace(self.panel, weights=WeightColumn(name, values, may_vary))
         )
 
+    def with_period_groups(self) -> Source:
+        """Return the source with the groups that ``time_effects`` names, if it names a column."""
+        if not isinstance(self.time_effects, str):
+            return self
+        groups = GroupColumn(self.time_effects, self.groups(self.time_effects))
+        return replace(self, panel=replace(self.panel, groups=groups))
+
     def other_column(self, name: str) -> Array | None:
         """Return the grid of a column that the formula does not read, if the table has it."""
         if self.frame is None or self.placement is None or name not in self.frame.columns:
@@ -95,72 +102,102 @@ class Source:
         return coded.holding(self.placement.scatter(coded.array, -1))
 
 
-def read_source(
-    formula: str,
-    data: Any,
-    subset: Any,
-    entity: Any,
-    time: Any,
-    time_effects: bool | str,
-    time_step: Any,
-    scope: Mapping[str, Any],
-    presample: bool = False,
-) -> Source:
+@dataclass(frozen=True)
+class Arguments:
+    """The arguments of `from_formula` that say how to read a table."""
+
+    formula: str
+    subset: Any
+    entity: Any
+    time: Any
+    time_effects: bool | str
+    time_step: Any
+    scope: Mapping[str, Any]
+    presample: bool = False
+
+
+@dataclass(frozen=True)
+class CheckedArguments:
+    """What the `Arguments` mean for a table with certain columns."""
+
+    entity: list[str]
+    time: str
+    spec: Spec
+    time_effects: bool | str
+    presample: bool
+    scope: dict[str, Any]  # the caller's functions and constants that the formula uses
+    outside: set[str]  # the variables that are the caller's arrays, not columns
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the formula reads, other than the time."""
+        return sorted({name for term in self.spec.terms for name in term.columns} - {self.time})
+
+    @property
+    def factors(self) -> list[Node]:
+        """The factors of all the formula's terms."""
+        return [factor for term in self.spec.terms for factor in term.factors]
+
+
+def read_source(data: Any, given: Arguments) -> Source:
     """Parse the formula against the data, and lay out the columns that it reads."""
     frame = tables.as_frame(data).copy(deep=False)
-    entity, time = tables.key_names(frame, entity, time)
-    keys = [tables.column(frame, name) for name in (*entity, time)]
-    spec, time_effects, own_scope, outside = read_formula(formula, frame, time, time_effects, scope)
+    checked = check_arguments(frame, given)
+    spec = checked.spec
+    keys = [tables.column(frame, name) for name in (*checked.entity, checked.time)]
 
     columns = {}
-    for name in variables_of(spec, time):
-        if name in outside:
-            columns[name] = tables.aligned(scope[name], frame, name)
+    for name in checked.variables:
+        if name in checked.outside:
+            columns[name] = tables.aligned(given.scope[name], frame, name)
         else:
             columns[name] = tables.column(frame, name)
-    selected = tables.subset_mask(frame, subset, scope)
-    factors = [factor for term in spec.terms for factor in term.factors]
+    selected = tables.subset_mask(frame, given.subset, given.scope)
+    factors = checked.factors
     rows = {name: read_column(column, name, factors) for name, column in columns.items()}
 
     panel, placement = load_panel(
         keys,
         rows,
-        time_step,
+        given.time_step,
         selected,
         never_filled(spec),
-        in_cohorts=isinstance(time_effects, bool),
+        in_cohorts=isinstance(checked.time_effects, bool),
     )
-    if not isinstance(time_step, Calendar):  # the data of an earlier fit stay as they were
+    if not isinstance(given.time_step, Calendar):  # the data of an earlier fit stay as they were
         restore_variables(panel, spec)
-    presample = flag("presample", presample)
     source = Source(
-        formula, time_effects, spec, panel, own_scope, frame, placement, presample=presample
+        given.formula,
+        checked.time_effects,
+        spec,
+        panel,
+        checked.scope,
+        frame,
+        placement,
+        presample=checked.presample,
     )
-    if not isinstance(time_effects, str):
-        return source
-    groups = GroupColumn(time_effects, source.groups(time_effects))
-    return replace(source, panel=replace(panel, groups=groups))
+    return source.with_period_groups()
 
 
-def read_formula(
-    formula: str, frame: pd.DataFrame, time: str, time_effects: bool | str, scope: Mapping[str, Any]
-) -> tuple[Spec, bool | str, dict[str, Any], set[str]]:
-    """Return the spec, ``time_effects``, the objects that it uses, and the scope's columns."""
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
-    parsed, outside = _parse(formula, frame, time, scope)
-    own_scope: dict[str, Any] = {}
+def check_arguments(frame: pd.DataFrame, given: Arguments) -> CheckedArguments:
+    """Find the keys, and parse the formula. An empty table of the same columns will do."""
+    entity, time = tables.key_names(frame, given.entity, given.time)
+    for name in (*entity, time):
+        if name not in frame.columns:
+            tables.column(frame, name)  # which refuses it, unless it is a level of the index
+    if not isinstance(given.formula, str):
+        raise FormulaError(f"The formula must be a string, not {type(given.formula).__name__}.")
+    parsed, outside = _parse(given.formula, frame, time, given.scope)
+    scope: dict[str, Any] = {}
     if parsed.free:
-        own_scope = look_up(parsed, scope, [*frame.columns, *tables.index_names(frame)])
+        scope = look_up(parsed, given.scope, [*frame.columns, *tables.index_names(frame)])
+    time_effects = given.time_effects
     by_group = isinstance(time_effects, str) and time_effects.lower() not in ("true", "false")
     if not by_group:
         time_effects = flag("time_effects", time_effects)
-    return resolve(parsed, time, time_effects is True), time_effects, own_scope, outside
-
-
-def variables_of(spec: Spec, time: str) -> list[str]:
-    """Return the columns that a formula reads, other than the time."""
-    return sorted({name for term in spec.terms for name in term.columns} - {time})
+    spec = resolve(parsed, time, time_effects is True)
+    presample = flag("presample", given.presample)
+    return CheckedArguments(entity, time, spec, time_effects, presample, scope, outside)
 
 
 def never_filled(spec: Spec) -> set[str]:

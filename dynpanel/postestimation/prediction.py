@@ -23,7 +23,7 @@ from dynpanel.panel.design import Design
 from dynpanel.panel.evaluate import Evaluator
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.sample import find_sample
-from dynpanel.panel.source import Source, read_source
+from dynpanel.panel.source import Arguments, Source, read_source
 from dynpanel.postestimation.residuals import Labelled, labelled
 
 
@@ -129,7 +129,8 @@ def read_new_data(fit: Fit, data: Any, scope: Mapping[str, Any]) -> Source:
     if not any(column.from_response for column in fit.columns):
         table = table.assign(**{y: np.nan for y in recipe.response_columns if y not in have})
     keys, calendar = (recipe.entity, recipe.time), recipe.calendar
-    return _unfilled(read_source(recipe.formula, table, None, *keys, False, calendar, scope))
+    given = Arguments(recipe.formula, None, *keys, False, calendar, scope)
+    return _unfilled(read_source(table, given))
 
 
 def _unfilled(source: Source) -> Source:
