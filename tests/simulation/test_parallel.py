@@ -1,6 +1,5 @@
 """One seed gives one result: serially, on joblib's backends and on a Dask cluster."""
 
-import logging
 import os
 import sys
 import threading
@@ -12,11 +11,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 
 import dynpanel as dp
 from dynpanel import _workers
 from dynpanel.simulation import KripfganzSchwarz, replicate
+from tests.local_cluster import local_client
 
 
 def studies(n_jobs):
@@ -73,22 +72,7 @@ def test_threads_leave_the_warning_filters_alone(serial):
 @contextmanager
 def local_cluster(folder, n_workers, threads, processes, **settings):
     with (
-        LocalCluster(
-            n_workers=n_workers,
-            threads_per_worker=threads,
-            processes=processes,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={
-                "dashboard": False,
-                "dashboard_address": "127.0.0.1:0",
-                "allowed_failures": 0,
-            },
-            local_directory=str(folder),
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster) as client,
+        local_client(folder, n_workers, threads, processes, allowed_failures=0) as client,
         joblib.parallel_config(backend="dask", **settings),
     ):
         yield client
