@@ -34,7 +34,7 @@ from dynpanel.panel.build_design import (
     varies,
     with_groups,
 )
-from dynpanel.panel.dask_table import N_EXAMPLES, DaskTable, spread
+from dynpanel.panel.dask_table import DaskTable, evenly_spaced
 from dynpanel.panel.design import Column, Design, too_few_periods
 from dynpanel.panel.disguise import disguised_pasts
 from dynpanel.panel.evaluate import MAX_COLUMNS, Evaluator, warn_of_undefined
@@ -88,12 +88,12 @@ def scanned_design(source: Source, request: Request) -> Design:
         return with_groups(design.noting(*warn_all(disguises), *notes))
 
 
-# ----- Step 1
+# ----- Step 1: each piece's sample and examples
 
 
 def _surveyed(table: DaskTable, source: Source, request: Request) -> tuple[Source, list[_Survey]]:
     """Return the surveys, and the source with what transforms learn from all the rows."""
-    share = -(-N_EXAMPLES // table.n_pieces)
+    share = table.examples_per_piece
     surveys = table.each(_survey, table.root, source, request, share)
     memory = dict(source.memory)
     for node in dict.fromkeys(node for survey in surveys for node in survey.learnt):
@@ -124,19 +124,23 @@ def _reads_all_rows(node: Node) -> DynpanelError:
 def _survey(piece: Piece, source: Source, request: Request, n_examples: int) -> _Survey:
     undefined: dict[Node, tuple[int, str]] = {}
     known = set(source.memory)
-    rows = find_rows(source, request, lambda node, *found: undefined.update({node: found}))
+
+    def note_undefined(node: Node, n_rows: int, first: str) -> None:
+        undefined[node] = n_rows, first
+
+    rows = find_rows(source, request, note_undefined)
     evaluator = rows.evaluator
     usable = rows.sample.usable
     sampled = np.logical_or.reduce(usable, axis=0)
     terms = request.terms
     counts = usable.sum(axis=0)
-    chosen = [spread(sampled, n_examples), [counts.argmax()], *_telling(rows, terms)]
+    chosen = [evenly_spaced(sampled, n_examples), [counts.argmax()], *_representatives(rows, terms)]
     code = [node for term in terms for node in walk(term.node) if isinstance(node, Code)]
     learnt = {}
     for node in dict.fromkeys(code):
         evaluator.value(node)
         memory = evaluator.memory.get(str(node), {})
-        if "whole" in memory and not _is_entitywise(node, rows, spread(sampled, _ALONE)):
+        if "whole" in memory and not _is_entitywise(node, rows, evenly_spaced(sampled, _ALONE)):
             raise _reads_all_rows(node)
         if "transforms" in memory and str(node) not in known:
             learnt[node] = memory["transforms"]
@@ -153,14 +157,16 @@ def _survey(piece: Piece, source: Source, request: Request, n_examples: int) -> 
     )
 
 
-def _telling(rows: Rows, terms: Sequence[Term]) -> Iterator[Codes]:
+def _representatives(rows: Rows, terms: Sequence[Term]) -> Iterator[Codes]:
     """Yield entities that have each period, a value of each factor, and each level."""
     evaluator = rows.evaluator
     panel = evaluator.panel
     present = panel.index.present
     sampled = rows.read.any(axis=0)
-    scopes = (rows.read, present & sampled, present & panel.selected.any(axis=0))
-    for cells in (rows.sample.usable, *scopes):
+    of_sampled = present & sampled
+    of_selected = present & panel.selected.any(axis=0)
+    cell_sets = (rows.read, of_sampled, of_selected)
+    for cells in (rows.sample.usable, *cell_sets):
         yield cells.argmax(axis=1)
     factors = [factor for term in terms for factor in term.factors]
     for node in [node for term in terms for node in walk(term.node)]:
@@ -171,10 +177,10 @@ def _telling(rows: Rows, terms: Sequence[Term]) -> Iterator[Codes]:
     for node in dict.fromkeys(factors):
         values = evaluator.value(node).columns[0]
         if values.levels is None:
-            yield np.flatnonzero((~values.missing & scopes[1]).any(axis=0))[:1]
+            yield np.flatnonzero((~values.missing & of_sampled).any(axis=0))[:1]
         elif values.array.shape[1] == present.shape[1]:
             codes = np.broadcast_to(values.array, present.shape)
-            for cells in scopes:
+            for cells in cell_sets:
                 first = np.unique(codes[cells], return_index=True)[1]
                 yield np.nonzero(cells)[1][first[: MAX_COLUMNS + 2]]
 
@@ -202,7 +208,7 @@ def _is_entitywise(node: Code, rows: Rows, entities: Codes) -> bool:
     return True
 
 
-# ----- Step 2
+# ----- Step 2: the design of the examples
 
 
 def _example_design(source: Source, request: Request) -> tuple[Design, list[str]]:
@@ -225,7 +231,7 @@ def _example_design(source: Source, request: Request) -> tuple[Design, list[str]
     )
 
 
-# ----- Step 3
+# ----- Step 3: each piece's design
 
 
 def _own_design(source: Source, request: Request, rows: Rows, memory: dict[str, Any]) -> Design:
@@ -288,17 +294,27 @@ def _remote_design(
     )
 
 
-def _variation(design: Design) -> dict[str, tuple[bool, Joined, Joined]] | None:
-    """Return whether each column varies within an entity, and the range of the first values."""
+@dataclass(frozen=True)
+class _Variation:
+    """Whether a column varies within an entity, and if not, the range of its values."""
+
+    within: bool
+    least: Joined
+    greatest: Joined
+
+
+def _variation(design: Design) -> dict[str, _Variation] | None:
     if not design.usable.any():
         return None
     found = {}
     for column in design.columns:
-        moves = varies(column.values, design.read)
-        first = (
-            np.zeros(1) if moves else variation(column.values, design.read)[0][0, design.sampled]
-        )
-        found[column.name] = (moves, Joined(min, first.min()), Joined(max, first.max()))
+        within = varies(column.values, design.read)
+        values = np.zeros(1)
+        if not within:
+            values = variation(column.values, design.read)[0][0, design.sampled]
+        least = Joined(min, values.min())
+        greatest = Joined(max, values.max())
+        found[column.name] = _Variation(within, least, greatest)
     return found
 
 
@@ -310,8 +326,9 @@ def _check_variation(design: Design, found: Any, surveys: Sequence[_Survey]) -> 
         if regressor.role in (Role.TIME, Role.INVARIANT):
             continue
         own = [found[column.name] for column in design.columns if column.regressor == regressor]
-        moves = any(moves for moves, _, _ in own)
-        if not moves and any(least.value < most.value for _, least, most in own):
+        within = any(column.within for column in own)
+        between = any(column.least.value < column.greatest.value for column in own)
+        if between and not within:
             raise never_varies(regressor.term)
 
 

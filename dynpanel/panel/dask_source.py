@@ -19,7 +19,7 @@ from dynpanel.panel import table as tables
 from dynpanel.panel.dask_design import scanned_design
 from dynpanel.panel.dask_table import DaskTable
 from dynpanel.panel.panel import Panel, check_selected, fill_invariants, panel_notes, time_variable
-from dynpanel.panel.pieces import SUBSET, Piece, Reading
+from dynpanel.panel.pieces import SUBSET, Piece, Reading, Subset
 from dynpanel.panel.remote import NestedCodes, Remote, RemoteGrid, needs_memory
 from dynpanel.panel.review import spelt_like_terms
 from dynpanel.panel.source import Arguments, Source, check_arguments, never_filled
@@ -37,14 +37,18 @@ class DaskSource(Source):
 
     columns: tuple[str, ...] = ()  # all of the table's
 
+    @property
+    def _table(self) -> DaskTable:
+        assert isinstance(self.pieces, DaskTable)
+        return self.pieces
+
     def take(self, entities: Codes, labels: Codes | None = None) -> Source:
         """Refuse to draw entities."""
         raise needs_memory("Drawing entities")
 
     def other_column(self, name: str) -> Any:
         """Return the grid of a column that is spelt like a term, if the table has it."""
-        table = self.pieces
-        assert isinstance(table, DaskTable)
+        table = self._table
         if name not in table.reading.compared:
             return None
         return RemoteGrid(table, _numbers, table.root, name)
@@ -57,8 +61,7 @@ class DaskSource(Source):
                 "as with data.assign(group=...)."
             )
         tables.column(pd.DataFrame(columns=list(self.columns)), groups)
-        table = self.pieces
-        assert isinstance(table, DaskTable)
+        table = self._table
         table.add_clusters(groups)
         if groups == table.reading.nested:
             nested: Any = NestedCodes(table, _grouping, table.root, groups)
@@ -81,7 +84,7 @@ def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary
         raise PanelDataError(f"data must be a DataFrame, not a Dask {type(data).__name__}.")
     if weights is not None:
         check_weights_name(weights)
-    data, subset, subset_columns, subset_scope = _with_subset(data, given.subset, given.scope)
+    data, subset = _with_subset(data, given.subset, given.scope)
     data = _with_named_columns(data)
     meta = make_meta(data)
     checked = check_arguments(meta, given)
@@ -94,8 +97,6 @@ def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary
         variables=tuple(checked.variables),
         factors=tuple(checked.factors),
         subset=subset,
-        subset_columns=subset_columns,
-        scope=subset_scope,
         weights=weights,
         compared=tuple(name for _, name in spelt_like_terms(spec) if name in meta.columns),
         groupings=(time_effects,) if isinstance(time_effects, str) else (),
@@ -129,14 +130,12 @@ def _with_named_columns(data: Any) -> Any:
     return data.rename(columns=renamed) if renamed else data
 
 
-def _with_subset(
-    data: Any, subset: Any, scope: Mapping[str, Any]
-) -> tuple[Any, str | None, tuple[str, ...], dict[str, Any]]:
-    """Return the table, the subset as a `Reading` has it, and the columns and objects it reads."""
+def _with_subset(data: Any, subset: Any, scope: Mapping[str, Any]) -> tuple[Any, Subset | None]:
+    """Return the table, with a column for a subset that is a Series, and the subset."""
     if subset is None:
-        return data, None, (), {}
+        return data, None
     if isinstance(subset, dd.Series) and pd.api.types.is_bool_dtype(subset.dtype):
-        return data.assign(**{SUBSET: subset}), SUBSET, (SUBSET,), {}
+        return data.assign(**{SUBSET: subset}), Subset(None, (SUBSET,), {})
     if not isinstance(subset, str):
         raise PanelDataError(
             "With a Dask DataFrame, subset takes a query or a Dask Series of booleans."
@@ -144,6 +143,7 @@ def _with_subset(
     names = [str(name) for name in (*data.columns, data.index.name) if name is not None]
     read = [name for name in names if re.search(rf"(?<![\w@]){re.escape(name)}(?!\w)", subset)]
     code = re.sub(r"'[^']*'|\"[^\"]*\"", "''", subset)
+    # What may read across rows: any other method, and a search in a whole column.
     across = [f"{call}()" for call in re.findall(r"\.\s*(\w+)\s*\(", code) if call not in _ROWWISE]
     across += [
         f"in {name}" for name in re.findall(r"\b(?:in\s+|isin\(\s*)`?(\w+)", code) if name in read
@@ -154,7 +154,7 @@ def _with_subset(
             "DataFrame has only its own. Give subset as a Dask Series of booleans."
         )
     objects = {name: scope[name] for name in re.findall(r"@(\w+)", subset) if name in scope}
-    return data, subset, tuple(dict.fromkeys(read)), objects
+    return data, Subset(subset, tuple(dict.fromkeys(read)), objects)
 
 
 def _grid(table: DaskTable, attribute: str) -> Any:
@@ -172,10 +172,10 @@ def _panel(table: DaskTable, unfilled: Collection[str], time_step: Any) -> Panel
         present=_grid(table, "index.present"),
     )
     selected = _grid(table, "selected")
-    moves, has_gaps = table.total(_variation, table.root, unfilled)
+    varies, has_gaps = table.total(_variation, table.root, unfilled)
     if table.reading.subset is not None:
         check_selected(selected)
-    varying = tuple(name for name in examples.variables if moves[name])
+    varying = tuple(name for name in examples.variables if varies[name])
     variables = {}
     filled: dict[str, Any] = {}
     for name, example in examples.variables.items():

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import io
+import math
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,18 +37,33 @@ N_EXAMPLES = 200  # the entities, spread over the pieces, that the client gets t
 MOST_VALUES_HELD = 2_000_000
 MANY_CLUSTERS = 20_000  # of more, the sums are not sent: each cluster is brought into one piece
 _FAN_IN = 8  # the terms that one task adds up
+# Sums such as counts are asked for many times. One is remembered if it and its job are this small.
+_SMALL_SUM_BYTES = 2000
+_SMALL_JOB_BYTES = 100_000
 _current_piece: ContextVar[Piece] = ContextVar("current_piece")
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class _Loaded:
-    """A piece, unless its rows have no data, and what came of reading them."""
+class _Report:
+    """What came of reading a piece's rows."""
 
-    piece: Piece | None
-    empty: Size
+    n_entities: int
+    empty: Size  # of what has no data
     error: DynpanelError | None
     warnings: list[tuple[str, type[DynpanelWarning]]]
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A piece, unless its rows have no data or an error."""
+
+    piece: Piece | None
+    report: _Report
+
+    def __sizeof__(self) -> int:
+        """Tell Dask the size, or it would copy pieces between workers as if that were free."""
+        return 0 if self.piece is None else self.piece.nbytes
 
 
 @dataclass(frozen=True)
@@ -67,11 +83,10 @@ class DaskTable:
         self._progress: SearchProgress | None = None
         self._n_passes = 0
         self.n_entities = 0
-        self._numbers: dict[bytes, Any] = {}
+        self._small_sums: dict[bytes, Any] = {}
         self.root = Remote(self, _own_piece)
         self._load(reading)
-        share = -(-N_EXAMPLES // self.n_pieces)
-        self.examples = joined(self.each(_spread_over, self.root, share))
+        self.examples = joined(self.each(_spread_over, self.root, self.examples_per_piece))
 
     def _load(self, reading: Reading) -> None:
         with self.progress():
@@ -84,12 +99,12 @@ class DaskTable:
                 loaded = list(dask.persist(*loaded))
             self._next_pass()
             reports = dask.compute(*map(dask.delayed(_report), loaded))
-        outcomes = [_Outcome(None, own.error) for own, _ in reports]
-        _unwrapped(reduce(_added, outcomes))
-        for warning in dict.fromkeys(w for own, _ in reports for w in own.warnings):
-            if not self.n_entities:  # or else the first reading has given them
+        _value_or_raise(_sum(*(_Outcome(error=report.error) for report in reports)))
+        is_first_reading = not self.n_entities
+        if is_first_reading:
+            for warning in dict.fromkeys(w for report in reports for w in report.warnings):
                 warn(*warning)
-        n_entities = sum(n for _, n in reports)
+        n_entities = sum(report.n_entities for report in reports)
         if reading.nested is not None and n_entities != self.n_entities:
             raise PanelDataError(
                 f"The cluster {reading.nested!r} changes within an entity, or is missing in some "
@@ -97,10 +112,10 @@ class DaskTable:
                 "must have the same one: use, say, its first."
             )
         self.reading = settled
-        self.empty = Size(*map(sum, zip(*(own.empty for own, _ in reports), strict=True)))
+        self.empty = Size(*np.sum([report.empty for report in reports], axis=0).tolist())
         self.n_entities = n_entities
         self._client = client
-        self._held = [own for own, (_, n) in zip(loaded, reports, strict=True) if n]
+        self._held = [own for own, report in zip(loaded, reports, strict=True) if report.n_entities]
 
     @property
     def _loaded(self) -> list[Any]:
@@ -110,9 +125,9 @@ class DaskTable:
         return self._held
 
     @property
-    def n_pieces(self) -> int:
-        """The number of pieces that have data."""
-        return len(self._loaded)
+    def examples_per_piece(self) -> int:
+        """Each piece's share of the examples."""
+        return math.ceil(N_EXAMPLES / len(self._loaded))
 
     def add_clusters(self, name: str) -> None:
         """Read the table again with one more column. No sum depends on how it is then split."""
@@ -128,22 +143,22 @@ class DaskTable:
     def total(self, function: Callable[..., T], *args: Any) -> T:
         """Return the sum over the pieces. Its order is fixed, so it is the same in every run."""
         job = _job(function, args)
-        if job in self._numbers:
-            return copy.deepcopy(self._numbers[job])
+        if job in self._small_sums:
+            return copy.deepcopy(self._small_sums[job])
         terms = self._tasks(job)
         while len(terms) > 1:
             starts = range(0, len(terms), _FAN_IN)
             terms = [dask.delayed(_sum)(*terms[start : start + _FAN_IN]) for start in starts]
         (outcome,) = self._compute(terms)
-        value = _unwrapped(_added(_Outcome(), outcome))
-        if len(job) < 100_000 and len(cloudpickle.dumps(value)) < 2000:
-            self._numbers[job] = copy.deepcopy(value)  # counts, which are asked for many times
+        value = _value_or_raise(_sum(outcome))  # which makes an array of a lone piece's Scattered
+        if len(job) < _SMALL_JOB_BYTES and len(cloudpickle.dumps(value)) < _SMALL_SUM_BYTES:
+            self._small_sums[job] = copy.deepcopy(value)
         return value
 
     def each(self, function: Callable[..., T | None], *args: Any) -> list[T]:
         """Return the small results of the pieces, other than None."""
         outcomes = self._compute(self._tasks(_job(function, args)))
-        _unwrapped(reduce(_added, [replace(outcome, value=None) for outcome in outcomes]))
+        _value_or_raise(_sum(*(replace(outcome, value=None) for outcome in outcomes)))
         return [outcome.value for outcome in outcomes if outcome.value is not None]
 
     def on_examples(self, function: Callable[..., T], *args: Any) -> T:
@@ -240,18 +255,22 @@ def _on_piece(piece: Piece, job: bytes) -> Any:
 def _load(frame: pd.DataFrame, reading: Reading) -> _Loaded:
     with _holding_warnings() as held:
         try:
-            return _Loaded(*lay_out(frame, reading), None, held)
+            piece, empty = lay_out(frame, reading)
         except DynpanelError as error:
-            return _Loaded(None, Size(0, 0), error, held)
+            return _Loaded(None, _Report(0, Size(0, 0), error, held))
+    n_entities = 0 if piece is None else piece.index.shape[1]
+    return _Loaded(piece, _Report(n_entities, empty, None, held))
 
 
-def _report(loaded: _Loaded) -> tuple[_Loaded, int]:
-    return replace(loaded, piece=None), 0 if loaded.piece is None else loaded.piece.index.shape[1]
+def _report(loaded: _Loaded) -> _Report:
+    return loaded.report
 
 
 def _piece_of(loaded: _Loaded) -> Piece:
     if loaded.piece is None:
-        raise loaded.error or DynpanelError("The data have changed since the model was made.")
+        raise loaded.report.error or DynpanelError(
+            "The data have changed since the model was made."
+        )
     return loaded.piece
 
 
@@ -280,7 +299,7 @@ def _sum(*terms: _Outcome) -> _Outcome:
     return reduce(_added, terms, _Outcome())
 
 
-def _unwrapped(outcome: _Outcome) -> Any:
+def _value_or_raise(outcome: _Outcome) -> Any:
     if outcome.error is None:
         return outcome.value
     message = str(outcome.error)
@@ -289,14 +308,14 @@ def _unwrapped(outcome: _Outcome) -> Any:
     raise type(outcome.error)(message)
 
 
-def spread(among: Mask, number: int) -> Any:
+def evenly_spaced(among: Mask, number: int) -> Any:
     """Return the places of at most so many of these entities, at even distances."""
     places = np.flatnonzero(among)
     return places[:: max(len(places) // number, 1)][:number]
 
 
 def _spread_over(piece: Piece, number: int) -> Piece:
-    return piece.take(spread(np.ones(piece.index.shape[1], bool), number))
+    return piece.take(evenly_spaced(np.ones(piece.index.shape[1], bool), number))
 
 
 def _labelled(piece: Piece, labels: pd.Index) -> Piece | None:

@@ -23,6 +23,15 @@ SUBSET = "__subset__"  # the column that holds a subset which was given as a Ser
 
 
 @dataclass(frozen=True)
+class Subset:
+    """The option ``subset``, in a form that each piece can apply to its own rows."""
+
+    query: str | None  # None if the column SUBSET holds it
+    columns: tuple[str, ...]  # those that it reads
+    scope: Mapping[str, Any]  # what the query names with @
+
+
+@dataclass(frozen=True)
 class Reading:
     """What to read of each piece's rows, and what a scan of all the rows has settled."""
 
@@ -31,9 +40,7 @@ class Reading:
     time_step: Any
     variables: tuple[str, ...]
     factors: tuple[Node, ...]
-    subset: str | None  # a query, or SUBSET
-    subset_columns: tuple[str, ...]
-    scope: Mapping[str, Any]  # what the query names with @
+    subset: Subset | None
     weights: str | None
     groupings: tuple[str, ...] = ()  # clusters, and the groups of the time effects
     nested: str | None = None  # a grouping of so many values that the table is split by it
@@ -46,14 +53,10 @@ class Reading:
     @property
     def columns(self) -> list[str]:
         """The columns that are read."""
-        names: list[Any] = [
-            *self.entity,
-            self.time,
-            *self.variables,
-            *self.subset_columns,
-            *self.groupings,
-        ]
-        names += [self.weights, self.nested, *self.compared]
+        names: list[str | None] = [*self.entity, self.time, *self.variables]
+        if self.subset is not None:
+            names += self.subset.columns
+        names += [*self.groupings, self.weights, self.nested, *self.compared]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     @property
@@ -76,17 +79,26 @@ class Piece:
     numbers: dict[str, Values]  # the weights, and the compared columns
     selected: Mask
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that its arrays take."""
+        grids = [*self.variables.values(), *self.groupings.values(), *self.numbers.values()]
+        index = self.index
+        layout = index.entities.nbytes + index.offsets.nbytes + index.present.nbytes
+        return layout + self.selected.nbytes + sum(values.array.nbytes for values in grids)
+
     def take(self, entities: Codes) -> Piece:
         """Return the piece of these entities, under their own labels."""
-        return _from_columns([(self, entities)])
+        return _piece_of([(self, entities)])
 
 
 def joined(pieces: Sequence[Piece]) -> Piece:
     """Return the entities of several pieces as one."""
-    return _from_columns([(piece, slice(None)) for piece in pieces])
+    return _piece_of([(piece, slice(None)) for piece in pieces])
 
 
-def _from_columns(chosen: Sequence[tuple[Piece, Any]]) -> Piece:
+def _piece_of(chosen: Sequence[tuple[Piece, Any]]) -> Piece:
+    """Return one piece, given pairs of a piece and the entities to take from it."""
     pieces = [piece for piece, _ in chosen]
 
     def side_by_side(grids: Sequence[Any]) -> Any:
@@ -112,12 +124,14 @@ def lay_out(frame: pd.DataFrame, reading: Reading) -> tuple[Piece | None, Size]:
     """Return the piece of these rows, if any has data, and the size of what has none."""
     if not len(frame):
         return None, Size(0, 0)
+    frame = frame.copy(deep=False)
+    frame.index = pd.RangeIndex(len(frame))
     keys = reading.keys(frame)
     rows = {name: _variable(frame[name], name, reading) for name in reading.variables}
     kept = rows_with_data(rows, keys)
     if not isinstance(kept, slice) and not kept.any():
         return None, size_of(keys, slice(None))
-    *entity, time = (key.reset_index(drop=True)[kept] for key in keys)
+    *entity, time = (key[kept] for key in keys)
     index, cells = build_index(entity, time, reading.times, kept, in_cohorts=False)
     placement = Placement(kept, cells, index.shape)
 
@@ -126,8 +140,9 @@ def lay_out(frame: pd.DataFrame, reading: Reading) -> tuple[Piece | None, Size]:
 
     selected = index.present
     if reading.subset is not None:
-        subset = frame[SUBSET] if reading.subset == SUBSET else reading.subset
-        mask = tables.subset_mask(frame.reset_index(drop=True), _by_position(subset), reading.scope)
+        query = reading.subset.query
+        subset = frame[SUBSET] if query is None else query
+        mask = tables.subset_mask(frame, subset, reading.subset.scope)
         assert mask is not None
         selected = placement.scatter(mask, False)
     numbers = {name: grid(convert(frame[name], name)) for name in reading.compared}
@@ -145,10 +160,6 @@ def lay_out(frame: pd.DataFrame, reading: Reading) -> tuple[Piece | None, Size]:
     if not isinstance(kept, slice):
         empty = size_of(keys, slice(None)).less(Size(len(cells), index.shape[1]))
     return Piece(index, variables, groupings, numbers, selected), empty
-
-
-def _by_position(subset: pd.Series | str) -> pd.Series | str:
-    return subset if isinstance(subset, str) else subset.reset_index(drop=True)
 
 
 def _variable(column: pd.Series, name: str, reading: Reading) -> Values:

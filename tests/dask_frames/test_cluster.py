@@ -1,6 +1,5 @@
 """Fits on a cluster of worker processes, on this machine's loopback address."""
 
-import logging
 import os
 import subprocess
 import sys
@@ -16,28 +15,19 @@ import dynpanel as dp
 from dynpanel import _progress
 from tests.dask_frames.panels import KEYS, by_entity, make_panel
 
-distributed = pytest.importorskip("distributed")
+pytest.importorskip("distributed")
+from tests.local_cluster import local_client
 
 
 @contextmanager
 def two_workers(folder):
     """Yield a client. The workers have no nannies, which can hang on closing after a death."""
-    cluster = distributed.LocalCluster(
-        n_workers=0,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(folder),
-        silence_logs=logging.CRITICAL,
-    )
-    command = [
-        *(sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address),
-        *("--no-nanny", "--nthreads=1", "--host=127.0.0.1", f"--local-directory={folder}"),
-        *("--no-dashboard", "--dashboard-address=127.0.0.1:0"),
-    ]
-    with cluster, distributed.Client(cluster) as client:
+    with local_client(folder, n_workers=0) as client:
+        command = [
+            *(sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address),
+            *("--no-nanny", "--nthreads=1", "--host=127.0.0.1", f"--local-directory={folder}"),
+            *("--no-dashboard", "--dashboard-address=127.0.0.1:0"),
+        ]
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
         try:
             client.wait_for_workers(2, timeout=60)
@@ -78,6 +68,16 @@ def test_a_worker_that_dies_once_changes_no_number(frame, tmp_path):
     np.testing.assert_allclose(after.cov_params(), wanted.cov_params(), rtol=1e-8)
     # The cluster is gone, so this reads the files again.
     assert after.ar_test().statistic == pytest.approx(wanted.ar_test().statistic, rel=1e-8)
+
+
+def test_the_scheduler_knows_how_large_the_pieces_are(tmp_path):
+    """It then leaves each on its worker, and spills before memory runs out."""
+    frame = make_panel(5000)
+    with local_client(tmp_path, n_workers=1) as client, dask.config.set(scheduler=client):
+        model = dp.FixedEffects.from_formula("y ~ x + z", by_entity(frame), **KEYS)
+        held = sum(client.nbytes(summary=False).values())
+        assert model.exog_names == ["x", "z"]
+    assert held > frame[["y", "x", "z"]].to_numpy().nbytes
 
 
 def test_what_reaches_the_client_does_not_grow_with_the_data(monkeypatch):

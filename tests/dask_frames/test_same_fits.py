@@ -128,6 +128,28 @@ def test_whole_entities_are_not_shuffled(frame, monkeypatch):
     assert_same_fit(dp.FixedEffects, "y ~ L.x", frame, lazy)
 
 
+def test_one_shuffle_moves_the_columns_that_are_read_and_no_other(frame, monkeypatch):
+    shuffle = dd.DataFrame.shuffle
+    moved = []
+
+    def spy(table, *args, **options):
+        moved.append(list(table.columns))
+        return shuffle(table, *args, **options)
+
+    monkeypatch.setattr(dd.DataFrame, "shuffle", spy)
+    dp.FixedEffects.from_formula("y ~ x", by_year(frame), **KEYS).fit()
+    assert moved == [["id", "year", "x", "y"]]
+
+
+def test_labels_that_are_integers_in_one_partition_and_floats_in_another(frame):
+    early = frame[frame.year < 2003]
+    late = frame[frame.year >= 2003].astype({"id": float})
+    lazy = dd.from_map(pd.DataFrame.copy, [early, late], enforce_metadata=False)
+    got = dp.FixedEffects.from_formula("y ~ L.x", lazy, **KEYS).fit()
+    wanted = dp.FixedEffects.from_formula("y ~ L.x", frame, **KEYS).fit()
+    pd.testing.assert_series_equal(got.params, wanted.params, rtol=1e-8)
+
+
 def test_odd_partitions(frame):
     """One has no rows, one no data, one a single entity with a level and a period of its own."""
     frame.loc[frame.id < 20, ["y", "x", "shift"]] = np.nan
