@@ -10,12 +10,7 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
-from dynpanel.postestimation import (
-    effects,
-    figures,
-    nonlinear,
-    wald,
-)
+from dynpanel.postestimation import effects, figures, nonlinear, wald
 from dynpanel.postestimation.coefficients import Coefficients
 from dynpanel.postestimation.derived import DerivedResults
 from dynpanel.postestimation.dynamics import read_dynamics
@@ -25,6 +20,10 @@ class FitInference(Coefficients):
     """Tests of terms and of smooth functions, and the effects that the dynamics imply."""
 
     record: Fit
+
+    def cautions(self) -> list[str]:
+        """Return what any table of the coefficients, or of functions of them, must say."""
+        raise NotImplementedError
 
     def wald_test_terms(
         self,
@@ -87,7 +86,9 @@ class FitInference(Coefficients):
         >>> round(model.fit().nonlinear_test("k / (1 - L.n) = 1").pvalue, 2)
         0.2
         """
-        return nonlinear.nonlinear_test(self.record, self.df_resid_inference, function, value)
+        test = nonlinear.nonlinear_test(self.record, self.df_resid_inference, function, value)
+        test.repeat_cautions(self.cautions)
+        return test
 
     def long_run(self) -> DerivedResults:
         r"""Return the effects of lasting unit changes in regressors, once the response settles.
@@ -103,7 +104,8 @@ class FitInference(Coefficients):
         Returns
         -------
         DerivedResults
-            With delta-method standard errors from the joint covariance.
+            With delta-method standard errors from the joint covariance. Its table says if
+            weak instruments put them in doubt.
 
         Examples
         --------
@@ -115,7 +117,9 @@ class FitInference(Coefficients):
         >>> model.fit().long_run().params.round(2).to_dict()
         {'w': -0.51, 'k': 0.78}
         """
-        return effects.long_run(self.record, self.df_resid_inference)
+        derived = effects.long_run(self.record, self.df_resid_inference)
+        derived.repeat_cautions(self.cautions)
+        return derived
 
     def response_to(
         self, regressor: str, periods: int = 10, *, permanent: bool = True, alpha: float = 0.05

@@ -16,11 +16,9 @@ from dynpanel.base.stored import M
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation import (
-    wald,
-)
+from dynpanel.postestimation import wald
 from dynpanel.postestimation.bootstrap import BootstrapResults
-from dynpanel.postestimation.confidence_sets import PersistenceCheck
+from dynpanel.postestimation.confidence_sets import WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
@@ -153,9 +151,17 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
         """Return the notes below the tables."""
         return list(self.record.notes)
 
-    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
-        """Return what a robust confidence set says of the persistence, if there is such a set."""
-        return None
+    def wald_checks(self, alpha: float = LEVEL) -> list[WaldCheck]:
+        """Return what robust confidence sets say of the Wald intervals, if there are such sets."""
+        return []
+
+    def cautions(self) -> list[str]:
+        """Return what any table of the coefficients, or of functions of them, must say."""
+        weights = self.record.weights
+        notes = [] if weights is None else [f"Weighted by {weights.name}."]
+        for check in self.wald_checks():
+            notes += check.cautions
+        return notes
 
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions on these coefficients, for `hausman_test`."""
@@ -170,12 +176,6 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
         fit = self.record
         tests = self.summary_tests()
         time_dummies = fit.having(Role.TIME)
-        remarks = summary.remarks(fit, tests)
-        if fit.weights is not None:
-            remarks.append(f"Weighted by {fit.weights.name}.")
-        check = self.persistence_check()
-        if check and check.warning:
-            remarks += check.notes
         return Report(
             self.params,
             self.bse,
@@ -183,7 +183,7 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
             self.conf_int,
             estimator=fit.model,
             responses=fit.response_names,
-            remarks=remarks,
+            remarks=summary.remarks(fit, tests) + self.cautions(),
             method=fit.options.get("method"),
             nobs=fit.nobs,
             n_entities=fit.n_entities,
@@ -198,7 +198,7 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
     def _keep_all(self) -> None:
         super()._keep_all()
         self.summary_tests()
-        self.persistence_check()
+        self.wald_checks()
 
     # ----- The summary
 
@@ -227,10 +227,9 @@ class PanelResults(PredictingResults[M], LikelihoodModelResults):
             *self.summary_tables(alpha),
             hypothesis_table(tests),
         ]
-        check = self.persistence_check(alpha)
         notes = [
             *summary.remarks(fit, tests),
-            *(check.notes if check else []),
+            *(note for check in self.wald_checks(alpha) for note in check.notes),
             legend([column.label for column in fit.columns]),
             summary.left_out(self.sample),
             *self.summary_notes(),

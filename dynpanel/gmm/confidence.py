@@ -1,22 +1,32 @@
-"""Which GMM fits have confidence sets, and what their summaries say of the persistence."""
+"""Which GMM fits have confidence sets, and what their summaries say of the Wald intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dynpanel._options import listing
 from dynpanel.core.fit import Fit
 from dynpanel.core.k_statistic import WhitenedMoments, moment_pencil
 from dynpanel.core.k_test import KTest
 from dynpanel.exceptions import DynpanelError, IdentificationError
+from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.estimate import GMMDetails
-from dynpanel.postestimation.confidence_sets import WAYS_OUT, ConfidenceSet, PersistenceCheck
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.set_targets import Target, persistence, read_target
 
 MOST_UNASKED = 1000  # instruments; with more, the set takes longer than a summary should
+# The same for the instruments times the instrumented regressors, whose sets each take a search.
+MOST_UNASKED_FOR_REGRESSORS = 300
 _ROUNDING = 1e-24  # in the moments' variance, as a share of the response's explained squares
 _INVALID = "Hansen's test rejects, and the set too needs valid instruments: mend those first."
+_NO_INSTRUMENTS = (
+    "If the regressors are strictly exogenous, FixedEffectsQML and BiasCorrected need no "
+    "instruments."
+)
+# Returns the set of a term, or of the persistence given None. It returns None without the data.
+MakeSet = Callable[[str | None], ConfidenceSet | None]
 
 
 def k_test(moments: WhitenedMoments, target: Target, n_clusters: int) -> KTest:
@@ -36,8 +46,10 @@ def k_test(moments: WhitenedMoments, target: Target, n_clusters: int) -> KTest:
 
 def require_set(fit: Fit, details: GMMDetails) -> None:
     """Refuse a fit for which the K statistic is not valid, or not defined."""
-    if reason := _other_model(fit, details) or _two_way(fit) or _too_few_clusters(fit, details):
+    if reason := _other_model(fit, details) or _two_way(fit):
         raise DynpanelError(reason)
+    if reason := _too_few_clusters(fit, details):
+        raise DynpanelError(f"{reason} {_ways_to_enough_clusters(fit, details)}")
 
 
 def _other_model(fit: Fit, details: GMMDetails) -> str:
@@ -67,53 +79,99 @@ def _too_few_clusters(fit: Fit, details: GMMDetails) -> str:
     """With no more clusters than moments, the criterion is the number of clusters everywhere."""
     if fit.clusters.count > details.n_instruments:
         return ""
-    by_entity = fit.clusters.count == fit.n_entities
-    advice = "Use fewer instruments (collapse=True, max_lag)"
-    if not by_entity:
-        advice += ", or more clusters"
+    units = " entities" if fit.clusters.count == fit.n_entities else ""
     return (
         "There are too few clusters for an identification-robust confidence set: it needs more "
         f"than the {details.n_instruments:,} instruments, and there are {fit.clusters.count:,}"
-        f"{' entities' if by_entity else ''}. {advice}."
+        f"{units}."
     )
 
 
-def check_persistence(
-    fit: Fit, details: GMMDetails, make_set: Callable[[Target], ConfidenceSet | None]
-) -> PersistenceCheck | None:
-    """Return None if the model has no set for a persistence, or ``make_set`` lacks the data."""
-    if _other_model(fit, details) or not persistence(fit).any():
-        return None
-    if _two_way(fit):
-        return PersistenceCheck("not available", _two_way(fit))
-    target = read_target(fit, None, False)
-    term = target.name
-    unreliable = f"The Wald interval and p-value of {term} are not reliable"
+def _ways_to_enough_clusters(fit: Fit, details: GMMDetails) -> str:
+    or_more = "" if fit.clusters.count == fit.n_entities else ", or more clusters"
+    return f"Use fewer instruments ({details.options.ways_to_fewer_instruments}){or_more}."
+
+
+def check_wald_intervals(
+    fit: Fit, details: GMMDetails, regressors: Sequence[str], make_set: MakeSet
+) -> list[WaldCheck]:
+    """Check the persistence, and then these instrumented regressors.
+
+    A warning on the persistence covers them all, so their sets are not computed after one.
+    """
+    if _other_model(fit, details):
+        return []
+    checks = []
+    if persistence(fit).any():
+        checks = _check_persistence(fit, details, make_set)
+    if any(check.status != "ok" for check in checks):
+        return checks
+    if _two_way(fit) or _too_few_clusters(fit, details):
+        return checks
+    if len(regressors) * details.n_instruments > MOST_UNASKED_FOR_REGRESSORS:
+        names = listing(regressors)
+        statement = (
+            f"With so many instruments, the Wald interval of {names} is not checked, since that "
+            f"is slow. confidence_set({regressors[0]!r}) does it."
+        )
+        return [*checks, WaldCheck("not available", statement, regressor=names)]
+    for regressor in regressors:
+        checks += _check_against_set(fit, details, regressor, make_set)
+    return checks
+
+
+def _check_persistence(fit: Fit, details: GMMDetails, make_set: MakeSet) -> list[WaldCheck]:
+    if reason := _two_way(fit):
+        return [WaldCheck("not available", reason)]
+    term = read_target(fit, None, False).name
     if reason := _too_few_clusters(fit, details):
-        remedy = (
-            "If the regressors are strictly exogenous, FixedEffectsQML and BiasCorrected need no "
-            "instruments."
-        )
-        return PersistenceCheck("warning", reason, f"{unreliable} with so few.", remedy)
+        warning = f"{_unreliable(term)} with so few."
+        remedy = f"{_ways_to_enough_clusters(fit, details)} {_without_instruments(fit)}".strip()
+        return [WaldCheck("warning", reason, warning, remedy)]
     if details.n_instruments > MOST_UNASKED:
-        return PersistenceCheck(
-            "not available",
+        statement = (
             f"With over {MOST_UNASKED:,} instruments the Wald interval of {term} is not checked, "
-            "since that is slow. confidence_set() does it.",
+            "since that is slow. confidence_set() does it."
         )
+        return [WaldCheck("not available", statement)]
+    return _check_against_set(fit, details, "", make_set)
+
+
+def _check_against_set(
+    fit: Fit, details: GMMDetails, regressor: str, make_set: MakeSet
+) -> list[WaldCheck]:
+    """Check a regressor, or the persistence if none is named. That takes the set or the data."""
     try:
-        found = make_set(target)
+        found = make_set(regressor or None)
     except IdentificationError as error:
-        return PersistenceCheck("not available", str(error))
+        return [WaldCheck("not available", str(error), regressor=regressor)]
     if found is None:
-        return None
+        return []
     if found.wald_is_reliable:
-        return PersistenceCheck("ok", found.statement)
-    warning = (
-        f"{unreliable}: the robust 95% set {found.doubt}. That puts those of the other "
-        "coefficients in doubt too."
-    )
-    remedy = WAYS_OUT
+        return [WaldCheck("ok", found.statement, regressor=regressor)]
+    warning = f"{_unreliable(found.term)}: the robust 95% set {found.doubt}."
+    fewer = f"fewer instruments ({details.options.ways_to_fewer_instruments})"
+    if regressor:
+        warning += " That puts its long-run effect in doubt too."
+        remedy = (
+            f"Report confidence_set({regressor!r}) instead, find it a stronger instrument, or use "
+            f"{fewer}."
+        )
+    else:
+        warning += " That puts the other coefficients and the long-run effects in doubt too."
+        remedy = (
+            f"Report each term's confidence_set() instead, or use {fewer}. "
+            f"{_without_instruments(fit)}"
+        ).strip()
     if spec_tests.hansen(fit, details).pvalue < LEVEL:
-        remedy = f"{_INVALID} {WAYS_OUT}"
-    return PersistenceCheck("warning", found.statement, warning, remedy)
+        remedy = f"{_INVALID} {remedy}"
+    return [WaldCheck("warning", found.statement, warning, remedy, regressor)]
+
+
+def _unreliable(term: str) -> str:
+    return f"The Wald interval and p-value of {term} are not reliable"
+
+
+def _without_instruments(fit: Fit) -> str:
+    """Name the estimators that need none, unless the formula rules them out."""
+    return "" if fit.having(Role.ENDOGENOUS, Role.PREDETERMINED) else _NO_INSTRUMENTS

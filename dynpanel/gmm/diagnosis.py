@@ -30,6 +30,7 @@ _FEW_REGRESSORS = 4
 def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
     """Yield the findings on a GMM fit."""
     fit = fitted.fit
+    options = fitted.details.options
     y = fit.responses[0].name
     lags = [column.lag for column in fit.columns if column.role is Role.RESPONSE]
     next_lag = f"L{max(lags) + 1}.{y}" if lags else f"L.{y}"
@@ -37,10 +38,10 @@ def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
     or_fewer = ", or use fewer endog() terms" if has_endogenous else ""
     near_lags = f"to near lags, as in gmm({y}, lags=(2, 3)){or_fewer}."
     strengthen = f"Add level instruments with SystemGMM, keep {near_lags}"
-    if fitted.details.options.system:
+    if options.system:
         strengthen = f"Keep {near_lags}"
     if not fit.converged:
-        remedy = "Use steps=2, or collapse=True."
+        remedy = f"Use steps=2, or fewer instruments ({options.ways_to_fewer_instruments})."
         yield Finding("Convergence", "warning", "The fit did not converge.", remedy, "convergence")
     yield _serial_correlation(fitted, y, next_lag)
     last_resort = "lag a regressor" if fit.having(Role.TIME) else "set time_effects=True"
@@ -112,7 +113,7 @@ def _block_remedy(block: InstrumentBlock) -> str:
     if block.kind == "iv" and block.equation == "level":
         return "Take the term out of uncorr() or iv(), or put it in corr()."
     if block.kind == "iv":
-        return "Wrap the regressor in pred() or endog(), and take it out of iv()."
+        return "Take the term out of iv(). If it is a regressor, wrap it in pred() or endog()."
     if block.kind == "ahn_schmidt":
         return "Leave ahn_schmidt out, or use its weaker form, 'noserial'."
     return "Add a lag of the response."
@@ -126,14 +127,13 @@ def _count(fitted: FittedGMM, y: str) -> Finding:
     text = f"There are {n_instruments:,} instruments for {n_clusters:,} {units}."
     if many:
         text += " So many can bias the estimates and keep Hansen's test from rejecting."
-    option = "max_lag" if fitted.details.options.collapse else "collapse=True"
-    remedy = f"Use {option}, or gmm({y}, lags=(2, 4))."
+    remedy = f"Use {fitted.details.options.ways_to_fewer_instruments}, or gmm({y}, lags=(2, 4))."
     return finding("Instrument count", many, text, remedy, "instruments")
 
 
 def _identification(fitted: FittedGMM, strengthen: str) -> Iterator[Finding]:
     """Judge the coefficients together, and name the regressors that lack relevant instruments."""
-    places = instrumented(fitted)
+    places = instrumented(fitted.equations)
     is_many = len(places) > _FEW_REGRESSORS
     joint, by_regressor = rank_tests(fitted, {} if is_many else places)
     if is_many and joint.pvalue >= LEVEL:
@@ -156,7 +156,8 @@ def _identification(fitted: FittedGMM, strengthen: str) -> Iterator[Finding]:
         text += f"may be unrelated to {listing(doubtful, most=6)}."
     else:
         text += f"are related to {listing(pvalues, most=6)}."
-    yield finding("Instruments by regressor", bool(doubtful), text, strengthen, "instruments")
+    remedy = f"Find an outside iv() that predicts it, or report its confidence_set(). {strengthen}"
+    yield finding("Instruments by regressor", bool(doubtful), text, remedy, "instruments")
 
 
 def _bounds(fitted: FittedGMM, y: str, strengthen: str) -> Finding:

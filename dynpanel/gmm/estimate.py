@@ -86,7 +86,7 @@ def estimate_gmm(
         doubts += invariant_in_disguise(problem, design)
         doubts += selective_entry(design, final.params, influence, cov_options)
         doubts += invalid_products(problem, solution, design.spec)
-    doubts += _too_many(solution, options, cov_options.clusters.count, int(design.sampled.sum()))
+    doubts += _too_many(solution, options, cov_options.clusters.count, equations)
     notes += warn_all(doubts, InstrumentWarning)
     if solution.filled is not None:
         notes.append(
@@ -236,15 +236,17 @@ def _variance_ratio(equations: Equations, options: GMMFitOptions) -> tuple[float
 
 
 def _too_many(
-    solution: Solution, options: GMMFitOptions, n_clusters: int, n_entities: int
+    solution: Solution, options: GMMFitOptions, n_clusters: int, equations: Equations
 ) -> list[str]:
     """Return messages on too many instruments, and on a singular weighting matrix."""
     n_moments = len(solution.moment_cov)
+    n_entities = int(equations.design.sampled.sum())
+    fewer = equations.options.ways_to_fewer_instruments
     messages = []
     if n_moments > n_entities:
         messages.append(
             f"The {n_moments} instruments outnumber the {n_entities} entities, which biases the "
-            "estimates and weakens Hansen's test. Use collapse=True, max_lag or pca."
+            f"estimates and weakens Hansen's test. Use {fewer} or pca."
         )
     step = solution.efficient if options.steps == 1 else solution.final
     if step is None or len(step.weight_root) < n_moments:
@@ -253,8 +255,7 @@ def _too_many(
         if n_clusters > 2 * n_moments:
             advice = (
                 "Some of them rest on a few entities, as the deepest lags and the periods at the "
-                "ends of an unbalanced panel can. Use max_lag or collapse=True, or leave those "
-                "periods out."
+                f"ends of an unbalanced panel can. Use {fewer}, or leave those periods out."
             )
         messages.append(
             f"The covariance of the {n_moments} moments is singular ({rank}, from {n_clusters} "

@@ -37,6 +37,12 @@ class GMMOptions(Record):
         if self.max_lag is not None:
             object.__setattr__(self, "max_lag", count("max_lag", self.max_lag, 0))
 
+    @property
+    def ways_to_fewer_instruments(self) -> str:
+        """The options that advice can name, given those that are set."""
+        depth = "max_lag" if self.max_lag is None else "a lower max_lag"
+        return depth if self.collapse else f"collapse=True, {depth}"
+
 
 def _read_pca(pca: Any) -> bool | int | float:
     if isinstance(pca, bool | np.bool_):

@@ -13,6 +13,7 @@ from dynpanel._tables import Facts, Table
 from dynpanel.base.results import PanelResults
 from dynpanel.core.k_test import KTest
 from dynpanel.exceptions import DynpanelError
+from dynpanel.formula.spec import Role
 from dynpanel.gmm import confidence, spec_tests, strength
 from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.diagnosis import gmm_findings
@@ -21,7 +22,7 @@ from dynpanel.gmm.moment_gram import whitened_moments
 from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS
-from dynpanel.postestimation.confidence_sets import ConfidenceSet, PersistenceCheck
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 from dynpanel.postestimation.set_targets import Target, read_target
@@ -274,7 +275,7 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
     ) -> ConfidenceSet:
-        """Return a confidence set that holds even if the persistence is weakly identified.
+        """Return a confidence set that holds even if the term's instruments are weak.
 
         It inverts Kleibergen's (2005) K test, in one pass over the data. It needs one response,
         linear moments, and more clusters than instruments.
@@ -316,11 +317,24 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
 
         return self._keep(target.key, compute)
 
-    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
-        def make_set(target: Target) -> ConfidenceSet | None:
-            return self.confidence_set(alpha=alpha) if self._can_give(target.key) else None
+    def wald_checks(self, alpha: float = LEVEL) -> list[WaldCheck]:
+        def make_set(term: str | None) -> ConfidenceSet | None:
+            if not self._can_give(read_target(self.record, term, False).key):
+                return None
+            return self.confidence_set(term, alpha)
 
-        return confidence.check_persistence(self.record, self.details, make_set)
+        regressors = self._instrumented_regressors()
+        return confidence.check_wald_intervals(self.record, self.details, regressors, make_set)
+
+    def _instrumented_regressors(self) -> list[str]:
+        """Return those that are not their own instruments, but for the response's lags."""
+        if not self._can_give("instrumented"):
+            return []
+        names = self._keep(
+            "instrumented", lambda: list(strength.instrumented(self.live_model().equations))
+        )
+        lags = self.record.having(Role.RESPONSE)
+        return [name for name in names if name not in lags]
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.
@@ -336,8 +350,7 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
 
         def findings() -> list[tuple[object, ...]]:
             found = list(gmm_findings(self.fitted()))
-            if check := self.persistence_check():
-                found.append(check.finding)
+            found += [check.finding for check in self.wald_checks()]
             return [tuple(entry) for entry in found]
 
         return Diagnosis(self._keep("diagnosis", findings))

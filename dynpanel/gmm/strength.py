@@ -23,6 +23,7 @@ from dynpanel.core.fit import ONE_WAY_ONLY
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.layout import Layout, Matrices
+from dynpanel.gmm.preparation import Equations
 from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.gmm.weighting import error_covariance, h_z_q
 from dynpanel.inference import HypothesisTest, chi2_test
@@ -142,11 +143,11 @@ def _backward_deviations(differences: Array, exists: Mask) -> Array:
     return deviations
 
 
-def instrumented(fitted: FittedGMM) -> dict[str, int]:
+def instrumented(equations: Equations) -> dict[str, int]:
     """Return the places of the regressors that are not their own instruments, by name."""
-    given = fitted.equations.given_variables
+    given = equations.given_variables
     places = {}
-    for j, column in enumerate(fitted.design.columns):
+    for j, column in enumerate(equations.design.columns):
         if column.role in (Role.INTERCEPT, Role.TIME):
             continue
         if column.role is Role.INVARIANT:
@@ -189,7 +190,7 @@ def rank_tests(fitted: FittedGMM, places: dict[str, int]) -> RankTests:
 def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:
     """Return the table of `GMMResults.instrument_strength`."""
     stage = _FirstStage(fitted)
-    places = instrumented(fitted)
+    places = instrumented(fitted.equations)
     regressions = [stage.weakest(), *map(stage.conditional, places.values())]
     criteria = stage.criteria([*regressions, *map(stage.unexplained, regressions)])
     score, wald = np.split(criteria, 2)

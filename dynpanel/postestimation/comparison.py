@@ -385,12 +385,16 @@ def _notes(fits: dict[str, Report], stars: Sequence[float]) -> list[str]:
 
 
 def _remarks(fits: dict[str, Report]) -> list[str]:
-    """Return the fits' remarks. One that holds for only some columns names them."""
+    """Return the fits' remarks. Those that hold for only some columns come last, and name them."""
     holders: dict[str, list[str]] = {}
     for title, fit in fits.items():
-        for remark in fit.remarks:
+        for remark in dict.fromkeys(fit.remarks):
             holders.setdefault(remark, []).append(title)
-    return [
-        remark if len(titles) == len(fits) else f"{listing(titles, most=len(fits))}: {remark}"
-        for remark, titles in holders.items()
-    ]
+    shared = []
+    own = []
+    for remark, titles in holders.items():
+        if len(titles) == len(fits):
+            shared.append(remark)
+        else:
+            own.append(f"{listing(titles, most=len(fits))}: {remark}")
+    return shared + own

@@ -23,11 +23,6 @@ from dynpanel.postestimation.plots import add_legend, axes, literal
 from dynpanel.postestimation.set_targets import Target
 
 REACH = 3  # standard errors; a set that reaches further from the estimate discredits them
-WAYS_OUT = (
-    "Report confidence_set() instead, use fewer instruments (collapse=True, max_lag), or, if the "
-    "regressors are strictly exogenous, use a likelihood or bias-corrected estimator "
-    "(FixedEffectsQML, BiasCorrected)."
-)
 _PLOTTED_VALUES = 200
 _FURTHEST_PLOTTED = 40  # standard errors from the estimate
 
@@ -202,26 +197,35 @@ class ConfidenceSet:
 
 
 @dataclass(frozen=True)
-class PersistenceCheck:
-    """What is said of the persistence's Wald interval, without being asked."""
+class WaldCheck:
+    """What is said of a Wald interval, without being asked."""
 
     status: Status
     statement: str  # the set, or why there is none
     warning: str = ""
     remedy: str = ""
+    regressor: str = ""  # empty for the persistence
 
     @property
     def notes(self) -> list[str]:
-        """The notes of a summary. A table of several fits has them only if there is a warning."""
+        """The notes of a summary. It passes over a regressor whose interval holds."""
+        if self.regressor and self.status == "ok":
+            return []
         return [self.statement, f"{self.warning} {self.remedy}".strip()]
+
+    @property
+    def cautions(self) -> list[str]:
+        """The notes of a table for publication, whose readers have no use for the remedy."""
+        return [self.statement, self.warning] if self.warning else []
 
     @property
     def finding(self) -> Finding:
         """The entry of a diagnosis."""
+        topic = f"Wald interval of {self.regressor}" if self.regressor else "Wald interval"
         text = f"{self.statement} {self.warning}".strip()
         if self.status == "ok":
             text += " The Wald interval agrees with it."
-        return Finding("Wald interval", self.status, text, self.remedy, "instruments")
+        return Finding(topic, self.status, text, self.remedy, "instruments")
 
 
 def _interval_text(interval: tuple[float, float]) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dynpanel._record import Deferred
 from dynpanel._tables import PanelSummary, Table, estimate_cells, estimate_headings
 from dynpanel._typing import Array
 from dynpanel.core.covariance import delta_method
@@ -64,6 +65,8 @@ class DerivedResults(Coefficients):
     ['coef', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
     """
 
+    _cautions: Deferred[list[str]] | None = None
+
     def __init__(
         self, estimates: Estimates, df: int, origin: Origin, title: str, remarks: Sequence[str]
     ) -> None:
@@ -72,6 +75,20 @@ class DerivedResults(Coefficients):
         self.origin = origin
         self.title = title
         self._remarks = list(remarks)
+
+    def repeat_cautions(self, cautions: Callable[[], list[str]]) -> None:
+        """Add the fit's cautions to the remarks, once those are shown: they can take a search."""
+        self._cautions = Deferred(cautions)
+
+    @property
+    def _all_remarks(self) -> list[str]:
+        if self._cautions is None:
+            return self._remarks
+        return [*self._remarks, *self._cautions.value]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the fit and its data behind."""
+        return vars(self) | {"_remarks": self._all_remarks, "_cautions": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.origin = Origin("", (), None, None, True)  # the first version's pickles hold none
@@ -106,7 +123,7 @@ class DerivedResults(Coefficients):
             self.conf_int,
             estimator=self.origin.estimator,
             responses=self.origin.responses,
-            remarks=[f"{self.title}.", *self._remarks],
+            remarks=[f"{self.title}.", *self._all_remarks],
             nobs=self.nobs,
             n_entities=self.n_entities,
             converged=self.origin.converged,
@@ -117,7 +134,7 @@ class DerivedResults(Coefficients):
         cells = estimate_cells(self.summary_frame(alpha))
         rows = [(name, *row) for name, row in zip(self.record.names, cells, strict=True)]
         header = ("", *estimate_headings(self.use_t, alpha))
-        return PanelSummary([Table(self.title, header, rows, "lrrrrrr")], self._remarks)
+        return PanelSummary([Table(self.title, header, rows, "lrrrrrr")], self._all_remarks)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -13,7 +13,6 @@ from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.core.spec_tests import hansen_test
 from dynpanel.core.strength import strength_table, weakness_notes
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import Restrictions
 from dynpanel.static.estimate import StaticDetails, StaticIVDetails
 
@@ -156,7 +155,5 @@ class StaticIVResults(StaticResults):
     def summary_notes(self) -> list[str]:
         return super().summary_notes() + weakness_notes(self.details.strengths)
 
-    def report(self) -> Report:
-        """Return the fit as a column of a table, with a remark on any weak instruments."""
-        own = super().report()
-        return replace(own, remarks=[*own.remarks, *weakness_notes(self.details.strengths)])
+    def cautions(self) -> list[str]:
+        return super().cautions() + weakness_notes(self.details.strengths)

@@ -22,7 +22,7 @@ from dynpanel.gmm import confidence
 from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.confidence_sets import ConfidenceSet, PersistenceCheck
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis, finding, of_test, stability
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
@@ -125,7 +125,7 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
     ) -> ConfidenceSet:
-        """Return a confidence set that holds even if the persistence is weakly identified.
+        """Return a confidence set that holds even if the term's instruments are weak.
 
         The first stage must be linear GMM. The arguments are those of
         `GMMResults.confidence_set`, and ``term`` may name the coefficients of either stage.
@@ -171,9 +171,11 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
 
         return self._keep(target.key, compute)
 
-    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
-        first = self.details.first_stage
-        return first.persistence_check(alpha) if isinstance(first, PanelResults) else None
+    def wald_checks(self, alpha: float = LEVEL) -> list[WaldCheck]:
+        return [check for first in self._own_first_stage for check in first.wald_checks(alpha)]
+
+    def cautions(self) -> list[str]:
+        return super().cautions() + weakness_notes(self.details.second_stage.strengths)
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust each stage, and what to change if not.
@@ -262,11 +264,7 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
         rows += [test.name for test in tests[len(rows) :]]
         return replace(
             own,
-            remarks=[
-                *own.remarks,
-                *weakness_notes(self.details.second_stage.strengths),
-                "Instruments and tests without a stage are those of the first.",
-            ],
+            remarks=[*own.remarks, "Instruments and tests without a stage are those of the first."],
             n_instruments=getattr(self.first_stage, "n_instruments", None),
             n_second_instruments=self.n_instruments,
             llf=getattr(self.first_stage, "llf", None),

@@ -17,7 +17,7 @@ from dynpanel.gmm.blocks import instruments_table
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.confidence_sets import PersistenceCheck
+from dynpanel.postestimation.confidence_sets import WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
@@ -67,9 +67,9 @@ class MethodResults(PanelVARResults):
         """Return the method's doubly corrected influence function, for `hausman_test`."""
         return self._inner.corrected_influence(names)
 
-    def persistence_check(self, alpha: float = LEVEL) -> PersistenceCheck | None:
-        """Return what a robust confidence set says of the persistence of a single response."""
-        return self._inner.persistence_check(alpha)
+    def wald_checks(self, alpha: float = LEVEL) -> list[WaldCheck]:
+        """Return what robust confidence sets say of the Wald intervals of a single response."""
+        return self._inner.wald_checks(alpha)
 
     def summary_facts(self) -> Facts:
         return super().summary_facts() + self._inner.summary_facts()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -14,7 +15,7 @@ from dynpanel.gmm import confidence
 from dynpanel.postestimation.set_targets import read_target
 from tests.gmm.cases import FORMULA, model_of, pair, panel
 from tests.gmm.plain_k import PlainK
-from tests.panels import simulate
+from tests.panels import KEYS, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
 SET = "confidence set for L.y"
@@ -27,6 +28,20 @@ def words(printed):
 
 def statistic(res, value, term=None, long_run=False):
     return res.k_test(read_target(res.record, term, long_run)).statistic(value)
+
+
+def outside(strength, seed, n=1000):
+    """Return a panel in which only z predicts the endogenous e, whose coefficient is 1."""
+    rng = np.random.default_rng(seed)
+    effect = 0.3 * rng.normal(size=n)
+    y = np.zeros(n)
+    rows = []
+    for year in range(-20, 6):
+        u, z, x, own = rng.normal(size=(4, n))
+        e = strength * z + 0.7 * u + 0.7 * own
+        y = 0.5 * y + e + x + effect + u
+        rows.append(pd.DataFrame({"id": range(n), "year": year, "y": y, "e": e, "x": x, "z": z}))
+    return pd.concat(rows[20:])
 
 
 @pytest.fixture(scope="module")
@@ -185,8 +200,10 @@ def test_a_static_model_has_sets_but_prints_none():
 
 def test_reports_say_when_the_wald_interval_is_not_reliable(strong, weak):
     assert "too weak" in repr(weak.confidence_set()) and not weak.confidence_set().is_bounded
-    for report in (weak.summary(), dp.compare([weak, strong]), weak.diagnose()):
+    for report in (weak.summary(), weak.diagnose()):
         assert all(text in words(report) for text in (SET, UNRELIABLE, "fewer instruments"))
+    table = words(dp.compare([weak, strong]))
+    assert SET in table and "collapse" not in table
     assert f"(1): The {UNRELIABLE}" in words(dp.compare([weak, strong]))
     assert weak.diagnose().table.loc["Wald interval", "status"] == "warning"
 
@@ -263,7 +280,7 @@ def test_the_sets_outlive_the_data():
     assert bare.confidence_set("L.y", 0.2).intervals == res.confidence_set(alpha=0.2).intervals
     assert bare.confidence_set("x").pvalue(1) == pickle.loads(pickle.dumps(of_x)).pvalue(1)
     with pytest.raises(dp.DynpanelError, match="remove_data"):
-        bare.confidence_set("p")
+        bare.confidence_set("p", long_run=True)
     with pytest.raises(dp.DynpanelError, match="one number"):
         of_x.pvalue(np.nan)
 
@@ -290,3 +307,52 @@ def test_the_plot_has_the_curve_and_the_wald_interval(strong, weak):
     with pytest.raises(dp.DynpanelError, match="limits"):
         found.plot(limits=(2, 0))
     plt.close("all")
+
+
+@pytest.mark.parametrize("estimator", [dp.DifferenceGMM, dp.SystemGMM, dp.TwoStage])
+def test_a_weak_outside_instrument_is_reported_though_the_persistence_is_sound(estimator):
+    def fit(strength, seed):
+        formula = "y ~ L.y + endog(e) + x | iv(z)"
+        return estimator.from_formula(formula, outside(strength, seed), **KEYS, collapse=True).fit()
+
+    fits = [fit(0.02, seed) for seed in range(4)]
+    assert all("not reliable" in words(res.summary()) for res in fits)
+    res = next(res for res in fits if res.confidence_set().wald_is_reliable)
+    warning = "Wald interval and p-value of e are not reliable"
+    ratio = res.nonlinear_test("e / x")
+    for report in (res.summary(), res.diagnose(), dp.compare([res]), res.long_run(), ratio):
+        assert res.confidence_set("e").statement in words(report) and warning in words(report)
+    assert "confidence_set('e')" in words(res.summary())
+    assert str(res.without_data().summary()) == str(res.summary())
+
+    sound = fit(1.0, 0)
+    assert "set for e" not in words(sound.summary()) and "reliable" not in words(sound.long_run())
+    assert sound.diagnose().table.loc["Wald interval of e", "status"] == "ok"
+
+
+def test_the_summary_says_which_regressors_it_does_not_check(strong, monkeypatch):
+    monkeypatch.setattr(confidence, "MOST_UNASKED_FOR_REGRESSORS", 10)
+    assert "Wald interval of p is not checked" in words(strong.summary())
+
+
+def test_long_run_effects_repeat_the_warning_but_only_compute_it_to_show_it(monkeypatch):
+    data = simulate(100, 5, lam=0.8).assign(w=lambda d: 1 + d["id"] % 2)
+    res = model_of("y ~ L.y + x + pred(p)", data, True, weights="w").fit()
+    with monkeypatch.context() as patch:
+        patch.delattr(confidence, "k_test")
+        effects = res.long_run()
+        assert effects.bse.notna().all()
+    pickled = pickle.dumps(effects)
+    assert len(pickled) < 5000
+    for report in (effects, dp.compare([effects]), pickle.loads(pickled)):
+        assert UNRELIABLE in words(report) and "Weighted by w." in words(report)
+
+
+@pytest.mark.parametrize("n_clusters", [5, 60])
+def test_advice_names_no_option_that_is_set_and_no_estimator_that_is_ruled_out(n_clusters):
+    data = simulate(60, 5, lam=0.9)
+    model = model_of("y ~ L.y + pred(p)", data, False, collapse=True, max_lag=4)
+    res = model.fit("cluster", {"groups": data["id"] % n_clusters}, steps=1)
+    notes = words(res.summary().extra_txt)
+    assert "fewer instruments (a lower max_lag)" in notes
+    assert "collapse" not in notes and "BiasCorrected" not in notes

@@ -343,4 +343,4 @@ def test_one_response_has_the_confidence_sets_of_two_stage():
     theirs = dp.TwoStage.from_formula(formula, data, **KEYS, first_stage="difference").fit()
     for term in ("L.a", "f"):
         assert_allclose(*(res.confidence_set(term).intervals for res in (ours, theirs)))
-    assert ours.persistence_check().notes == theirs.persistence_check().notes
+    assert ours.wald_checks() == theirs.wald_checks() != []
