@@ -8,8 +8,10 @@ from dynpanel._latex_characters import ACCENTS, LETTERS_OF_EVERY_FONT, MATH, TEX
 from dynpanel._markup import one_line
 from dynpanel._options import flag
 from dynpanel._rendering import Table
+from dynpanel.exceptions import DynpanelError
 
 PAGE = 35  # the lines of a table that fit on a page of an article in 12 points
+_LABEL = re.compile(r"[A-Za-z0-9:._-]+")
 _WITH_ACCENTS = re.compile(r".[\u0300-\u036f]*")
 # So that a document without the package still compiles, though the table then cannot break.
 _WITHOUT_LONGTABLE = (
@@ -93,22 +95,42 @@ def as_latex(
     *,
     longtable: bool | None = None,
     center: bool = True,
-    small_notes: bool = False,
 ) -> str:
-    """Write tables and their notes. By default a table longer than a page is a longtable."""
-    parts = []
-    for table in tables:
-        if longtable is None:
-            breaks = len(table.lines) + bool(table.title) > PAGE
-        else:
-            breaks = flag("longtable", longtable)
-        parts.append(_table_latex(table, breaks, center))
-    escaped = [escape_latex(note) for note in notes]
-    if small_notes:
-        parts.append(r"{\footnotesize\noindent " + "\n".join(escaped) + r"\par}")
-    else:
-        parts += escaped
-    return with_stand_ins("\n\n".join(parts))
+    """Write tables, and a paragraph for each note."""
+    parts = [_table_latex(table, _breaks(table, longtable), center) for table in tables]
+    return with_stand_ins("\n\n".join([*parts, *map(escape_latex, notes)]))
+
+
+def with_small_notes(
+    table: Table, notes: Sequence[str], caption: str, longtable: bool | None
+) -> str:
+    """Write a table for a paper. ``caption`` is what `caption_latex` gave."""
+    breaks = _breaks(table, longtable)
+    small = r"{\footnotesize\noindent " + "\n".join(map(escape_latex, notes)) + r"\par}"
+    latex = f"{_table_latex(table, breaks, True, caption)}\n\n{small}"
+    if caption and not breaks:
+        latex = "\n".join([r"\begin{table}[htbp]", caption, latex, r"\end{table}"])
+    return with_stand_ins(latex)
+
+
+def caption_latex(caption: str | None, label: str | None) -> str:
+    """Return the commands that number a table and name it, or nothing without a caption."""
+    if label is not None and (caption is None or not _LABEL.fullmatch(str(label))):
+        raise DynpanelError(
+            "label needs a caption, and takes letters, digits and the signs : . _ -, as in "
+            "'tab:main'."
+        )
+    if caption is None:
+        return ""
+    latex = rf"\caption{{{escape_latex(caption)}}}"
+    return latex if label is None else rf"{latex}\label{{{label}}}"
+
+
+def _breaks(table: Table, longtable: bool | None) -> bool:
+    """Say whether a table is a longtable. By default one that is longer than a page is."""
+    if longtable is None:
+        return len(table.lines) + bool(table.title) > PAGE
+    return flag("longtable", longtable)
 
 
 def _row(cells: Sequence[str]) -> str:
@@ -116,7 +138,8 @@ def _row(cells: Sequence[str]) -> str:
     return " & ".join(escaped) + r" \\"
 
 
-def _table_latex(table: Table, breaks: bool, center: bool) -> str:
+def _table_latex(table: Table, breaks: bool, center: bool, caption: str = "") -> str:
+    """Write one table. Only a longtable holds its own caption."""
     head = []
     if table.title:
         head.append(rf"\multicolumn{{{len(table.align)}}}{{c}}{{{escape_latex(table.title)}}} \\")
@@ -131,6 +154,8 @@ def _table_latex(table: Table, breaks: bool, center: bool) -> str:
     body.append(r"\bottomrule")
     if breaks:
         begin = rf"\begin{{longtable}}{{{table.align}}}"
+        if caption:  # on the first page only
+            head = [rf"{caption} \\", *head, r"\endfirsthead", *head]
         return "\n".join([_WITHOUT_LONGTABLE, begin, *head, r"\endhead", *body, r"\end{longtable}"])
     lines = [rf"\begin{{tabular}}{{{table.align}}}", *head, *body, r"\end{tabular}"]
     if center:

@@ -159,15 +159,22 @@ class Comparison:
         """Return the table as HTML."""
         return _rendering.as_html([self._table()], self._notes)
 
-    def as_latex(self, *, longtable: bool | None = None) -> str:
+    def as_latex(
+        self, *, longtable: bool | None = None, caption: str | None = None, label: str | None = None
+    ) -> str:
         """Return the table as LaTeX, for a document with the packages booktabs and longtable.
 
         Parameters
         ----------
         longtable : bool, optional
             Whether the table may break across pages. By default one of over 35 lines may.
+        caption : str, optional
+            Text, not LaTeX. The table is then numbered, and floats unless it is a longtable.
+        label : str, optional
+            The key by which the document refers to a table with a caption.
         """
-        return _latex.as_latex([self._table()], self._notes, longtable=longtable, small_notes=True)
+        heading = _latex.caption_latex(caption, label)
+        return _latex.with_small_notes(self._table(), self._notes, heading, longtable)
 
     def as_csv(self) -> str:
         """Return the table as CSV, with each number unrounded and in a cell of its own.
@@ -280,6 +287,11 @@ def _time_dummies(fits: Iterable[Report]) -> set[str]:
 def _read_params(fits: dict[str, Report], params: Any) -> list[str]:
     """Return the coefficients to show. By default the intercept comes last."""
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
+    if not isinstance(params, Iterable | None):
+        raise DynpanelError(
+            f"params must list names, but is a {type(params).__name__}. Give several fits as one "
+            "list, as in compare([a, b])."
+        )
     if params is None:
         hidden = _time_dummies(fits.values())
         shown = [name for name in known if name not in hidden]

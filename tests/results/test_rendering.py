@@ -274,12 +274,29 @@ def test_only_a_long_table_is_a_longtable(long_table):
     assert r"\end{longtable}" in summary.tables[1].as_latex_tabular()
 
 
+def test_a_caption_makes_a_float_or_heads_a_longtable(long_table):
+    heading = r"\caption{R\&D}\label{tab:main}"
+    options = {"caption": "R&D", "label": "tab:main"}
+    floating = long_table.as_latex(longtable=False, **options)
+    assert floating.startswith(f"\\begin{{table}}[htbp]\n{heading}")
+    assert floating.endswith("\\par}\n\\end{table}")
+    first_page, later = long_table.as_latex(**options).split(r"\endfirsthead")
+    assert heading in first_page and "caption" not in later and "{table}" not in later
+    for wrong in ({"label": "tab:main"}, {"caption": "a", "label": "}"}):
+        with pytest.raises(dp.DynpanelError, match="label needs"):
+            long_table.as_latex(**wrong)
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.parametrize("packages", ["booktabs,longtable", "booktabs"])
 def test_pdflatex_compiles(packages, summaries, long_table, tmp_path):
     scripts = family("fef").summary(title="\u6559 \u0416 Vi\u1ec7t \u03ac \u2212\xb1 \U0001f600")
     parts = [table.as_latex() for table in (*summaries, scripts, long_table, long_table)]
     parts += [table.as_latex_tabular() for table in summaries[0].tables]
+    if "longtable" in packages:
+        for breaks in (True, False):
+            short = dp.compare([family("fef")])
+            parts.append(short.as_latex(longtable=breaks, caption=ODD, label=f"tab:a_{breaks}"))
     head = rf"\documentclass[12pt]{{article}}\usepackage{{{packages}}}\begin{{document}}"
     (tmp_path / "t.tex").write_text("\n\n".join([head, *parts, r"\end{document}"]), "utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "t.tex"]
