@@ -121,7 +121,9 @@ def symmetric_basis(size: int) -> Array:
     """Return the slopes of a symmetric matrix in its lower triangle, as `np.tril_indices` runs."""
     rows, columns = lower_triangle(size)
     basis = np.zeros((len(rows), size, size))
-    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
+    each = np.arange(len(rows))
+    basis[each, rows, columns] = 1
+    basis[each, columns, rows] = 1
     return basis
 
 

@@ -35,7 +35,14 @@ def number(value: float, digits: int = 4) -> str:
         return f"{value:.{digits}f}"
     if 1e3 <= abs(value) < 1e6:
         return f"{value:.1f}"
-    return f"{value:.{digits + 2}f}" if 10.0 ** -(digits + 1) <= abs(value) < 1 else f"{value:.2e}"
+    if 10.0 ** -(digits + 1) <= abs(value) < 1:
+        return f"{value:.{digits + 2}f}"
+    return f"{value:.2e}"
+
+
+def coverage(alpha: float) -> str:
+    """Write the level of an interval, as in 95%."""
+    return f"{100 * (1 - alpha):g}%"
 
 
 def facts_table(title: str, facts: Facts) -> Table:

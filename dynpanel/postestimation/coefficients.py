@@ -222,7 +222,8 @@ class Coefficients(MaketablesHooks):
 
 def _whitening(cov: Array) -> Array:
     """Return the inverse root of the restrictions' covariance, and warn if it is singular."""
-    if not (np.isfinite(cov).all() and len(root := inverse_root(cov))):
+    root = inverse_root(cov) if np.isfinite(cov).all() else cov[:0]
+    if not len(root):
         raise DynpanelError("The restrictions have no positive variance, so there is no test.")
     if len(root) < len(cov):
         warn(

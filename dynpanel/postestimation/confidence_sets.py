@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from dynpanel._options import listing
-from dynpanel._tables import number
+from dynpanel._tables import coverage, number
 from dynpanel._typing import Array
 from dynpanel.core.k_test import KTest
 from dynpanel.exceptions import DynpanelError
@@ -31,7 +31,7 @@ class ConfidenceSet:
     """The values that Kleibergen's K test does not reject. ``confidence_set()`` returns it.
 
     Unlike the Wald interval, it keeps its coverage when the instruments say little of the
-    persistence. It may then be unbounded, or come in pieces. Ask ``value in set`` of any number.
+    term. It may then be unbounded, or come in pieces. Ask ``value in set`` of any number.
 
     Attributes
     ----------
@@ -130,11 +130,8 @@ class ConfidenceSet:
     @property
     def statement(self) -> str:
         """The set in a sentence."""
-        return f"Identification-robust {self._level} confidence set for {self.term}: {self.pieces}."
-
-    @property
-    def _level(self) -> str:
-        return f"{100 * (1 - self.alpha):g}%"
+        level = coverage(self.alpha)
+        return f"Identification-robust {level} confidence set for {self.term}: {self.pieces}."
 
     def __repr__(self) -> str:
         wald = (
@@ -170,10 +167,10 @@ class ConfidenceSet:
         handles = {"p-value of the K test": curve}
         for lower, upper in np.clip(self.intervals, values[0], values[-1]):
             shade = ax.axvspan(lower, upper, color="C0", alpha=0.15, linewidth=0)
-            handles[f"{self._level} set"] = shade
+            handles[f"{coverage(self.alpha)} set"] = shade
         half = self.wald_interval[1] - self.estimate
         wald = ax.errorbar(self.estimate, self.alpha, xerr=half, fmt="o", color="C1", capsize=4)
-        handles[f"Estimate and {self._level} Wald interval"] = wald
+        handles[f"Estimate and {coverage(self.alpha)} Wald interval"] = wald
         ax.set(xlim=values[[0, -1]], xlabel=literal(self.term), ylabel="p-value")
         ax.set(yticks=np.linspace(0, 1, 6), ylim=(0, 1.3))  # with room for the legend
         add_legend(ax, list(handles.values()), list(handles), loc="upper right")

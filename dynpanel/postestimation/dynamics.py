@@ -34,6 +34,11 @@ class Dynamics:
     inputs: Array  # lags by columns by regressors; its first lag is -lead
     lead: int
 
+    def require_regressors(self) -> None:
+        """Refuse a model that has no long-run effect to give."""
+        if not self.regressors:
+            raise DynpanelError("The model has no regressor besides the response's own past.")
+
     def place(self, regressor: str) -> int:
         """Return the position of a regressor that the user names."""
         if regressor not in self.regressors:
@@ -68,7 +73,7 @@ class Dynamics:
 def read_dynamics(fit: Fit) -> Dynamics:
     """Return the dynamics of a model that is linear in the past of its responses."""
     responses = fit.responses
-    columns = [_uncoded(column) for column in fit.columns]
+    columns = [uncoded(column) for column in fit.columns]
     _check_linear(responses, columns)
     m = len(responses)
 
@@ -89,7 +94,7 @@ def read_dynamics(fit: Fit) -> Dynamics:
     return Dynamics(names, orders, regressors, weights[:, :m], weights[:, m:], inputs, lead)
 
 
-def _uncoded(column: ColumnFacts) -> ColumnFacts:
+def uncoded(column: ColumnFacts) -> ColumnFacts:
     """Read the dummy of a true-or-false response's lag as that lag itself."""
     if column.role is not Role.RESPONSE:
         return column
@@ -98,7 +103,8 @@ def _uncoded(column: ColumnFacts) -> ColumnFacts:
 
 def _check_linear(responses: list[ColumnFacts], columns: list[ColumnFacts]) -> None:
     dated = {y.variable: y.lag for y in responses}
-    nonlinear, ahead = [], []
+    nonlinear = []
+    ahead = []
     for column in columns:
         if column.role is not Role.RESPONSE or column.variable not in dated:
             if column.from_response:
@@ -139,7 +145,9 @@ def _polynomials(
 def _differenced(variable: str, order: int) -> str:
     if not order:
         return variable
-    return f"D{order if order > 1 else ''}.{f'({variable})' if ':' in variable else variable}"
+    operator = "D" if order == 1 else f"D{order}"
+    operand = f"({variable})" if ":" in variable else variable
+    return f"{operator}.{operand}"
 
 
 def read_horizon(name: str, value: int, least: int) -> int:

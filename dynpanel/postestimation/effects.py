@@ -30,8 +30,7 @@ def long_run(fit: Fit, df: int) -> DerivedResults:
         multiplier = np.linalg.inv(dynamics.autoregressive(coefficients).sum(axis=0))
     except np.linalg.LinAlgError:
         raise DynpanelError("The response has a unit root, so it has no long run.") from None
-    if not dynamics.regressors:
-        raise DynpanelError("The model has no regressor besides the response's own past.")
+    dynamics.require_regressors()
     inputs = dynamics.inputs.sum(axis=0)
     feedback = dynamics.feedback.sum(axis=0)
     effects = multiplier @ coefficients @ inputs

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import listing
+from dynpanel._tables import coverage
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import DynpanelError
 from dynpanel.panel.design import Design
@@ -38,16 +39,12 @@ def draw_intervals(
         bars.set_segments(np.transpose([[lower, upper], [heights, heights]]))
         handles.append(drawn)
     ax.set_yticks(range(len(labels)), list(map(literal, labels)))
-    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"Estimate and {_coverage(alpha)} interval")
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"Estimate and {coverage(alpha)} interval")
     if len(tables) > 1:
         for height in np.arange(1, len(labels)) - 0.5:
             ax.axhline(height, color="0.9", linewidth=0.8)
         add_legend(ax, handles, list(tables))
     return ax.figure
-
-
-def _coverage(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
 
 
 def draw_response(
@@ -67,7 +64,7 @@ def draw_response(
         (line,) = ax.plot(path.index, path["effect"], marker="o", markersize=4)
         colour = line.get_color()
         area = ax.fill_between(path.index, path["lower"], path["upper"], fc=colour, alpha=0.2)
-        handles[f"{name}, with {_coverage(alpha)} intervals"] = (area, line)
+        handles[f"{name}, with {coverage(alpha)} intervals"] = (area, line)
         if limits is not None:
             handles[f"{name} in the long run"] = ax.axhline(limits[i], color=colour, linestyle="--")
     ax.set_xlabel(literal(f"Periods after {change}"))

@@ -65,9 +65,8 @@ def _future_regressors(design: Design, evaluator: Evaluator, future: Future, ste
     for j, column in enumerate(design.columns):
         if column.role is Role.RESPONSE:
             continue
-        last = np.broadcast_to(design.as_given(column).values, design.usable.shape)[
-            future.origins, entities
-        ]
+        in_sample = np.broadcast_to(design.as_given(column).values, design.usable.shape)
+        last = in_sample[future.origins, entities]
         if column.role is Role.INVARIANT:
             path[:, j] = last
             continue

@@ -41,7 +41,8 @@ class _Rows(NamedTuple):
 
 def continue_panel(design: Design, steps: int, exog: Any) -> Future:
     """Return the panel with ``steps`` more rows for each entity. ``exog`` is `forecast`'s."""
-    index, panel = design.index, design.panel
+    index = design.index
+    panel = design.panel
     terms = [r.term for r in design.spec.regressors if r.role not in _FOLLOW_FROM_THE_SAMPLE]
     leads = [-lag for term in terms for _, lag in leaves(term.node) if np.isfinite(lag)]
     more = steps + int(max([0, *leads]))
@@ -83,7 +84,8 @@ def _with_later_periods(
     ordinals = given.ordinals[periods]
     places = pd.Index(calendar.ordinals).get_indexer(ordinals)
     inside = (ordinals > calendar.ordinals[0]) & (ordinals < calendar.ordinals[-1])
-    if (off := inside & (places < 0)).any():
+    off = inside & (places < 0)
+    if off.any():
         raise PanelDataError(f"In exog, {times[off][0]} falls between the periods of the fit.")
     spelt = pd.concat([index.times, pd.Series(times[places >= 0], places[places >= 0])])
     index = replace(index, calendar=calendar, times=spelt[~spelt.index.duplicated()])
@@ -107,7 +109,8 @@ def _entities_of(table: pd.DataFrame, index: PanelIndex, sampled: Mask) -> Codes
     keys = [tables.column(table, name) for name in index.entities.names]
     labels = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
     found = index.entities.get_indexer(labels)
-    if (unknown := (found < 0) | ~sampled[found]).any():
+    unknown = (found < 0) | ~sampled[found]
+    if unknown.any():
         raise PanelDataError(
             f"exog has the entity {labels[unknown].tolist()[0]!r}, which is not in the fit's "
             "sample, so that its effect is unknown. Leave it out."

@@ -128,8 +128,9 @@ def read_new_data(fit: Fit, data: Any, scope: Mapping[str, Any]) -> Source:
     have = {*table.columns, *tables.index_names(table)}
     if not any(column.from_response for column in fit.columns):
         table = table.assign(**{y: np.nan for y in recipe.response_columns if y not in have})
-    keys, calendar = (recipe.entity, recipe.time), recipe.calendar
-    given = Arguments(recipe.formula, None, *keys, False, calendar, scope)
+    given = Arguments(
+        recipe.formula, None, recipe.entity, recipe.time, False, recipe.calendar, scope
+    )
     return _unfilled(read_source(table, given))
 
 

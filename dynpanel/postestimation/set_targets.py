@@ -12,7 +12,7 @@ from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.patsy_bridge import linear_constraint
 from dynpanel.formula.spec import Role
 from dynpanel.postestimation.coefficients import standard_errors
-from dynpanel.postestimation.dynamics import read_dynamics
+from dynpanel.postestimation.dynamics import read_dynamics, uncoded
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,7 @@ def persistence(fit: Fit) -> Array:
     """
     response = fit.responses[0]
     lags = [
-        column.role is Role.RESPONSE
-        and column.variable.removesuffix("[T.True]") == response.variable
+        column.role is Role.RESPONSE and uncoded(column).variable == response.variable
         for column in fit.columns
     ]
     orders = np.array([column.diff for column in fit.columns])
@@ -96,8 +95,7 @@ def _linear(fit: Fit, name: str, weights: Array, lags: Array) -> Target:
 def _long_run(fit: Fit, term: str | None, lags: Array) -> Target:
     """Return ``B(1) / A(1)`` of the model ``A(L) y = B(L) x``."""
     dynamics = read_dynamics(fit)
-    if not dynamics.regressors:
-        raise DynpanelError("The model has no regressor besides the response's own past.")
+    dynamics.require_regressors()
     if term is None:
         names = listing(dynamics.regressors, "or")
         raise DynpanelError(f"Name the regressor whose long-run effect you mean: {names}.")
