@@ -1,12 +1,15 @@
 """Errors and warnings."""
 
+import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class DynpanelError(ValueError):
@@ -52,7 +55,7 @@ class CollinearityWarning(DynpanelWarning):
 
 
 class InstrumentWarning(DynpanelWarning):
-    """The instruments are too many for the sample, or a weight matrix is singular."""
+    """Instruments are too many or seem invalid, or a weighting matrix is singular."""
 
 
 class ConvergenceWarning(DynpanelWarning):
@@ -63,17 +66,33 @@ class ConvergenceWarning(DynpanelWarning):
 held_warnings: ContextVar[list[tuple[str, type[DynpanelWarning]]] | None] = ContextVar(
     "held_warnings", default=None
 )
+_given: ContextVar[set[str] | None] = ContextVar("given_warnings", default=None)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Drop a warning that repeats one of this block's, as when two stages read the same data."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def warn(message: str, category: type[DynpanelWarning] = DynpanelWarning) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
+    if (given := _given.get()) is not None:
+        if message in given:
+            return
+        given.add(message)
     if (held := held_warnings.get()) is not None:
         held.append((message, category))
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -15,7 +15,7 @@ from statsmodels.base.model import Model
 from dynpanel import _memory
 from dynpanel._options import listing
 from dynpanel._typing import Array, Mask
-from dynpanel.base.options import check_options, with_options
+from dynpanel.base.options import check_fit_options, check_options, with_options
 from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
 from dynpanel.core.support import classical_under_weights, too_few_clusters
 from dynpanel.exceptions import DynpanelError, FormulaError
@@ -32,11 +32,12 @@ M = TypeVar("M", bound="PanelModel")
 MODELS: dict[str, type[PanelModel]] = {}  # by name, for reopening saved results
 
 
-def _explaining_memory(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a model's ``fit``, so that none ends in a bare MemoryError."""
+def _explaining_errors(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a model's ``fit``, so that a wrong option and a lack of memory get advice."""
 
     @wraps(fit)
     def wrapped(self: PanelModel, *args: Any, **options: Any) -> Any:
+        check_fit_options(type(self), fit, options)
         with _memory.explained("The fit", self._ways_to_shrink), progress_of(self.source):
             return fit(self, *args, **options)
 
@@ -63,7 +64,7 @@ class PanelModel(Model):
         MODELS.setdefault(cls.__name__, cls)
         if inspect.isfunction(fit := vars(cls).get("fit")):
             # Editors would take a plain assignment for the definition of every model's fit.
-            setattr(cls, "fit", _explaining_memory(fit))  # noqa: B010
+            setattr(cls, "fit", _explaining_errors(fit))  # noqa: B010
 
     def __new__(cls: type[M], *args: Any, **options: Any) -> M:
         """Show the way to someone who calls the class as statsmodels' are called."""

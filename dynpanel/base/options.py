@@ -16,6 +16,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dynpanel._options import listing
 
+_CLUSTER_WORDS = ("cluster", "clusters", "vce", "groups")
+_TO_CLUSTER = " To cluster, write fit(cov_type='cluster', cov_kwds={'groups': 'column'})."
+
 
 class Estimator(Protocol):
     """What is read of a model's class."""
@@ -76,12 +79,38 @@ def check_options(model: type[Estimator], given: Iterable[str]) -> None:
     hint = ""
     if unknown in of_fit:
         hint = " It is an option of fit()."
+    elif unknown in _CLUSTER_WORDS:
+        hint = _TO_CLUSTER
     elif similar:
         hint = f" Did you mean {similar[0]!r}?"
     raise TypeError(
         f"{model.__name__}.from_formula has no option {unknown!r}.{hint} "
         f"Its own options are: {listing(own, most=20) or 'none'}."
     )
+
+
+def check_fit_options(model: type[Estimator], fit: Any, given: Iterable[str]) -> None:
+    """Refuse an option that this ``fit`` of the estimator does not take, and say where it goes."""
+    if fit.__code__.co_flags & inspect.CO_VARKEYWORDS:
+        return
+    known = _fit_options(fit)
+    unknown = next((name for name in given if name not in known), None)
+    if unknown is None:
+        return
+    hint = ""
+    if unknown in inspect.signature(model.from_formula).parameters:
+        hint = " It is an option of from_formula()."
+    elif unknown in _CLUSTER_WORDS:
+        hint = _TO_CLUSTER
+    raise TypeError(
+        f"{model.__name__}.fit has no option {unknown!r}.{hint} "
+        f"Its options are: {listing(known, most=20)}."
+    )
+
+
+@cache
+def _fit_options(fit: Any) -> list[str]:
+    return [parameter.name for parameter in _named(fit)]
 
 
 class _WithOptions(classmethod):

@@ -38,6 +38,10 @@ def _unknown(parsed: Parsed, free: FreeName, columns: Iterable[Any]) -> str:
     has_operand = free.called or parsed.formula.startswith(".", free.token.stop)
     if has_operand and re.fullmatch("L|F|D|lag|diff|[lfd][0-9]*", free.name):
         return "Lags, leads and differences are written L.x, L2.x, L(1/2).x, F.x and D.x."
+    if has_operand and not free.called and re.fullmatch("c|i|ib[0-9]*", free.name):
+        return "Stata's i.g is written C(g), and its c.x is plain x."
+    if free.called and free.name == "ln":
+        return "The natural logarithm is written log(x)."
     if free.called:
         return f"There is no function {free.name}. Import it where the model is made."
     return no_column(free.name, columns)

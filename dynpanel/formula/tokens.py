@@ -73,6 +73,8 @@ def _problem(token: Token, unclosed: list[str]) -> str:
     """Say what is wrong with a token, if anything."""
     if token.text in ("'", '"'):
         return "This quotation mark is never closed."
+    if token.text == "#":
+        return 'Stata\'s a#b is written a:b, and a##b is a*b. A name with # in it needs Q("name").'
     if token.kind == "other" or (token.kind == "name" and not token.text.isidentifier()):
         return 'This cannot stand in a formula. Write an unusual column name as Q("name").'
     if token.text == "^":

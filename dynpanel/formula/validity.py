@@ -1,8 +1,9 @@
-"""Find the instruments that a user wrote out and that the model itself shows to be invalid."""
+"""Find the instruments that a user wrote out and that the model shows to be invalid or amiss."""
 
 from dataclasses import dataclass
 
-from dynpanel.formula.spec import Instrument, Spec
+from dynpanel._options import listing
+from dynpanel.formula.spec import Instrument, Role, Spec
 from dynpanel.formula.terms import Term, leaves
 
 
@@ -36,6 +37,28 @@ def invalid_instruments(spec: Spec, *, transform: str | None, levels: bool) -> l
                     messages.append(f"In {instrument}, {term} is not a valid instrument: {fault}")
                     break
     return messages
+
+
+def unmarked_beside_outside_instrument(spec: Spec) -> list[str]:
+    """Return a note if an outside ``iv()`` seems meant for a regressor that lacks ``endog()``."""
+    exogenous = [regressor.term for regressor in spec.having(Role.EXOGENOUS)]
+    is_marked = spec.having(Role.ENDOGENOUS, Role.PREDETERMINED)
+    if not exogenous or is_marked or not all(f.uncorrelated for f in spec.invariant):
+        return []
+    in_regressors = {name for term in exogenous for name in term.columns}
+    terms = [term for instrument in spec.instruments for term in instrument.terms]
+    if any(term.columns & in_regressors for term in terms):  # their instruments are written out
+        return []
+    inside = {name for term in spec.responses for name in term.columns}
+    inside |= {name for regressor in spec.regressors for name in regressor.term.columns}
+    outside = [term for term in terms if not term.columns & inside]
+    if not outside:
+        return []
+    return [
+        f"No regressor is in endog(), so despite {listing(dict.fromkeys(outside))} among the "
+        f"instruments, these count as strictly exogenous and instrument themselves: "
+        f"{listing(exogenous)}."
+    ]
 
 
 def _pasts(spec: Spec, instrument: Instrument, term: Term) -> list[_Past]:

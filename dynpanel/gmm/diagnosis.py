@@ -17,7 +17,15 @@ from dynpanel.inference import chi2_test
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.transforms import demeaned
-from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis, Finding, finding, of_test, stability
+from dynpanel.postestimation.diagnosis import (
+    LEVEL,
+    Diagnosis,
+    Finding,
+    convergence,
+    finding,
+    of_test,
+    stability,
+)
 
 # Diagnoses that version 0.1 pickled name these two in this module.
 __all__ = ["Diagnosis", "Finding", "gmm_findings"]
@@ -40,9 +48,8 @@ def gmm_findings(fitted: FittedGMM) -> Iterator[Finding]:
     strengthen = f"Add level instruments with SystemGMM, keep {near_lags}"
     if options.system:
         strengthen = f"Keep {near_lags}"
-    if not fit.converged:
-        remedy = f"Use steps=2, or fewer instruments ({options.ways_to_fewer_instruments})."
-        yield Finding("Convergence", "warning", "The fit did not converge.", remedy, "convergence")
+    fewer = options.ways_to_fewer_instruments
+    yield from convergence(fit, f"Use steps=2, or fewer instruments ({fewer}).")
     yield _serial_correlation(fitted, y, next_lag)
     last_resort = "lag a regressor" if fit.having(Role.TIME) else "set time_effects=True"
     yield of_test(

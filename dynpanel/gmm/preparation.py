@@ -14,7 +14,7 @@ from dynpanel.formula.instruments import by_equation, gmm_instruments, named_var
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.stationarity import without_level_instrument
 from dynpanel.formula.terms import Term
-from dynpanel.formula.validity import invalid_instruments
+from dynpanel.formula.validity import invalid_instruments, unmarked_beside_outside_instrument
 from dynpanel.gmm.ahn_schmidt import equal_variance_instruments
 from dynpanel.gmm.identification import WAYS_TO_IDENTIFY, identifies_invariant
 from dynpanel.gmm.instruments import Group, grouped_instruments
@@ -184,6 +184,8 @@ def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
     invalid = invalid_instruments(spec, transform=options.transform, levels=options.system)
     design = replace(design, instrumented=needs.instrumented)
     design = design.noting(*warn_all(invalid, InstrumentWarning))
+    if options.auto_instruments:
+        design = design.noting(*unmarked_beside_outside_instrument(spec))
     if not design.transformed_rows(transform).any():
         raise design.too_few_periods(2, f"taking {transform.name}")
     _check_cells(design, options)

@@ -284,6 +284,13 @@ def too_few_periods(
 ) -> PanelDataError:
     """Return an error that says which requirement used up the rows."""
     index = panel.index
+    weights = panel.weights
+    selected = index.present & panel.selected
+    if weights is not None and selected.any() and not (selected & (weights.values != 0)).any():
+        return PanelDataError(
+            f"Every weight in {weights.name!r} is 0, which leaves every entity out. Check the "
+            "column, and any subset."
+        )
     kept = index.present
     losses = []
     for reason, mask in stages:

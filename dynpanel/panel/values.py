@@ -170,5 +170,8 @@ def _problem(levels: tuple[Any, ...], name: str, declared: bool) -> str:
             f"to numbers or, for a dummy each, write C({name})."
         )
     if pair := look_alikes(levels):
-        return f"{name} has both {pair}. Clean it with .str.strip(), or write C({name})."
+        return (
+            f"{name} has both {pair}. Clean it with .str.strip().str.normalize('NFKC'), or write "
+            f"C({name})."
+        )
     return ""

@@ -94,6 +94,13 @@ def of_test(
     return finding(test.name, failed or bool(test.caveat), text, remedy)
 
 
+def convergence(fit: Fit, remedy: str) -> list[Finding]:
+    """Return a warning if the fit did not converge, and otherwise nothing."""
+    if fit.converged:
+        return []
+    return [Finding("Convergence", "warning", "The fit did not converge.", remedy, "convergence")]
+
+
 def stability(fit: Fit) -> Finding:
     """Return whether shocks die out."""
     try:

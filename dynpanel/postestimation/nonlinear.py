@@ -92,7 +92,8 @@ def _from_text(texts: Any, names: list[str]) -> tuple[Function, dict[str, float]
     texts = [texts] if isinstance(texts, str) else texts
     if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
         raise DynpanelError("function must be text, a list of texts, or a function of params.")
-    codes, stated = {}, {}
+    codes = {}
+    stated = {}
     for text in texts:
         label, code, constant = _read_equation(text, names)
         if label in codes:
@@ -111,10 +112,12 @@ def _read_equation(text: str, names: list[str]) -> tuple[str, str, str | None]:
     """Return a label, the code of the function, and that of the constant it equals, if any."""
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     name = rf"(?<![\w.])(?:{longest_first})(?![\w.(])"
+    text = re.sub(rf"\b_b\[({longest_first})\]", r"\1", text)  # as Stata's nlcom writes a name
     code = re.sub(name, lambda match: f"_b[{names.index(match[0])}]", text)
     left, equals, right = (part.strip() for part in code.partition("="))
     if "_b[" in right:
-        left, right = f"{left} - ({right})", "0"
+        left = f"{left} - ({right})"
+        right = "0"
     label = re.sub(r"_b\[(\d+)\]", lambda match: names[int(match[1])], left)
     return label, left, right if equals else None
 

@@ -14,7 +14,7 @@ from dynpanel.base.options import check_options, own_options
 from dynpanel.base.results import PanelResults
 from dynpanel.bias_corrected.model import BiasCorrected
 from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
-from dynpanel.exceptions import DynpanelError, FormulaError
+from dynpanel.exceptions import DynpanelError, FormulaError, each_warning_once
 from dynpanel.formula.roles import with_correlated_effects
 from dynpanel.formula.spec import Instrument, Spec
 from dynpanel.formula.terms import Term
@@ -40,7 +40,7 @@ from dynpanel.two_stage.first_stage import (
 )
 from dynpanel.two_stage.outside import OutsideResults, copy_numbers, has_what_it_takes
 from dynpanel.two_stage.preparation import FirstEquation, prepare_second_stage
-from dynpanel.two_stage.results import TwoStageResults, level_equation
+from dynpanel.two_stage.results import LEVEL_BIAS_CURE, TwoStageResults, level_equation
 from dynpanel.two_stage.stages import nuisance_regressors, split_instruments
 
 
@@ -59,6 +59,7 @@ FIRST_STAGES = {
     "bias-corrected": NamedStage(BiasCorrected),
     "within": NamedStage(FixedEffects),
 }
+_FITTED = "A first stage that comes fitted, unlike one that is named,"
 
 
 class TwoStage(signatures.TwoStage, PanelModel):
@@ -129,7 +130,7 @@ class TwoStage(signatures.TwoStage, PanelModel):
         if first_stage is None:
             first_stage = "conditional" if changing_effects(source) else "system"
         if not isinstance(first_stage, str):
-            source.require_memory("A first stage that comes fitted, unlike one that is named,")
+            source.require_memory(_FITTED)
             first_stage = _read_fitted(first_stage)
         super().__init__(
             source,
@@ -142,15 +143,16 @@ class TwoStage(signatures.TwoStage, PanelModel):
         auto = flag("auto_instruments", auto_instruments)
         spec = with_correlated_effects(source.spec, cre, changing_effects(source))
         of_first, of_second = split_instruments(source)
-        if isinstance(first_stage, str):
-            self.first = _first_model(first_stage, source, spec, of_first, auto, first_options)
-            first = FirstEquation.of_design(self.first.design)
-        else:
-            _refuse_options(first_options)
-            self.first = first_stage
-            first = _fitted_equation(first_stage, source)
-        spec = replace(spec, instruments=of_first + of_second)
-        self.equation = prepare_second_stage(source, spec, of_second, first, auto)
+        with each_warning_once():
+            if isinstance(first_stage, str):
+                self.first = _first_model(first_stage, source, spec, of_first, auto, first_options)
+                first = FirstEquation.of_design(self.first.design)
+            else:
+                _refuse_options(first_options)
+                self.first = first_stage
+                first = _fitted_equation(first_stage, source)
+            spec = replace(spec, instruments=of_first + of_second)
+            self.equation = prepare_second_stage(source, spec, of_second, first, auto)
         if isinstance(first_stage, PanelResults):
             check_weights(first_stage, self.design)
         if of_first and not isinstance(first_stage, str):
@@ -250,10 +252,8 @@ class TwoStage(signatures.TwoStage, PanelModel):
             _refuse_options(first_options)
             results = self.first
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        if isinstance(results, PanelResults):
-            cov_options = JointCovarianceOptions.of(cov_options, results.record)
-        else:
-            cov_options = JointCovarianceOptions.of(cov_options, None)
+        first_record = results.record if isinstance(results, PanelResults) else None
+        cov_options = JointCovarianceOptions.of(cov_options, first_record)
 
         if isinstance(self.first, PanelModel):
             first = on_same_grid(self.equation, results.record, results.grid_influence())
@@ -261,9 +261,8 @@ class TwoStage(signatures.TwoStage, PanelModel):
             first = by_label(self.equation, results.record, cov_options)
         else:
             first = from_outside(self.equation, results, cov_options)
-        cure = "first_stage='conditional' or 'difference'"
         estimate, second = estimate_two_stage(
-            self.equation, first, options, cov_options, level_equation(results), cure
+            self.equation, first, options, cov_options, level_equation(results), LEVEL_BIAS_CURE
         )
         details = TwoStageDetails(results, second)
         return TwoStageResults(
@@ -300,9 +299,9 @@ def _first_model(
 def _read_fitted(results: Any) -> FirstResults:
     """Return dynpanel's own results as they are, and a copy of the numbers of any others."""
     if isinstance(results, PanelResults):
-        results.require_memory("A first stage that comes fitted, unlike one that is named,")
-    if isinstance(results, PanelResults) and results.record.entities is not None:
-        return results
+        results.require_memory(_FITTED)
+        if results.record.entities is not None:
+            return results
     if has_what_it_takes(results):
         return copy_numbers(results)
     raise DynpanelError(
@@ -316,15 +315,13 @@ def _fitted_equation(results: FirstResults, source: Source) -> FirstEquation:
     has_presample = isinstance(results, PanelResults) and results.record.recipe.presample
     if source.presample and not has_presample:
         _refuse_options({"presample": True})
-    first = (
-        results.record.time_effects if isinstance(results, PanelResults) else source.time_effects
-    )
+    if isinstance(results, OutsideResults):
+        return FirstEquation.of_outside(results, source)
+    first = results.record.time_effects
     if first != source.time_effects and (isinstance(first, str) or source.panel.groups is not None):
         raise DynpanelError(
             f"The first stage has time_effects={first!r}. Give the second the same."
         )
-    if isinstance(results, OutsideResults):
-        return FirstEquation.of_outside(results, source)
     return FirstEquation.of_record(results.record, source)
 
 

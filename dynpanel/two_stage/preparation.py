@@ -153,9 +153,10 @@ class SecondEquation:
         zf = problem.raw.sums[problem.instruments.counted, -len(f) :]
         if len(zf) < len(f):
             correlated = [column.name for column in f if not column.regressor.uncorrelated]
+            counted = ", counting the intercept in both" if design.having(Role.INTERCEPT) else ""
             raise IdentificationError(
                 f"Too few instruments for {listing(correlated or names)}: the second stage has "
-                f"{len(zf)} for {len(f)} coefficients. {_ADVICE}"
+                f"{len(zf)} for {len(f)} coefficients{counted}. {_ADVICE}"
             )
         check_rank(problem.linear_root @ zf, names, _ADVICE)
         return problem

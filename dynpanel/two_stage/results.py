@@ -23,7 +23,14 @@ from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
-from dynpanel.postestimation.diagnosis import LEVEL, Diagnosis, finding, of_test, stability
+from dynpanel.postestimation.diagnosis import (
+    LEVEL,
+    Diagnosis,
+    convergence,
+    finding,
+    of_test,
+    stability,
+)
 from dynpanel.postestimation.reports import Report
 from dynpanel.postestimation.restrictions import CorrectedInfluence, Restrictions
 from dynpanel.postestimation.set_targets import Target, read_target
@@ -33,6 +40,7 @@ from dynpanel.two_stage.moment_gram import stacked_moments, stacked_places
 from dynpanel.two_stage.outside import OutsideResults
 from dynpanel.two_stage.spec_tests import LevelEquation
 
+LEVEL_BIAS_CURE = "first_stage='conditional' or 'difference'"
 # How the summary shows those of the first stage's facts that it does not show as they are.
 _FIRST_STAGE_LABELS = {
     "Instruments": "Stage 1 instruments",
@@ -194,14 +202,14 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
         if isinstance(first, GMMResults):
             found = first.diagnose().findings
         else:
-            found = [stability(self.record)]
+            found = [*convergence(self.record, "Use another first_stage."), stability(self.record)]
         if self._level_test is not None:
             found.append(
                 of_test(
                     self._level_test,
                     "There is no sign that the time-invariant regressors bias the first stage.",
                     "Entry into the panel, or the response's growth, seems to depend on them.",
-                    "Use first_stage='conditional' or 'difference'.",
+                    f"Use {LEVEL_BIAS_CURE}.",
                 )
             )
         found.append(
