@@ -13,6 +13,7 @@ from dynpanel._typing import Array, Codes
 # A cross-product matrix with a unit diagonal is singular in a direction whose Rayleigh quotient
 # is below this. Rounding in sums over millions of rows stays a hundred times smaller.
 TOLERANCE = 1e-13
+_FEW_ROWS = 8
 _SMALLEST_SINGULAR_VALUE = 1e-10  # of a matrix whose columns have unit length
 _SMALL_BLOCK = 48
 
@@ -125,6 +126,14 @@ def symmetric_basis(size: int) -> Array:
     basis[each, rows, columns] = 1
     basis[each, columns, rows] = 1
     return basis
+
+
+def row_gram(rows: Array) -> Array:
+    """Return ``rows @ rows.T``."""
+    if len(rows) > _FEW_ROWS:
+        return rows @ rows.T
+    # The copy keeps NumPy from BLAS's symmetric routine, which takes up to three times as long.
+    return rows @ rows.copy(order="K").T
 
 
 def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:

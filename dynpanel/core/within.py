@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dynpanel._linalg import row_gram
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.design import Design
@@ -96,7 +97,7 @@ class Demeaned:
         shape = (len(self.varying), part.usable.size)
         gram = np.zeros((self.means.shape[1],) * 2)
         rows = self._weighted(self.deviations, 0.5).reshape(shape)
-        gram[self.varying[:, None], self.varying] = rows @ rows.T
+        gram[self.varying[:, None], self.varying] = row_gram(rows)
         sampled = part.counts > 0
         counts = part.counts[sampled]
         weights = part.weighted(sampled.astype(float))

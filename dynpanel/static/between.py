@@ -4,7 +4,7 @@ The estimators of time-invariant effects work on this table, which has a row for
 grid. The row is zero for an entity outside the sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +12,14 @@ import numpy as np
 from dynpanel._typing import Array, Codes
 from dynpanel.core.within import Demeaned, WithinSums
 from dynpanel.panel.design import Column, Design
-from dynpanel.panel.partitions import Partition, Scattered
+from dynpanel.panel.partitions import Partition
+from dynpanel.panel.transforms import clear
 from dynpanel.static.within import Within, within_estimate
 
 ROUNDING = 1e-12  # a mean or a difference that is this small beside its terms is zero
+_BLOCK = 8000  # the entities of one step of `cross_products`
+# A sum of squares that is this share of its terms has kept twelve digits.
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -24,18 +28,13 @@ class CrossSection:
 
     counts: Codes  # T_i
     weights: Array  # the sampling weights, or ones
+    weighted_counts: Array  # each entity's weight in a regression over all rows
     means: Array  # of [y, X]
     within: Within
-    within_influence: Array
     within_squares: float  # e'Qe
     remaining: Codes  # the regressors that the within step does not identify
     y: Array  # ybar - xbar' beta
     f: Array  # the means of the remaining regressors, less what the others determine of them
-
-    @property
-    def weighted_counts(self) -> Array:
-        """Each entity's weight in a regression over all rows."""
-        return self.weights * self.counts
 
     def mean_residuals(self, params: Array) -> Array:
         """Return each entity's mean residual."""
@@ -53,24 +52,24 @@ def cross_section(design: Design) -> CrossSection:
     of its mean that they do not. Its coefficient is then found as a time-invariant one's is.
     """
     counts = design.partitions.collect(lambda part: part.counts)
+    weights = (counts > 0).astype(float)
+    if design.weights is not None:
+        weights *= design.weights.by_entity
     means, sums = entity_means(design, design.responses + design.columns, counts)
     within = within_estimate(design, sums)
-    scores, squares = within_scores(design, within.params)
-    remaining = np.setdiff1d(np.arange(len(design.columns)), within.kept)
-    xbar = means[:, 1:]
+    remaining = np.delete(np.arange(len(design.columns)), within.kept)
     determined = within.bread @ sums.gram[1:, 1 + remaining]
+    to_f = np.eye(len(design.columns))[:, remaining] - determined
     return CrossSection(
         counts=counts,
-        weights=design.partitions.collect(
-            lambda part: part.weighted((part.counts > 0).astype(float))
-        ),
+        weights=weights,
+        weighted_counts=weights * counts,
         means=means,
         within=within,
-        within_influence=scores @ within.bread,
-        within_squares=squares,
+        within_squares=_within_squares(design, within),
         remaining=remaining,
-        y=means[:, 0] - xbar @ within.params,
-        f=xbar[:, remaining] - xbar @ determined,
+        y=means @ np.append(1, -within.params),
+        f=(to_f.T @ means[:, 1:].T).T,  # which keeps each column in one piece of memory
     )
 
 
@@ -78,31 +77,55 @@ def entity_means(
     design: Design, columns: Sequence[Column], counts: Codes
 ) -> tuple[Array, WithinSums]:
     """Return the means of these columns, and the sums of their deviations."""
+    means = np.zeros((len(counts), len(columns)), order="F")
 
-    def terms(part: Partition) -> tuple[Scattered, WithinSums]:
+    def terms(part: Partition) -> tuple[WithinSums, Array]:
         data = Demeaned.of(part, columns)
-        return _on_grid(design, part, data.means), data.sums()
+        means[part.entities] = data.means
+        return data.sums(), np.square(data.means.T) @ part.counts
 
-    placed, sums = design.partitions.sum(terms)
-    means = np.asarray(placed).T
+    sums, between_squares = design.partitions.sum(terms)
     # The means of within(x) are rounding errors, which must not pass for an instrument.
-    is_rounding = counts @ means**2 < ROUNDING**2 * np.diag(sums.gram)
+    is_rounding = between_squares < ROUNDING**2 * np.diag(sums.gram)
     means[:, is_rounding] = 0
     return means, sums
 
 
-def within_scores(design: Design, params: Array) -> tuple[Array, float]:
-    """Return each entity's ``X_i' Q e_i``, and ``e'Qe``."""
+def deviations_from(design: Design, means: Array) -> Callable[[Partition], Demeaned]:
+    """Return a quicker `Demeaned.of_design`, for a design whose means of [y, X] are known."""
+    variables = design.responses + design.columns
+    varying = np.flatnonzero([len(variable.values) > 1 for variable in variables])
 
-    def terms(part: Partition) -> tuple[Scattered, float]:
+    def of_partition(part: Partition) -> Demeaned:
+        own_means = means[part.entities]
+        deviations = np.empty((len(varying), *part.usable.shape))
+        for target, j in zip(deviations, varying, strict=True):
+            np.subtract(variables[j].on(part), own_means[:, j], out=target)
+        clear(deviations, part.usable)
+        return Demeaned(part, own_means, varying, deviations)
+
+    return of_partition
+
+
+def _within_squares(design: Design, within: Within) -> float:
+    """Return ``e'Qe``: from the cross-products or, if those cancel, from the residuals."""
+    to_residual = np.append(1, -within.params)
+    gram = within.sums.gram
+    squares = float(to_residual @ gram @ to_residual)
+    if squares > _LEAST_SHARE * (abs(to_residual) @ abs(gram) @ abs(to_residual)):
+        return squares
+
+    def of_partition(part: Partition) -> float:
         data = Demeaned.of_design(part, design)
-        residuals = data.residuals(params)
-        return _on_grid(design, part, data.scores(residuals)), float(data.squares(residuals).sum())
+        return float(data.squares(data.residuals(within.params)).sum())
 
-    scores, squares = design.partitions.sum(terms)
-    return np.asarray(scores).T, squares
+    return design.partitions.sum(of_partition)
 
 
-def _on_grid(design: Design, part: Partition, rows: Array) -> Scattered:
-    """Place a partition's rows as columns among all entities', so that a sum collects them."""
-    return Scattered((rows.shape[1], len(design.sampled)), np.s_[:, part.entities], rows.T)
+def cross_products(left: Array, weights: Array, right: Array) -> Array:
+    """Return ``sum_i w_i a_i b_i'``, by blocks, so that no weighted copy of a table is made."""
+    total = np.zeros(left.shape[1:] + right.shape[1:])
+    for start in range(0, len(weights), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        total += (left[block].T * weights[block]) @ right[block]
+    return total

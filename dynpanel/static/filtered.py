@@ -4,10 +4,12 @@ import numpy as np
 
 from dynpanel._linalg import inverse
 from dynpanel._typing import Array
+from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
-from dynpanel.static.between import CrossSection, within_scores
+from dynpanel.panel.partitions import Partition
+from dynpanel.static.between import CrossSection, cross_products, deviations_from
 from dynpanel.static.instruments import (
     EntityInstruments,
     InstrumentedFit,
@@ -37,41 +39,52 @@ def fixed_effects_filtered(
     s = instruments.cross(section.means[:, 1:])
     second = linear_iv(ry, rf, instruments.root)
     c = section.y - section.f @ second.params
-    moments = instruments.moments(c)
-    psi = section.within_influence
 
     # The derivatives of all the coefficients in the second step's moments, and in beta.
     identity = np.eye(len(within.params))
     placement = identity[:, section.remaining]
     by_moments = placement @ second.moments_to_params
     by_beta = identity - by_moments @ s
-    influence = psi @ by_beta.T + moments @ by_moments.T
+    to_influence = np.hstack([by_beta, by_moments])
+    deviations = deviations_from(design, section.means)
+
+    def each_step(part: Partition) -> Array:
+        """Return ``psi_i`` and ``r_i c_i``, side by side."""
+        data = deviations(part)
+        psi = data.scores(data.residuals(within.params)) @ within.bread
+        return np.hstack([psi, instruments.moments(part, c[part.entities])])
 
     def with_uncorrelated_steps(beta_cov: Array, moment_cov: Array) -> tuple[Array, float]:
         """Return the covariance, and the statistic of the overidentifying restrictions."""
         cov = by_beta @ beta_cov @ by_beta.T + by_moments @ moment_cov @ by_moments.T
         return cov, efficient_criterion(ry, rf, moment_cov + s @ beta_cov @ s.T)
 
+    k = len(within.params)
     if cross_term:
-        cov_robust = clusters.outer(influence)
-        hansen = efficient_criterion(ry, rf, clusters.outer(moments - psi @ s.T))
+        to_moments = np.hstack([-s, np.eye(len(s))])
+        to_both = np.vstack([to_influence, to_moments])
+        outer = design.partitions.outer(clusters, lambda part: each_step(part) @ to_both.T)
+        cov_robust = outer[:k, :k]
+        hansen = efficient_criterion(ry, rf, outer[k:, k:])
     else:
-        cov_robust, hansen = with_uncorrelated_steps(clusters.outer(psi), clusters.outer(moments))
+        outer = design.partitions.outer(clusters, each_step)
+        cov_robust, hansen = with_uncorrelated_steps(outer[:k, :k], outer[k:, k:])
 
     error_variance = within.error_variance(section.within_squares)
     effect_variance = within.effect_variance(
         float(section.weights @ c**2), error_variance, len(second.params)
     )
     c_variances = max(effect_variance, 0) + error_variance / np.maximum(section.counts, 1)
-    cov_model, sargan = with_uncorrelated_steps(
-        error_variance * within.bread, instruments.values.T @ instruments.moments(c_variances)
+    moment_cov = cross_products(
+        instruments.values, section.weights * c_variances, instruments.values
     )
+    cov_model, sargan = with_uncorrelated_steps(error_variance * within.bread, moment_cov)
     return InstrumentedFit(
         instruments=instruments,
         params=within.params + placement @ second.params,
         cov_model=cov_model,
         cov_robust=cov_robust,
-        influence=influence,
+        influence=Influence(design.partitions, k, lambda part: each_step(part) @ to_influence.T),
         error_variance=error_variance,
         effect_variance=effect_variance,
         hansen=hansen,
@@ -89,8 +102,15 @@ def decomposition_covariances(
     """
     sums = section.within.sums
     xbar = np.column_stack([section.means[:, 1:], section.mean_residuals(params)])
-    xx = (xbar.T * section.weighted_counts) @ xbar
+    xx = cross_products(xbar, section.weighted_counts, xbar)
     xx[:-1, :-1] += sums.gram[1:, 1:]
     bread = inverse(xx)[:-1, :-1]
-    scores, squares = within_scores(design, params)
-    return squares / (sums.nobs - len(xx)) * bread, clusters.outer(scores @ bread)
+    deviations = deviations_from(design, section.means)
+
+    def terms(part: Partition) -> tuple[Array, float]:
+        data = deviations(part)
+        residuals = data.residuals(params)
+        return data.scores(residuals) @ bread, float(data.squares(residuals).sum())
+
+    cov_robust, squares = design.partitions.outer_and_sums(clusters, terms)
+    return squares / (sums.nobs - len(xx)) * bread, cov_robust

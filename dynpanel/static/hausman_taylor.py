@@ -9,12 +9,14 @@ from scipy import linalg
 
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array
+from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.exceptions import IdentificationError
 from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
-from dynpanel.static.between import ROUNDING, CrossSection, within_scores
+from dynpanel.panel.partitions import Partition
+from dynpanel.static.between import ROUNDING, CrossSection, cross_products, deviations_from
 from dynpanel.static.instruments import (
     EntityInstruments,
     InstrumentedFit,
@@ -35,36 +37,49 @@ def hausman_taylor(
     """
     sums = section.within.sums
     kept = section.within.kept
-    own = own_instruments(design, section)
-    instruments = _instruments(design, section, own, method)
-    effects = _auxiliary_residuals(design, section, own, instruments)
-    error_variance, effect_variance = _variance_components(section, effects, mean_periods)
+    instruments, between_squares = _first_step(design, section, method)
+    error_variance = section.within_squares / (sums.nobs - sums.weights)
+    effect_variance = (between_squares / sums.weights - error_variance) / mean_periods
     phi = np.sqrt(error_variance / (error_variance + section.counts * max(effect_variance, 0)))
 
-    ybar = phi * section.means[:, 0]
-    xbar = phi[:, None] * section.means[:, 1:]
-    zy = np.append(sums.gram[1 + kept, 0], instruments.cross(ybar))
-    zx = np.vstack([sums.gram[1 + kept, 1:], instruments.cross(xbar)])
+    # The products of the instruments with the transformed [y, X].
+    r_data = cross_products(instruments.values, instruments.weights * phi, section.means)
+    z_data = np.vstack([sums.gram[1 + kept], r_data])
+    zy = z_data[:, 0]
+    zx = z_data[:, 1:]
     within_root = inverse_root(sums.gram[np.ix_(1 + kept, 1 + kept)])
     solution = linear_iv(zy, zx, linalg.block_diag(within_root, instruments.root))
+    params = solution.params
+    to_params = solution.moments_to_params
+    deviations = deviations_from(design, section.means)
 
-    scores, within_squares = within_scores(design, solution.params)
-    ebar = ybar - xbar @ solution.params
-    moments = np.column_stack([scores[:, kept], instruments.moments(ebar)])
-    influence = moments @ solution.moments_to_params.T
-    squares = within_squares + section.weighted_counts @ ebar**2
-    unexplained = _unexplained_cov(xbar, instruments, sums.n_entities)
+    def entity_terms(part: Partition) -> tuple[Array, Array, float]:
+        """Return the influence function, the moments, and the transformed residuals' squares."""
+        data = deviations(part)
+        residuals = data.residuals(params)
+        ebar = phi[part.entities] * data.mean_residuals(params)
+        moments = np.hstack([data.scores(residuals)[:, kept], instruments.moments(part, ebar)])
+        squares = data.squares(residuals).sum() + instruments.weights[part.entities] @ ebar**2
+        return (to_params @ moments.T).T, moments, float(squares)
+
+    def side_by_side(part: Partition) -> tuple[Array, float]:
+        influence, moments, squares = entity_terms(part)
+        return np.hstack([influence, moments]), squares
+
+    k = len(params)
+    outer, squares = design.partitions.outer_and_sums(clusters, side_by_side)
+    unexplained = _unexplained_cov(section, phi, instruments.root @ r_data[:, 1:])
     design_effect = section.weighted_counts @ section.weights / sums.nobs  # 1 without weights
     idle_gain = error_variance * design_effect**2 * solution.bread @ unexplained @ solution.bread
     return InstrumentedFit(
         instruments=instruments,
-        params=solution.params,
-        cov_model=squares / (sums.nobs - len(solution.params)) * solution.bread,
-        cov_robust=clusters.outer(influence),
-        influence=influence,
+        params=params,
+        cov_model=squares / (sums.nobs - k) * solution.bread,
+        cov_robust=outer[:k, :k],
+        influence=Influence(design.partitions, k, lambda part: entity_terms(part)[0]),
         error_variance=error_variance,
         effect_variance=effect_variance,
-        hansen=efficient_criterion(zy, zx, clusters.outer(moments)),
+        hansen=efficient_criterion(zy, zx, outer[k:, k:]),
         sargan=solution.criterion / error_variance,
         idle_gain=idle_gain,
     )
@@ -77,6 +92,16 @@ def check_error_remains(section: CrossSection) -> None:
             "The regressors fit the response exactly within entities, so there is no error "
             "variance to weight by. Check that none is computed from the response."
         )
+
+
+def _first_step(
+    design: Design, section: CrossSection, method: str
+) -> tuple[EntityInstruments, float]:
+    """Return R, and the squares of the entities' estimated mean errors, summed over all rows."""
+    own = own_instruments(design, section)
+    instruments = _instruments(design, section, own, method)
+    mean_errors = _auxiliary_residuals(design, section, own, instruments)
+    return instruments, float(section.weighted_counts @ mean_errors**2)
 
 
 def _instruments(
@@ -104,27 +129,22 @@ def _auxiliary_residuals(
     """
     x1 = uncorrelated(design, Role.EXOGENOUS, Role.TIME)
     zbar = np.column_stack([section.means_of(x1), own])
-    weighted = zbar.T * instruments.weights
-    zz = weighted @ zbar
+    zy = cross_products(zbar, instruments.weights, section.y)
+    zf = cross_products(zbar, instruments.weights, section.f)
+    zz = cross_products(zbar, instruments.weights, zbar)
     zz[: len(x1), : len(x1)] += section.within.sums.gram[np.ix_(1 + x1, 1 + x1)]
-    solution = linear_iv(weighted @ section.y, weighted @ section.f, inverse_root(zz))
+    solution = linear_iv(zy, zf, inverse_root(zz))
     if not solution.is_identified:
         solution = instruments.regress(section.y, section.f)
     return section.y - section.f @ solution.params
 
 
-def _variance_components(
-    section: CrossSection, effects: Array, mean_periods: float
-) -> tuple[float, float]:
-    """Return the variances of the idiosyncratic error and of the effect, which may be negative."""
-    sums = section.within.sums
-    error_variance = section.within_squares / (sums.nobs - sums.weights)
-    between_variance = section.weighted_counts @ effects**2 / sums.weights
-    return error_variance, float((between_variance - error_variance) / mean_periods)
+def _unexplained_cov(section: CrossSection, phi: Array, explained: Array) -> Array:
+    """Return one degree of freedom of ``phi xbar``, which is what an irrelevant instrument fits.
 
-
-def _unexplained_cov(xbar: Array, instruments: EntityInstruments, n_entities: int) -> Array:
-    """Return one degree of freedom of the regressors' means: what an irrelevant instrument fits."""
-    explained = instruments.root @ instruments.cross(xbar)
-    unexplained = (xbar.T * instruments.weights) @ xbar - explained.T @ explained
-    return unexplained / max(n_entities - len(explained), 1)
+    ``explained`` holds its products with the whitened instruments R.
+    """
+    xbar = section.means[:, 1:]
+    total = cross_products(xbar, section.weighted_counts * phi**2, xbar)
+    df = max(section.within.sums.n_entities - len(explained), 1)
+    return (total - explained.T @ explained) / df

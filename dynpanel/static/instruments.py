@@ -9,6 +9,7 @@ import numpy as np
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
+from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import LinearIV, check_rank, linear_iv, partial_f
 from dynpanel.core.strength import Strength
 from dynpanel.exceptions import IdentificationError
@@ -16,7 +17,8 @@ from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.partitions import Partition
-from dynpanel.static.between import ROUNDING, CrossSection, entity_means
+from dynpanel.panel.remote import Joined
+from dynpanel.static.between import ROUNDING, CrossSection, cross_products, entity_means
 
 TIME_INVARIANT = (Role.INTERCEPT, Role.INVARIANT)
 _WAYS_TO_IDENTIFY = (
@@ -38,16 +40,18 @@ class EntityInstruments:
     def among(cls, candidates: list[Array], weights: Array) -> EntityInstruments:
         """Keep the candidates' columns that those before them do not determine."""
         values = np.column_stack(candidates)
-        kept, root = ordered_root((values.T * weights) @ values)
-        return cls(values[:, kept], weights, kept, root)
+        kept, root = ordered_root(cross_products(values, weights, values))
+        if len(kept) < values.shape[1]:
+            values = values[:, kept]
+        return cls(values, weights, kept, root)
 
     def cross(self, variables: Array) -> Array:
         """Return ``sum w r v'``."""
-        return self.values.T @ (variables.T * self.weights).T
+        return cross_products(self.values, self.weights, variables)
 
-    def moments(self, residuals: Array) -> Array:
-        """Return ``w r e`` for each entity."""
-        return self.values * (self.weights * residuals)[:, None]
+    def moments(self, part: Partition, residuals: Array) -> Array:
+        """Return ``w r e`` for each entity of a partition, given their residuals."""
+        return self.values[part.entities] * (self.weights[part.entities] * residuals)[:, None]
 
     def regress(self, y: Array, x: Array) -> LinearIV:
         """Return the 2SLS regression of y on x."""
@@ -123,19 +127,28 @@ def instrument_strengths(
     design: Design, section: CrossSection, instruments: EntityInstruments, clusters: Clusters
 ) -> list[Strength]:
     """Return the partial F of each regressor that only these instruments identify."""
+    rf = instruments.cross(section.f)
 
-    def strength(name: str, f: Array, others: Array) -> Strength:
+    def strength(name: str, j: int) -> Strength:
+        others = np.arange(rf.shape[1]) != j
+
         def moment_cov(delta: Array, pi: Array) -> Array:
-            unexplained = f - others @ delta - instruments.values @ pi
-            return clusters.outer(instruments.moments(unexplained))
+            on_f = np.ones(len(others))
+            on_f[others] = -delta
 
-        rf = instruments.cross(f)
-        r_others = instruments.cross(others)
-        return Strength(name, *partial_f(rf, r_others, instruments.root, moment_cov))
+            def moments(part: Partition) -> Array:
+                own = part.entities
+                return instruments.moments(
+                    part, section.f[own] @ on_f - instruments.values[own] @ pi
+                )
+
+            return design.partitions.outer(clusters, moments)
+
+        return Strength(name, *partial_f(rf[:, j], rf[:, others], instruments.root, moment_cov))
 
     remaining = [design.columns[j] for j in section.remaining]
     return [
-        strength(column.name, section.f[:, j], np.delete(section.f, j, axis=1))
+        strength(column.name, j)
         for j, column in enumerate(remaining)
         if not column.regressor.uncorrelated
     ]
@@ -150,6 +163,8 @@ def calendar_instruments(
     """
     candidates = uncorrelated(design, Role.EXOGENOUS, Role.TIME)
     places = np.array([j for j in candidates if _is_shared(design, design.columns[j])], int)
+    if not len(places):
+        return []
     constant = section.counts > 0
     varying = EntityInstruments.among([constant, section.means_of(places)], instruments.weights)
     # FEF does not use the time effects' means, so ask which of them the instruments span.
@@ -164,19 +179,20 @@ def _is_shared(design: Design, column: Column) -> bool:
     if column.role is Role.TIME:
         return True
 
-    def extremes(part: Partition) -> dict[tuple[int, float], bool]:
-        """Return the set of each period's least and greatest value, as a dict's keys."""
+    def extremes(part: Partition) -> Joined:
+        """Return the set of the periods, each paired with its least and its greatest value."""
         occupied = part.usable.any(axis=1)
         values = np.broadcast_to(column.on(part), part.usable.shape)
         least = values.min(axis=1, where=part.usable, initial=np.inf)
         greatest = values.max(axis=1, where=part.usable, initial=-np.inf)
         periods = part.periods[occupied].tolist()
-        pairs = zip(periods * 2, [*least[occupied], *greatest[occupied]], strict=True)
-        return dict.fromkeys(pairs, True)
+        lows = zip(periods, least[occupied].tolist(), strict=True)
+        highs = zip(periods, greatest[occupied].tolist(), strict=True)
+        return Joined(set.union, {*lows, *highs})
 
     # The first partition is enough to rule out most regressors.
     for partitions in (design.partitions.head(), design.partitions):
-        pairs = partitions.sum(extremes)
+        pairs = partitions.sum(extremes).value
         if len(pairs) > len({period for period, _ in pairs}):
             return False
     return True
@@ -190,7 +206,7 @@ class InstrumentedFit:
     params: Array
     cov_model: Array
     cov_robust: Array
-    influence: Array
+    influence: Influence
     error_variance: float
     effect_variance: float  # may be negative
     hansen: float

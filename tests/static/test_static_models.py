@@ -293,3 +293,21 @@ def test_degenerate_samples_and_bad_options_are_refused():
         dp.HausmanTaylor.from_formula(CLASSIFIED, data, method="HT", **KEYS)
     with pytest.raises(dp.DynpanelError, match="mean_periods must be"):
         dp.HausmanTaylor.from_formula(CLASSIFIED, data, **KEYS).fit(mean_periods="mean")
+
+
+def test_a_close_fit_keeps_the_digits_of_its_error_variance():
+    data = static_panel()
+    close = data.assign(y=data["y"] + 1e7 * data["x"])
+    for estimator in (dp.HausmanTaylor, dp.FEF):
+        fits = [estimator.from_formula(CLASSIFIED, own, **KEYS).fit() for own in (data, close)]
+        assert_allclose(fits[1].variance_components, fits[0].variance_components, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", [dp.HausmanTaylor, dp.FEF])
+def test_the_size_of_a_block_of_entities_changes_nothing(estimator, monkeypatch):
+    model = estimator.from_formula(CLASSIFIED, static_panel(missing=0.2), **KEYS)
+    whole = model.fit()
+    monkeypatch.setattr("dynpanel.static.between._BLOCK", 7)
+    in_blocks = model.fit()
+    assert_allclose([in_blocks.params, in_blocks.bse], [whole.params, whole.bse], rtol=1e-9)
+    assert_allclose(in_blocks.partial_f["statistic"], whole.partial_f["statistic"], rtol=1e-9)
