@@ -34,7 +34,7 @@ class Bands:
         assert self.draws is not None
         return np.array([function(self.process.at(draw)) for draw in self.draws])
 
-    def errors(self, function: Function) -> Array:
+    def standard_errors(self, function: Function) -> Array:
         """Return the standard error of each of the function's values."""
         if self.draws is not None:
             return self._resampled(function).std(axis=0, ddof=1)
@@ -49,5 +49,5 @@ class Bands:
             lower, upper = np.quantile(self._resampled(function), [tail, 1 - tail], axis=0)
             return lower, upper
         value = function(self.process)
-        half = self.distribution.isf(tail) * self.errors(function)
+        half = self.distribution.isf(tail) * self.standard_errors(function)
         return value - half, value + half

@@ -30,7 +30,7 @@ class Pooled:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """The derivatives of `Pooled` in the weights of some entities, entities first."""
+    """Some first-order changes of `Pooled`, one after another along the first axis."""
 
     phi: Array
     q: Array
@@ -40,12 +40,31 @@ class Derivatives:
 
 
 @dataclass(frozen=True)
+class Jacobian:
+    """The slopes of the corrected Phi in the parts of `Pooled`. Matrices are read row by row."""
+
+    phi: Array
+    q: Array
+    e: Array
+    counts: Array  # the entities, then the periods
+
+
+@dataclass(frozen=True)
 class Corrected:
     """An estimate of Phi. It is not ``solved`` if its estimating equations have no root."""
 
     phi: Array
     derivative: Callable[[Derivatives], Array]
     solved: bool = True
+
+    def jacobian(self) -> Jacobian:
+        """Return `derivative` as matrices, which is quicker to apply to many entities."""
+        m = len(self.phi)
+        unit = np.eye(3 * m * m + 2)
+        phi, q, e = unit[:-2].reshape(3, m, m, -1).transpose(0, 3, 1, 2)
+        jacobian = self.derivative(Derivatives(phi, q, e, unit[-2], unit[-1])).reshape(-1, m * m).T
+        by_phi, by_q, by_e = jacobian[:, :-2].reshape(m * m, 3, -1).swapaxes(0, 1)
+        return Jacobian(by_phi, by_q, by_e, jacobian[:, -2:])
 
 
 Correction = Callable[[Pooled], Corrected]

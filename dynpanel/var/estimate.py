@@ -132,7 +132,7 @@ def estimate_least_squares(model: LeastSquares, cov_options: CovarianceOptions) 
             "errors are serially correlated. Use cov_type='robust' or 'cluster'."
         )
     fit = fit_least_squares(design, method.transform, method.correction)
-    n_rows = int(method.transform.rows(design.usable).sum())
+    n_rows = fit.n_rows
 
     cov_model = np.zeros((len(fit.params),) * 2)
     if not cov_options.is_robust:
@@ -145,7 +145,7 @@ def estimate_least_squares(model: LeastSquares, cov_options: CovarianceOptions) 
         notes = warn_all([_NO_FIXED_POINT], ConvergenceWarning)
     elif method.needs_constant_variance:
         notes, cov_robust = _check_variance(model, fit, cov_options)
-    nobs = n_rows if differenced else int(design.usable.sum())
+    nobs = n_rows if differenced else int(np.count_nonzero(design.usable))
     return Estimate(
         fit.params,
         cov_model,

@@ -16,9 +16,9 @@ from dynpanel.formula.spec import Role
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.transforms import Transform
-from dynpanel.var.corrections import Correction, Derivatives, Pooled
+from dynpanel.var.corrections import Correction, Pooled
 from dynpanel.var.lags import lag_columns_of
-from dynpanel.var.sigma import gram, products, transformed_data
+from dynpanel.var.sigma import combined, gram, products, transformed_data
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class LeastSquaresFit:
     params: Array
     influence: Influence
     regressor_gram: Array  # the cross-products of the transformed columns
+    n_rows: int  # of the transformed data
     solved: bool
 
 
@@ -36,23 +37,20 @@ def fit_least_squares(design: Design, transform: Transform, correct: Correction)
     m = len(design.responses)
     k = len(design.columns)
     (lag_columns,) = lag_columns_of(design)
-    x_columns = np.setdiff1d(np.arange(k), lag_columns)
+    x_columns = np.delete(np.arange(k), lag_columns)
     # The places in the transformed data of the responses and their lags, and of x.
     own = np.append(np.arange(m), m + lag_columns)
     x = m + x_columns
 
-    def counts(part: Partition) -> tuple[Array, Array]:
-        return part.weighted(np.where(part.counts > 0, 1.0, 0.0)), part.weighted(part.counts)
-
-    def sums(part: Partition) -> tuple[Array, float, float]:
+    def sums(part: Partition) -> tuple[Array, Array, int]:
         data = transformed_data(part, design, transform)
-        entities, periods = counts(part)
-        return gram(data, data), entities.sum(), periods.sum()
+        n_rows = np.count_nonzero(transform.rows(part.usable))
+        return gram(data), _counts(part).sum(axis=1), int(n_rows)
 
-    total, n_entities, n_periods = design.partitions.sum(sums)
-    xx_inverse = inverse(total[np.ix_(x, x)])
-    on_x = total[np.ix_(own, x)] @ xx_inverse
-    partialled = total[np.ix_(own, own)] - on_x @ total[np.ix_(x, own)]
+    total, (n_entities, n_periods), n_rows = design.partitions.sum(sums)
+    xx_inverse = inverse(total[x][:, x])
+    on_x = total[own][:, x] @ xx_inverse
+    partialled = total[own][:, own] - on_x @ total[x][:, own]
     q = partialled[m:, m:]
     q_inverse = inverse(q)
     ols = partialled[:m, m:] @ q_inverse
@@ -60,28 +58,45 @@ def fit_least_squares(design: Design, transform: Transform, correct: Correction)
     has_regressors = bool(design.having(Role.EXOGENOUS))
     corrected = correct(Pooled(ols, q, ee, n_entities, n_periods, has_regressors))
     phi = corrected.phi
+    coefs = np.empty((m, k))
+    coefs[:, lag_columns] = phi
+    coefs[:, x_columns] = on_x[:m] - phi @ on_x[m:]
 
-    def by_column(of_phi: Array, of_b: Array) -> Array:
-        joined = np.empty((*of_phi.shape[:-1], k))
-        joined[..., lag_columns] = of_phi
-        joined[..., x_columns] = of_b
-        return joined
+    # These rows make, of the data, what x leaves of the responses and of their lags.
+    unit = np.eye(m + k)
+    to_y = unit[:m] - on_x[:m] @ unit[x]
+    to_lag = unit[m + lag_columns] - on_x[m:] @ unit[x]
+    jacobian = corrected.jacobian()
+    reads_sums = jacobian.q.any() or jacobian.e.any() or jacobian.counts.any()
 
     def influence(part: Partition) -> Array:
+        """Return the derivative of the coefficients in each entity's weight."""
         data = transformed_data(part, design, transform)
-        y, lag = np.split(data[own] - np.tensordot(on_x, data[x], 1), 2)
-        e = y - np.tensordot(ols, lag, 1)
-        d_ols = products(e, lag) @ q_inverse
-        d_phi = corrected.derivative(
-            Derivatives(d_ols, products(lag, lag), products(e, e), *counts(part))
-        )
-        d_b = products(y - np.tensordot(phi, lag, 1), data[x]) @ xx_inverse - d_phi @ on_x[m:]
-        return by_column(d_phi, d_b).reshape(part.n_entities, -1)
+        lag = combined(to_lag, data)
+        e = combined(to_y - ols @ to_lag, data)
+        d_ols = q_inverse @ products(e, lag)
+        d_phi = jacobian.phi @ d_ols.reshape(m * m, -1)
+        if reads_sums:
+            d_phi += jacobian.q @ products(lag, lag).reshape(m * m, -1)
+            d_phi += jacobian.e @ products(e, e).reshape(m * m, -1)
+            d_phi += jacobian.counts @ _counts(part)
+        d_phi = d_phi.reshape(m, m, -1)
+        d_coefs = np.empty((m, k, part.n_entities))
+        d_coefs[:, lag_columns] = d_phi
+        if len(x):
+            u = combined(to_y - phi @ to_lag, data)
+            d_coefs[:, x_columns] = xx_inverse @ products(u, data[x]) - on_x[m:].T @ d_phi
+        return d_coefs.reshape(m * k, -1).T
 
-    b = on_x[:m] - phi @ on_x[m:]
     return LeastSquaresFit(
-        params=by_column(phi, b).ravel(),
+        params=coefs.ravel(),
         influence=Influence(design.partitions, m * k, influence),
         regressor_gram=total[m:, m:],
+        n_rows=n_rows,
         solved=corrected.solved,
     )
+
+
+def _counts(part: Partition) -> Array:
+    """Return what each entity adds to the weighted numbers of entities and of periods."""
+    return part.weighted(np.array([part.counts > 0, part.counts], float))

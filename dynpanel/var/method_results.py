@@ -83,6 +83,7 @@ class LikelihoodVARResults(MethodResults):
 
     def _keep_all(self) -> None:
         super()._keep_all()
+        # Under "tml" this takes a fit. It is the last chance, since the data are about to go.
         self.stationarity_test()
 
     @property

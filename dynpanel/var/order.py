@@ -50,7 +50,9 @@ class LagOrder:
         self.table = table
         self.nobs = nobs
         self.selected_orders = {name: int(table[name].idxmin()) for name in _CRITERIA}
-        self.aic, self.bic, self.hqic = self.selected_orders.values()
+        self.aic = self.selected_orders["aic"]
+        self.bic = self.selected_orders["bic"]
+        self.hqic = self.selected_orders["hqic"]
 
     def _mark(self, criterion: str, order: object) -> str:
         return "*" if self.selected_orders[criterion] == order else " "

@@ -62,7 +62,8 @@ def plot_shares(shares: Array, names: Sequence[str], title: str, figsize: Size) 
 
 def plot_eigenvalues(values: Array, ax: Any) -> Any:
     """Draw eigenvalues in the complex plane, with the unit circle."""
-    ax, angles = axes(ax, (4.5, 4.5)), np.linspace(0, 2 * np.pi, 200)
+    ax = axes(ax, (4.5, 4.5))
+    angles = np.linspace(0, 2 * np.pi, 200)
     ax.plot(np.cos(angles), np.sin(angles), color="0.4", linewidth=0.8)
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.axvline(0, color="0.8", linewidth=0.8)

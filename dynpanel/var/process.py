@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynpanel._linalg import independent_columns
+from dynpanel._linalg import independent_columns, lower_triangle
 from dynpanel._typing import Array
 from dynpanel.core.autoregression import companion_eigenvalues, moving_average
 from dynpanel.exceptions import IdentificationError
@@ -22,11 +22,11 @@ class Process(NamedTuple):
     @property
     def vector(self) -> Array:
         """The lag matrices, then the lower triangle of Sigma."""
-        return np.append(self.coefs, self.sigma[np.tril_indices(len(self.sigma))])
+        return np.append(self.coefs, self.sigma[lower_triangle(len(self.sigma))])
 
     def at(self, vector: Array) -> Process:
         """Return the process of the same shape that has this `vector`."""
-        rows, columns = np.tril_indices(len(self.sigma))
+        rows, columns = lower_triangle(len(self.sigma))
         sigma = np.empty_like(self.sigma)
         sigma[rows, columns] = sigma[columns, rows] = vector[self.coefs.size :]
         return Process(vector[: self.coefs.size].reshape(self.coefs.shape), sigma)

@@ -26,9 +26,9 @@ def position(response: object, names: Sequence[str]) -> int:
     """Return the place of a response that is given by its name or by its place."""
     if isinstance(response, str) and response in names:
         return names.index(response)
-    number = isinstance(response, Integral) and not isinstance(response, bool)
-    if number and response in range(len(names)):
-        return range(len(names)).index(response)  # type: ignore[arg-type]
+    is_number = isinstance(response, Integral) and not isinstance(response, bool)
+    if is_number and response in range(len(names)):
+        return int(response)  # type: ignore[call-overload]
     raise DynpanelError(f"{response!r} is no response. The responses are {listing(names)}.")
 
 
@@ -77,11 +77,12 @@ class _Paths:
     def _plot(
         self, frame: pd.DataFrame, impulse: Choice, response: Choice, title: str, **options: Any
     ) -> Any:
-        impulses, responses = (
-            self.names if chosen is None else [self.names[position(chosen, self.names)]]
-            for chosen in (impulse, response)
-        )
+        impulses = self._chosen(impulse)
+        responses = self._chosen(response)
         return plots.plot_grid(frame, impulses, responses, title, **options)
+
+    def _chosen(self, choice: Choice) -> list[str]:
+        return self.names if choice is None else [self.names[position(choice, self.names)]]
 
     def _band_text(self, signif: float) -> str:
         return f"\n{100 * (1 - signif):g}% pointwise bands: {self._bands.name}"
@@ -121,9 +122,8 @@ class ImpulseResponses(_Paths):
         cumulative = flag("cumulative", cumulative)
 
         def path(process: Process) -> Array:
-            effects = moving_average(process.coefs, self.periods) @ process.impact(
-                shock, self._order
-            )
+            impact = process.impact(shock, self._order)
+            effects = moving_average(process.coefs, self.periods) @ impact
             return effects.cumsum(axis=0) if cumulative else effects
 
         return path
@@ -174,15 +174,15 @@ class ImpulseResponses(_Paths):
 
     def stderr(self, orth: bool = False, *, generalized: bool = False) -> Array:
         """Return the standard errors of the responses."""
-        return self._bands.errors(self._path(_shock(orth, generalized), False))
+        return self._bands.standard_errors(self._path(_shock(orth, generalized), False))
 
     def cum_effect_stderr(self, orth: bool = False, *, generalized: bool = False) -> Array:
         """Return the standard errors of the cumulative responses."""
-        return self._bands.errors(self._path(_shock(orth, generalized), True))
+        return self._bands.standard_errors(self._path(_shock(orth, generalized), True))
 
     def lr_effect_stderr(self, orth: bool = False) -> Array:
         """Return the standard errors of the long-run effects."""
-        return self._bands.errors(self._limit(_shock(orth, False)))
+        return self._bands.standard_errors(self._limit(_shock(orth, False)))
 
     def conf_int(
         self,
@@ -206,7 +206,8 @@ class ImpulseResponses(_Paths):
         """Return the estimates, standard errors and bands, by impulse, response and horizon."""
         path = self._path(_shock(orth, generalized), cumulative)
         lower, upper = self._bands.interval(path, alpha)
-        return self._frame(0, [path(self._bands.process), self._bands.errors(path), lower, upper])
+        std_errs = self._bands.standard_errors(path)
+        return self._frame(0, [path(self._bands.process), std_errs, lower, upper])
 
     def plot(
         self,
@@ -289,7 +290,7 @@ class VarianceDecomposition(_Paths):
 
     def stderr(self) -> Array:
         """Return the standard errors of the shares."""
-        return self._bands.errors(self._shares)
+        return self._bands.standard_errors(self._shares)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Array, Array]:
         """Return the lower and upper ends of pointwise bands with coverage ``1 - alpha``.
@@ -309,12 +310,12 @@ class VarianceDecomposition(_Paths):
     def summary(self) -> PanelSummary:
         """Return a table for each response, to print or write with ``as_html`` or ``as_latex``."""
         tables = []
-        for name, shares, errors in zip(self.names, self.decomp, self.stderr(), strict=True):
-            rows = [
-                (str(h + 1), *(f"{s:.3f} ({e:.3f})" for s, e in zip(*pair, strict=True)))
-                for h, pair in enumerate(zip(shares, errors, strict=True))
-            ]
-            header = ("Horizon", *self.names)
+        header = ("Horizon", *self.names)
+        for name, shares, std_errs in zip(self.names, self.decomp, self.stderr(), strict=True):
+            rows = []
+            for step in range(self.periods):
+                cells = map("{:.3f} ({:.3f})".format, shares[step], std_errs[step])
+                rows.append((str(step + 1), *cells))
             tables.append(Table(f"Variance of {name}", header, rows, "l" + "r" * len(self.names)))
         return PanelSummary(tables, [f"{self._title}. Standard errors: {self._bands.name}."])
 

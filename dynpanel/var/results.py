@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynpanel._linalg import quadratic_form
+from dynpanel._linalg import lower_triangle, quadratic_form
 from dynpanel._options import choice, flag, listing
 from dynpanel._tables import Facts, Table, number
 from dynpanel._typing import Array, Codes
@@ -72,7 +72,7 @@ class PanelVARResults(PanelResults):
     @property
     def names(self) -> list[str]:
         """The responses."""
-        return [response.name for response in self.record.responses]
+        return self.record.response_names
 
     @property
     def neqs(self) -> int:
@@ -292,7 +292,8 @@ class PanelVARResults(PanelResults):
         """
         choice("kind", kind, ("wald",))
         rows, columns = self._two_groups(caused, causing)
-        effects, causes = (listing(self.names[i] for i in group) for group in (rows, columns))
+        effects = self._listing(rows)
+        causes = self._listing(columns)
         name = f"Granger test, {causes} to {effects}"
         null = f"the past of {causes} does not help to predict {effects}"
         chosen = self._lag_params[:, rows][:, :, columns]
@@ -315,12 +316,16 @@ class PanelVARResults(PanelResults):
         1
         """
         group, others = self._two_groups(causing, None)
-        ours, theirs = (listing(self.names[i] for i in part) for part in (group, others))
-        rows, columns = (np.isin(ends, group) for ends in np.tril_indices(self.neqs))
-        chosen = self.coefs.size + np.flatnonzero(rows != columns)
-        null = f"the errors of {ours} are uncorrelated with those of {theirs}"
+        rows, columns = lower_triangle(self.neqs)
+        across_groups = np.isin(rows, group) != np.isin(columns, group)
+        chosen = self.coefs.size + np.flatnonzero(across_groups)
+        ours = self._listing(group)
+        null = f"the errors of {ours} are uncorrelated with those of {self._listing(others)}"
         cov = self.process_estimate().cov
         return _wald("Instantaneous causality test", null, self.process().vector, cov, chosen)
+
+    def _listing(self, places: Sequence[int]) -> str:
+        return listing(self.names[i] for i in places)
 
     def _two_groups(self, first: Responses, second: Responses | None) -> tuple[list[int], ...]:
         own = self._positions(first)
@@ -346,7 +351,7 @@ class PanelVARResults(PanelResults):
         estimate = self.process_estimate()
         std_errs = standard_errors(estimate.cov)[self.coefs.size :]
         rows = []
-        for i, j, std_err in zip(*np.tril_indices(self.neqs), std_errs, strict=True):
+        for i, j, std_err in zip(*lower_triangle(self.neqs), std_errs, strict=True):
             label = f"var({self.names[i]})" if i == j else f"cov({self.names[j]}, {self.names[i]})"
             rows.append((label, number(estimate.sigma[i, j]), number(std_err)))
         return Table("", ("Error covariance", "estimate", "std err"), rows, "lrr")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dynpanel._linalg import lower_triangle, row_gram
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes
 from dynpanel.core.covariance import carry_covariance, two_way_covariance
@@ -30,7 +31,8 @@ class ProcessEstimate(Record):
     def from_covariance(sigma: Array, cov: Array, lags: Codes) -> "ProcessEstimate":
         """Pick it from the covariance of all parameters and Sigma. ``lags`` are `lag_params`."""
         chosen = _process_entries(sigma, lags, len(cov))
-        return ProcessEstimate(sigma, np.pad(cov, (0, 1))[np.ix_(chosen, chosen)])
+        is_estimated = np.outer(chosen >= 0, chosen >= 0)
+        return ProcessEstimate(sigma, np.where(is_estimated, cov[np.ix_(chosen, chosen)], 0))
 
     @staticmethod
     def from_influence(
@@ -43,6 +45,7 @@ class ProcessEstimate(Record):
 
 
 def _process_entries(sigma: Array, lags: Codes, size: int) -> Codes:
+    """Return the place of each entry of `Process.vector`, or -1 for a lag that is left out."""
     n_triangle = len(sigma) * (len(sigma) + 1) // 2
     return np.append(lags, np.arange(size - n_triangle, size))
 
@@ -62,14 +65,19 @@ def transformed_data(part: Partition, design: Design, transform: Transform) -> A
     return part.weighted(transform.apply(levels, part.usable), 0.5)
 
 
-def gram(left: Array, right: Array) -> Array:
-    """Return the cross-products of two stacks of variables by periods by entities."""
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+def combined(weights: Array, data: Array) -> Array:
+    """Return weighted sums of the variables of a stack of variables by periods by entities."""
+    return (weights @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+
+
+def gram(data: Array) -> Array:
+    """Return the cross-products of a stack's variables."""
+    return row_gram(data.reshape(len(data), -1))
 
 
 def products(left: Array, right: Array) -> Array:
-    """Return each entity's part in `gram`, entities first."""
-    return np.einsum("atn,btn->abn", left, right).transpose(2, 0, 1)
+    """Return each entity's cross-products of two stacks: left by right by entities."""
+    return np.einsum("atn,btn->abn", left, right)
 
 
 def residual_covariance(design: Design, params: Array, transform: Transform) -> ResidualCovariance:
@@ -80,26 +88,27 @@ def residual_covariance(design: Design, params: Array, transform: Transform) -> 
     """
     m = len(design.responses)
     to_residuals = design.residual_weights(params)
-    rows, columns = np.tril_indices(m)
+    rows, columns = lower_triangle(m)
 
     def divisors(part: Partition) -> Array:
         return part.weighted(transform.variance * transform.rows(part.usable).sum(axis=0))
 
     def sums(part: Partition) -> tuple[Array, Array, Array, float]:
         data = transformed_data(part, design, transform)
-        e = np.tensordot(to_residuals, data, 1)
-        squares = np.square(data[:m]).sum(axis=(1, 2))
-        return gram(e, e), gram(e, data[m:]), squares, divisors(part).sum()
+        e = combined(to_residuals, data)
+        with_data = e.reshape(m, -1) @ data.reshape(len(data), -1).T
+        squares = np.einsum("atn,atn->a", data[:m], data[:m])
+        return gram(e), with_data[:, m:], squares, divisors(part).sum()
 
     ee, ex, yy, divisor = design.partitions.sum(sums)
     has_shock = np.diag(ee) >= _ROUNDING * yy
     sigma = np.where(np.outer(has_shock, has_shock), ee / divisor, 0)
 
     def influence(part: Partition) -> Array:
-        e = np.tensordot(to_residuals, transformed_data(part, design, transform), 1)
+        e = combined(to_residuals, transformed_data(part, design, transform))
         e[~has_shock] = 0
-        deviations = products(e, e) - divisors(part)[:, None, None] * sigma
-        return deviations[:, rows, columns] / divisor
+        deviations = products(e, e) - sigma[:, :, None] * divisors(part)
+        return deviations[rows, columns].T / divisor
 
     # Entry (a, b) of e'e falls by x'e_b with the coefficients of equation a, and the reverse.
     slopes = np.einsum("ac,bj->abcj", np.eye(m), ex).reshape(m, m, -1)
