@@ -5,7 +5,6 @@ with the effect, and R the instruments that have one value for each entity.
 """
 
 import numpy as np
-from scipy import linalg
 
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array
@@ -47,8 +46,10 @@ def hausman_taylor(
     z_data = np.vstack([sums.gram[1 + kept], r_data])
     zy = z_data[:, 0]
     zx = z_data[:, 1:]
-    within_root = inverse_root(sums.gram[np.ix_(1 + kept, 1 + kept)])
-    solution = linear_iv(zy, zx, linalg.block_diag(within_root, instruments.root))
+    root = np.zeros((len(zy), len(zy)))
+    root[: len(kept), : len(kept)] = section.within.root
+    root[len(kept) :, len(kept) :] = instruments.root
+    solution = linear_iv(zy, zx, root)
     params = solution.params
     to_params = solution.moments_to_params
     deviations = deviations_from(design, section.means)

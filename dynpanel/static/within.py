@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import independent_columns, inverse
+from dynpanel._linalg import ordered_root
 from dynpanel._typing import Array, Codes
 from dynpanel.core.influence import Influence
 from dynpanel.core.within import Demeaned, WithinSums
@@ -22,6 +22,7 @@ class Within:
     kept: Codes  # the regressors that it identifies
     params: Array
     bread: Array  # (X'QX)^-1
+    root: Array  # root'root is that inverse for the kept regressors alone
     n_absorbed: int  # the effects of groups by period that the data are net of
 
     def error_variance(self, squares: float) -> float:
@@ -52,11 +53,13 @@ def within_estimate(design: Design, sums: WithinSums) -> Within:
     xqx = sums.gram[1:, 1:]
     xqy = sums.gram[1:, 0]
     order = np.argsort([column.role is not Role.TIME for column in design.columns], kind="stable")
-    kept = np.sort(order[independent_columns(xqx[np.ix_(order, order)])])
+    independent, root = ordered_root(xqx[order][:, order])
+    kept = np.sort(order[independent])
+    root = root[:, np.argsort(order[independent])]
     sums.check_degrees_of_freedom(len(kept) + design.n_absorbed)
     bread = np.zeros_like(xqx)
-    bread[np.ix_(kept, kept)] = inverse(xqx[np.ix_(kept, kept)])
-    return Within(sums, kept, bread @ xqy, bread, design.n_absorbed)
+    bread[kept[:, None], kept] = root.T @ root
+    return Within(sums, kept, bread @ xqy, bread, root, design.n_absorbed)
 
 
 def within_influence(design: Design, within: Within) -> Influence:

@@ -126,7 +126,8 @@ def own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
         if other == family:
             continue
         for name, default in defaults.items():
-            if name in options and not np.array_equal(options[name], default):
+            given = options.get(name, default)
+            if given is not default and not np.array_equal(given, default):
                 methods = [repr(key) for key, value in METHODS.items() if value.family == other]
                 raise DynpanelError(
                     f"{name} is an option of the methods {listing(methods)}, not of {method!r}. "
