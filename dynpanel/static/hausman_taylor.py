@@ -46,10 +46,7 @@ def hausman_taylor(
     z_data = np.vstack([sums.gram[1 + kept], r_data])
     zy = z_data[:, 0]
     zx = z_data[:, 1:]
-    root = np.zeros((len(zy), len(zy)))
-    root[: len(kept), : len(kept)] = section.within.root
-    root[len(kept) :, len(kept) :] = instruments.root
-    solution = linear_iv(zy, zx, root)
+    solution = linear_iv(zy, zx, _weight_root(section, instruments))
     params = solution.params
     to_params = solution.moments_to_params
     deviations = deviations_from(design, section.means)
@@ -69,9 +66,7 @@ def hausman_taylor(
 
     k = len(params)
     outer, squares = design.partitions.outer_and_sums(clusters, side_by_side)
-    unexplained = _unexplained_cov(section, phi, instruments.root @ r_data[:, 1:])
-    design_effect = section.weighted_counts @ section.weights / sums.nobs  # 1 without weights
-    idle_gain = error_variance * design_effect**2 * solution.bread @ unexplained @ solution.bread
+    explained = instruments.root @ r_data[:, 1:]
     return InstrumentedFit(
         instruments=instruments,
         params=params,
@@ -82,7 +77,7 @@ def hausman_taylor(
         effect_variance=effect_variance,
         hansen=efficient_criterion(zy, zx, outer[k:, k:]),
         sargan=solution.criterion / error_variance,
-        idle_gain=idle_gain,
+        idle_gain=error_variance * _idle_gain(section, phi, explained, solution.bread),
     )
 
 
@@ -140,12 +135,25 @@ def _auxiliary_residuals(
     return section.y - section.f @ solution.params
 
 
-def _unexplained_cov(section: CrossSection, phi: Array, explained: Array) -> Array:
-    """Return one degree of freedom of ``phi xbar``, which is what an irrelevant instrument fits.
+def _weight_root(section: CrossSection, instruments: EntityInstruments) -> Array:
+    """Return the root of the inverse of Z'Z, which has a block for QX and one for R."""
+    n_within = len(section.within.kept)
+    size = n_within + len(instruments.kept)
+    root = np.zeros((size, size))
+    root[:n_within, :n_within] = section.within.root
+    root[n_within:, n_within:] = instruments.root
+    return root
 
-    ``explained`` holds its products with the whitened instruments R.
+
+def _idle_gain(section: CrossSection, phi: Array, explained: Array, bread: Array) -> Array:
+    """Return the covariance that one irrelevant instrument seems to save, over ``sigma2_u``.
+
+    It fits one degree of freedom of what R leaves of ``phi xbar``. ``explained`` holds the products
+    of ``phi xbar`` with the whitened R.
     """
+    sums = section.within.sums
     xbar = section.means[:, 1:]
     total = cross_products(xbar, section.weighted_counts * phi**2, xbar)
-    df = max(section.within.sums.n_entities - len(explained), 1)
-    return (total - explained.T @ explained) / df
+    unexplained = (total - explained.T @ explained) / max(sums.n_entities - len(explained), 1)
+    design_effect = section.weighted_counts @ section.weights / sums.nobs  # 1 without weights
+    return design_effect**2 * bread @ unexplained @ bread
