@@ -4,7 +4,7 @@ from dynpanel._options import count
 from dynpanel.base.results import PanelResults
 from dynpanel.base.stored import M
 from dynpanel.core.portmanteau import portmanteau_test
-from dynpanel.core.serial_correlation import lagged_products
+from dynpanel.core.serial_correlation import LaggedProducts, ar_tests, lagged_products
 from dynpanel.inference import HypothesisTest
 
 
@@ -51,20 +51,20 @@ class UncorrelatedErrorsResults(PanelResults[M]):
         True
         """
         order = count("order", order)
-        return self._keep(f"ar{order}", lambda: self._ar_test(order))
+        return self._keep_among(f"ar{order}", lambda: ar_tests(self._lagged_products(order)))
 
     def _serial_correlation(self) -> HypothesisTest:
         design = self.live_model().design
         influence = self.grid_influence()
         test = portmanteau_test(design, self.record.params, influence, self.grid_clusters())
-        return self._ar_test(2) if test.reason else test
+        return self._lagged_products(2)[2].test() if test.reason else test
 
-    def _ar_test(self, order: int) -> HypothesisTest:
+    def _lagged_products(self, order: int) -> dict[int, LaggedProducts]:
         design = self.live_model().design
         influence = self.grid_influence()
         clusters = self.grid_clusters()
         cov = influence.outer(clusters)  # whichever covariance the fit reports
-        return lagged_products(design, self.record.params, cov, influence, clusters, order).test()
+        return lagged_products(design, self.record.params, cov, influence, clusters, order)
 
     @property
     def _predates_the_tests(self) -> bool:

@@ -166,16 +166,19 @@ class StoredResults(FitInference, Generic[M]):
     # ----- What is computed from the data on demand
 
     def _keep(self, name: str, compute: Callable[[], T]) -> T:
-        """Return a value that needs the data, computing it once. It is saved with the results.
+        """Return a value that needs the data, computing it once. It is saved with the results."""
+        return self._keep_among(name, lambda: {name: compute()})
+
+    def _keep_among(self, name: str, compute: Callable[[], Mapping[str, T]]) -> T:
+        """Do as `_keep` does, for a value that is computed together with others.
 
         A test among such values takes the entities as independent.
         """
         if name not in self._kept:
-            value = compute()
-            is_test = isinstance(value, HypothesisTest)
-            self._kept[name] = (
-                self.record.qualified(cast(HypothesisTest, value)) if is_test else value
-            )
+            for own_name, value in compute().items():
+                is_test = isinstance(value, HypothesisTest)
+                qualified = self.record.qualified(cast(HypothesisTest, value)) if is_test else value
+                self._kept.setdefault(own_name, qualified)
         return copy.copy(self._kept[name])
 
     def _can_give(self, name: str) -> bool:

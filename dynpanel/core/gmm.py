@@ -109,7 +109,7 @@ def solve(
         cov = _windmeijer_at_fixed_point(d, final, moment_cov)
     else:
         d = weight_effect(moments, later, first.params, final, clusters)
-        cov = _windmeijer(d, first, final, moment_cov, textbook=linear and weighting is None)
+        cov = windmeijer(d, first, final, moment_cov, textbook=linear and weighting is None)
     hansen = efficient if efficient.rank >= first.rank else None
     converged = final.converged and (steps != 2 or first.converged)
     return Solution(first, final, hansen, moment_cov, cov, final.iterations, converged, filled)
@@ -122,12 +122,11 @@ def weight_effect(
 
     It is ``-B d(Sq)/dtheta'``, with ``q = Wg`` (Windmeijer 2005).
     """
-    q = step.weight_root.T @ (step.weight_root @ moments.total(step.params))
-    left, right = weighting.covariance_slope(at, q, clusters)
+    left, right = weighting.covariance_slope(at, step.weighted_total(moments), clusters)
     return -step.moments_to_params @ (left + right)
 
 
-def _windmeijer(d: Array, first: Step, second: Step, moment_cov: Array, textbook: bool) -> Array:
+def windmeijer(d: Array, first: Step, second: Step, moment_cov: Array, textbook: bool) -> Array:
     """Return the covariance of the two-step error ``(B2 + D B1) g``.
 
     The ``textbook`` form uses ``B2 S B1' = V2``, as other programs do.

@@ -46,6 +46,11 @@ class Influence:
             self._known[own.entities.start] = self._function(own)
         return self._known[own.entities.start]
 
+    def remember(self, part: Partition, rows: Array) -> None:
+        """Keep the rows of a partition that another pass has computed, if it is a whole one."""
+        if self._partitions.has(part):
+            self._known[part.entities.start] = rows
+
     def collect(self) -> Array:
         """Return a row for each entity of the grid. They are kept, and must not be changed."""
         if isinstance(self._partitions, Remote):  # they stay with the data, and are not kept
@@ -59,7 +64,7 @@ class Influence:
         """Return the robust covariance ``sum psi psi'``, by cluster."""
         if self._rows is not None:
             return clusters.outer(self._rows)
-        return self._partitions.outer(clusters, self._function)
+        return self._partitions.outer(clusters, self.of if self._known else self._function)
 
     def through(self, jacobian: Array) -> Influence:
         """Return the influence function of a function of the parameters, given its Jacobian."""

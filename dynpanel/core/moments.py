@@ -52,6 +52,10 @@ class Step:
         """Return ``B S B'``."""
         return self.moments_to_params @ moment_cov @ self.moments_to_params.T
 
+    def weighted_total(self, moments: Moments) -> Array:
+        """Return ``q = Wg``."""
+        return self.weight_root.T @ (self.weight_root @ moments.total(self.params))
+
     def distance_to(self, other: "Step") -> float:
         """Return the largest difference between the estimates, in this one's standard errors."""
         return float(np.max(np.abs(other.params - self.params) / np.sqrt(np.diag(self.bread))))

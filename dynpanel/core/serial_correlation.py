@@ -11,7 +11,8 @@ from dynpanel.inference import HypothesisTest, chi2_test, normal_test
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
-from dynpanel.panel.transforms import FirstDifferences
+from dynpanel.panel.stack import Stack
+from dynpanel.panel.transforms import FirstDifferences, clear
 
 
 @dataclass(frozen=True)
@@ -52,30 +53,51 @@ class LaggedProducts:
 
 
 def lagged_products(
-    design: Design, params: Array, cov: Array, influence: Influence, clusters: Clusters, order: int
-) -> LaggedProducts:
-    """Return the products, with the three-term covariance of Arellano and Bond's equation (9)."""
+    design: Design,
+    params: Array,
+    cov: Array,
+    influence: Influence,
+    clusters: Clusters,
+    order: int,
+) -> dict[int, LaggedProducts]:
+    """Return the products by order. Orders 1 and 2 come together, since one pass serves both.
+
+    Their covariance has the three terms of Arellano and Bond's equation (9).
+    """
+    orders = (1, 2) if order <= 2 else (order,)
     n_responses = len(design.responses)
     if order >= len(design.usable) - 1:
-        return LaggedProducts(order, np.zeros(n_responses), np.zeros((n_responses,) * 2))
+        return {order: LaggedProducts(order, np.zeros(n_responses), np.zeros((n_responses,) * 2))}
     weights = design.residual_weights(params)
 
     def terms(part: Partition) -> tuple[Array, Array, Array]:
         """Return each entity's products, and the sum of them and of their Jacobian."""
-        data = part.stack([*design.responses, *design.columns], part.read)
-        changes = part.transformed(FirstDifferences, np.tensordot(weights, data, 1))
-        earlier = changes[:, :-order] * part.transformed_rows(FirstDifferences)[order:]
+        data = Stack.of(part, [*design.responses, *design.columns], part.read)
+        changes = part.transformed(FirstDifferences, data.combined(weights))
+        earlier = np.zeros((len(orders), *changes.shape))
+        for own, lag in zip(earlier, orders, strict=True):
+            own[:, lag:] = changes[:, :-lag]
+        clear(earlier, part.transformed_rows(FirstDifferences))
         earlier = part.weighted(earlier)
-        products = np.einsum("mtn,mtn->nm", earlier, changes[:, order:])
+        products = np.einsum("omtn,mtn->omn", earlier, changes).reshape(-1, part.n_entities)
         # De_lag' DX = (D' De_lag)' X, which spares differencing every regressor.
-        undone = np.zeros((n_responses, *part.usable.shape))
-        undone[:, order + 1 :] = earlier
-        undone[:, order:-1] -= earlier
-        slopes = np.tensordot(undone, data[n_responses:], ((1, 2), (1, 2)))
-        return np.hstack([products, influence.of(part)]), products.sum(axis=0), slopes
+        undone = np.zeros((len(orders), n_responses, *part.usable.shape))
+        undone[:, :, 1:] = earlier
+        undone[:, :, :-1] -= earlier
+        slopes = data.totals(undone.reshape(len(products), *part.usable.shape))[:, n_responses:]
+        return np.vstack([products, influence.of(part).T]).T, products.sum(axis=1), slopes
 
     gram, sums, slopes = design.partitions.outer_and_sums(clusters, terms)
-    jacobian = -(np.eye(n_responses)[:, :, None] * slopes).reshape(n_responses, -1)
-    own = gram[:n_responses, :n_responses]
-    cross = jacobian @ gram[n_responses:, :n_responses]
-    return LaggedProducts(order, sums, own + cross + cross.T + jacobian @ cov @ jacobian.T)
+    found = {}
+    for number, lag in enumerate(orders):
+        own = slice(number * n_responses, (number + 1) * n_responses)
+        jacobian = -(np.eye(n_responses)[:, :, None] * slopes[own]).reshape(n_responses, -1)
+        cross = jacobian @ gram[len(sums) :, own]
+        variance = gram[own, own] + cross + cross.T + jacobian @ cov @ jacobian.T
+        found[lag] = LaggedProducts(lag, sums[own], variance)
+    return found
+
+
+def ar_tests(products: dict[int, LaggedProducts]) -> dict[str, HypothesisTest]:
+    """Return the tests of one response, under the names by which results keep them."""
+    return {f"ar{order}": own.test() for order, own in products.items()}

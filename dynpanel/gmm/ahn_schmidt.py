@@ -12,7 +12,8 @@ import numpy as np
 from dynpanel._linalg import left_inverse
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.search import LEAST_CURVATURE, MAX_ITERATIONS, Optimum
-from dynpanel.gmm.layout import InstrumentVariable, Layout, Matrices
+from dynpanel.gmm.layout import InstrumentVariable, Layout
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.panel.design import Column, Design
 from dynpanel.panel.partitions import Partition, Scattered
@@ -86,7 +87,7 @@ class AhnSchmidtMoments(LinearMoments):
         super().__init__(layout, sums, [0], range(1, n_data))
         self.kind = kind
         self.collapse = collapse
-        n_nonlinear = 1 if collapse else max(layout.patterns) + layout.n_periods - 1
+        n_nonlinear = 1 if collapse else max(layout.patterns) + layout.rows.n_periods - 1
         self.size += n_nonlinear
 
         def products(part: Partition) -> Scattered:

@@ -75,7 +75,7 @@ def _serial_correlation(fitted: FittedGMM, y: str, next_lag: str) -> Finding:
         and any(column.variable == own for column in block.columns)
     ]
     order = max(min(nearest, default=2), 2)
-    products = spec_tests.serial_correlation(fitted, order)
+    products = spec_tests.serial_correlation(fitted, order)[order]
     later = f"gmm({y}, lags=({order + 1}, None))"
     return of_test(
         fitted.fit.qualified(products.test() if len(products.sums) == 1 else products.joint_test()),

@@ -22,7 +22,7 @@ from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import linear_iv
 from dynpanel.core.moments import Step
 from dynpanel.exceptions import DynpanelError
-from dynpanel.gmm.layout import Matrices
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.problem import Problem
 from dynpanel.gmm.weighting import ErrorCovariance, cross_products, h_z_q
@@ -93,11 +93,10 @@ def _first_step(problem: Problem, h: ErrorCovariance, params: Array) -> Rows:
 
     def rows(matrices: Matrices) -> Array:
         b = step.moments_to_params[:, matrices.pattern.columns]
-        x = matrices.data[raw.regressors]
         psi = []
         for residuals, q in zip(raw.residuals(matrices, params), q_by_response, strict=True):
             moments = matrices.moments(residuals - h_z_q(matrices, h, q))
-            x_z_q = np.einsum("krn,rn->kn", x, matrices.combine(q))
+            x_z_q = matrices.data.times(matrices.combine(q))[raw.regressors]
             psi.append(b @ moments + step.bread @ x_z_q)
         return np.vstack(psi).T
 
@@ -123,9 +122,8 @@ def _iterated(problem: Problem, final: Step, clusters: Clusters) -> Rows:
 def _update(problem: Problem, earlier: Array, step: Step, clusters: Clusters) -> Rows:
     """Return the derivative of a step that is weighted by ``S(earlier)^-1``, at given earlier."""
     raw = problem.raw
-    root = step.weight_root @ problem.matrix
-    q = root.T @ (root @ raw.total(step.params))
-    b = step.moments_to_params @ problem.matrix
+    q = problem.on_raw(step.weighted_total(problem.moments))
+    b = problem.on_raw(step.moments_to_params)
     times_q = raw.cluster_times_q(earlier, q, clusters)
 
     def rows(matrices: Matrices) -> Array:

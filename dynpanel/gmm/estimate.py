@@ -10,7 +10,8 @@ from dynpanel._record import Record
 from dynpanel._typing import Array
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.estimate import Estimate
-from dynpanel.core.gmm import Solution, solve
+from dynpanel.core.gmm import Solution, solve, windmeijer
+from dynpanel.core.influence import Influence
 from dynpanel.exceptions import (
     ConvergenceWarning,
     DynpanelError,
@@ -23,6 +24,7 @@ from dynpanel.gmm.blocks import InstrumentBlock
 from dynpanel.gmm.homoskedastic import Homoskedastic, check_definite, variance_components
 from dynpanel.gmm.identification import invariant_in_disguise
 from dynpanel.gmm.level_moments import invalid_products, selective_entry
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.moments import MappedCovariance
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import Equations
@@ -70,9 +72,8 @@ def estimate_gmm(
     design = equations.design
     ratio, notes = _variance_ratio(equations, options)
     problem = equations.problem(options.weight, ratio, announce=True)
-    solution = _solve(equations, problem, options, cov_options)
+    solution, influence = _solve(equations, problem, options, cov_options)
     final = solution.final
-    influence = problem.moments.influence(final.params, final.moments_to_params)
 
     cov_model = final.bread
     if options.steps == 1 and not cov_options.is_robust:
@@ -140,7 +141,7 @@ def _check_options(equations: Equations, options: GMMFitOptions) -> None:
 
 def _solve(
     equations: Equations, problem: Problem, options: GMMFitOptions, cov_options: CovarianceOptions
-) -> Solution:
+) -> tuple[Solution, Influence]:
     clusters = cov_options.clusters
     weighting = None
     if options.homoskedastic:
@@ -148,16 +149,45 @@ def _solve(
         weighting = MappedCovariance(homoskedastic, problem.matrix)
         check_definite(weighting.covariance(problem.first_params, clusters), "homoskedastic")
     iterates = options.steps not in (1, 2)
-    return solve(
+    corrects = cov_options.is_robust and options.correction == "windmeijer"
+    # The pieces of a Dask DataFrame keep nothing between passes, so they gain nothing by it.
+    in_one_pass = (
+        corrects and options.steps == 2 and weighting is None and equations.design.pieces is None
+    )
+    solution = solve(
         problem.moments,
         problem.root,
         options.steps,
         clusters,
         weighting=weighting,
         shortcut=_shortcut(equations, problem, options, clusters),
-        correct=cov_options.is_robust and options.correction == "windmeijer",
+        correct=corrects and not in_one_pass,
         fill=partial(thin_covariance, problem, equations.design, clusters, iterates=iterates),
     )
+    if in_one_pass:
+        return _corrected_with_influence(problem, solution, clusters)
+    final = solution.final
+    return solution, problem.moments.influence(final.params, final.moments_to_params)
+
+
+def _corrected_with_influence(
+    problem: Problem, solution: Solution, clusters: Clusters
+) -> tuple[Solution, Influence]:
+    """Make Windmeijer's correction, and in the same pass the influence function for the tests."""
+    raw = problem.raw
+    first = solution.first
+    second = solution.final
+    b = problem.on_raw(second.moments_to_params)
+    q = problem.on_raw(second.weighted_total(problem.moments))
+    influence = raw.influence(second.params, b)
+
+    def remember(matrices: Matrices) -> None:
+        influence.remember(matrices.part, raw.mapped(matrices, second.params, b).T)
+
+    left, right = raw.covariance_slope(first.params, q, clusters, remember)
+    d = -b @ (left + right)
+    cov = windmeijer(d, first, second, solution.moment_cov, textbook=True)
+    return replace(solution, cov_robust=cov), influence
 
 
 def _doubly_corrected(

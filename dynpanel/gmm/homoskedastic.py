@@ -7,7 +7,8 @@ import numpy as np
 from dynpanel._linalg import unit_diagonal
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
-from dynpanel.gmm.layout import Layout, Matrices
+from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.weighting import ErrorCovariance, cross_products, error_covariance
 from dynpanel.panel.clusters import Clusters
@@ -95,26 +96,27 @@ class Homoskedastic:
     def _components(self, sums: Array, counts: Array) -> VarianceComponents:
         """Without a level equation the effect does not matter."""
         layout = self._layout
-        if layout.transform and not layout.levels:
+        if layout.rows.transform and not layout.rows.levels:
             return VarianceComponents(
-                0, np.trace(sums) / np.trace(counts) / layout.transform.variance
+                0, np.trace(sums) / np.trace(counts) / layout.rows.transform.variance
             )
-        level = np.ix_(layout.is_level_row, layout.is_level_row)
+        level = np.ix_(layout.rows.is_level, layout.rows.is_level)
         return variance_components(sums[level], counts[level], len(self._moments.regressors))
 
 
 def _row_products(matrices: Matrices) -> dict[int, tuple[Array, Array]]:
     """Return the products as data, rows, data, rows; and the entities that have each two rows."""
     exists = matrices.exists.astype(float)
-    flat = matrices.data.reshape(-1, exists.shape[1])
-    products = (flat @ flat.T).reshape(matrices.data.shape[:2] * 2)
+    data = matrices.data.dense
+    flat = data.reshape(-1, exists.shape[1])
+    products = (flat @ flat.T).reshape(data.shape[:2] * 2)
     return {matrices.part.first_period: (products, matrices.part.weighted(exists) @ exists.T)}
 
 
 def _calendar_cells(layout: Layout, first_periods: list[int]) -> Codes:
     """Number each pattern's pairs of rows, so that those of the same dates share a number."""
-    dates = np.array(first_periods)[:, None] + layout.row_dates
-    rows = 2 * dates + layout.is_level_row
+    dates = np.array(first_periods)[:, None] + layout.rows.dates
+    rows = 2 * dates + layout.rows.is_level
     pairs = rows[:, :, None] * (rows.max() + 1) + rows[:, None, :]
     return np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape)
 

@@ -73,7 +73,8 @@ def _told_apart_by_differences(problem: Problem, design: Design) -> list[str]:
     places = np.array(problem.raw.regressors)[order]
 
     def transformed_products(part: Partition) -> Array:
-        flat = layout.matrices(part).data[places, : layout.n_transformed].reshape(len(order), -1)
+        transformed = layout.matrices(part).data.dense[places, : layout.rows.n_transformed]
+        flat = transformed.reshape(len(order), -1)
         return flat @ flat.T
 
     for partitions in (layout.partitions.head(), layout.partitions):

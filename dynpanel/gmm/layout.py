@@ -20,20 +20,22 @@ sorted by row, and every sum is one small matrix product per row.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.gmm.cells import CellMeans, CellSums
+from dynpanel.gmm.matrices import Matrices, Pattern
 from dynpanel.gmm.size import check_layout
+from dynpanel.gmm.sources import Rows, Sources
 from dynpanel.panel.partitions import Partition, Partitions, Variable
-from dynpanel.panel.transforms import Transform, clear
+from dynpanel.panel.stack import are_shared, worth_sharing
+from dynpanel.panel.transforms import ForwardDeviations, Transform
 
 _PARTITION_VALUES = 4_000_000  # at most, in one partition's matrices
 _CACHED_VALUES = 8_000_000  # a panel with fewer keeps its matrices between passes
+_GLANCE = 16  # so many entities show at once that most periods of a variable are not all zero
 _ALL_DATES = -1  # the date of a collapsed column
 T = TypeVar("T")
 
@@ -58,83 +60,13 @@ class _Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pattern:
-    """The entries of the partitions that have the same periods, sorted by row."""
+class _Scan:
+    """What any entity has, among those whose partitions begin at one period."""
 
-    row: Codes
-    source: Codes
-    column: Codes
-
-    @cached_property
-    def columns(self) -> Codes:
-        """The columns that have entries."""
-        return np.unique(self.column)
-
-    @cached_property
-    def spans(self) -> list[tuple[int, slice]]:
-        """Each row that has entries, with their places."""
-        rows, starts, counts = np.unique(self.row, return_index=True, return_counts=True)
-        places = map(slice, starts.tolist(), (starts + counts).tolist())
-        return list(zip(rows.tolist(), places, strict=True))
-
-    @cached_property
-    def add_by_column(self) -> sparse.csr_array:
-        """The matrix that adds up the entries of each of `columns`."""
-        order = np.argsort(self.column, kind="stable")
-        starts = np.append(np.searchsorted(self.column[order], self.columns), len(order))
-        return sparse.csr_array((np.ones(len(order)), order, starts), (len(starts) - 1, len(order)))
-
-
-@dataclass(frozen=True)
-class Matrices:
-    """``y_i``, ``X_i`` and ``Z_i`` of a partition. The last axis runs over its entities.
-
-    All are scaled by the root of any sampling weight, so that ``Z_i'e_i`` takes it once.
-    """
-
-    part: Partition
-    pattern: Pattern
-    data: Array  # the responses and regressors, by row; zero in the rows that an entity lacks
-    exists: Mask  # by row
-    z: Array  # by entry; not zeroed where the row is lacking
-
-    def masked_z(self) -> Array:
-        """Return the entries, with zeros in the rows that an entity lacks."""
-        lacking = [(row, span) for row, span in self.pattern.spans if not self.exists[row].all()]
-        z = self.z.copy() if lacking else self.z
-        for row, span in lacking:
-            z[span] *= self.exists[row].astype(float)
-        return z
-
-    def cross(self, values: Array) -> Array:
-        """Return ``sum Z_i' v_i`` for each ``v`` in variables by rows by entities."""
-        sums = np.empty((len(self.z), len(values)))
-        for row, span in self.pattern.spans:
-            np.matmul(self.z[span], values[:, row].T, out=sums[span])
-        return self.pattern.add_by_column @ sums
-
-    def moments(self, residuals: Array) -> Array:
-        """Return ``Z_i' e_i`` for each entity, as the pattern's columns by entities."""
-        products = np.empty_like(self.z)
-        for row, span in self.pattern.spans:
-            np.multiply(self.z[span], residuals[row], out=products[span])
-        return self.pattern.add_by_column @ products
-
-    def mapped_moments(self, matrix: Array, residuals: Array) -> Array:
-        """Return ``matrix Z_i' e_i`` for each entity, without forming the moments."""
-        by_entry = matrix[:, self.pattern.column]
-        mapped = np.zeros((len(matrix), self.part.n_entities))
-        for row, span in self.pattern.spans:
-            mapped += (by_entry[:, span] @ self.z[span]) * residuals[row]
-        return mapped
-
-    def combine(self, q: Array) -> Array:
-        """Return ``Z_i q`` for each entity, given a coefficient for every column of the model."""
-        by_entry = q[self.pattern.column]
-        combined = np.zeros(self.exists.shape)
-        for row, span in self.pattern.spans:
-            np.matmul(by_entry[span], self.z[span], out=combined[row])
-        return combined
+    rows: Mask
+    usable: Mask  # by period
+    filled: Mask  # instruments by periods: a value other than 0
+    is_own: Mask  # for each variable of the data: values that other entities do not share
 
 
 class Layout:
@@ -155,29 +87,23 @@ class Layout:
         n_groups: int = 0,
     ) -> None:
         self.data = data
-        self.transform = transform
-        self.levels = levels
-        self.n_periods = partitions.n_periods
-        self.n_transformed = self.n_periods - 1 if transform else 0
-        self.n_rows = self.n_transformed + (self.n_periods if levels else 0)
-        # The sources: each row of the first kind of variable, then each period of the second.
-        self._by_row = _distinct(
-            [*data, *(i.variable for i in instruments if i.lags is None)], data
-        )
-        self._by_period = _distinct([i.variable for i in instruments if i.lags is not None])
-
-        scans = partitions.sum(self._scan, instruments)
+        self.rows = Rows(partitions.n_periods, transform, levels)
+        scans = partitions.sum(_scan, self.rows, data, instruments)
         self.last_period = max(
-            first + int(np.flatnonzero(usable)[-1]) for first, (_, usable, _) in scans.items()
+            first + int(np.flatnonzero(scan.usable)[-1]) for first, scan in scans.items()
         )
-        entries = {
-            first: self._entries(instruments, first, rows, filled)
-            for first, (rows, _, filled) in scans.items()
-        }
+
+        is_own = np.any([scan.is_own for scan in scans.values()], axis=0)
+        if n_groups or transform is ForwardDeviations:  # these treat each entity in its own way
+            is_own[:] = True
+        by_row = [own.variable for own in instruments if own.lags is None]
+        lagged = [own.variable for own in instruments if own.lags is not None]
+        self._sources = Sources(self.rows, data, worth_sharing(~is_own), by_row, lagged)
+        entries = {first: self._entries(instruments, first, scan) for first, scan in scans.items()}
         self.instrument_of_column, self.patterns = _number_columns(entries)
 
         most_entries = max(len(pattern.row) for pattern in self.patterns.values())
-        values = max(most_entries + len(self._by_row) * self.n_rows, 1)
+        values = most_entries + self._sources.n_stored
         self.partition_size = max(_PARTITION_VALUES // values, 64)
         self.design_partitions = partitions
         self.partitions = partitions.split(self.partition_size)
@@ -189,16 +115,6 @@ class Layout:
     def n_columns(self) -> int:
         """The number of instruments, redundant ones included."""
         return len(self.instrument_of_column)
-
-    @property
-    def is_level_row(self) -> Mask:
-        """Which rows belong to the level equation."""
-        return np.arange(self.n_rows) >= self.n_transformed
-
-    @property
-    def row_dates(self) -> Codes:
-        """The period of each row, counted from a partition's first."""
-        return np.arange(self.n_rows) + np.where(self.is_level_row, -self.n_transformed, 1)
 
     def sum(self, function: Callable[..., T], *args: Any) -> T:
         """Return the sum of ``function(matrices, *args)`` over the partitions."""
@@ -219,7 +135,7 @@ class Layout:
 
     def _make_matrices(self, part: Partition) -> Matrices:
         matrices = self._plain_matrices(part)
-        data = matrices.data.reshape(-1, part.n_entities)
+        data = matrices.data.stored.reshape(-1, part.n_entities)
         z = matrices.z
         if self._cell_means is not None:
             of_data, of_z = self._cell_means
@@ -235,100 +151,63 @@ class Layout:
 
         def sums(part: Partition) -> tuple[CellSums, CellSums]:
             matrices = self._plain_matrices(part)
-            data = matrices.data.reshape(-1, part.n_entities)
+            data = matrices.data.stored.reshape(-1, part.n_entities)
             of_data = CellSums.of(part, n_groups, data, matrices.exists)
             return of_data, CellSums.of(part, n_groups, matrices.masked_z(), matrices.exists)
 
         of_data, of_z = self.partitions.sum(sums)
         (pattern,) = self.patterns.values()
-        data_rows = np.tile(np.arange(self.n_rows), len(self.data))
+        data_rows = np.tile(np.arange(self.rows.count), len(self.data))
         return CellMeans(of_data, data_rows), CellMeans(of_z, pattern.row)
 
     def _plain_matrices(self, part: Partition) -> Matrices:
-        n_by_row = len(self._by_row) * self.n_rows
-        sources = np.empty((n_by_row + len(self._by_period) * self.n_periods, part.n_entities))
-        by_row = sources[:n_by_row].reshape(-1, self.n_rows, part.n_entities)
-        level_rows = by_row[:, self.n_transformed :] if self.levels else None
-        levels = part.stack(self._by_row, part.read, out=level_rows)
-        if self.transform:
-            part.transformed(self.transform, levels, out=by_row[:, : self.n_transformed])
-        if self.levels and part.dated is not None:
-            clear(levels, part.usable)
-        by_period = sources[n_by_row:].reshape(-1, self.n_periods, part.n_entities)
-        for target, variable in zip(by_period, self._by_period, strict=True):
-            target[:] = variable.on(part)
-            clear(target, ~np.isnan(target))
-        pattern = self.patterns[part.first_period]
-        z = sources.take(pattern.source, axis=0)
-        return Matrices(part, pattern, by_row[: len(self.data)], self._exists(part), z)
-
-    def _exists(self, part: Partition) -> Mask:
-        """Return the rows that each entity has."""
-        rows = [part.transformed_rows(self.transform)] if self.transform else []
-        if self.levels:
-            rows.append(part.usable)
-        return np.vstack(rows)
-
-    def _scan(
-        self, part: Partition, instruments: Sequence[InstrumentVariable]
-    ) -> dict[int, tuple[Mask, Mask, Mask]]:
-        """Find the rows and periods in use, and the periods in which each instrument is not 0."""
-        filled = np.zeros((len(instruments), self.n_periods), bool)
-        for target, instrument in zip(filled, instruments, strict=True):
-            target[:] = (np.abs(instrument.variable.on(part)) > 0).any(axis=1)
-        used_rows = np.any(self._exists(part), axis=1)
-        return {part.first_period: (used_rows, np.any(part.usable, axis=1), filled)}
+        return self._sources.matrices(part, self.patterns[part.first_period])
 
     def _entries(
-        self, instruments: Sequence[InstrumentVariable], first_period: int, used: Mask, filled: Mask
+        self, instruments: Sequence[InstrumentVariable], first_period: int, scan: _Scan
     ) -> _Entries:
         """Return the entries of the partitions that begin at one period."""
-        is_level = self.is_level_row
-        dates = self.row_dates
+        is_level = self.rows.is_level
+        dates = self.rows.dates
         found = [np.zeros((len(_Entries._fields), 0), int)]
         n_entries = 0
         for number, instrument in enumerate(instruments):
             equations = instrument.equations
-            wanted = used & np.where(is_level, "level" in equations, "diff" in equations)
+            wanted = scan.rows & np.where(is_level, "level" in equations, "diff" in equations)
             if instrument.lags is None:
-                row = np.flatnonzero(wanted & self._rows_reading(filled[number]))
-                source = _place(instrument.variable, self._by_row) * self.n_rows + row
-                lag = np.zeros_like(row)
+                (row,) = np.nonzero(wanted & self.rows.reading(scan.filled[number]))
+                source = self._sources.of_rows(instrument.variable, row)
+                lag = np.zeros(len(row), int)
             else:
-                periods = np.flatnonzero(filled[number])
-                row, period = _within_lags(
-                    np.flatnonzero(wanted), dates, periods, instrument, n_entries
-                )
-                place = _place(instrument.variable, self._by_period)
-                source = len(self._by_row) * self.n_rows + place * self.n_periods + period
+                (periods,) = np.nonzero(scan.filled[number])
+                (rows,) = np.nonzero(wanted)
+                row, period = _within_lags(rows, dates, periods, instrument, n_entries)
+                source = self._sources.of_periods(instrument.variable, period)
                 lag = dates[row] - period
-            date = (
-                np.full_like(row, _ALL_DATES) if instrument.collapse else first_period + dates[row]
-            )
-            found.append(np.array([row, source, np.full_like(row, number), date, lag]))
+            date = first_period + dates[row]
+            if instrument.collapse:
+                date[:] = _ALL_DATES
+            found.append(np.array([row, source, np.full(len(row), number), date, lag]))
             n_entries += len(row)
-        entries = np.hstack(found)
+        entries = np.concatenate(found, axis=1)
         return _Entries(*entries[:, np.argsort(entries[0], kind="stable")])
 
-    def _rows_reading(self, periods: Mask) -> Mask:
-        """Return the rows in which a variable can be non-zero, given the periods in which it is."""
-        rows = [self.transform.reach(periods)] if self.transform else []
-        if self.levels:
-            rows.append(periods)
-        return np.concatenate(rows)
 
-
-def _distinct(variables: Sequence[Variable], all_of: Sequence[Variable] = ()) -> list[Variable]:
-    """Return ``all_of``, then each other variable once."""
-    found = list(all_of)
-    for variable in variables:
-        if all(variable is not other for other in found):
-            found.append(variable)
-    return found
-
-
-def _place(variable: Variable, variables: Sequence[Variable]) -> int:
-    return next(place for place, other in enumerate(variables) if other is variable)
+def _scan(
+    part: Partition, rows: Rows, data: Sequence[Variable], instruments: Sequence[InstrumentVariable]
+) -> dict[int, _Scan]:
+    values = [instrument.variable.on(part) for instrument in instruments]
+    glance = np.empty((len(values), rows.n_periods, min(part.n_entities, _GLANCE)))
+    for target, own in zip(glance, values, strict=True):
+        target[:] = own[:, :_GLANCE]
+    filled = np.any(np.abs(glance) > 0, axis=2)
+    for found, own in zip(filled, values, strict=True):
+        if own.shape[1] > _GLANCE and not found.all():
+            unseen = own if len(own) == 1 else own[~found]
+            found[~found] = (np.abs(unseen) > 0).any(axis=1)
+    used_rows = np.any(rows.existing(part), axis=1)
+    scan = _Scan(used_rows, np.any(part.usable, axis=1), filled, ~are_shared(part, data))
+    return {part.first_period: scan}
 
 
 def _within_lags(

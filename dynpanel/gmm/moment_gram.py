@@ -4,7 +4,7 @@ import numpy as np
 
 from dynpanel._typing import Array
 from dynpanel.core.k_statistic import WhitenedMoments
-from dynpanel.gmm.layout import Matrices
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.problem import Problem
 from dynpanel.panel.clusters import Clusters
@@ -39,5 +39,5 @@ def moments_and_slopes(
     """Return ``g_i``, then ``J_i d = -Z_i'X_i d`` for each direction, as moments by entities."""
     weights = np.zeros((directions.shape[1], len(matrices.data)))
     weights[:, raw.regressors] = -directions.T
-    changes = np.tensordot(weights, matrices.data, 1)
+    changes = matrices.data.combined(weights)
     return [raw.each(matrices, params), *map(matrices.moments, changes)]

@@ -10,7 +10,8 @@ from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import linear_iv
 from dynpanel.core.moments import MomentCovariance
 from dynpanel.core.search import Optimum
-from dynpanel.gmm.layout import Layout, Matrices
+from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partition, Scattered, Scores
 
@@ -29,12 +30,13 @@ class LinearMoments:
         self.responses = list(responses)
         self.regressors = list(regressors)
         self.size = len(responses) * layout.n_columns
+        self._pick_responses = np.eye(len(layout.data))[self.responses]
 
     # ----- From the cross-products
 
     def residual_weights(self, params: Array) -> Array:
         """Return the combination of the data that gives each response's residual."""
-        weights = np.eye(len(self.layout.data))[self.responses]
+        weights = self._pick_responses.copy()
         weights[:, self.regressors] = -params.reshape(len(self.responses), -1)
         return weights
 
@@ -59,8 +61,7 @@ class LinearMoments:
 
     def residuals(self, matrices: Matrices, params: Array) -> Array:
         """Return responses by rows by entities."""
-        flat = self.residual_weights(params) @ matrices.data.reshape(len(matrices.data), -1)
-        return flat.reshape(-1, *matrices.exists.shape)
+        return matrices.data.combined(self.residual_weights(params))
 
     def places(self, matrices: Matrices) -> Codes:
         """Return the moments that a partition has a part in, in the order of `each`."""
@@ -76,24 +77,24 @@ class LinearMoments:
         """Return ``g_i'q`` above ``J_i'q``, for each entity."""
         n_responses = len(self.responses)
         by_response = q[: n_responses * self.layout.n_columns].reshape(n_responses, -1)
-        data_z_q = np.array(
-            [np.einsum("krn,rn->kn", matrices.data, matrices.combine(own)) for own in by_response]
-        )
+        data_z_q = np.array([matrices.data.times(matrices.combine(own)) for own in by_response])
         moments_q = np.einsum("mk,mkn->n", self.residual_weights(params), data_z_q)
         return np.vstack([moments_q, *-data_z_q[:, self.regressors]])
 
     def slope_terms(self, matrices: Matrices, params: Array, times_q: Array) -> Array:
         """Return a partition's part in the two sums of `covariance_slope`."""
-        zx = matrices.cross(matrices.data * times_q[0])[:, self.regressors]
-        jacobian_q = times_q[1:, None]
-        ze = [matrices.cross(e * jacobian_q) for e in self.residuals(matrices, params)]
+        zx = matrices.cross_data(times_q[0])[:, self.regressors]
+        ze = [matrices.moments_times(e, times_q[1:]) for e in self.residuals(matrices, params)]
         return np.array([self._for_each_response(-zx), np.vstack(ze)])
 
     def mapped(self, matrices: Matrices, params: Array, matrix: Array) -> Array:
         """Return ``matrix g_i``, with a column for each entity."""
-        by_response = np.split(matrix, len(self.responses), axis=1)
-        residuals = self.residuals(matrices, params)
-        return np.sum(list(map(matrices.mapped_moments, by_response, residuals)), axis=0)
+        size = self.layout.n_columns
+        mapped = np.zeros((len(matrix), matrices.part.n_entities))
+        for response, residuals in enumerate(self.residuals(matrices, params)):
+            own = matrix[:, response * size : (response + 1) * size]
+            mapped += matrices.mapped_moments(own, residuals)
+        return mapped
 
     # ----- Sums over the entities
 
@@ -118,11 +119,22 @@ class LinearMoments:
         )
         return lambda matrices: by_cluster[clusters.take(matrices.part.entities).codes].T
 
-    def covariance_slope(self, params: Array, q: Array, clusters: Clusters) -> tuple[Array, Array]:
-        """Return ``sum J_c (g_c'q)`` and ``sum g_c (q'J_c)``, with no matrix per parameter."""
+    def covariance_slope(
+        self,
+        params: Array,
+        q: Array,
+        clusters: Clusters,
+        visit: Callable[[Matrices], None] | None = None,
+    ) -> tuple[Array, Array]:
+        """Return ``sum J_c (g_c'q)`` and ``sum g_c (q'J_c)``, with no matrix per parameter.
+
+        ``visit`` is shown the matrices of each partition, for work that can share this pass.
+        """
         cluster_times_q = self.cluster_times_q(params, q, clusters)
 
         def terms(matrices: Matrices) -> Scattered:
+            if visit is not None:
+                visit(matrices)
             times_q = cluster_times_q(matrices)
             index = (slice(None), self.places(matrices))
             shape = (2, self.size, len(params))

@@ -48,6 +48,10 @@ class Problem:
             return self.raw
         return MappedMoments(self.raw, self.matrix)
 
+    def on_raw(self, coefficients: Array) -> Array:
+        """Turn coefficients of the moments that count, on the last axis, into the raw moments'."""
+        return coefficients if self.moments is self.raw else coefficients @ self.matrix
+
     @cached_property
     def whitened(self) -> Array:
         """``R Z'data``, with R the `linear_root`."""

@@ -25,7 +25,7 @@ class QuadraticCovariance:
 
         def stacked(part: Partition) -> Scores:
             matrices = layout.matrices(part)
-            jacobian = [matrices.moments(-matrices.data[j]) for j in moments.regressors]
+            jacobian = [matrices.moments(-matrices.data.dense[j]) for j in moments.regressors]
             places = moments.size * np.arange(n_blocks)[:, None] + moments.places(matrices)
             blocks = np.vstack([moments.each(matrices, origin), *jacobian])
             return Scores(blocks.T, places.ravel(), n_blocks * moments.size)

@@ -12,6 +12,7 @@ from dynpanel._options import count, flag
 from dynpanel._tables import Facts, Table
 from dynpanel.base.results import PanelResults
 from dynpanel.core.k_test import KTest
+from dynpanel.core.serial_correlation import ar_tests
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import confidence, spec_tests, strength
@@ -139,8 +140,8 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         -1.12
         """
         order = count("order", order)
-        return self._keep(
-            f"ar{order}", lambda: spec_tests.serial_correlation(self.fitted(), order).test()
+        return self._keep_among(
+            f"ar{order}", lambda: ar_tests(spec_tests.serial_correlation(self.fitted(), order))
         )
 
     def diff_hansen_test(

@@ -97,8 +97,8 @@ def sargan(fitted: FittedGMM) -> HypothesisTest:
     return chi2_test("Sargan test", null, statistic, details.n_linear - len(details.first_params))
 
 
-def serial_correlation(fitted: FittedGMM, order: int) -> LaggedProducts:
-    """Return what Arellano and Bond's test of this order rests on."""
+def serial_correlation(fitted: FittedGMM, order: int) -> dict[int, LaggedProducts]:
+    """Return what Arellano and Bond's test rests on, for this order and any that come with it."""
     fit = fitted.fit
     return lagged_products(
         fitted.design, fit.params, fit.cov, fitted.influence, fitted.clusters, order

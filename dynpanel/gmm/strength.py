@@ -22,8 +22,9 @@ from dynpanel._typing import Array, Mask
 from dynpanel.core.fit import ONE_WAY_ONLY
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.layout import Layout, Matrices
 from dynpanel.gmm.preparation import Equations
+from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.gmm.weighting import error_covariance, h_z_q
 from dynpanel.inference import HypothesisTest, chi2_test
@@ -104,9 +105,10 @@ class _FirstStage:
 
         def scores(part: Partition, batch: Sequence[_Regression]) -> Iterator[Scores]:
             matrices = layout.matrices(part)
-            x = matrices.data[self.regressors]
+            weights = np.zeros((1, len(layout.data)))
             for regression in batch:
-                u = np.tensordot(regression.v, x, 1)
+                weights[0, self.regressors] = regression.v
+                (u,) = matrices.data.combined(weights)
                 if regression.pi is not None:
                     u -= h_z_q(matrices, h, regression.pi)
                 yield Scores(matrices.moments(u).T, matrices.pattern.columns, size)
@@ -121,12 +123,11 @@ class _FirstStage:
 
 def _regressor_products(matrices: Matrices, layout: Layout, regressors: list[int]) -> Array:
     """Return ``X'X``: in levels if there is a level equation, and else within entities."""
-    if layout.levels:
-        x = matrices.data[regressors, layout.n_transformed :]
-    elif layout.transform is FirstDifferences:
-        x = _backward_deviations(matrices.data[regressors], matrices.exists)
-    else:
-        x = matrices.data[regressors]
+    x = matrices.data.dense[regressors]
+    if layout.rows.levels:
+        x = x[:, layout.rows.n_transformed :]
+    elif layout.rows.transform is FirstDifferences:
+        x = _backward_deviations(x, matrices.exists)
     flat = x.reshape(len(x), -1)
     return flat @ flat.T
 

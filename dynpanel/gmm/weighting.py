@@ -6,7 +6,8 @@ import numpy as np
 
 from dynpanel._linalg import independent_columns
 from dynpanel._typing import Array, Mask
-from dynpanel.gmm.layout import Layout, Matrices, Pattern
+from dynpanel.gmm.layout import Layout
+from dynpanel.gmm.matrices import Matrices, Pattern
 from dynpanel.panel.partitions import Scattered, square_block
 from dynpanel.panel.transforms import ForwardDeviations
 
@@ -20,16 +21,16 @@ def error_covariance(layout: Layout, weight: str, variance_ratio: float = 0.0) -
     ``"full"`` is ``[[DD', D], [D', I]]``, ``"block"`` lacks its cross blocks, and ``"identity"``
     is I. The variance ratio is added throughout the level block, which the effect alone reaches.
     """
-    transformed = slice(None, layout.n_transformed)
-    level = slice(layout.n_transformed, None)
+    transformed = slice(None, layout.rows.n_transformed)
+    level = slice(layout.rows.n_transformed, None)
     found = {}
     for first_period in layout.patterns:
-        h = np.eye(layout.n_rows)
-        if layout.transform and weight != "identity":
-            h[transformed, transformed] = layout.transform.covariance(layout.n_periods)
-        if layout.transform and layout.levels and weight == "full":
+        h = np.eye(layout.rows.count)
+        if layout.rows.transform and weight != "identity":
+            h[transformed, transformed] = layout.rows.transform.covariance(layout.rows.n_periods)
+        if layout.rows.transform and layout.rows.levels and weight == "full":
             run = layout.last_period + 1 - first_period
-            h[transformed, level] = layout.transform.matrix(layout.n_periods, run)
+            h[transformed, level] = layout.rows.transform.matrix(layout.rows.n_periods, run)
             h[level, transformed] = h[transformed, level].T
         h[level, level] += variance_ratio
         found[first_period] = h
@@ -56,7 +57,7 @@ def cross_products(
             z = matrices.part.weighted(z, 0.5)
         products = tuple(z[own] @ z[others].T for _, own, others in pairs[first])
         shape = (size, len(layout.data))
-        sums = Scattered(shape, matrices.pattern.columns, matrices.cross(matrices.data))
+        sums = Scattered(shape, matrices.pattern.columns, matrices.cross_data())
         return sums, {first: products}
 
     sums, products = layout.sum(terms)
@@ -100,7 +101,7 @@ def exact_products(layout: Layout, zhz: Array) -> Array:
     That is ``zhz``, under the full H, but for a system in forward deviations. There each entity has
     a D of its own, whereas H has that of a complete run and can miss a redundancy.
     """
-    if not (layout.levels and layout.transform is ForwardDeviations):
+    if not (layout.rows.levels and layout.rows.transform is ForwardDeviations):
         return zhz
     ends_early = layout.partitions.sum(
         lambda part: bool(np.any(part.usable[1:] < part.usable[:-1]))
@@ -126,8 +127,8 @@ def shock_products(matrices: Matrices, layout: Layout, among: Mask | bool = True
     for t in np.flatnonzero((read & among).any(axis=1)):
         shock = np.zeros(read.shape)
         shock[t] = matrices.part.weighted(read[t] & among, 0.5)
-        errors = [layout.transform.apply(shock, read)] if layout.transform else []
-        if layout.levels:
+        errors = [layout.rows.transform.apply(shock, read)] if layout.rows.transform else []
+        if layout.rows.levels:
             errors.append(shock)
         moments = matrices.moments(np.vstack(errors) * matrices.exists)
         products += moments @ moments.T

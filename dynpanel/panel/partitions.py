@@ -21,7 +21,7 @@ from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.transforms import Transform, clear
 from dynpanel.panel.weights import Weights
 
-PARTITION_SIZE = 1000  # entities, so that their arrays stay in the processor's cache
+PARTITION_SIZE = 2000  # entities, so that their arrays stay in the processor's cache
 T = TypeVar("T")
 
 
@@ -183,6 +183,10 @@ class Partitions:
         """Return the partition that has the entities of one of another design on the same grid."""
         return self._by_start[other.entities.start]
 
+    def has(self, part: Partition) -> bool:
+        """Say whether this is one of the partitions, and not a part of one."""
+        return self._by_start.get(part.entities.start) is part
+
     @cached_property
     def _by_start(self) -> dict[int, Partition]:
         return {part.entities.start: part for part in self.parts}
@@ -315,6 +319,11 @@ def add_terms(total: Any, term: Any) -> Any:
     """Add a partition's result to the total so far, which is None at first and may be changed."""
     if term is None:
         return total
+    if isinstance(term, np.ndarray):
+        if total is None:
+            return term.copy()
+        total += term
+        return total
     if isinstance(term, Scattered):
         total = np.zeros(term.shape) if total is None else total
         total[term.index] += term.values
@@ -332,7 +341,7 @@ def add_terms(total: Any, term: Any) -> Any:
         added = {name: add_terms(getattr(total, name, None), getattr(term, name)) for name in names}
         return replace(term, **added)
     if total is None:
-        return term.copy() if isinstance(term, np.ndarray) else term
+        return term
     if isinstance(term, bool):
         return total or term
     total += term

@@ -7,12 +7,16 @@ from dynpanel._typing import Array, Mask
 
 def clear(values: Array, keep: Mask) -> None:
     """Set floats to zero, in place, where ``keep`` is false."""
-    partial = np.flatnonzero(~keep.all(axis=1))
-    if partial.size:
-        # Clearing all bits makes a zero of anything, NaN too, several times faster than np.where.
-        rows = slice(partial[0], partial[-1] + 1)
-        bits = values[..., rows, :].view(np.int64)
-        bits &= -keep[rows].astype(np.int64)
+    (incomplete,) = np.nonzero(~keep.all(axis=1))
+    if not incomplete.size:
+        return
+    if not keep[incomplete].any():  # as in a balanced panel
+        values[..., incomplete, :] = 0
+        return
+    # Clearing all bits makes a zero of anything, NaN too, several times faster than np.where.
+    rows = slice(incomplete[0], incomplete[-1] + 1)
+    bits = values[..., rows, :].view(np.int64)
+    bits &= -keep[rows].astype(np.int64)
 
 
 def lagged(values: Array, lag: int, fill: float = np.nan) -> Array:

@@ -14,7 +14,7 @@ from scipy import linalg
 from dynpanel._typing import Array
 from dynpanel.core.influence import Influence
 from dynpanel.core.k_statistic import WhitenedMoments
-from dynpanel.gmm.layout import Matrices
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.moment_gram import moments_and_slopes, whitened_moments
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.gmm.spec_tests import FittedGMM

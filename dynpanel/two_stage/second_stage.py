@@ -25,7 +25,7 @@ from dynpanel.core.linear_iv import LinearIV, linear_iv
 from dynpanel.core.moments import MomentCovariance, root_among
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.homoskedastic import check_definite
-from dynpanel.gmm.layout import Matrices
+from dynpanel.gmm.matrices import Matrices
 from dynpanel.gmm.problem import Problem
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.partitions import Partition, Partitions, Scattered
@@ -262,7 +262,7 @@ def _cross_slope(
         u_q = entitywise(np.take, clusters.sums(u_q), clusters.codes)
 
     def j_u_q(matrices: Matrices) -> Scattered:
-        zx = matrices.cross(matrices.data * u_q[matrices.part.entities])[:, raw.regressors]
+        zx = matrices.cross_data(u_q[matrices.part.entities])[:, raw.regressors]
         return Scattered((raw.size, len(at)), raw.places(matrices), -zx)
 
     def q_j(part: Partition) -> Array:

@@ -170,16 +170,20 @@ class GMMVARResults(MethodResults):
         (2, None)
         """
         order = count("order", order)
+
+        def tests() -> dict[str, HypothesisTest]:
+            found = {}
+            for lag, products in spec_tests.serial_correlation(self.fitted(), order).items():
+                if self.neqs > 1:
+                    found[f"ar{lag}"] = products.joint_test()
+                for place in range(self.neqs):
+                    found[f"ar{lag} {place}"] = products.test(place)
+            return found
+
         if response is None and self.neqs > 1:
-            return self._keep(
-                f"ar{order}",
-                lambda: spec_tests.serial_correlation(self.fitted(), order).joint_test(),
-            )
+            return self._keep_among(f"ar{order}", tests)
         place = self._position(0 if response is None else response)
-        return self._keep(
-            f"ar{order} {place}",
-            lambda: spec_tests.serial_correlation(self.fitted(), order).test(place),
-        )
+        return self._keep_among(f"ar{order} {place}", tests)
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.
