@@ -1,29 +1,35 @@
 """Linear algebra whose decisions do not depend on the units of the variables.
 
-It uses NumPy's routines alone. SciPy's wheels bring a second pool of threads, and the two pools
-spin against each other when calls alternate between them.
+It uses SciPy's routines only for matrices too small to be shared among threads. SciPy's wheels
+bring a second pool of threads, and the two pools spin against each other when calls alternate.
 """
 
 from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array, Codes, Mask
 
 # A cross-product matrix with a unit diagonal is singular in a direction whose Rayleigh quotient
 # is below this. Rounding in sums over millions of rows stays a hundred times smaller.
 TOLERANCE = 1e-13
 _FEW_ROWS = 8
 _SMALLEST_SINGULAR_VALUE = 1e-10  # of a matrix whose columns have unit length
+_NO_PART = 1e-6  # in a direction of length 1
 _SMALL_BLOCK = 48
+_BAND = 96
 
 
 def unit_diagonal(gram: Array) -> tuple[Array, Array]:
     """Return ``s gram s`` with ones on its diagonal, and ``s``. An empty column stays zero."""
-    diagonal = np.diag(gram)
+    diagonal = gram.diagonal()
+    filled = diagonal > 0
     scale = np.zeros(len(diagonal))
-    scale[diagonal > 0] = diagonal[diagonal > 0] ** -0.5
-    return gram * scale[:, None] * scale, scale
+    scale[filled] = diagonal[filled] ** -0.5
+    unit = gram * scale[:, None]
+    unit *= scale
+    return unit, scale
 
 
 def _inverse_cholesky(unit: Array) -> Array | None:
@@ -31,22 +37,30 @@ def _inverse_cholesky(unit: Array) -> Array | None:
     if not len(unit):
         return unit
     try:
-        root = _triangular_inverse(np.linalg.cholesky(unit))
+        root = np.linalg.cholesky(unit)
     except np.linalg.LinAlgError:
         return None
+    _invert_lower(root)
     return root if np.einsum("ij,ij->i", root, root).max() * TOLERANCE < 1 else None
 
 
-def _triangular_inverse(lower: Array) -> Array:
-    """Invert a lower-triangular matrix, by halves."""
+def _invert_lower(lower: Array) -> None:
+    """Invert a lower-triangular matrix in place, by halves."""
     if len(lower) <= _SMALL_BLOCK:
-        return np.linalg.inv(lower.T).T  # an upper-triangular one needs no pivoting
+        lower[:] = lapack.dtrtri(lower, lower=True)[0]
+        return
     half = len(lower) // 2
-    inverse = np.zeros_like(lower)
-    top = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
-    bottom = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
-    return inverse
+    top = lower[:half, :half]
+    bottom = lower[half:, half:]
+    corner = lower[half:, :half]
+    _invert_lower(top)
+    _invert_lower(bottom)
+    # The corner becomes -bottom @ corner @ top. Bands of it skip the zeros of the triangles.
+    for start in range(0, half, _BAND):
+        corner[:, start : start + _BAND] = corner[:, start:] @ top[start:, start : start + _BAND]
+    for start in reversed(range(0, len(bottom), _BAND)):
+        stop = start + _BAND
+        corner[start:stop] = -bottom[start:stop, :stop] @ corner[:stop]
 
 
 def ordered_root(gram: Array) -> tuple[Codes, Array]:
@@ -56,13 +70,14 @@ def ordered_root(gram: Array) -> tuple[Codes, Array]:
     inverse of ``gram[keep][:, keep]``.
     """
     unit, scale = unit_diagonal(gram)
-    filled = np.flatnonzero(scale)
+    (filled,) = scale.nonzero()
     if len(filled) < len(unit):
         unit = unit[np.ix_(filled, filled)]
         scale = scale[filled]
     root = _inverse_cholesky(unit)
     if root is not None:
-        return filled, root * scale
+        root *= scale
+        return filled, root
     # Gram-Schmidt: each column is regressed on those kept, and stays if a residual is left.
     keep: list[int] = []
     root = np.zeros_like(unit)
@@ -93,7 +108,8 @@ def inverse_root(gram: Array) -> Array:
         values, vectors = np.linalg.eigh(unit)
         keep = values > TOLERANCE * max(values[-1] / 10, 1)
         root = vectors[:, keep].T / np.sqrt(values[keep, None])
-    return root * scale
+    root *= scale
+    return root
 
 
 def inverse(gram: Array) -> Array:
@@ -104,12 +120,17 @@ def inverse(gram: Array) -> Array:
 
 def left_inverse(matrix: Array) -> tuple[Array, int]:
     """Return the least-squares map ``(A'A)^-1 A'`` and the rank of ``A``, without forming A'A."""
-    norms = np.linalg.norm(matrix, axis=0)
+    scaled, norms = _unit_columns(matrix)
+    u, values, vt = np.linalg.svd(scaled, full_matrices=False)
+    rank = int(np.count_nonzero(values > _SMALLEST_SINGULAR_VALUE))  # the largest come first
+    return (vt[:rank].T / values[:rank] / norms[:, None]) @ u[:, :rank].T, rank
+
+
+def _unit_columns(matrix: Array) -> tuple[Array, Array]:
+    """Return the matrix with columns of length 1, and their lengths. That of an empty one is 1."""
+    norms = np.sqrt(np.square(matrix).sum(axis=0))
     norms[norms == 0] = 1
-    u, values, vt = np.linalg.svd(matrix / norms, full_matrices=False)
-    keep = values > _SMALLEST_SINGULAR_VALUE
-    pseudo_inverse = (vt[keep].T / values[keep] / norms[:, None]) @ u[:, keep].T
-    return pseudo_inverse, int(keep.sum())
+    return matrix / norms, norms
 
 
 @cache
@@ -144,4 +165,16 @@ def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:
 
 def column_rank(matrix: Array) -> int:
     """Return the rank that `left_inverse` finds. An empty matrix has none."""
-    return left_inverse(matrix)[1] if matrix.size else 0
+    if not matrix.size:
+        return 0
+    values = np.linalg.svd(_unit_columns(matrix)[0], compute_uv=False)
+    return int(np.count_nonzero(values > _SMALLEST_SINGULAR_VALUE))
+
+
+def undetermined_columns(matrix: Array) -> Mask:
+    """Return the columns that have a part in a combination which `column_rank` takes for zero."""
+    # The rows of zeros make the decomposition give every direction, however few the rows.
+    padded = np.vstack([_unit_columns(matrix)[0], np.zeros((matrix.shape[1],) * 2)])
+    _, values, directions = np.linalg.svd(padded, full_matrices=False)
+    null_space = directions[values <= _SMALLEST_SINGULAR_VALUE]
+    return np.abs(null_space).max(axis=0) > _NO_PART

@@ -38,6 +38,7 @@ class Option(NamedTuple):
     declared_by: type[Estimator]
 
 
+@cache
 def _named(function: Any) -> list[inspect.Parameter]:
     """Return a method's parameters, but for ``self`` or ``cls``, ``*args`` and ``**options``."""
     parameters = list(inspect.signature(function).parameters.values())[1:]

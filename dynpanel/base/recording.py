@@ -34,6 +34,7 @@ def record_fit(
     if estimate.converged or not np.isnan(cov).all():  # else the estimator has said why
         doubts += _without_variance(model.param_names, estimate.params, cov)
     doubts += model.doubtful_standard_errors(cov_options) + cov_options.notes(estimate)
+    given = model.given_variables
     fit = Fit(
         names=model.param_names,
         params=estimate.params,
@@ -47,7 +48,7 @@ def record_fit(
         fit_options=dict(fit_options),
         recipe=Recipe.of(model.source, design),
         responses=[ColumnFacts.of(column) for column in design.responses],
-        columns=[ColumnFacts.of(column, model.given_variables) for column in design.columns],
+        columns=[ColumnFacts.of(column, given) for column in design.columns],
         dropped=list(design.dropped),
         transform=model.transform_name,
         cov_type=cov_options.cov_type,

@@ -59,7 +59,7 @@ def solve(
     shortcut: MomentCovariance | None = None,
     correct: bool = True,
     linear: bool = True,
-    fill: Callable[[Array], Array | None] | None = None,
+    fill: Callable[[Array, int], Array | None] | None = None,
 ) -> Solution:
     """Estimate by GMM, starting from the weighting matrix ``first_root' first_root``.
 
@@ -67,17 +67,19 @@ def solve(
     A ``shortcut`` gives the same S as the moments do, more quickly.
     Without ``correct``, the work of the finite-sample correction is skipped. Without ``linear``,
     the correction does not rely on both steps having the same Jacobian. ``fill`` takes the first
-    step's S, and may return an F for ``S + F`` to replace it.
+    step's S and its rank, and may return an F for ``S + F`` to replace it.
     """
     first = take_step(moments, first_root)
     robust: MomentCovariance = shortcut or moments
     moment_cov = robust.covariance(first.params, clusters)
     one_step_cov = first.sandwich(moment_cov)
-    filled = fill(moment_cov) if fill else None
+    root = inverse_root(moment_cov)
+    filled = fill(moment_cov, len(root)) if fill else None
     if filled is not None:
         robust = _Filled(robust, filled)
         moment_cov = moment_cov + filled
-    efficient = take_step(moments, inverse_root(moment_cov), first.params)
+        root = inverse_root(moment_cov)
+    efficient = take_step(moments, root, first.params)
     if steps == 1:
         hansen = efficient if efficient.rank >= first.rank else None
         return Solution(first, first, hansen, moment_cov, one_step_cov, 1, first.converged, filled)

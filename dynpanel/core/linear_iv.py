@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dynpanel._linalg import inverse_root, left_inverse
+from dynpanel._linalg import column_rank, inverse_root, left_inverse, undetermined_columns
 from dynpanel._options import listing
 from dynpanel._typing import Array
 from dynpanel.exceptions import IdentificationError
@@ -16,10 +17,20 @@ class LinearIV:
     """The minimum of ``g'Wg``, where ``g = Z'y - Z'X params``."""
 
     params: Array
-    moments_to_params: Array  # B = (X'ZWZ'X)^-1 X'ZW, so that the estimation error is B Z'e
-    bread: Array  # (X'ZWZ'X)^-1
+    root: Array  # R
+    solver: Array  # (X'ZWZ'X)^-1 X'ZR', which maps the whitened moments to the parameters
     criterion: float
     rank: int  # the number of parameters that the weighted moments determine
+
+    @cached_property
+    def moments_to_params(self) -> Array:
+        """``B = (X'ZWZ'X)^-1 X'ZW``, so that the estimation error is ``B Z'e``."""
+        return self.solver @ self.root
+
+    @cached_property
+    def bread(self) -> Array:
+        """``(X'ZWZ'X)^-1``."""
+        return self.solver @ self.solver.T
 
     @property
     def is_identified(self) -> bool:
@@ -34,7 +45,7 @@ def linear_iv(zy: Array, zx: Array, root: Array) -> LinearIV:
     solver, rank = left_inverse(whitened_x)
     params = solver @ whitened_y
     residual = root @ (zy - zx @ params)
-    return LinearIV(params, solver @ root, solver @ solver.T, float(residual @ residual), rank)
+    return LinearIV(params, root, solver, float(residual @ residual), rank)
 
 
 def efficient_criterion(zy: Array, zx: Array, moment_cov: Array) -> float:
@@ -63,13 +74,9 @@ def partial_f(
 def check_rank(whitened: Array, names: Sequence[str], advice: str) -> None:
     """Refuse coefficients that the instruments do not determine. ``whitened`` is ``R Z'X``."""
     n_instruments, n_params = whitened.shape
-    if n_instruments and left_inverse(whitened)[1] == n_params:
+    if column_rank(whitened) == n_params:
         return
-    norms = np.linalg.norm(whitened, axis=0)
-    scaled = whitened / np.where(norms > 0, norms, 1)
-    # The rows of zeros make the decomposition give every direction, however few the instruments.
-    _, values, directions = np.linalg.svd(np.vstack([scaled, np.zeros((n_params,) * 2)]), False)
-    lost = np.abs(directions[values <= 1e-10]).max(axis=0) > 1e-6
+    lost = undetermined_columns(whitened)
     subject = "The instruments"
     if n_instruments < n_params:
         subject = f"There are {n_instruments} instruments for {n_params} coefficients, so they"

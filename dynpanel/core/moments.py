@@ -7,7 +7,7 @@ import numpy as np
 
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Codes
-from dynpanel.core.linear_iv import linear_iv
+from dynpanel.core.linear_iv import LinearIV, linear_iv
 from dynpanel.core.search import Optimum
 from dynpanel.panel.clusters import Clusters
 
@@ -61,27 +61,39 @@ class Step:
         return float(np.max(np.abs(other.params - self.params) / np.sqrt(np.diag(self.bread))))
 
 
+@dataclass(frozen=True, kw_only=True)
+class LinearOptimum(Optimum):
+    """The minimum for linear moments, which comes with the decomposition that a `Step` needs."""
+
+    fit: LinearIV
+
+
 def step_at(moments: Moments, root: Array, params: Array, converged: bool = True) -> Step:
     """Describe an estimate under the weighting matrix ``root'root``."""
     total = moments.total(params)
     linearised = linear_iv(total, -moments.jacobian(params), root)
     whitened = root @ total
-    criterion = float(whitened @ whitened)
-    return Step(
-        params,
-        root,
-        linearised.moments_to_params,
-        linearised.bread,
-        criterion,
-        linearised.rank,
-        converged,
-    )
+    return _step(Optimum(params, float(whitened @ whitened), converged), root, linearised)
 
 
 def take_step(moments: Moments, root: Array, start: Array | None = None) -> Step:
     """Minimise the criterion under the weighting matrix ``root'root``."""
     optimum = moments.minimise(root, start)
+    if isinstance(optimum, LinearOptimum):
+        return _step(optimum, root, optimum.fit)
     return step_at(moments, root, optimum.params, optimum.converged)
+
+
+def _step(optimum: Optimum, root: Array, linearised: LinearIV) -> Step:
+    return Step(
+        params=optimum.params,
+        weight_root=root,
+        moments_to_params=linearised.solver @ root,
+        bread=linearised.bread,
+        criterion=optimum.value,
+        rank=linearised.rank,
+        converged=optimum.converged,
+    )
 
 
 def update(moments: Moments, weighting: MomentCovariance, step: Step, clusters: Clusters) -> Step:

@@ -9,6 +9,7 @@ what the other regressors leave of that regressor (its partial leverage; MacKinn
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -116,20 +117,23 @@ def thin_columns(design: Design, clusters: Clusters) -> list[Support]:
     A regressor that may be correlated with the effect is judged by its variation within entities.
     """
     varying = [column for column in design.columns if column.role not in _TIME_INVARIANT]
-    found = {s.column.name: s for s in _supports(design, varying, clusters, True)}
+    few = min(max(clusters.count / 6, ONE_CLUSTER), _PLENTY)
+    found = _supports(design, varying, clusters, few, demean=True)
     if len(varying) < len(design.columns):
-        for support in _supports(design, design.columns, clusters, False):
-            if support.column.regressor.uncorrelated or support.column.role in _TIME_INVARIANT:
-                found[support.column.name] = support
-    few = np.clip(clusters.count / 6, ONE_CLUSTER, _PLENTY)
-    supports = [found[name] for name in design.names if name in found]
-    return [support for support in supports if support.effective < few]
+        in_levels = _supports(design, design.columns, clusters, few, demean=False)
+        found = [support for support in found if not _is_judged_in_levels(support.column)]
+        found += [support for support in in_levels if _is_judged_in_levels(support.column)]
+    return sorted(found, key=lambda support: design.names.index(support.column.name))
+
+
+def _is_judged_in_levels(column: Column) -> bool:
+    return column.regressor.uncorrelated or column.role in _TIME_INVARIANT
 
 
 def _supports(
-    design: Design, columns: Sequence[Column], clusters: Clusters, demean: bool
+    design: Design, columns: Sequence[Column], clusters: Clusters, few: float, *, demean: bool
 ) -> list[Support]:
-    """Return the support of each column that the others do not determine.
+    """Return the supports of fewer than ``few`` clusters.
 
     If the first entities already give every column plenty, the rest are not read.
     """
@@ -137,15 +141,20 @@ def _supports(
         return []
     partitions = design.partitions
     if partitions.are_several:
-        found = partitions.on_head(_among, columns, clusters, demean) or []
-        if len(found) == len(columns) and all(s.effective >= _PLENTY for s in found):
-            return found
-    return _among(partitions, columns, clusters, demean)
+        head = partitions.on_head(_among, columns, clusters, _PLENTY, demean)
+        if head is not None and head.n_independent == len(columns) and not head.thin:
+            return []
+    return _among(partitions, columns, clusters, few, demean).thin
+
+
+class _Survey(NamedTuple):
+    n_independent: int  # the columns that those before them do not determine
+    thin: list[Support]
 
 
 def _among(
-    partitions: Partitions, columns: Sequence[Column], clusters: Clusters, demean: bool
-) -> list[Support]:
+    partitions: Partitions, columns: Sequence[Column], clusters: Clusters, few: float, demean: bool
+) -> _Survey:
     def regressors(part: Partition) -> Array:
         x = part.stack(columns)
         if demean:
@@ -159,12 +168,15 @@ def _among(
 
     keep, root = ordered_root(partitions.sum(gram))
     if not keep.size:
-        return []
+        return _Survey(0, [])
+
+    inverse = np.zeros((len(keep), len(columns)))
+    inverse[:, keep] = root.T @ root
 
     def squares(part: Partition) -> Array:
         # Row k of (X'X)^-1 X' is what the other regressors leave of column k, up to a factor.
-        left = root.T @ root @ regressors(part)[keep]
-        return np.square(left).reshape(len(keep), -1, part.n_entities).sum(axis=1).T
+        left = (inverse @ regressors(part)).reshape(len(keep), -1, part.n_entities)
+        return np.einsum("ktn,ktn->nk", left, left)
 
     by_entity = partitions.collect(squares)
     if isinstance(by_entity, np.ndarray):
@@ -172,6 +184,9 @@ def _among(
     by_cluster = clusters.sums(by_entity)
     sums, sums_of_squares = total(lambda s: (s.sum(axis=0), np.square(s).sum(axis=0)), by_cluster)
     effective = sums**2 / sums_of_squares
+    (thin,) = np.nonzero(effective < few)
+    if not thin.size:
+        return _Survey(len(keep), [])
     sizeable = 0.1 * sums / effective  # more than this is a sizeable share
     count, held = total(
         lambda s: ((s > sizeable).sum(axis=0), np.sum(s, 0, where=s > sizeable)), by_cluster
@@ -182,12 +197,8 @@ def _among(
         has_share = by_cluster[:, j] > sizeable[j]
         return has_share if codes is None else has_share[codes]
 
-    return [
-        Support(
-            columns[k],
-            effective[j],
-            entitywise(entities, by_cluster, clusters.codes, j),
-            exclusive[j],
-        )
-        for j, k in enumerate(keep)
-    ]
+    supports = []
+    for j in thin.tolist():
+        members = entitywise(entities, by_cluster, clusters.codes, j)
+        supports.append(Support(columns[keep[j]], effective[j], members, exclusive[j]))
+    return _Survey(len(keep), supports)

@@ -151,7 +151,7 @@ def estimate_qml(
 def _solve(
     criterion: Criterion, first_root: Array, steps: int, clusters: Clusters, correct: bool
 ) -> Solution:
-    def fill(moment_cov: Array) -> Array | None:
+    def fill(moment_cov: Array, rank: int) -> Array | None:
         """A period that a few entities have leaves its factors without a weight."""
         fewest_entities = criterion.moments.arrays.usable.sum(axis=1).min()
         if fewest_entities <= len(moment_cov) < clusters.count:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from functools import cached_property
 
 from dynpanel.formula.terms import Across, Term, span
 
@@ -91,12 +92,12 @@ class Spec:
         """Return the regressors that have one of these roles."""
         return tuple(regressor for regressor in self.regressors if regressor.role in roles)
 
-    @property
+    @cached_property
     def varying(self) -> tuple[Regressor, ...]:
         """The time-varying regressors, without the time effects."""
         return self.having(Role.RESPONSE, Role.EXOGENOUS, Role.PREDETERMINED, Role.ENDOGENOUS)
 
-    @property
+    @cached_property
     def invariant(self) -> tuple[Regressor, ...]:
         """The time-invariant regressors."""
         return self.having(Role.INVARIANT)
@@ -110,7 +111,7 @@ class Spec:
     def _reads_varying(self, regressor: Regressor) -> bool:
         return any(regressor.term.columns & other.term.columns for other in self.varying)
 
-    @property
+    @cached_property
     def reach(self) -> tuple[int, int]:
         """How many periods back and ahead the regressors read. It is at least one back."""
         spans = [span(regressor.term.node) for regressor in self.varying]
@@ -118,7 +119,7 @@ class Spec:
         longest_lead = max([0, *(ahead for _, ahead in spans)])
         return longest_lag, longest_lead
 
-    @property
+    @cached_property
     def terms(self) -> tuple[Term, ...]:
         """Every term, wherever it stands."""
         named = (term for instrument in self.instruments for term in instrument.terms)

@@ -38,6 +38,10 @@ class Shift:
     diff: int
 
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
         prefix = _power("L" if self.lag > 0 else "F", abs(self.lag)) + _power("D", self.diff)
         child = self.child
         if isinstance(child, Product) or (isinstance(child, Code) and not child.primary):
@@ -83,6 +87,10 @@ class Code:
     primary: bool = True
 
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
         return spell(tuple(map(str, self.parts)))
 
     @property
@@ -97,7 +105,7 @@ class Code:
             return False
         return not isinstance(self.parts[2], str) and self.parts[3] in (",", ")")
 
-    @property
+    @cached_property
     def source(self) -> str:
         """Valid Python, in which the distinct children are called ``_0``, ``_1`` and so on."""
         number = {child: i for i, child in enumerate(children(self))}
@@ -131,10 +139,15 @@ class Term:
     def _text(self) -> str:
         return ":".join(map(str, self.factors)) or "Intercept"
 
-    @property
+    @cached_property
     def node(self) -> Node:
         """The term as one factor."""
         return self.factors[0] if len(self.factors) == 1 else Product(self.factors)
+
+    @cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        """The term as one factor, and all the nodes below it."""
+        return tuple(walk(self.node))
 
     @cached_property
     def columns(self) -> frozenset[str]:
@@ -163,17 +176,17 @@ class Term:
             return as_term(node.child), lag, node.diff
         return as_term(node), lag, 0
 
-    @property
+    @cached_property
     def variable(self) -> Term:
         """The term without its lags, leads and differences."""
         return self.split()[0]
 
-    @property
+    @cached_property
     def lag(self) -> int:
         """The lag at which the term reads its variable. A lead is negative."""
         return self.split()[1]
 
-    @property
+    @cached_property
     def diff(self) -> int:
         """The order of difference that the term takes of its variable."""
         return self.split()[2]

@@ -77,7 +77,7 @@ def _told_apart_by_differences(problem: Problem, design: Design) -> list[str]:
         flat = transformed.reshape(len(order), -1)
         return flat @ flat.T
 
-    for partitions in (layout.partitions.head(), layout.partitions):
+    for partitions in layout.partitions.head_then_all():
         gram = partitions.sum(transformed_products)
         if len(independent_columns(gram)) == len(order):
             return []

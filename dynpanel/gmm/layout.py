@@ -33,7 +33,7 @@ from dynpanel.panel.partitions import Partition, Partitions, Variable
 from dynpanel.panel.stack import are_shared, worth_sharing
 from dynpanel.panel.transforms import ForwardDeviations, Transform
 
-_PARTITION_VALUES = 4_000_000  # at most, in one partition's matrices
+_PARTITION_VALUES = 2_000_000  # at most, in one partition's matrices
 _CACHED_VALUES = 8_000_000  # a panel with fewer keeps its matrices between passes
 _GLANCE = 16  # so many entities show at once that most periods of a variable are not all zero
 _ALL_DATES = -1  # the date of a collapsed column
@@ -167,30 +167,32 @@ class Layout:
         self, instruments: Sequence[InstrumentVariable], first_period: int, scan: _Scan
     ) -> _Entries:
         """Return the entries of the partitions that begin at one period."""
-        is_level = self.rows.is_level
+        in_levels = np.array(["level" in own.equations for own in instruments], bool)
+        transformed = np.array(["diff" in own.equations for own in instruments], bool)
+        wanted = np.where(self.rows.is_level[:, None], in_levels, transformed)
+        wanted &= scan.rows[:, None]  # rows by instruments
+        is_lagged = np.array([own.lags is not None for own in instruments], bool)
+        first_source = np.array(
+            [self._sources.first_of(own.variable, own.lags is not None) for own in instruments], int
+        )
         dates = self.rows.dates
-        found = [np.zeros((len(_Entries._fields), 0), int)]
-        n_entries = 0
-        for number, instrument in enumerate(instruments):
-            equations = instrument.equations
-            wanted = scan.rows & np.where(is_level, "level" in equations, "diff" in equations)
-            if instrument.lags is None:
-                (row,) = np.nonzero(wanted & self.rows.reading(scan.filled[number]))
-                source = self._sources.of_rows(instrument.variable, row)
-                lag = np.zeros(len(row), int)
-            else:
-                (periods,) = np.nonzero(scan.filled[number])
-                (rows,) = np.nonzero(wanted)
-                row, period = _within_lags(rows, dates, periods, instrument, n_entries)
-                source = self._sources.of_periods(instrument.variable, period)
-                lag = dates[row] - period
-            date = first_period + dates[row]
-            if instrument.collapse:
-                date[:] = _ALL_DATES
-            found.append(np.array([row, source, np.full(len(row), number), date, lag]))
+
+        # An instrument without lags reads its own row. One with lags reads periods.
+        row, number = np.nonzero(wanted & ~is_lagged & self.rows.reading(scan.filled.T))
+        found = [np.array([row, number, row, np.zeros_like(row)])]
+        n_entries = len(row)
+        for j in np.flatnonzero(is_lagged).tolist():
+            (rows,) = np.nonzero(wanted[:, j])
+            (periods,) = np.nonzero(scan.filled[j])
+            row, period = _within_lags(rows, dates, periods, instruments[j], n_entries)
+            found.append(np.array([row, np.full(len(row), j), period, dates[row] - period]))
             n_entries += len(row)
+
         entries = np.concatenate(found, axis=1)
-        return _Entries(*entries[:, np.argsort(entries[0], kind="stable")])
+        row, number, place, lag = entries[:, np.argsort(entries[0], kind="stable")]
+        collapsed = np.array([own.collapse for own in instruments], bool)
+        date = np.where(collapsed[number], _ALL_DATES, first_period + dates[row])
+        return _Entries(row, first_source[number] + place, number, date, lag)
 
 
 def _scan(

@@ -8,7 +8,7 @@ from scipy import sparse
 from dynpanel._typing import Array, Codes
 from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import linear_iv
-from dynpanel.core.moments import MomentCovariance
+from dynpanel.core.moments import LinearOptimum, MomentCovariance
 from dynpanel.core.search import Optimum
 from dynpanel.gmm.layout import Layout
 from dynpanel.gmm.matrices import Matrices
@@ -55,7 +55,7 @@ class LinearMoments:
         """Return the linear IV estimate."""
         zero = np.zeros(len(self.responses) * len(self.regressors))
         found = linear_iv(self.total(zero), -self.jacobian(zero), root)
-        return Optimum(found.params, found.criterion)
+        return LinearOptimum(found.params, found.criterion, fit=found)
 
     # ----- Of one partition
 

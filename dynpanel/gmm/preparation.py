@@ -160,13 +160,18 @@ def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
             "presample=True supplies the earlier row of a first difference, so it goes with "
             "neither transform='fod' nor ahn_schmidt. Leave it out, or widen subset."
         )
+    nonstationary: set[Term] = set()
+    if options.system:
+        nonstationary = without_level_instrument(
+            spec, source.panel.index.time, source.panel.varying
+        )
     instruments = gmm_instruments(
         spec,
         levels=options.system,
         auto=options.auto_instruments,
         collapse=options.collapse,
         max_lag=options.max_lag,
-        nonstationary=without_level_instrument(spec, source.panel.index.time, source.panel.varying),
+        nonstationary=nonstationary,
     )
     blocks = [block for given in instruments for block in by_equation(given, options.system)]
     needs = Untransformed()
@@ -182,7 +187,8 @@ def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
         earlier=needs.earlier,
     )
     invalid = invalid_instruments(spec, transform=options.transform, levels=options.system)
-    design = replace(design, instrumented=needs.instrumented)
+    if needs.instrumented is not None:
+        design = replace(design, instrumented=needs.instrumented)
     design = design.noting(*warn_all(invalid, InstrumentWarning))
     if options.auto_instruments:
         design = design.noting(*unmarked_beside_outside_instrument(spec))

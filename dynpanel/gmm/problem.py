@@ -56,7 +56,9 @@ class Problem:
     def whitened(self) -> Array:
         """``R Z'data``, with R the `linear_root`."""
         sums = self.raw.sums
-        matrix = self.instruments.matrix[:, : len(sums)]
+        matrix = self.instruments.matrix
+        if matrix.shape[1] > len(sums):  # the nonlinear moments have no such sums
+            matrix = matrix[:, : len(sums)]
         return self.linear_root @ (matrix @ sums)[self.instruments.linear]
 
     @cached_property

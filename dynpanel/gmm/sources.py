@@ -12,7 +12,7 @@ from itertools import compress
 
 import numpy as np
 
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Mask
 from dynpanel.gmm.matrices import Matrices, Pattern
 from dynpanel.panel.partitions import Partition, Variable
 from dynpanel.panel.stack import Stack, by_period
@@ -85,16 +85,13 @@ class Sources:
         self._start_of_lagged = (len(self._by_row) + n_units) * rows.count
         self.n_stored = self._start_of_lagged + len(self._lagged) * rows.n_periods
 
-    def of_rows(self, variable: Variable, rows: Codes) -> Codes:
-        """Return the sources of these rows of a variable."""
-        if any(variable is other for other in self._shared):
-            return self.n_stored + _place(variable, self._shared) * self._rows.count + rows
-        return _place(variable, self._by_row) * self._rows.count + rows
-
-    def of_periods(self, variable: Variable, periods: Codes) -> Codes:
-        """Return the sources of these periods of a lagged variable."""
-        place = _place(variable, self._lagged)
-        return self._start_of_lagged + place * self._rows.n_periods + periods
+    def first_of(self, variable: Variable, is_lagged: bool) -> int:
+        """Return the source of a variable's first period if it is lagged, else of its first row."""
+        if is_lagged:
+            return self._start_of_lagged + _place(variable, self._lagged) * self._rows.n_periods
+        if id(variable) in map(id, self._shared):
+            return self.n_stored + _place(variable, self._shared) * self._rows.count
+        return _place(variable, self._by_row) * self._rows.count
 
     def matrices(self, part: Partition, pattern: Pattern) -> Matrices:
         """Read a partition."""
@@ -131,12 +128,9 @@ class Sources:
 
 def _distinct(variables: Sequence[Variable], without: Sequence[Variable] = ()) -> list[Variable]:
     """Return each variable once. They are told apart by identity, since they hold arrays."""
-    found: list[Variable] = []
-    for variable in variables:
-        if all(variable is not other for other in (*without, *found)):
-            found.append(variable)
-    return found
+    left_out = set(map(id, without))
+    return list({id(own): own for own in variables if id(own) not in left_out}.values())
 
 
 def _place(variable: Variable, variables: Sequence[Variable]) -> int:
-    return next(place for place, other in enumerate(variables) if other is variable)
+    return list(map(id, variables)).index(id(variable))

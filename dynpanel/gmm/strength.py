@@ -22,9 +22,9 @@ from dynpanel._typing import Array, Mask
 from dynpanel.core.fit import ONE_WAY_ONLY
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.preparation import Equations
 from dynpanel.gmm.layout import Layout
 from dynpanel.gmm.matrices import Matrices
+from dynpanel.gmm.preparation import Equations
 from dynpanel.gmm.spec_tests import FittedGMM
 from dynpanel.gmm.weighting import error_covariance, h_z_q
 from dynpanel.inference import HypothesisTest, chi2_test

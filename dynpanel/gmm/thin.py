@@ -14,7 +14,7 @@ from functools import reduce
 
 import numpy as np
 
-from dynpanel._linalg import inverse_root, left_inverse
+from dynpanel._linalg import left_inverse
 from dynpanel._typing import Array, Mask
 from dynpanel.core.support import ONE_CLUSTER, thin_columns
 from dynpanel.formula.spec import Role
@@ -32,6 +32,7 @@ def thin_covariance(
     design: Design,
     clusters: Clusters,
     moment_cov: Array,
+    rank: int,
     *,
     iterates: bool,
 ) -> Array | None:
@@ -39,7 +40,7 @@ def thin_covariance(
 
     A regular S needs nothing, unless an estimator that ``iterates`` would drive it to singularity.
     """
-    singular = _is_singular(problem, moment_cov)
+    singular = rank < len(moment_cov) or _has_empty_moment(problem, moment_cov)
     if not (singular or iterates):
         return None
     thin = []
@@ -50,14 +51,12 @@ def thin_covariance(
     return _homoskedastic(problem, moment_cov, reduce(np.logical_or, thin)) if thin else None
 
 
-def _is_singular(problem: Problem, moment_cov: Array) -> bool:
+def _has_empty_moment(problem: Problem, moment_cov: Array) -> bool:
     """A variance that is only rounding shows beside the size of its instrument."""
     counted = problem.instruments.whitening[0]
     variances = np.diag(moment_cov).reshape(len(problem.raw.responses), -1)[:, : len(counted)]
     ratios = variances / np.diag(problem.instruments.gram)[counted]
-    if (ratios < _NO_VARIANCE * ratios.mean(axis=1, keepdims=True)).any():
-        return True
-    return len(inverse_root(moment_cov)) < len(moment_cov)
+    return bool((ratios < _NO_VARIANCE * ratios.mean(axis=1, keepdims=True)).any())
 
 
 def _homoskedastic(problem: Problem, moment_cov: Array, entities: Mask) -> Array:

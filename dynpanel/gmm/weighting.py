@@ -63,12 +63,14 @@ def cross_products(
     sums, products = layout.sum(terms)
     halves = [np.zeros(size * size) for _ in covariances]
     for first, pattern in layout.patterns.items():
+        starts = pattern.column * size
+        # The transpose is added below, so a row's product with itself counts by half.
+        shares = 1 - np.eye(layout.rows.count) / 2
+        half_hs = [(h[first] * shares)[:, pattern.row] for h in covariances]
         for product, (row, own, others) in zip(products[first], pairs[first], strict=True):
-            places = (pattern.column[own, None] * size + pattern.column[others]).ravel()
-            # The transpose is added below, so a row's product with itself counts by half.
-            product *= np.where(pattern.row[others] == row, 0.5, 1)
-            for half, h in zip(halves, covariances, strict=True):
-                np.add.at(half, places, (product * h[first][row, pattern.row[others]]).ravel())
+            places = (starts[own, None] + pattern.column[others]).ravel()
+            for half, h in zip(halves, half_hs, strict=True):
+                np.add.at(half, places, (product * h[row, others]).ravel())
     squares = (half.reshape(size, size) for half in halves)
     return np.asarray(sums), [half + half.T for half in squares]
 
@@ -109,7 +111,7 @@ def exact_products(layout: Layout, zhz: Array) -> Array:
     if len(layout.patterns) == 1 and not ends_early:
         return zhz
     rank = len(independent_columns(zhz))
-    for partitions in (layout.partitions.head(), layout.partitions):
+    for partitions in layout.partitions.head_then_all():
         exact = np.asarray(partitions.sum(lambda p: shock_products(layout.matrices(p), layout)))
         if len(independent_columns(exact)) >= rank:
             return zhz

@@ -23,6 +23,8 @@ from dynpanel.panel.sample import Narrow, Sample, find_sample
 from dynpanel.panel.source import Source
 from dynpanel.panel.weights import Weights, sample_weights
 
+_SAME = 1e-12  # values that differ by a smaller share are equal
+
 
 @dataclass(frozen=True)
 class Request:
@@ -230,7 +232,7 @@ def variation(values: Array, usable: Mask) -> tuple[Array, Mask]:
     first = values[usable.argmax(axis=0), np.arange(usable.shape[1])][None]
     differs = (values != first) & usable
     if differs.any():
-        differs &= np.abs(values - first) > 1e-12 * np.abs(first)
+        differs &= np.abs(values - first) > _SAME * np.abs(first)
     return first, differs
 
 
@@ -240,8 +242,13 @@ def varies(values: Array, usable: Mask) -> bool:
 
 
 def _varies(values: Array, usable: Mask) -> bool:
+    if len(values) == 1:
+        return False
+    first_entity = values[usable[:, 0], 0]
+    if len(first_entity) and abs(first_entity[-1] - first_entity[0]) > _SAME * abs(first_entity[0]):
+        return True
     pairs = zip(_head_then_all(values), _head_then_all(usable), strict=True)
-    return len(values) > 1 and any(variation(*pair)[1].any() for pair in pairs)
+    return any(variation(*pair)[1].any() for pair in pairs)
 
 
 def _checked(

@@ -79,9 +79,7 @@ class Design:
     presample: Mask | None = None  # rows without an equation, which a first difference reads
     instrumented: Mask | None = None  # the periods that have every untransformed instrument
     weights: Weights | None = None
-    groups: Groups | None = (
-        None  # if so, the columns are net of an effect for each group and period
-    )
+    groups: Groups | None = None  # if so, the columns are net of their effects by period
 
     @property
     def index(self) -> PanelIndex:
@@ -183,7 +181,7 @@ class Design:
 
     def noting(self, *notes: str) -> Design:
         """Return the design with more notes for the summary."""
-        return replace(self, notes=self.notes + notes)
+        return replace(self, notes=self.notes + notes) if notes else self
 
     def without_collinear(
         self,
@@ -210,7 +208,7 @@ class Design:
             flat = values.reshape(len(columns), values.shape[1] * values.shape[2])
             return flat @ flat.T
 
-        for partitions in (self.partitions.head(), self.partitions):
+        for partitions in self.partitions.head_then_all():
             gram = partitions.sum(products)
             keep, root = ordered_root(gram)
             if len(keep) == len(columns):

@@ -8,12 +8,10 @@ column inside a product or a function.
 """
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import rankdata
 
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.formula.instruments import named_variables
@@ -21,13 +19,11 @@ from dynpanel.formula.spec import Regressor, Role, Spec
 from dynpanel.formula.terms import Across, Node, Shift, Term, as_term, children, shift
 from dynpanel.panel.design import Column
 from dynpanel.panel.evaluate import Evaluator
-from dynpanel.panel.transforms import differenced, lagged
+from dynpanel.panel.likeness import LEAST_ROWS, LONGEST_LAG, Likeness, likenesses
+from dynpanel.panel.transforms import lagged
 
 _ENTITIES = 200  # so many, spread over the sample, are enough to see an all but exact relation
-_LEAST_ROWS = 20
-_SCREEN = 0.7  # a plain correlation below this spares the ranking
 _SAME = 0.95  # a rank correlation above this shows one variable in two forms
-_LAGS = (1, 2, 3)
 # A column is L.y * x if that leaves at most this share of the misfit that x alone leaves.
 _PRODUCT_MISFIT = 1e-4
 _ROUNDING = 1e-10
@@ -63,7 +59,9 @@ class _Examined:
 
     def cut(self, values: Array) -> Array:
         """Return a grid's values for these entities."""
-        return np.broadcast_to(values, self.usable.shape)[:, self.entities]
+        if values.shape != self.usable.shape:
+            values = np.broadcast_to(values, self.usable.shape)
+        return values[:, self.entities]
 
     def read_by(self, suspect: Column) -> list[_Series]:
         """Return a suspect's own series, and then its inputs."""
@@ -146,15 +144,12 @@ def _disguises(
 ) -> dict[str, _Disguise | None]:
     """Return, by name, how each series that a suspect reads holds the response's past."""
     y = examined.cut(response.values)
-    y_forms = _Forms.of(y)
-    disguises: dict[str, _Disguise | None] = {}
-    for column in suspects:
-        for series in examined.read_by(column):
-            if series.name not in disguises:
-                lags = examined.lags_in_model(series)
-                disguises[series.name] = _find(
-                    response.name, y_forms, _Forms.of(series.values), lags
-                )
+    read = {series.name: series for column in suspects for series in examined.read_by(column)}
+    found = likenesses([series.values for series in read.values()], y)
+    disguises = {
+        series.name: _find(response.name, likeness, examined.lags_in_model(series))
+        for series, likeness in zip(read.values(), found, strict=True)
+    }
     regressors = list(examined.regressors.values())
     return disguises | _products(response.name, y, regressors, examined.cut(examined.usable))
 
@@ -176,12 +171,14 @@ def _products(
     past = lagged(y, 1)
     rows = usable & np.isfinite(past)
     x = np.array([series.values[rows] for series in regressors])
-    misfit_alone = 1 - _cosines(x, x)
-    misfit = 1 - _cosines(x, x * past[rows])
+    directions = _of_unit_length(x)
+    misfit_alone = 1 - np.abs(directions @ directions.T)
+    misfit = 1 - np.abs(directions @ _of_unit_length(x * past[rows]).T)
     is_product = (misfit < _PRODUCT_MISFIT * misfit_alone) & (misfit_alone > _ROUNDING)
-    is_product[np.count_nonzero(x, axis=1) < _LEAST_ROWS] = False
     products = {}
-    for product, factor in np.argwhere(is_product):
+    for product, factor in zip(*is_product.nonzero(), strict=True):
+        if np.count_nonzero(x[product]) < LEAST_ROWS:
+            continue
         other = regressors[factor].name
         finding = f"equals the lag of {name} times {other}"
         instead = f"I(L.{name} * {other}) in its place"
@@ -189,84 +186,34 @@ def _products(
     return products
 
 
-def _cosines(a: Array, b: Array) -> Array:
-    """Return the absolute cosine of each row of a with each row of b, or 0 if either is zero."""
-    lengths = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1))
-    return np.abs(a @ b.T) / np.where(lengths > 0, lengths, 1)
+def _of_unit_length(rows: Array) -> Array:
+    """Scale each row to length 1, unless it is zero."""
+    lengths = np.sqrt(np.einsum("kn,kn->k", rows, rows))
+    lengths[lengths == 0] = 1
+    return rows / lengths[:, None]
 
 
-@dataclass(frozen=True)
-class _Forms:
-    """A variable, and its change both in its own units and, if it is positive, in logs."""
-
-    level: Array
-    changes: list[Array]
-
-    @staticmethod
-    def of(values: Array) -> "_Forms":
-        """Return the forms, less their period means: common shocks make any two series alike."""
-        changes = [differenced(values)]
-        if not (values <= 0).any():
-            changes.append(differenced(np.log(values)))
-        return _Forms(_less_period_means(values), [_less_period_means(c) for c in changes])
-
-
-def _less_period_means(values: Array) -> Array:
-    counts = np.maximum(np.isfinite(values).sum(axis=1, keepdims=True), 1)
-    return values - np.nansum(values, axis=1, keepdims=True) / counts
-
-
-def _find(name: str, y: _Forms, x: _Forms, lags_in_model: set[int]) -> _Disguise | None:
+def _find(name: str, likeness: Likeness, lags_in_model: set[int]) -> _Disguise | None:
     """Return the closest relation of the regressor to the response, if any is close enough."""
     best = None
     # A smooth regressor that moves with the response also moves with the response's lag.
-    closest = max(_SAME, _likeness(x.changes, y.changes, 0))
-    for likeness, disguise in _candidates(name, y, x, lags_in_model):
-        if likeness > closest:
-            best = disguise
-            closest = likeness
-    return best
-
-
-def _candidates(
-    name: str, y: _Forms, x: _Forms, lags_in_model: set[int]
-) -> Iterator[tuple[float, _Disguise]]:
-    for lag in _LAGS:
+    closest = max(_SAME, likeness.changes[0])
+    for lag in range(1, LONGEST_LAG + 1):
         operator = "L" if lag == 1 else f"L{lag}"
         which = "the lag" if lag == 1 else f"lag {lag}"
-        copy = _Disguise(lag, f"equals {which} of {name}", f"{operator}.{name} in its place")
-        yield _likeness(x.changes, y.changes, lag), copy
-        growth = _Disguise(lag, f"is a past change of {name}", f"{operator}D.{name} in its place")
-        yield _likeness([x.level], y.changes, lag), growth
-    for lag in (0, *_LAGS):
+        if likeness.changes[lag] > closest:
+            closest = likeness.changes[lag]
+            best = _Disguise(lag, f"equals {which} of {name}", f"{operator}.{name} in its place")
+        if likeness.level_with_change[lag] > closest:
+            closest = likeness.level_with_change[lag]
+            best = _Disguise(lag, f"is a past change of {name}", f"{operator}D.{name} in its place")
+    for lag in range(LONGEST_LAG + 1):
         # If the model holds both ends of the change, the relation is the model's own.
-        if not {-lag, 1 - lag} <= lags_in_model:
+        if likeness.change_with_level[lag] > closest and not {-lag, 1 - lag} <= lags_in_model:
+            closest = likeness.change_with_level[lag]
             finding = f"is the level of which {name} is the change"
-            level = _Disguise(lag, finding, "both from one column, as in D.y ~ L.y")
-            yield _likeness(x.changes, [y.level], lag), level
-
-
-def _likeness(these: list[Array], those: list[Array], lag: int) -> float:
-    """Return the highest rank correlation of one of these with a lag of one of those."""
-    pairs = [(this, lagged(that, lag)) for this in these for that in those if lag < len(that)]
-    return max((_rank_correlation(*pair) for pair in pairs), default=0.0)
-
-
-def _rank_correlation(a: Array, b: Array) -> float:
-    both = np.isfinite(a + b)
-    a = a[both]
-    b = b[both]
-    if len(a) < _LEAST_ROWS or _correlation(a, b) < _SCREEN:
-        return 0.0
-    return _correlation(rankdata(a), rankdata(b))
-
-
-def _correlation(a: Array, b: Array) -> float:
-    # On so few values, np.mean and np.linalg.norm cost several times their arithmetic.
-    a = a - a.sum() / len(a)
-    b = b - b.sum() / len(b)
-    scale = math.sqrt(a @ a) * math.sqrt(b @ b)
-    return float(abs(a @ b) / scale) if scale > 0 else 0.0
+            best = _Disguise(lag, finding, "both from one column, as in D.y ~ L.y")
+    return best
 
 
 def _role_needed(column: Column, disguise: _Disguise) -> Role:

@@ -75,7 +75,7 @@ class PanelIndex:
             offset + np.flatnonzero(cells[:, entities].any(axis=1))
             for offset, entities in self.cohorts
         ]
-        return np.unique(np.concatenate(by_cohort))
+        return by_cohort[0] if len(by_cohort) == 1 else np.unique(np.concatenate(by_cohort))
 
     def in_period(self, values: Array, period: int) -> Array:
         """Return each entity's value in a period of the calendar, or NaN if its column lacks it."""

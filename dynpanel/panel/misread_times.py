@@ -30,9 +30,11 @@ def check_century(years: Array, name: str) -> None:
 
 def check_short_dates(numbers: Codes, name: str) -> None:
     """Refuse two-digit years with a month or a quarter, as in 9912 and 0001, across 2000."""
+    if numbers.min() < 0:
+        return
     for base, last, form in ((100, 12, "YYMM"), (10, 4, "YYQ")):
         years, parts = np.divmod(numbers, base)
-        dated = years.min() >= 0 and years.max() < 100 and parts.min() >= 1 and parts.max() <= last
+        dated = years.max() < 100 and parts.max() <= last and parts.min() >= 1
         if dated and century_break(years) is not None:
             raise PanelDataError(
                 f"The time column {name!r} seems to hold two-digit years, written {form}, so "
@@ -80,7 +82,9 @@ def serial_dates(values: pd.Index, name: str) -> str:
     """Return the advice for numbers that look like a spreadsheet's dates, if these do."""
     if values.dtype.kind in "mM":
         return ""
-    numbers = pd.to_numeric(np.asarray(values, object), errors="coerce")
+    numbers = np.asarray(values)
+    if numbers.dtype.kind not in "iuf":
+        numbers = pd.to_numeric(numbers.astype(object), errors="coerce")
     if not ((numbers >= _SERIAL[0]) & (numbers <= _SERIAL[1])).all():
         return ""
     if (numbers < 25_000).all() and np.isin(numbers % 10, (1, 2, 3, 4)).all():

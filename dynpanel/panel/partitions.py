@@ -179,6 +179,10 @@ class Partitions:
         """Return the first partition that has rows, which settles some questions alone."""
         return Partitions(tuple(self._filled()[:1]))
 
+    def head_then_all(self) -> list[Partitions]:
+        """Return `head` and then the whole, unless they are the same."""
+        return [self.head(), self] if self.are_several else [self]
+
     def matching(self, other: Partition) -> Partition:
         """Return the partition that has the entities of one of another design on the same grid."""
         return self._by_start[other.entities.start]

@@ -50,14 +50,14 @@ def century_break(years: Array) -> int | None:
 
     In 0, 1, 2, 97, 98, 99 it is 97: the ends are closer to each other than 2 is to 97.
     """
-    years = np.unique(years)
-    if len(years) < 2:
+    around = years.min() + 100 - years.max()  # from the last to the first of the next century
+    if not 0 < around <= 10:
         return None
+    years = np.unique(years)
     gaps = np.diff(years)
     widest = int(gaps.argmax())
-    around = years[0] + 100 - years[-1]  # from the last to the first of the next century
     others = np.delete(gaps, widest)
-    if not 0 < around <= 10 or gaps[widest] <= others.max(initial=10):
+    if gaps[widest] <= others.max(initial=10):
         return None
     if widest == len(others) and around > others.min(initial=1):
         return None  # one late time, as in days 0, 7, 14, 30 and 90

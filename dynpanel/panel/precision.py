@@ -12,8 +12,8 @@ import numpy as np
 
 from dynpanel._linalg import independent_columns, left_inverse
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.formula.spec import Spec
-from dynpanel.formula.terms import Code, Term, walk
+from dynpanel.formula.spec import Role, Spec
+from dynpanel.formula.terms import Code, Term
 from dynpanel.panel.design import Column
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
@@ -21,6 +21,7 @@ from dynpanel.panel.transforms import entity_means
 
 MAX_VARIABLES = 60  # the first so many are searched, since each takes a regression
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)  # relative: that of a few operations
+_LARGEST = float(np.finfo(np.float32).max)
 _HEAD = slice(200)  # the entities that rule out most dependences quickly
 
 
@@ -35,7 +36,7 @@ def restore_variables(panel: Panel, spec: Spec) -> None:
 
 def blurred_variables(panel: Panel, spec: Spec) -> dict[str, Array]:
     """Return, made exact, the columns that `restore_variables` changes."""
-    coded = [t for t in spec.terms if any(isinstance(node, Code) for node in walk(t.node))]
+    coded = [t for t in spec.terms if any(isinstance(node, Code) for node in t.nodes)]
     plain = {name for term in spec.terms if term not in coded for name in term.columns}
     fixed = {name for term in (*coded, *spec.responses) for name in term.columns}
     alterable = plain - fixed - {panel.index.time}
@@ -49,12 +50,13 @@ def restore_terms(
     made: Mapping[Term, list[Column]], index: PanelIndex, rows: Mask
 ) -> dict[Term, list[Column]]:
     """Return the terms that change if a dependence such as ``dx = x - L.x`` is restored."""
-    grids = {column.name: column.values for columns in made.values() for column in columns}
+    columns = [column for own in made.values() for column in own if column.role is not Role.TIME]
+    grids = {column.name: column.values for column in columns}
     exact = _restored(grids, grids, index, rows)
     return {
-        term: [replace(c, values=exact.get(c.name, c.values)) for c in columns]
-        for term, columns in made.items()
-        if any(column.name in exact for column in columns)
+        term: [replace(c, values=exact.get(c.name, c.values)) for c in own]
+        for term, own in made.items()
+        if any(column.name in exact for column in own)
     }
 
 
@@ -89,9 +91,10 @@ def _is_dummy(values: Array) -> bool:
 
 def _is_rounded(values: Array) -> bool:
     """Say whether values are those of single precision, in whatever type they are held now."""
-    values = values[np.abs(values) < np.finfo(np.float32).max]
-    exact = (values == np.round(values)) & (np.abs(values) <= 2**24)
-    return not exact.all() and bool((values.astype(np.float32) == values).all())
+    values = values[np.abs(values) < _LARGEST]
+    if not (values.astype(np.float32) == values).all():
+        return False
+    return not ((values == np.rint(values)) & (np.abs(values) <= 2**24)).all()
 
 
 def _exact(

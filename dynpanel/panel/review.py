@@ -116,13 +116,13 @@ def _losses(
     for lag in range(min(lags), max(lags) + 1):
         if lag != 0:
             read |= entitywise(lagged, used, -lag, False)
-    recorded = index.periods_in(with_response)
-    supplying = index.periods_in(read)
+    recorded = set(index.periods_in(with_response).tolist())
+    supplying = set(index.periods_in(read).tolist())
     lost = []
-    for period in np.setdiff1d(recorded, index.periods_in(used)):
-        has_its_lags = np.isin([period - lag for lag in lags], recorded).all()
+    for period in sorted(recorded.difference(index.periods_in(used).tolist())):
+        has_its_lags = all(period - lag in recorded for lag in lags)
         if has_its_lags or period not in supplying:
-            lost.append(int(period))
+            lost.append(period)
     return lost, with_response & ~read
 
 
@@ -187,7 +187,7 @@ def _differs(source: Source, memory: dict[str, Any], node: Node, theirs: Array) 
 def spelt_like_terms(spec: Spec) -> list[tuple[Node, str]]:
     """Return each computed factor with each of its spellings that the formula does not read."""
     read = {name for term in spec.terms for name in term.columns}
-    nodes = dict.fromkeys(node for term in spec.terms for node in walk(term.node))
+    nodes = dict.fromkeys(node for term in spec.terms for node in term.nodes)
     return [(node, name) for node in nodes for name in _spellings(node) - read]
 
 

@@ -16,7 +16,7 @@ from dynpanel.formula.names import look_up
 from dynpanel.formula.parser import Parsed, parse
 from dynpanel.formula.roles import resolve
 from dynpanel.formula.spec import Spec
-from dynpanel.formula.terms import Code, Node, leaves, walk
+from dynpanel.formula.terms import Code, Node, leaves
 from dynpanel.formula.tokens import candidate_names
 from dynpanel.panel import table as tables
 from dynpanel.panel.calendar import Calendar
@@ -208,7 +208,7 @@ def never_filled(spec: Spec) -> set[str]:
     """
     names = {name for response in spec.responses for name in response.columns}
     for regressor in spec.varying:
-        for node in walk(regressor.term.node):
+        for node in regressor.term.nodes:
             if isinstance(node, Code) and node.sees_missing:
                 names.update(name for name, _ in leaves(node))
     return names

@@ -65,8 +65,9 @@ def key_names(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[list[str], s
         )
     entities = [str(name) for name in entities]
     time = str(time)
-    names = [*frame.columns, *index_names(frame)]
-    if time not in names and (wide := wide_table(frame, entities, time)):
+    is_there = time in frame.columns or time in index_names(frame)
+    if not is_there and (wide := wide_table(frame, entities, time)):
+        names = [*frame.columns, *index_names(frame)]
         raise PanelDataError(f"{no_column(time, names)} {wide}")
     return entities, time
 

@@ -10,7 +10,7 @@ def clear(values: Array, keep: Mask) -> None:
     (incomplete,) = np.nonzero(~keep.all(axis=1))
     if not incomplete.size:
         return
-    if not keep[incomplete].any():  # as in a balanced panel
+    if np.count_nonzero(keep) == keep.size - incomplete.size * keep.shape[1]:  # as if balanced
         values[..., incomplete, :] = 0
         return
     # Clearing all bits makes a zero of anything, NaN too, several times faster than np.where.
@@ -25,9 +25,11 @@ def lagged(values: Array, lag: int, fill: float = np.nan) -> Array:
         return values
     result = np.empty_like(values)
     if lag > 0:
-        result[..., :lag, :], result[..., lag:, :] = fill, values[..., :-lag, :]
+        result[..., :lag, :] = fill
+        result[..., lag:, :] = values[..., :-lag, :]
     else:
-        result[..., lag:, :], result[..., :lag, :] = fill, values[..., -lag:, :]
+        result[..., lag:, :] = fill
+        result[..., :lag, :] = values[..., -lag:, :]
     return result
 
 
@@ -83,7 +85,10 @@ class FirstDifferences:
     @staticmethod
     def read_by(rows: Mask) -> Mask:
         """Return the periods that these transformed rows read."""
-        return np.pad(rows, ((1, 0), (0, 0))) | np.pad(rows, ((0, 1), (0, 0)))
+        periods = np.zeros((len(rows) + 1, rows.shape[1]), bool)
+        periods[1:] = rows
+        periods[:-1] |= rows
+        return periods
 
     @staticmethod
     def covariance(periods: int) -> Array:
