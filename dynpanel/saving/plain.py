@@ -101,9 +101,20 @@ def _values(values: pd.Index | pd.Series) -> Any:
     """Return what an index or a column holds, in one of the kinds below."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
+    if isinstance(values.dtype, pd.DatetimeTZDtype) and _zone_name(values.dtype.tz):
+        return values.array  # one by one, times would keep only their offsets from UTC
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return values.to_numpy()
     return values.tolist()
+
+
+def _zone_name(zone: Any) -> str | None:
+    """Return a name such as "Europe/Berlin", which zoneinfo and pytz keep in different places."""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
+def _read_zoned(utc: np.ndarray, zone: str) -> Any:
+    return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone).array
 
 
 def _read_period(ordinal: int, frequency: str) -> pd.Period:
@@ -129,6 +140,11 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
         pd.Categorical,
         lambda c: [c.codes, c.categories, c.ordered],
         pd.Categorical.from_codes,
+    ),
+    "zoned": (
+        pd.arrays.DatetimeArray,
+        lambda times: [times.tz_convert(None).to_numpy(), _zone_name(times.tz)],
+        _read_zoned,
     ),
     "multiindex": (
         pd.MultiIndex,

@@ -188,3 +188,13 @@ def test_formats_are_migrated_in_turn_and_later_ones_refused(monkeypatch):
         saving.MIGRATIONS, version, lambda old: old | {"results_class": saved["results_class"]}
     )
     assert dp.from_saved(saved | {"results_class": "AnOlderName"}).nobs == 300
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC"])
+def test_times_keep_their_zone_across_a_change_of_the_clocks(snmesp, zone):
+    months = pd.date_range("2020-01-01", periods=8, freq="MS", tz=zone)
+    data = snmesp.assign(year=months[snmesp["year"] - snmesp["year"].min()])
+    res = dp.FixedEffects.from_formula("n ~ w", data, entity="firm", time="year").fit()
+    reopened = pickle.loads(pickle.dumps(res))
+    assert_series_equal(reopened.resid, res.resid)
+    assert_frame_equal(reopened.forecast(3, "last"), res.forecast(3, "last"))

@@ -34,13 +34,14 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
         state=decode(saved["state"]),
         details=decode(saved["details"]),
         kept=decode(saved["kept"]),
-        saved=saved,
     )
     old.state["options"] |= {name: Held(held) for name, held in saved["held_options"].items()}
     old.details |= {name: Held(held) for name, held in saved["held_details"].items()}
     if old.kept.get("diagnosis"):
         old.kept["diagnosis"] = with_kinds(old.kept["diagnosis"])
-    details = _FAMILIES[old.results_class](old) if old.results_class in _FAMILIES else old.details
+    details: Any = old.details
+    if old.results_class in _FAMILIES:
+        details = _FAMILIES[old.results_class](old)
     data = decode(saved["data"])
     parts = {
         "results_class": old.results_class,

@@ -16,7 +16,6 @@ class Version1:
     state: dict[str, Any]
     details: dict[str, Any]
     kept: dict[str, Any]
-    saved: dict[str, Any]  # as the file has them
 
 
 def fit_record(old: Version1) -> Stored:

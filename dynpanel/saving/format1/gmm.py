@@ -31,13 +31,21 @@ def blocks(instruments: dict[str, Any]) -> list[Stored]:
     """Return each `InstrumentBlock`. Only its name told its kind."""
     found = []
     for name, (equation, columns, count) in instruments.items():
-        kind = "constant"
-        if name.startswith(("gmm(", "principal components")):
-            kind = "gmm"
-        elif name.startswith(("iv(", "ahn_schmidt")):
-            kind = "iv" if name.startswith("iv(") else "ahn_schmidt"
+        kind = _kind(name)
         ending = f', eq="{equation}")'
-        plain_iv = name[3 : -len(ending)] if kind == "iv" and name.endswith(ending) else None
+        plain_iv = None
+        if kind == "iv" and name.endswith(ending):
+            plain_iv = name.removeprefix("iv(").removesuffix(ending)
         fields = {"name": name, "kind": kind, "equation": equation, "columns": columns}
         found.append(Stored("InstrumentBlock", fields | {"count": count, "plain_iv": plain_iv}))
     return found
+
+
+def _kind(name: str) -> str:
+    if name.startswith(("gmm(", "principal components")):
+        return "gmm"
+    if name.startswith("iv("):
+        return "iv"
+    if name.startswith("ahn_schmidt"):
+        return "ahn_schmidt"
+    return "constant"
