@@ -21,7 +21,6 @@ from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Design
 
 _CRITICAL = 3.84  # of chi-squared(1), at 5%
-_RIVAL_APART = 3  # standard errors, between two optima of one criterion
 _STEPS_APART = 4  # standard errors, between the one-step and two-step estimates
 _ZERO_VARIANCE = 1e-8  # of the largest
 
@@ -131,14 +130,17 @@ def _near_singular(
 
 
 def _rival_optimum(ends: list[SearchEnd], std_errors: Array) -> list[str]:
-    """Find another optimum that the data do not reject, though the standard errors would.
+    """Find another optimum with a slope that the z test rejects, and the criterion does not.
 
-    The values are on the chi-squared scale, and ``std_errors`` in the units of the parameters.
+    The slope's 95% interval then leaves out a value that its confidence set by the difference in
+    the criterion holds. The values are on the chi-squared scale, and ``std_errors`` in the units
+    of the parameters.
     """
     best, *others = ends
     k = len(std_errors)
     for other in others:
-        is_far = (np.abs(other.params[:k] - best.params[:k]) > _RIVAL_APART * std_errors).any()
+        gaps = other.params[:k] - best.params[:k]
+        is_far = (gaps**2 > _CRITICAL * std_errors**2).any()
         fits_as_well = other.value - best.value < _CRITICAL
         if best.ties(other) or (is_far and fits_as_well):
             return [

@@ -1,8 +1,10 @@
-"""The warnings of a changing variance, and of a factor that cannot be told from zero."""
+"""The warnings of a changing variance, a factor that cannot be told from zero, and a rival."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dynpanel as dp
@@ -63,3 +65,13 @@ def test_a_zero_factor_warns_even_where_it_is_estimated_loosely():
     for seed in range(10):
         seen = messages(model(panel(200, 4, seed=seed, factors=factors), "qd", "y ~ L.y + pred(x)"))
         assert any("near singular" in message and "'fivu'" in message for message in seen)
+
+
+def test_a_rival_just_outside_the_confidence_interval_warns():
+    """The truth, 0.4 and 0.6, lies beside the rival. Strict exogeneity rules the other one out."""
+    data = pd.read_csv(Path(__file__).parents[1] / "reference" / "factor_panel.csv")
+    with pytest.warns(dp.DynpanelWarning, match="equally well"):
+        res = model(data, formula="y2 ~ L.y2 + pred(x)", n_factors=2).fit()
+    rival = res.optima.iloc[1]
+    assert res.conf_int().loc["x", 1] < rival["x"] < res.params["x"] + 3 * res.bse["x"]
+    assert not messages(model(data, formula="y2 ~ L.y2 + x", n_factors=2))
