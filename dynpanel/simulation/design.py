@@ -29,14 +29,15 @@ def to_frame(variables: Mapping[str, Array], first_period: int = 0) -> pd.DataFr
 
     Each variable is periods by entities or, if it is time-invariant, has a value for each entity.
     """
-    periods, entities = np.broadcast_shapes(*(values.shape for values in variables.values()))
+    shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
+    periods, entities = shape
     index = pd.MultiIndex(
         [np.arange(entities), np.arange(periods) + first_period],
         np.divmod(np.arange(entities * periods), periods),
         names=["entity", "time"],
         verify_integrity=False,
     )
-    columns = {n: np.broadcast_to(v, (periods, entities)).T.ravel() for n, v in variables.items()}
+    columns = {name: np.broadcast_to(values, shape).T.ravel() for name, values in variables.items()}
     return pd.DataFrame(columns, index)
 
 

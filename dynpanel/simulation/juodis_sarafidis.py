@@ -89,7 +89,7 @@ class JuodisSarafidis:
                 f"{self._variances()[0] - 1:.3g}. Ask for more than that."
             )
 
-    def _run(self, errors: Array) -> Array:
+    def _series(self, errors: Array) -> Array:
         """Return y and x from their errors, all indexed by time, variable and entity."""
         values = errors.copy()
         y = values[:, 0]
@@ -102,7 +102,7 @@ class JuodisSarafidis:
     def _variances(self) -> Array:
         """Return what unit shocks to y, and to x, add to the mean variance of y at times 1 to T."""
         length = _START + 1 + self.n_periods
-        responses = self._run(np.eye(2 * length).reshape(length, 2, -1))[_START + 1 :, 0]
+        responses = self._series(np.eye(2 * length).reshape(length, 2, -1))[_START + 1 :, 0]
         return (responses**2).mean(axis=0).reshape(length, 2).sum(axis=0)
 
     @property
@@ -122,7 +122,7 @@ class JuodisSarafidis:
         x_loadings = self.rho * y_loadings + sqrt(1 - self.rho**2) * independent
         errors = rng.standard_normal((length, 2, n)) * np.array([[1], [sqrt(self._x_variance)]])
         errors += np.stack([factors @ y_loadings, factors @ x_loadings], axis=1)
-        y, x = self._run(errors)[_START:].swapaxes(0, 1)
+        y, x = self._series(errors)[_START:].swapaxes(0, 1)
         common = {f"f{j + 1}": f[_START:, None] for j, f in enumerate(factors.T)}
         truth = pd.Series({"L.y": self.lam, "x": 1 - self.lam, LONG_RUN + "x": 1}, dtype=float)
         return to_frame({"y": y, "x": x, **common}), truth

@@ -144,8 +144,8 @@ class KripfganzSchwarzAppendix:
         y_{it} &= \lambda y_{i,t-1} + b (x_{1it} + x_{2it} + f_{1i} + f_{2i} + \alpha_i) + u_{it} \\
         x_{kit} &= \lambda x_{ki,t-1} + \pi_k f_{2i} + \kappa_k \alpha_i + \epsilon_{kit}
 
-    The appendix does not state all of this. The scale of the effect and the definitions of omega
-    and tau are inferred from its tables.
+    The variance of :math:`u_{it}` is :math:`b^2 \sigma_u^2`. The appendix does not state all of
+    this: the scale of the effect and the definitions of omega and tau are inferred from its tables.
 
     Examples
     --------

@@ -101,7 +101,7 @@ def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
             "size": rejection_rate(pvalues, alpha),
             "se_sd": se_over_sd(std_errs, errors),
         }
-    row = {"true": true.mean() if np.ptp(true) else true[0]}
+    row = {"true": true.mean() if np.ptp(true) else true[0]}  # a mean would round a constant
     for name, measure in measures.items():
         row[name] = measure.value
         row[f"{name}_mcse"] = measure.std_err
@@ -111,12 +111,12 @@ def _measures(rows: pd.DataFrame, alpha: float) -> dict[str, float]:
 def _of_estimator(
     draws: pd.DataFrame, alpha: float
 ) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:
-    """Return one estimator's rows of the table, and how often each reason spoilt a replication."""
+    """Return one estimator's rows of the table, and its failed replications by reason."""
     total = draws["replication"].nunique()
     raised = draws["name"] == ""
     named = draws if raised.all() else draws[~raised]
-    spoilt = draws.loc[draws["failure"] != "", ["replication", "failure"]].drop_duplicates()
-    reasons = Counter(spoilt["failure"])
+    failed = draws.loc[draws["failure"] != "", ["replication", "failure"]].drop_duplicates()
+    reasons = Counter(failed["failure"])
     table = {}
     for name, rows in named.groupby("name", sort=False):
         used = rows[rows["failure"] == ""]

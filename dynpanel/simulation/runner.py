@@ -86,12 +86,14 @@ class Experiment:
 
 
 def _read_sample(sample: Any) -> tuple[pd.DataFrame, dict[str, float]]:
-    data, truth = sample if isinstance(sample, tuple) and len(sample) == 2 else (None, None)
-    if not isinstance(data, pd.DataFrame) or not isinstance(truth, pd.Series | Mapping):
+    is_pair = isinstance(sample, tuple) and len(sample) == 2
+    has_data = is_pair and isinstance(sample[0], pd.DataFrame)
+    if not has_data or not isinstance(sample[1], pd.Series | Mapping):
         raise DynpanelError(
             "A design must return a DataFrame and the true parameters, as in "
             "return data, {'L.y': 0.5, 'x': 1}."
         )
+    data, truth = sample
     values = {name: float(value) for name, value in truth.items()}
     if bad := [name for name, value in values.items() if not math.isfinite(value)]:
         raise DynpanelError(f"The true value of {listing(bad)} is not finite. Leave it out.")
