@@ -15,7 +15,7 @@ Without gaps, this is the moment of Breitung, Kripfganz and Hayakawa (2022).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,8 @@ from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
+
+Read = Callable[[Partition], Demeaned]  # gives the design's response and regressors
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -60,14 +62,17 @@ class Lags:
 def _polynomials(terms: Sequence[Term], length: int) -> Array:
     """Return each term's ``L^lag (1 - L)^diff``, counting the lags from the first term's."""
     _, origin, _ = terms[0].split()
-    orders = [(lag - origin, diff) for _, lag, diff in (term.split() for term in terms)]
+    orders = []
+    for term in terms:
+        _, lag, diff = term.split()
+        orders.append((lag - origin, diff))
     polynomials = np.zeros((len(terms), length + max(lag + diff for lag, diff in orders)))
     for polynomial, (lag, diff) in zip(polynomials, orders, strict=True):
         polynomial[lag : lag + diff + 1] = polypow([1, -1], diff)
     return polynomials[:, :length]
 
 
-def impulse_slopes(psi: Array) -> Array:
+def impulse_derivatives(psi: Array) -> Array:
     """Return the derivatives in each lag k's coefficient: they convolve ``psi_j`` and ``psi_k``."""
     return np.array([[np.convolve(a, b)[: len(a)] for b in psi] for a in psi])
 
@@ -90,23 +95,22 @@ class LagMoments:
     """
 
     lags: Lags
-    partialled: Array  # V = [y, X] partialled
+    partialled: Array  # V is [y, X] times this
     gram: Array  # V'QV
     pair_grams: Array  # for each distance d, the sum of V_i'QV_i n_i(d) / (T_i (T_i - 1))
 
     @classmethod
-    def of(cls, design: Design, sums: WithinSums) -> LagMoments:
+    def of(cls, design: Design, sums: WithinSums, read: Read) -> LagMoments:
         """Make the cross-products, in one pass over the data."""
         lags = Lags.of(design)
         own = np.append(0, 1 + lags.places)
         others = np.setdiff1d(np.arange(len(sums.gram)), own)
         partialled = np.eye(len(sums.gram))[:, own]
-        partialled[others] = (
-            -inverse(sums.gram[np.ix_(others, others)]) @ sums.gram[np.ix_(others, own)]
-        )
+        slopes = inverse(sums.gram[np.ix_(others, others)]) @ sums.gram[np.ix_(others, own)]
+        partialled[others] = -slopes
 
         def terms(part: Partition) -> tuple[Array, Array]:
-            v = Demeaned.of_design(part, design).combined(partialled.T)
+            v = read(part).combined(partialled.T)
             grams = part.weighted(np.einsum("atn,btn->abn", v, v))
             return grams.sum(axis=2), np.tensordot(pair_shares(part), grams, (1, 2))
 
@@ -132,12 +136,12 @@ class LagMoments:
         a = np.append(1, -coefs)
         psi = self.lags.impulse_responses(coefs)
         through_squares = -2 * psi @ (self.pair_grams @ a)[:, 1:]
-        return -self.gram[1:, 1:] + through_squares + self.slope_through_psi(coefs, psi)
+        return -self.gram[1:, 1:] + through_squares + self.jacobian_through_psi(coefs, psi)
 
-    def slope_through_psi(self, coefs: Array, psi: Array) -> Array:
+    def jacobian_through_psi(self, coefs: Array, psi: Array) -> Array:
         """Return the part of the Jacobian that holds the residuals fixed."""
         a = np.append(1, -coefs)
-        return impulse_slopes(psi) @ (self.pair_grams @ a @ a)
+        return impulse_derivatives(psi) @ (self.pair_grams @ a @ a)
 
 
 def find_root(moments: LagMoments, nobs: int) -> Optimum:
@@ -146,21 +150,21 @@ def find_root(moments: LagMoments, nobs: int) -> Optimum:
     The moments are polynomials, with other roots too. A trust region keeps the search to the
     nearest. Where there is none, it ends unconverged at the point that comes closest.
     """
-    root = inverse_root(moments.gram[1:, 1:])
-    within = root.T @ root @ moments.gram[1:, 0]
+    whitener = inverse_root(moments.gram[1:, 1:])
+    within = whitener.T @ whitener @ moments.gram[1:, 0]
     if moments.squares(within) <= _EPSILON * moments.gram[0, 0]:
         return Optimum(within, 0.0)  # an exact fit has no bias
     # In these units the uncorrected moments are -z, whatever the units of the data.
     scale = np.sqrt(moments.squares(within))
 
     def coefs(z: Array) -> Array:
-        return within + scale * root.T @ z
+        return within + scale * whitener.T @ z
 
     def value(z: Array) -> Array:
-        return root @ moments.value(coefs(z)) / scale
+        return whitener @ moments.value(coefs(z)) / scale
 
     def jacobian(z: Array) -> Array:
-        return root @ moments.jacobian(coefs(z)) @ root.T
+        return whitener @ moments.jacobian(coefs(z)) @ whitener.T
 
     with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be explosive
         end = optimize.least_squares(
@@ -168,5 +172,5 @@ def find_root(moments: LagMoments, nobs: int) -> Optimum:
         )
     distance = float(np.linalg.norm(end.fun) * np.sqrt(nobs))  # in standard errors
     is_root = distance < GRADIENT_TOLERANCE
-    is_falling = np.linalg.eigvalsh(end.jac + end.jac.T)[-1] < -LEAST_CURVATURE
-    return Optimum(coefs(end.x), distance, bool(is_root and is_falling), int(end.njev))
+    is_negative_definite = np.linalg.eigvalsh(end.jac + end.jac.T)[-1] < -LEAST_CURVATURE
+    return Optimum(coefs(end.x), distance, bool(is_root and is_negative_definite), int(end.njev))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.partitions import Partitions, partitions_of
 
@@ -86,7 +87,7 @@ class FactorArrays:
     @property
     def n_moments(self) -> int:
         """The pairs of a period and its instrument that any entity has. No method has more."""
-        return int(np.count_nonzero(self._n_with_both[self.is_instrument]))
+        return int(np.count_nonzero(self.n_with_both[self.is_instrument]))
 
     @property
     def units(self) -> Array:
@@ -100,9 +101,34 @@ class FactorArrays:
         return partitions_of([(0, everyone)], self.usable, self.usable, None)
 
     @cached_property
-    def _n_with_both(self) -> Array:
-        """The number of entities that have both a period's equation and a series."""
+    def n_with_both(self) -> Array:
+        """The number of entities that have both a period's equation and a series: T by series."""
+        if self.usable.all():
+            return np.tile(np.count_nonzero(self.present, axis=1), (self.n_periods, 1))
         return self.usable.astype(float) @ self.present.T
+
+    @cached_property
+    def series_gram(self) -> Array:
+        """The cross-products of the series."""
+        return self.series @ self.series.T
+
+    def gram_among(self, chosen: Codes, entities: Mask) -> Array:
+        """Return the cross-products of some series, over some entities."""
+        if entities.all():
+            return self.series_gram[np.ix_(chosen, chosen)]
+        z = self.series[chosen] * entities
+        return z @ z.T
+
+    def series_times(self, data: Array, weights: Array | None = None) -> Array:
+        """Return sums over entities, as series by periods by columns, for data like ``data``."""
+        series = self.series if weights is None else self.series * weights
+        products = series @ data.reshape(-1, self.n_entities).T
+        return products.reshape(len(series), *data.shape[:2])
+
+    def orthonormal_series(self, chosen: Codes) -> Array:
+        """Return a basis of some series whose second moments are the identity."""
+        second_moments = self.series_gram[np.ix_(chosen, chosen)] / self.n_entities
+        return inverse_root(second_moments) @ self.series[chosen]
 
     @cached_property
     def second_moments(self) -> Array:
@@ -110,6 +136,8 @@ class FactorArrays:
         n_periods, n_columns, n_entities = self.data.shape
         flat = self.data.reshape(-1, n_entities)
         products = (flat @ flat.T).reshape(n_periods, n_columns, n_periods, n_columns)
+        if self.usable.all():
+            return products / n_entities
         usable = self.usable.astype(float)
         counts = np.maximum(usable @ usable.T, 1)
         return products / counts[:, None, :, None]
@@ -143,8 +171,8 @@ class FactorArrays:
         explained = np.sum(products[squares > 0] ** 2 / squares[squares > 0])
         persistence = explained / max(np.vdot(y, y) - explained, _ROUNDING)
 
-        share_lacking = 1 - self._n_with_both / np.maximum(self.present.sum(axis=1), 1)
-        is_moment = self.is_instrument & (self._n_with_both > 0)
+        share_lacking = 1 - self.n_with_both / np.maximum(self.present.sum(axis=1), 1)
+        is_moment = self.is_instrument & (self.n_with_both > 0)
         return float(share_lacking[is_moment].sum() / self.n_entities * persistence)
 
 
@@ -263,14 +291,16 @@ def _lay_out(problem: FactorProblem) -> FactorArrays:
     for number, variable in enumerate(problem.variables):
         lag_of = {j: c.lag for j, c in enumerate(problem.columns) if c.variable == number}
         dates = _dates(variable, list(lag_of.values()), periods)
-        is_finite = np.isfinite(variable.values[dates])
-        values = _filled(variable.values[dates], is_finite, centre)
-        unit = np.sqrt(np.vdot(values, values) / max(is_finite.sum(), 1)) or 1.0
+        values = variable.values[dates]
+        is_finite = np.isfinite(values)
+        values = _filled(values, is_finite, centre)
+        unit = np.sqrt(np.vdot(values, values) / max(int(np.count_nonzero(is_finite)), 1)) or 1.0
         for j, lag in lag_of.items():
-            data[:, j] = _filled(variable.values[periods - lag], usable, centre) / unit
+            np.divide(_filled(variable.values[periods - lag], usable, centre), unit, out=data[:, j])
             series_of[:, j] = len(variable_of) + periods - lag - dates[0]
             scale[j] = unit
-        series.append(values / unit)
+        values /= unit
+        series.append(values)
         present.append(is_finite)
         is_instrument.append(_is_instrument(variable, dates, periods))
         variable_of += [number] * len(dates)

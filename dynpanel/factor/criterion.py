@@ -30,7 +30,7 @@ class Count(NamedTuple):
         return self.moments - self.parameters
 
 
-def count(moments: FactorMoments, root: Array | None = None) -> Count:
+def count_parameters(moments: FactorMoments, root: Array | None = None) -> Count:
     """Count the parameters by the rank of the Jacobian, under a weighting matrix's root if given.
 
     The rank is taken at an arbitrary point. That gives the rank at almost every point, and cannot
@@ -67,7 +67,7 @@ class Criterion:
         self, moments: FactorMoments, starts: Sequence[Array], progress: SearchProgress
     ) -> None:
         self.moments = moments
-        self.count = count(moments)
+        self.count = count_parameters(moments)
         self.searches: list[list[SearchEnd]] = []
         self._starts = starts
         self._progress = progress

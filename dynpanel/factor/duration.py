@@ -26,7 +26,7 @@ def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
     """Return the time of `FactorLikelihood.maxima`. Most of it goes on the Hessians."""
     n_params = likelihood.n_params
     n_periods = likelihood.arrays.n_periods
-    n_series = len(likelihood.sample.gram)
+    n_series = len(likelihood.data.vectors)
     hessian = n_params * n_periods * n_series * (n_params + n_periods + n_series)
     iterations = 20 if likelihood.n_factors <= 1 else 100  # from one start
     return iterations * _iteration_seconds(hessian) * starts.count(likelihood.n_factors)
@@ -34,9 +34,10 @@ def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
 
 def gmm_seconds(method: str, arrays: FactorArrays, n_factors: int | None, starts: Starts) -> float:
     """Return the time of a GMM fit. If it chooses the factors, count those that it always tries."""
-    tried = (
-        possible_counts(method, arrays)[: ALWAYS_TRIED + 1] if n_factors is None else [n_factors]
-    )
+    if n_factors is None:
+        tried = list(possible_counts(method, arrays)[: ALWAYS_TRIED + 1])
+    else:
+        tried = [n_factors]
     n_moments = arrays.n_moments
     weighting = _PRODUCT_SECONDS * n_moments**2 * (n_moments + arrays.n_entities / 2)
     return sum(weighting + _search_seconds(method, arrays, n, starts) for n in tried)

@@ -152,7 +152,7 @@ def _solve(
     criterion: Criterion, first_root: Array, steps: int, clusters: Clusters, correct: bool
 ) -> Solution:
     def fill(moment_cov: Array, rank: int) -> Array | None:
-        """A period that a few entities have leaves its factors without a weight."""
+        # If few entities have a period, S is singular in its moments, which then get no weight.
         fewest_entities = criterion.moments.arrays.usable.sum(axis=1).min()
         if fewest_entities <= len(moment_cov) < clusters.count:
             return where_zero(moment_cov, first_root)
@@ -165,7 +165,11 @@ def _solve(
     except IdentificationError:
         moment_cov = criterion.covariance(criterion.searches[0][0].params, clusters)
         if len(inverse_root(moment_cov)) < len(moment_cov):
-            raise
+            raise IdentificationError(
+                f"The covariance of the {len(moment_cov)} moments is singular, with "
+                f"{clusters.count} entities or clusters, and its inverse does not identify the "
+                "model. Use steps=1 or max_lag."
+            ) from None
         raise IdentificationError(
             "The two-step optimum lies where the factors are not identified. The data have fewer "
             "factors than the model: lower n_factors, or use n_factors='bic'."

@@ -6,55 +6,63 @@ sets ``C = I``. Holding some rows of ``F`` instead gives the same maximum, and s
 ``z_i`` explains all of a loading.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
-from dynpanel._linalg import independent_columns, inverse, inverse_root
+from dynpanel._linalg import independent_columns, inverse, lower_triangle
 from dynpanel._progress import SearchProgress
 from dynpanel._typing import Array, Codes
 from dynpanel.factor.arrays import FactorArrays, residual_weights
 from dynpanel.factor.search import SearchEnd, search
 from dynpanel.factor.starts import Guess, Starts, guesses
-from dynpanel.qml.gaussian import Block, Jet, Likelihood, Sample
+from dynpanel.qml.gaussian import Block, CrossProducts, Likelihood, MatrixDerivatives
 
 _ROUNDS = 8  # the rows of F that are held are chosen afresh in each round
 _ITERATIONS_PER_ROUND = 25
 _SAME_VALUE = 1e-5  # of twice the log-likelihood
 
 
-def likelihood_sample(arrays: FactorArrays) -> Sample:
-    """Return each entity's data vector: ``(y_it, w_it')`` for each period, then ``z_i``.
+class LikelihoodData(NamedTuple):
+    """Each entity's data vector: ``(y_it, w_it')`` for each period, then ``z_i``."""
 
-    ``z_i`` holds the instruments of a balanced panel's arrays, made orthonormal.
-    """
-    n = arrays.n_entities
-    z = arrays.series[arrays.is_instrument.any(axis=0)]
-    if len(z):
-        z = inverse_root(z @ z.T / n) @ z
-    return Sample(np.vstack([arrays.data.reshape(-1, n), z]), np.arange(n))
+    vectors: Array  # variables by entities
+    products: CrossProducts
+
+    @classmethod
+    def of(cls, arrays: FactorArrays) -> "LikelihoodData":
+        """Take as ``z_i`` the instruments of a balanced panel's arrays, made orthonormal."""
+        z = arrays.orthonormal_series(np.flatnonzero(arrays.is_instrument.any(axis=0)))
+        vectors = np.vstack([*arrays.data, z])
+        return cls(vectors, CrossProducts(vectors @ vectors.T, arrays.n_entities))
 
 
 class FactorLikelihood:
-    """The likelihood of a `likelihood_sample`, in the standardised units of its arrays.
+    """The likelihood, in the standardised units of its arrays.
 
     The parameters are theta, the unobserved factors by period, Phi by factor, the lower triangle
     of ``C``, and one sigma or one for each period.
     """
 
     def __init__(
-        self, arrays: FactorArrays, sample: Sample, n_factors: int, period_variances: bool
+        self, arrays: FactorArrays, data: LikelihoodData, n_factors: int, period_variances: bool
     ) -> None:
         self.arrays = arrays
-        self.sample = sample
+        self.data = data
         self.n_factors = n_factors
         self.n_all_factors = arrays.n_observed + n_factors
         self.period_variances = period_variances
         n_periods = arrays.n_periods
         self._unobserved = np.arange(arrays.n_observed, self.n_all_factors)
-        self._z_start = n_periods * (1 + arrays.n_slopes)  # in the data vector
-        self._c_rows, self._c_columns = np.tril_indices(self.n_all_factors)
+        self._periods = np.arange(n_periods)
+        self._c_rows, self._c_columns = lower_triangle(self.n_all_factors)
+        # Where the data vector holds each period's (y, w'), and z.
+        self._z_start = n_periods * (1 + arrays.n_slopes)
+        self._data_columns = np.arange(self._z_start).reshape(n_periods, -1)
+        self._z_columns = np.arange(self._z_start, len(data.vectors))
 
-        n_z = len(sample.gram) - self._z_start
+        n_z = len(self._z_columns)
         sizes = [
             arrays.n_slopes,
             n_periods * n_factors,
@@ -70,13 +78,18 @@ class FactorLikelihood:
         self.c_index = c
         self.sigma_index = sigma
         self._n_in_residual = theta.size + f.size + phi.size
-        block = Block(sample, self._residual, self._covariance)
-        self.gaussian = Likelihood([block], arrays.n_entities)
+        # The parameters that Omega depends on, and the place of each group among them.
+        self._in_covariance = np.concatenate([f, c, sigma])
+        self._places_in_covariance = [
+            np.searchsorted(self._in_covariance, group) for group in (self.f_index, c, sigma)
+        ]
+        self._block = Block(data.products, self._residual, self._covariance)
+        self.gaussian = Likelihood([self._block])
 
     @property
     def least_bytes(self) -> int:
         """The memory of the residual's derivatives, and of two products that a Hessian takes."""
-        return 3 * 8 * self._n_in_residual * self.arrays.n_periods * len(self.sample.gram)
+        return 3 * 8 * self._n_in_residual * self.arrays.n_periods * len(self.data.vectors)
 
     def variances(self, params: Array) -> Array:
         """Return the error variance of each period, in the units of the data."""
@@ -86,23 +99,21 @@ class FactorLikelihood:
     # ----- The two matrix functions
 
     def _all_factors(self, params: Array) -> Array:
-        return np.hstack([self.arrays.observed, params[self.f_index]])
+        return np.concatenate([self.arrays.observed, params[self.f_index]], axis=1)
 
-    def _residual(self, params: Array) -> Jet:
+    def _residual(self, params: Array) -> MatrixDerivatives:
         """Return ``A = [I kron (1, -theta'), -F Phi]``, which turns a data vector into ``v_i``."""
-        n_periods = self.arrays.n_periods
+        t = self._periods[:, None]
         f = self._all_factors(params)
         phi = params[self.phi_index]
-        on_data = np.kron(np.eye(n_periods), residual_weights(params[self.theta_index]))
-        a = np.hstack([on_data, -f @ phi])
+        a = np.zeros((len(t), len(self.data.vectors)))
+        a[t, self._data_columns] = residual_weights(params[self.theta_index])
+        a[:, self._z_start :] = -f @ phi
 
-        t = np.arange(n_periods)[:, None]
-        w_columns = t * (1 + self.arrays.n_slopes) + 1 + self.theta_index
-        z_columns = self._z_start + np.arange(phi.shape[1])
         da = np.zeros((self._n_in_residual, *a.shape))
-        da[self.theta_index, t, w_columns] = -1
-        da[self.f_index, t, self._z_start :] = -phi[self._unobserved]
-        da[self.phi_index, :, z_columns] = -f.T[:, None]
+        da[self.theta_index, t, self._data_columns[:, 1:]] = -1
+        da[self.f_index, t, self._z_start :] = -phi[self.arrays.n_observed :]
+        da[self.phi_index, :, self._z_columns] = -f.T[:, None]
 
         def curvature(weight: Array) -> Array:
             half = np.zeros((len(da), len(da)))
@@ -110,37 +121,44 @@ class FactorLikelihood:
             half[f_and_phi] = -weight[:, None, self._z_start :]
             return half + half.T
 
-        return Jet(a, np.arange(len(da)), da, curvature)
+        return MatrixDerivatives(a, np.arange(len(da)), da, curvature)
 
-    def _covariance(self, params: Array) -> Jet:
-        """Return ``Omega = B B'``, where ``B = [F C, diag(sigma)]``."""
-        n_all = self.n_all_factors
-        t = np.arange(self.arrays.n_periods)
+    def _covariance(self, params: Array) -> MatrixDerivatives:
+        """Return ``Omega = F C C' F' + diag(sigma^2)``."""
+        t = self._periods
         f = self._all_factors(params)
-        c = np.zeros((n_all, n_all))
+        c = np.zeros((self.n_all_factors, self.n_all_factors))
         c[self._c_rows, self._c_columns] = params[self.c_index]
-        b = np.hstack([f @ c, np.eye(len(t)) * params[self.sigma_index]])
+        sigma = params[self.sigma_index]
+        fc = f @ c
+        omega = fc @ fc.T
+        omega[t, t] += sigma**2
 
-        # The parameters that Omega depends on, and the place of each group among them.
-        index = np.concatenate([self.f_index.ravel(), self.c_index, self.sigma_index])
-        f_places = self.f_index - self.arrays.n_slopes
-        c_places = self.f_index.size + np.arange(len(self.c_index))
-        sigma_places = np.arange(len(index) - len(self.sigma_index), len(index))
-        db = np.zeros((len(index), *b.shape))
-        db[f_places, t[:, None], :n_all] = c[self._unobserved]
-        db[c_places, :, self._c_columns] = f.T[self._c_rows]
-        db[sigma_places, t, n_all + t] = 1
+        f_places, c_places, sigma_places = self._places_in_covariance
+        c_unobserved = c[self._unobserved]
+        f_rows = f.T[self._c_rows]  # for each element of C, the factor that it multiplies
+        d_omega = np.zeros((len(self._in_covariance), *omega.shape))
+        by_f = c_unobserved @ fc.T
+        d_omega[f_places, t[:, None], :] = by_f
+        d_omega[f_places, :, t[:, None]] += by_f
+        by_c = f_rows[:, :, None] * fc.T[self._c_columns, None]
+        d_omega[c_places] = by_c + by_c.swapaxes(1, 2)
+        d_omega[sigma_places, t, t] = 2 * sigma
 
         def curvature(weight: Array) -> Array:
-            half = np.tensordot(db, weight @ db, ((1, 2), (1, 2)))
-            # B's only second derivatives are by a factor and its own row of C.
+            d_fc = np.zeros((len(d_omega), *fc.shape))
+            d_fc[f_places, t[:, None]] = c_unobserved
+            d_fc[c_places, :, self._c_columns] = f_rows
+            half = np.einsum("jta,kta->jk", d_fc, weight @ d_fc)
+            # The only second derivatives of F C are by a factor and its own row of C.
             is_own_row = self._unobserved[:, None] == self._c_rows
-            by_f_and_c = np.where(is_own_row, (weight @ b)[:, None, self._c_columns], 0)
+            by_f_and_c = np.where(is_own_row, (weight @ fc)[:, None, self._c_columns], 0)
             half[f_places[..., None], c_places] += 2 * by_f_and_c
+            by_sigma = weight.diagonal() if self.period_variances else weight.trace()
+            half[sigma_places, sigma_places] = by_sigma
             return half + half.T
 
-        db_b = db @ b.T
-        return Jet(b @ b.T, index, db_b + db_b.transpose(0, 2, 1), curvature)
+        return MatrixDerivatives(omega, self._in_covariance, d_omega, curvature)
 
     # ----- The search
 
@@ -154,7 +172,7 @@ class FactorLikelihood:
         f_inverse = inverse(f.T @ f) @ f.T
 
         a = self._residual(params).value  # with Phi = 0, it gives u_i = y_i - W_i theta
-        u_data = a @ self.sample.gram / self.sample.count
+        u_data = a @ self.data.products.gram / self.arrays.n_entities
         u_u = u_data @ a.T
         u_z = u_data[:, self._z_start :]
         variance = np.trace(u_u - f @ f_inverse @ u_u) / (n_periods - self.n_all_factors)
@@ -174,7 +192,7 @@ class FactorLikelihood:
             return every
         basis, _ = np.linalg.qr(self._all_factors(params))
         _, pivots = linalg.qr(basis.T, mode="r", pivoting=True)
-        return np.setdiff1d(every, self.f_index[pivots[: self.n_all_factors]])
+        return np.delete(every, self.f_index[pivots[: self.n_all_factors]].ravel())
 
     def identified(self) -> bool:
         """Say whether the information matrix has full rank at an arbitrary point."""
@@ -188,11 +206,11 @@ class FactorLikelihood:
     def climb(self, params: Array) -> SearchEnd:
         """Go up from one start. The end's value is minus twice the log-likelihood."""
         for _ in range(_ROUNDS):
-            top = self.gaussian.maximize(params, self.free(params), _ITERATIONS_PER_ROUND)
-            params = top.params
-            if top.converged or top.iterations < _ITERATIONS_PER_ROUND:
+            maximum = self.gaussian.maximize(params, self.free(params), _ITERATIONS_PER_ROUND)
+            params = maximum.params
+            if maximum.converged or maximum.iterations < _ITERATIONS_PER_ROUND:
                 break
-        return SearchEnd(params, -2 * top.llf, top.converged, precision=_SAME_VALUE)
+        return SearchEnd(params, -2 * maximum.llf, maximum.converged, precision=_SAME_VALUE)
 
     def maxima(self, starts: Starts, progress: SearchProgress) -> list[SearchEnd]:
         """Return the distinct ends of several starts, the highest first."""
@@ -206,4 +224,10 @@ class FactorLikelihood:
         hessian = self.gaussian.derivatives(params).hessian
         directions = np.zeros((self.n_params, k))
         directions[free] = inverse(-hessian[np.ix_(free, free)])[:, :k]
-        return directions[:k], self.gaussian.scores(params, directions)
+        return directions[:k], self.scores(params, directions)
+
+    def scores(self, params: Array, directions: Array) -> Array:
+        """Return each entity's score along the columns of ``directions``."""
+        score = self._block.score(params, directions)
+        vectors = self.data.vectors
+        return self.arrays.partitions.collect(lambda part: score(vectors[:, part.entities]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dynpanel.factor.arrays import FactorArrays, FactorProblem
-from dynpanel.factor.criterion import count
+from dynpanel.factor.criterion import count_parameters
 from dynpanel.factor.moments import FactorMoments
 from dynpanel.factor.moments_differenced import Linearised, QuasiDifferences, common_periods
 from dynpanel.factor.moments_iv import ProjectedIV, RestrictedIV, UnrestrictedIV
@@ -37,7 +37,7 @@ def identifying_moments(method: str, arrays: FactorArrays, n_factors: int) -> Fa
         anchors = common[len(common) - n_factors :]
         kind = QuasiDifferences if method == "qld" else Linearised
         moments = kind(arrays, n_factors, anchors)
-    return moments if count(moments).identified else None
+    return moments if count_parameters(moments).identified else None
 
 
 def periods_needed(

@@ -12,7 +12,7 @@ from dynpanel.base.model import no_instruments
 from dynpanel.factor import duration, refusals
 from dynpanel.factor.arrays import FactorArrays
 from dynpanel.factor.estimate import estimate_gmm, estimate_qml
-from dynpanel.factor.likelihood import FactorLikelihood, likelihood_sample
+from dynpanel.factor.likelihood import FactorLikelihood, LikelihoodData
 from dynpanel.factor.methods import METHODS
 from dynpanel.factor.observed import Observed
 from dynpanel.factor.preparation import FactorModel
@@ -99,7 +99,7 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         self._prepare(given_factors, entity_effects, observed_factors)
         projects = method == "projection"
         variables, columns = read_variables(self.design, max_lag, initial_response=projects)
-        self._pose(variables, columns, constant=projects)
+        self._set_problem(variables, columns, constant=projects)
         refusals.check_method(method, self.design, self.problem)
         refusals.require_few_moments(self.problem.arrays)
 
@@ -229,12 +229,12 @@ class FactorQML(signatures.FactorQML, FactorModel):
         variables, columns = read_variables(self.design, None, initial_response=True)
         if projection == "initial":
             variables = [initial_values(variable) for variable in variables]
-        self._pose(variables, columns, constant=True)
+        self._set_problem(variables, columns, constant=True)
         refusals.check_likelihood_sample(self.design, self.problem)
 
     def _likelihood(self, arrays: FactorArrays) -> FactorLikelihood:
-        sample = likelihood_sample(arrays)
-        return FactorLikelihood(arrays, sample, self._n_factors, self._period_variances)
+        data = LikelihoodData.of(arrays)
+        return FactorLikelihood(arrays, data, self._n_factors, self._period_variances)
 
     def _identifies(self, arrays: FactorArrays) -> bool:
         return self._likelihood(arrays).identified()

@@ -33,13 +33,13 @@ class MomentLayout:
 
 
 def lay_out_moments(candidates: Iterable[tuple[Codes, Array]]) -> MomentLayout:
-    """Keep each equation's independent instruments, given their series and their values."""
+    """Keep each equation's independent instruments, given their series and cross-products."""
     nothing = np.zeros(0, int)  # there may be no equation
     instruments = []
     offered = []
     roots = []
-    for series, z in candidates:
-        keep, root = ordered_root(z @ z.T)
+    for series, gram in candidates:
+        keep, root = ordered_root(gram)
         instruments.append(series[keep])
         offered.append(series)
         roots.append(root)

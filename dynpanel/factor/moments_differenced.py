@@ -32,6 +32,8 @@ def annihilator(observed: Array) -> tuple[Array, Codes]:
     """
     n_periods = len(observed)
     matrix = np.eye(n_periods)
+    if not observed.size:
+        return matrix, np.arange(n_periods)
     kept = []
     for t in range(n_periods):
         for stop in range(t + 1, n_periods + 1):
@@ -48,6 +50,8 @@ def annihilator(observed: Array) -> tuple[Array, Codes]:
 
 def _usable_rows(matrix: Array, usable: Mask) -> Mask:
     """Return the entities that have every period that each row of the matrix reads."""
+    if usable.all():
+        return np.ones((len(matrix), usable.shape[1]), bool)
     reads = (np.abs(matrix) > 1e-12).astype(float)
     return reads @ ~usable == 0
 
@@ -104,7 +108,7 @@ class QuasiDifferences(FactorMoments):
         is_instrument = arrays.is_instrument[self._first_period[instrumented]]
         candidates = [np.flatnonzero(row) for row in is_instrument]
         self.layout = lay_out_moments(
-            (series, self._instruments(r, series)) for r, series in enumerate(candidates)
+            (series, self._gram(r, series)) for r, series in enumerate(candidates)
         )
         self._z_data = self._sum_entities()
         self.is_linear = np.ones(self.k + self.n_equations * n_factors, bool)
@@ -128,7 +132,15 @@ class QuasiDifferences(FactorMoments):
         z = self.arrays.series[series, entities]
         if self._is_recentred:
             z = clear_rounding(z - self._series_means[r, series, None], z)
-        return z * self.usable[r, entities]
+        z *= self.usable[r, entities]
+        return z
+
+    def _gram(self, r: int, series: Codes) -> Array:
+        """Return the cross-products of `_instruments`."""
+        if not self._is_recentred:
+            return self.arrays.gram_among(series, self.usable[r])
+        z = self._instruments(r, series)
+        return z @ z.T
 
     def _z(self, r: int, entities: slice = EVERYONE) -> Array:
         return self._instruments(r, self.layout.instruments[r], entities)
@@ -142,8 +154,10 @@ class QuasiDifferences(FactorMoments):
 
     def _period_weights(self, params: Array) -> Array:
         """Return ``(1, phi_r)`` for each equation."""
-        phi = params[self.k :].reshape(self.n_equations, self.n_factors)
-        return np.column_stack([np.ones(self.n_equations), phi])
+        weights = np.empty(self._periods.shape)
+        weights[:, 0] = 1
+        weights[:, 1:] = params[self.k :].reshape(self.n_equations, self.n_factors)
+        return weights
 
     def _coefficients(self, params: Array) -> Array:
         """Return what multiplies each equation's data to give its residual."""
@@ -151,7 +165,7 @@ class QuasiDifferences(FactorMoments):
 
     def _derivatives(self, params: Array, equations: Codes, z_data: Array) -> tuple[Array, Array]:
         """Differentiate rows of ``z e_r`` by theta, and by their equation's own parameters."""
-        period_weights = self._period_weights(params)[equations]
+        period_weights = self._period_weights(params).take(equations, axis=0)
         by_theta = -np.einsum("ma,mak->mk", period_weights, z_data[:, :, 1:])
         by_phi = z_data[:, 1:] @ residual_weights(params[: self.k])
         return by_theta, by_phi
@@ -160,6 +174,9 @@ class QuasiDifferences(FactorMoments):
 
     def _sum_entities(self, weights: Array | None = None) -> Array:
         """Return each moment's instrument times its equation's data."""
+        if self.usable.all():  # all equations have one sample, so one product serves them
+            products = self.arrays.series_times(self._data, weights)
+            return products[self.layout.series[:, None], self._periods[self.layout.equation]]
         z_data = np.empty((self.layout.n_moments, 1 + self.n_factors, 1 + self.k))
         for r, span in enumerate(self.layout.spans):
             z = self._z(r) if weights is None else self._z(r) * weights
@@ -167,15 +184,21 @@ class QuasiDifferences(FactorMoments):
         return z_data
 
     def total(self, params: Array) -> Array:
-        coefficients = self._coefficients(params)[self.layout.equation]
+        coefficients = self._coefficients(params).take(self.layout.equation, axis=0)
         return np.einsum("mak,mak->m", self._z_data, coefficients)
 
     def _jacobian(self, params: Array, z_data: Array) -> Array:
-        n_moments = self.layout.n_moments
         by_theta, by_own = self._derivatives(params, self.layout.equation, z_data)
-        by_phi = np.zeros((n_moments, self.n_equations, by_own.shape[1]))
-        by_phi[np.arange(n_moments), self.layout.equation] = by_own
-        return np.hstack([by_theta, by_phi.reshape(n_moments, self.n_params - self.k)])
+        jacobian = np.zeros((len(z_data), self.n_params))
+        jacobian[:, : self.k] = by_theta
+        jacobian[self._own_params] = by_own
+        return jacobian
+
+    @cached_property
+    def _own_params(self) -> tuple[Codes, Codes]:
+        """The cells of a Jacobian in which each moment meets its equation's own parameters."""
+        by_equation = np.arange(self.k, self.n_params).reshape(self.n_equations, -1)
+        return np.arange(self.layout.n_moments)[:, None], by_equation[self.layout.equation]
 
     def jacobian(self, params: Array) -> Array:
         return self._jacobian(params, self._z_data)
@@ -184,9 +207,8 @@ class QuasiDifferences(FactorMoments):
         return self._jacobian(params, self._sum_entities(weights))
 
     def curvature(self, params: Array, q: Array) -> Array:
-        by_phi_and_theta = np.zeros((self.n_equations, self.n_factors, self.k))
-        by_moment = -q[:, None, None] * self._z_data[:, 1:, 1:]
-        np.add.at(by_phi_and_theta, self.layout.equation, by_moment)
+        in_equation = self.layout.equation == np.arange(self.n_equations)[:, None]
+        by_phi_and_theta = -(in_equation * q) @ self._z_data[:, 1:, 1:].reshape(len(q), -1)
         half = np.zeros((self.n_params, self.n_params))
         half[self.k :, : self.k] = by_phi_and_theta.reshape(-1, self.k)
         return half + half.T
@@ -198,7 +220,10 @@ class QuasiDifferences(FactorMoments):
             z = np.vstack([self._z(r, part.entities) for r in range(self.n_equations)])
             return z @ z.T
 
-        z_z = self.arrays.partitions.sum(cross_product)
+        if self.usable.all():
+            z_z = self.arrays.series_gram[np.ix_(self.layout.series, self.layout.series)]
+        else:
+            z_z = self.arrays.partitions.sum(cross_product)
         d = self._transformation(params)
         equation = self.layout.equation
         return inverse_root(z_z * (d @ d.T)[np.ix_(equation, equation)])

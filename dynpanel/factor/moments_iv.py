@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynpanel._linalg import independent_columns, inverse, inverse_root, symmetric_basis
+from dynpanel._linalg import independent_columns, inverse, symmetric_basis
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.arrays import FactorArrays, residual_weights
 from dynpanel.factor.moments import FactorMoments, lay_out_moments
@@ -22,8 +22,8 @@ from dynpanel.factor.moments import FactorMoments, lay_out_moments
 class _Sums(NamedTuple):
     """For each moment, sums over the entities that have it."""
 
-    z_data: Array  # z_ij (y_it, w_it')
-    counts: Array  # 1
+    z_data: Array  # of z_ij (y_it, w_it')
+    counts: Array  # the number of those entities, or their weight
 
 
 class UnrestrictedIV(FactorMoments):
@@ -36,10 +36,11 @@ class UnrestrictedIV(FactorMoments):
         self.g_start = self.k + arrays.n_periods * n_factors
         self.f_index = np.arange(self.k, self.g_start).reshape(arrays.n_periods, n_factors)
         candidates = [np.flatnonzero(row) for row in arrays.is_instrument]
-        self.layout = lay_out_moments(
-            (series, arrays.series[series] * arrays.usable[t])
-            for t, series in enumerate(candidates)
-        )
+        grams = map(arrays.gram_among, candidates, arrays.usable)
+        self.layout = lay_out_moments(zip(candidates, grams, strict=True))
+        # The cells of a Jacobian in which each moment meets its period's unobserved factors.
+        moments = np.arange(self.layout.n_moments)[:, None]
+        self._own_factors = moments, self.f_index[self.layout.equation]
         self._sums = self._sum_entities()
         self._parameterise_g()
 
@@ -49,9 +50,9 @@ class UnrestrictedIV(FactorMoments):
         """Set ``dG`` and ``is_linear``."""
         is_used = np.isin(np.arange(len(self.arrays.series)), self.layout.series)
         self._dg = self._free_rows(is_used)
-        self._linear_but_for_factors()
+        self._mark_all_but_factors_linear()
 
-    def _linear_but_for_factors(self) -> None:
+    def _mark_all_but_factors_linear(self) -> None:
         self.is_linear = np.ones(self._dg.shape[2], bool)
         self.is_linear[self.f_index] = False
 
@@ -75,7 +76,7 @@ class UnrestrictedIV(FactorMoments):
         return params[self.f_index]
 
     def _all_factors(self, params: Array) -> Array:
-        return np.hstack([self.arrays.observed, self.factors(params)])
+        return np.concatenate([self.arrays.observed, params[self.f_index]], axis=1)
 
     def _common(self, params: Array) -> Array:
         """Return ``f_t' g_j`` for each moment."""
@@ -86,27 +87,23 @@ class UnrestrictedIV(FactorMoments):
         """Return ``f_t' dg_j + g_j' df_t``, moments by parameters."""
         t = self.layout.equation
         j = self.layout.series
-        jacobian = (self._all_factors(params)[t, None] @ dg[j])[:, 0]
-        moments = np.arange(len(j))[:, None]
-        jacobian[moments, self.f_index[t]] += g[j, self.unobserved]
+        f = self._all_factors(params).take(t, axis=0)
+        jacobian = np.einsum("ma,map->mp", f, dg.take(j, axis=0))
+        jacobian[self._own_factors] += g[j, self.unobserved]
         return jacobian
 
     # ----- Sums over entities
 
     def _sum_entities(self, weights: Array | None = None) -> _Sums:
         arrays = self.arrays
-        z_data = np.empty((self.layout.n_moments, 1 + self.k))
-        counts = np.empty(self.layout.n_moments)
-        for t, span in enumerate(self.layout.spans):
-            series = self.layout.instruments[t]
-            has_moment = arrays.present[series] & arrays.usable[t]
-            if weights is None:
-                z_data[span] = arrays.series[series] @ arrays.data[t].T
-                counts[span] = has_moment.sum(axis=1)
-            else:
-                z_data[span] = arrays.series[series] @ (arrays.data[t] * weights).T
-                counts[span] = has_moment @ weights
-        return _Sums(z_data, counts)
+        t = self.layout.equation
+        j = self.layout.series
+        z_data = arrays.series_times(arrays.data, weights)
+        if weights is None:
+            counts = arrays.n_with_both
+        else:
+            counts = (arrays.usable * weights) @ arrays.present.T
+        return _Sums(z_data[j, t], counts[t, j])
 
     def total(self, params: Array) -> Array:
         z_u = self._sums.z_data @ residual_weights(params[: self.k])
@@ -132,7 +129,7 @@ class UnrestrictedIV(FactorMoments):
         """Return ``A`` for which ``A + A'`` is the Hessian of ``sum(table * F G')``."""
         _, dg = self._g(params)
         half = np.zeros((self.n_params, self.n_params))
-        half[self.f_index] = np.tensordot(table, dg[:, self.unobserved], 1)
+        half[self.f_index.T] = table @ dg[:, self.unobserved].swapaxes(0, 1)
         return half
 
     def curvature(self, params: Array, q: Array) -> Array:
@@ -241,7 +238,8 @@ class RestrictedIV(UnrestrictedIV):
         half = super()._half_curvature(params, table)
         _, dg = self._g(params)
         by_b = self._all_factors(params).T @ table @ self._r(params)  # factors by series
-        half[: self.k] += np.tensordot(by_b @ self._s, dg, ((2, 1), (0, 1)))
+        by_g = (by_b @ self._s).swapaxes(1, 2)  # slopes by series by factors
+        half[: self.k] += by_g.reshape(self.k, -1) @ dg.reshape(-1, self.n_params)
         by_sigma_and_f = self._sigma_basis[:, self.unobserved] @ by_b[:, self._y_rows]
         half[self.f_index[..., None], self._sigma_index] += by_sigma_and_f.T
         return half
@@ -252,8 +250,7 @@ def _determined_series(arrays: FactorArrays, among: Codes) -> tuple[Codes, Array
 
     A policy dummy, for one, is zero in some periods and the same in all others.
     """
-    series = arrays.series[among]
-    gram = series @ series.T
+    gram = arrays.series_gram[np.ix_(among, among)]
     basis = independent_columns(gram)
     coefficients = gram[:, basis] @ inverse(gram[np.ix_(basis, basis)])
 
@@ -276,11 +273,10 @@ class ProjectedIV(UnrestrictedIV):
     """
 
     def _parameterise_g(self) -> None:
-        series = self.arrays.series[np.unique(self.layout.series)]
-        self._z = inverse_root(series @ series.T / self.arrays.n_entities) @ series
+        self._z = self.arrays.orthonormal_series(np.unique(self.layout.series))
         self._dphi = self._free_rows(np.ones(len(self._z), bool))  # of Phi'
         self._dg = self._dg_from(self._z)
-        self._linear_but_for_factors()
+        self._mark_all_but_factors_linear()
 
     def _dg_from(self, weighted_z: Array) -> Array:
         second_moments = self.arrays.series @ weighted_z.T / self.arrays.n_entities

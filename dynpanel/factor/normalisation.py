@@ -19,7 +19,7 @@ from dynpanel.panel.clusters import Clusters
 
 # The size of an equation's anchors is the least singular value of their factors, relative to a
 # typical period's. They are weak if it is below _SINGULAR, or within _SIGNIFICANT standard errors
-# of zero. Below _SMALL, it must be _CLEAR standard errors from zero.
+# of zero. Below _SMALL, they are weak within _CLEAR standard errors of zero.
 _SINGULAR = 0.05
 _SMALL = 1 / 3
 _SIGNIFICANT = 2

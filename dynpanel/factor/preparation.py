@@ -16,7 +16,7 @@ from dynpanel.panel.transforms import demeaned
 
 
 class FactorModel(PanelModel):
-    """A multi-factor model. A subclass calls `_prepare`, reads its variables, and calls `_pose`."""
+    """A multi-factor model. A subclass calls `_prepare`, and then `_set_problem`."""
 
     problem: FactorProblem
 
@@ -33,7 +33,7 @@ class FactorModel(PanelModel):
         self._factor_options = FactorOptions(n_factors, entity_effects, table)
         self._observed = observed_matrix(self.design, table, entity_effects)
 
-    def _pose(
+    def _set_problem(
         self, variables: list[FactorVariable], columns: list[LaggedVariable], constant: bool
     ) -> None:
         usable = on_calendar(self.design, self.design.usable, False)

@@ -354,8 +354,13 @@ class FactorGMMResults(FactorResults):
         label = str(candidate.n_factors)
         if candidate.n_factors == self.n_factors:
             label += " (chosen)"
-        hansen = f"{candidate.hansen:.2f}", str(candidate.df), f"{candidate.pvalue:.3f}"
-        return label, *hansen, f"{candidate.bic:.2f}"
+        return (
+            label,
+            f"{candidate.hansen:.2f}",
+            str(candidate.df),
+            f"{candidate.pvalue:.3f}",
+            f"{candidate.bic:.2f}",
+        )
 
     def summary_tests(self) -> list[HypothesisTest]:
         sargan = [] if np.isnan(self.details.sargan) else [self.sargan_test()]

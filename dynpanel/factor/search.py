@@ -57,12 +57,27 @@ class Point:
 
 
 @dataclass(frozen=True)
+class _Linearisation:
+    """The residual near a point, as a moves and b follows it."""
+
+    a_on_b: Array  # B+ A, where A = dr/da'
+    # The singular values of P = A - B B+ A that do not vanish, and their right vectors in columns.
+    singular_values: Array
+    axes: Array
+    explained: Array  # r along their left vectors
+
+    @property
+    def promised_fall(self) -> float:
+        """The fall in the criterion that a Gauss-Newton step promises."""
+        return float(self.explained @ self.explained)
+
+
+@dataclass(frozen=True)
 class _Quadratic:
     """Half the concentrated criterion near a point, along the eigenvectors of its Hessian."""
 
     curvatures: Array  # the absolute eigenvalues, so that a step leads down from a saddle too
     gradients: Array  # in columns: each eigenvector, times the gradient's coordinate on it
-    promised_fall: float  # in the criterion, by a Gauss-Newton step
 
     def step(self, damping: float) -> Array:
         """Return Newton's step in a, shortened by the damping."""
@@ -75,8 +90,9 @@ def search(
     """Return the ends of the starts that differ in their value or their slopes, the best first."""
 
     def same(earlier: SearchEnd, end: SearchEnd) -> bool:
-        slopes = earlier.params[:n_slopes], end.params[:n_slopes]
-        return earlier.ties(end) and np.allclose(*slopes, _SAME_SLOPES, _SAME_SLOPES)
+        slopes = end.params[:n_slopes]
+        gaps = np.abs(earlier.params[:n_slopes] - slopes)
+        return earlier.ties(end) and bool((gaps <= _SAME_SLOPES * (1 + np.abs(slopes))).all())
 
     ends = multistart(lambda start, _: descend_from(start), starts, same)
     best = lowest(ends)
@@ -130,51 +146,54 @@ def _newton(moments: FactorMoments, root: Array, point: Point) -> tuple[Point, b
     damping = 0.0
     stalls = 0
     for _ in range(MAX_ITERATIONS):
-        quadratic = _quadratic(moments, root, point)
+        linear = _linearise(moments, root, point)
         tolerance = _STATIONARY if stalls < _MAX_STALLS else _STALLED
-        if quadratic.promised_fall <= tolerance * point.criterion + point.rounding:
+        if linear.promised_fall <= tolerance * point.criterion + point.rounding:
             return point, True
+        quadratic = _quadratic(moments, root, point, linear)
         moved, damping = _damped_step(moments, root, point, quadratic, damping)
         if moved is None:
-            return point, quadratic.promised_fall <= _STALLED * point.criterion
+            return point, linear.promised_fall <= _STALLED * point.criterion
         if moved.criterion >= point.criterion:
             stalls += 1
         point = moved
     return point, False
 
 
-def _quadratic(moments: FactorMoments, root: Array, point: Point) -> _Quadratic:
-    """Expand half the concentrated criterion, in the directions in which it can change.
+def _linearise(moments: FactorMoments, root: Array, point: Point) -> _Linearisation:
+    a_jacobian = root @ moments.jacobian(point.params)[:, ~moments.is_linear]
+    a_on_b = point.b_inverse @ a_jacobian
+    p = a_jacobian - point.b_jacobian @ a_on_b
+    left, singular_values, right = np.linalg.svd(p, full_matrices=False)
+    rank = np.count_nonzero(singular_values > 1e-10 * np.linalg.norm(a_jacobian))
+    explained = point.residual @ left[:, :rank]
+    return _Linearisation(a_on_b, singular_values[:rank], right[:rank].T, explained)
 
-    Let ``A = dr/da'``, and let ``C`` be the Hessian of ``r'R g`` with r held, so that ``C_bb = 0``.
-    With ``P = A - B B+ A``, the gradient is ``P'r``. The Hessian is the Schur complement of the b
-    block in that of ``r'r / 2``:
+
+def _quadratic(
+    moments: FactorMoments, root: Array, point: Point, linear: _Linearisation
+) -> _Quadratic:
+    """Expand half the concentrated criterion, along the axes in which it can change.
+
+    Its gradient is ``P'r``. Let ``C`` be the Hessian of ``r'R g`` with r held, so that
+    ``C_bb = 0``. The criterion's is the Schur complement of the b block in that of ``r'r / 2``:
 
         P'P + C_aa - C_ab B+ A - (C_ab B+ A)' - C_ab B+ B+' C_ba.
     """
     in_b = moments.is_linear
     in_a = ~in_b
-    a_jacobian = root @ moments.jacobian(point.params)[:, in_a]
-    a_on_b = point.b_inverse @ a_jacobian
-    p = a_jacobian - point.b_jacobian @ a_on_b
-
-    # From here on, a is measured along the right singular vectors of P that do not vanish.
-    left, singular_values, right = np.linalg.svd(p, full_matrices=False)
-    keep = singular_values > 1e-10 * np.linalg.norm(a_jacobian)
-    axes = right[keep].T
-    singular_values = singular_values[keep]
-    explained = point.residual @ left[:, keep]
-    gradient = singular_values * explained
+    axes = linear.axes
+    gradient = linear.singular_values * linear.explained
 
     c = moments.curvature(point.params, point.residual @ root)[:, in_a] @ axes
     c_aa = axes.T @ c[in_a]
     c_ba = c[in_b]
-    mixed = c_ba.T @ a_on_b @ axes
+    mixed = c_ba.T @ linear.a_on_b @ axes
     through_b = point.b_inverse.T @ c_ba
-    hessian = np.diag(singular_values**2) + c_aa - mixed - mixed.T - through_b.T @ through_b
+    hessian = np.diag(linear.singular_values**2) + c_aa - mixed - mixed.T - through_b.T @ through_b
     eigenvalues, eigenvectors = np.linalg.eigh(hessian)
     gradients = axes @ eigenvectors * (gradient @ eigenvectors)
-    return _Quadratic(np.abs(eigenvalues), gradients, float(explained @ explained))
+    return _Quadratic(np.abs(eigenvalues), gradients)
 
 
 def _damped_step(

@@ -16,7 +16,7 @@ from dynpanel.core.spec_tests import (
 )
 from dynpanel.exceptions import DynpanelError
 from dynpanel.factor.arrays import CONSTANT, FactorProblem
-from dynpanel.factor.criterion import count
+from dynpanel.factor.criterion import count_parameters
 from dynpanel.factor.details import FactorGMMDetails
 from dynpanel.factor.moments import FactorMoments
 from dynpanel.factor.refusals import moments_or_refusal
@@ -90,7 +90,7 @@ def _variables_named(problem: FactorProblem, terms: list[str]) -> list[int]:
 def _difference(moments: FactorMoments, details: FactorGMMDetails, keep: Codes) -> HansenDifference:
     """Descend from the full model's estimate on some moments, weighted by their part of ``S``."""
     root = root_among(details.moment_cov, keep)
-    without = count(moments, root)
+    without = count_parameters(moments, root)
     df = _df(details) - without.df
     if details.weight_rank < len(details.moment_cov):
         note = "the weighting matrix is singular: use fewer instruments"

@@ -29,11 +29,12 @@ def check_one_variance(
     """Warn of a change that is both significant and large. ``params`` must be a maximum."""
     if fitted.period_variances or not _needs_one_variance(design, fitted):
         return []
-    wider = FactorLikelihood(fitted.arrays, fitted.sample, fitted.n_factors, period_variances=True)
+    wider = FactorLikelihood(fitted.arrays, fitted.data, fitted.n_factors, period_variances=True)
     # Sigma is the last parameter of the fitted model, and stands for the last T of the wider.
     source = np.minimum(np.arange(wider.n_params), fitted.n_params - 1)
     b = (source[:, None] == fitted.free(params)).astype(float)
-    if not _pvalue(wider, params[source], b, clusters) < LEVEL or not wider.identified():
+    is_significant = _pvalue(wider, params[source], b, clusters) < LEVEL
+    if not is_significant or not wider.identified():
         return []
     variances = wider.variances(wider.climb(params[source]).params)
     if np.ptp(variances) <= SMALLEST_CHANGE * variances.mean():
@@ -65,7 +66,7 @@ def _pvalue(wider: FactorLikelihood, params: Array, b: Array, clusters: Clusters
     later_sigmas = wider.sigma_index[1:]
     e = (np.arange(wider.n_params)[:, None] == later_sigmas).astype(float)
     d = e + b @ inverse(-b.T @ hessian @ b) @ b.T @ hessian @ e
-    scores = wider.gaussian.scores(params, d)
+    scores = wider.scores(params, d)
     total = scores.sum(axis=0)
     robust_cov = clusters.outer(scores)
     robust, df = quadratic_form(total, robust_cov)

@@ -23,9 +23,9 @@ from dynpanel._linalg import independent_columns, inverse, lower_triangle, symme
 from dynpanel._typing import Array, Codes
 from dynpanel.panel.partitions import Partition
 from dynpanel.qml import concentrated
-from dynpanel.qml.gaussian import Block, Jet, Likelihood, Linear, MatrixFunction
+from dynpanel.qml.gaussian import Block, Likelihood, Linear, MatrixDerivatives, MatrixFunction
 from dynpanel.qml.projection import Projection
-from dynpanel.qml.runs import select
+from dynpanel.qml.runs import Entities, select
 from dynpanel.qml.search import Observations, PanelLikelihood, Reported
 from dynpanel.qml.sums import PanelSums, collinear, saturated
 
@@ -38,15 +38,16 @@ class _BetweenCovariance:
     effect: MatrixFunction
     periods: int
 
-    def __call__(self, params: Array) -> Jet:
+    def __call__(self, params: Array) -> MatrixDerivatives:
         sigma = self.sigma(params)
         effect = self.effect(params)
-        slopes = effect.slopes.copy()
-        slopes[: len(sigma.index)] += sigma.slopes / self.periods
-        return effect._replace(value=effect.value + sigma.value / self.periods, slopes=slopes)
+        value = effect.value + sigma.value / self.periods
+        derivatives = effect.derivatives.copy()
+        derivatives[: len(sigma.index)] += sigma.derivatives / self.periods
+        return MatrixDerivatives(value, effect.index, derivatives, effect.curvature)
 
 
-class Components(PanelLikelihood):
+class ComponentsLikelihood(PanelLikelihood):
     """The likelihood's blocks, and the layout of its parameters.
 
     Attributes
@@ -94,18 +95,20 @@ class Components(PanelLikelihood):
         coefs = np.arange(self.n_coefs).reshape(m, -1)[:, : width - m]
         index = np.hstack([coefs, projection.reshape(m, -1)])
         row, column = np.indices(index.shape).reshape(2, -1)
-        slopes = np.zeros((index.size, m, m + index.shape[1]))
-        slopes[np.arange(index.size), row, m + column] = -1
-        return Linear(np.eye(*slopes.shape[1:]), index.ravel(), slopes)
+        offset = np.eye(m, m + index.shape[1])
+        derivatives = np.zeros((index.size, *offset.shape))
+        derivatives[np.arange(index.size), row, m + column] = -1
+        return Linear(offset, index.ravel(), derivatives)
 
     def _concentrate(self) -> tuple[Array, Array]:
         """Regress the responses and their lags on the regressors, within entities.
 
-        Returns the slopes, and the residuals' products: within, then between, for each stratum.
+        Returns the slopes, and the residuals' products: all strata's within, then their between.
+        The latter are net of the projection too.
         """
         lead = 2 * self.m
         n_model = self.sums.reader.n_model
-        slopes = _slopes(self.within_gram, lead)
+        slopes = self.within_gram[:lead, lead:] @ inverse(self.within_gram[lead:, lead:])
         net_of_regressors = np.hstack([np.eye(lead), -slopes])
         within = []
         between = []
@@ -118,7 +121,8 @@ class Components(PanelLikelihood):
             gram = with_projection @ own.pooled.gram @ with_projection.T
             if not _independent(gram, lead):
                 raise saturated(own.stratum, len(gram) - lead, spare=lead)
-            between.append(gram[:lead, :lead] - _slopes(gram, lead) @ gram[lead:, :lead])
+            on_projection = gram[:lead, lead:] / gram.diagonal()[lead:]  # which is orthogonal
+            between.append(gram[:lead, :lead] - on_projection @ gram[lead:, :lead])
         return slopes, np.array(within + between)
 
     # ----- The likelihood
@@ -147,21 +151,24 @@ class Components(PanelLikelihood):
         return []
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def gaussian(self) -> Likelihood:
         blocks = [*self._within_blocks, *self._between_blocks.values(), *self.initial_blocks]
         # The mean has to be multiplied by the root of T to make the split orthonormal.
         log_lengths = sum(pattern.weight * np.log(pattern.length) for pattern in self.patterns)
         return Likelihood(blocks, constant=-self.m * log_lengths / 2)
 
-    def observations(self, part: Partition) -> Iterator[Observations]:
-        data = self.sums.reader.read(part)
+    def observations(self, part: Partition) -> Iterator[tuple[Entities, list[Observations]]]:
+        data = self.sums.read(part)
         for k, length, entities in self.sums.cells(data):
             within = select(data.within, entities)
             between = self.sums.strata[k].between_vectors(data, entities)
-            yield Observations(self._within_blocks[k], entities, within, length - 1)
-            yield Observations(self._between_blocks[k, length], entities, between)
+            observations = [
+                Observations(self._within_blocks[k], within, length - 1),
+                Observations(self._between_blocks[k, length], between),
+            ]
             if self.initial_blocks:
-                yield Observations(self.initial_blocks[k], entities, between)
+                observations.append(Observations(self.initial_blocks[k], between))
+            yield entities, observations
 
     # ----- What is reported
 
@@ -175,15 +182,15 @@ class Components(PanelLikelihood):
     def effect(self, params: Array) -> Reported:
         return self._average([effect(params) for effect in self.effects], len(params))
 
-    def _average(self, by_stratum: Sequence[Jet], n_params: int) -> Reported:
+    def _average(self, by_stratum: Sequence[MatrixDerivatives], n_params: int) -> Reported:
         """Average a symmetric matrix over the entities."""
         rows, columns = lower_triangle(len(by_stratum[0].value))
         mean = np.zeros_like(by_stratum[0].value)
         jacobian = np.zeros((len(rows), n_params))
-        for own, jet in zip(self.sums.strata, by_stratum, strict=True):
+        for own, matrix in zip(self.sums.strata, by_stratum, strict=True):
             share = own.stratum.weight / self.weight
-            mean += share * jet.value
-            jacobian[:, jet.index] += share * jet.slopes[:, rows, columns].T
+            mean += share * matrix.value
+            jacobian[:, matrix.index] += share * matrix.derivatives[:, rows, columns].T
         return Reported(mean, jacobian)
 
     # ----- Starting values
@@ -207,15 +214,15 @@ class Components(PanelLikelihood):
         """Return values of Phi from which to climb.
 
         The concentrated likelihood's maxima are enough if it is ``exact``. If it only approximates
-        the likelihood, we also start from the between and the within estimate. One lag coefficient
-        climbs from these to its outermost maxima; a matrix of them starts from halfway too.
+        the likelihood, the search also starts from the between and the within estimate. One lag
+        coefficient climbs from these to its outermost maxima; a matrix starts from halfway too.
         """
-        counts = [own.within.count for own in self.sums.strata]
-        counts += [own.pooled.count for own in self.sums.strata]
+        counts = [own.within.df for own in self.sums.strata]
+        counts += [own.pooled.df for own in self.sums.strata]
         maxima = list(concentrated.maxima(np.array(counts), self._grams))
         if exact:
             return maxima
-        within, between = concentrated.peaks(concentrated.halves(self._grams))
+        within, between = concentrated.within_and_between(self._grams)
         if self.m == 1:
             return [*maxima, between, within]
         return [*maxima, between, (within + between) / 2, within]
@@ -248,9 +255,9 @@ class Components(PanelLikelihood):
         """Set Sigma and each Delta from the residuals, so that every covariance is positive."""
         triangle = lower_triangle(self.m)
         for k, own in enumerate(self.sums.strata):
-            sigma = self._within_blocks[k].moments(params) / own.within.count
+            sigma = self._within_blocks[k].residual_products(params) / own.within.df
             residual = self.between_residuals[k](params).value
-            of_mean = residual @ own.pooled.gram @ residual.T / own.pooled.count
+            of_mean = residual @ own.pooled.gram @ residual.T / own.pooled.df
             params[self.sigmas[k].index] = sigma[triangle]
             params[self.deltas[k]] = (of_mean - sigma / own.longest_supported)[triangle]
 
@@ -260,8 +267,3 @@ def _independent(gram: Array, leading: int) -> bool:
     order = np.append(np.arange(leading, len(gram)), np.arange(leading))
     keep = independent_columns(gram[order[:, None], order])
     return int((order[keep] < leading).sum()) == leading
-
-
-def _slopes(gram: Array, leading: int) -> Array:
-    """Regress the leading variables on the rest."""
-    return gram[:leading, leading:] @ inverse(gram[leading:, leading:])

@@ -8,6 +8,7 @@ where ``S_k`` holds cross-products of the responses and their lags: for each str
 from within the entities and one from between them. Each has one peak; their sum can have more.
 """
 
+from functools import cache
 from itertools import islice, product
 
 import numpy as np
@@ -15,34 +16,40 @@ from scipy import linalg
 
 from dynpanel._typing import Array
 
-_ROTATIONS, _MOST_CORNERS = 6, 96
+_ROTATIONS = 6  # of the axes, beside none, in which the starts are laid out
+_MOST_CORNERS = 96
+_MOST_STEPS = 100
+_LONGEST_STEP = 0.25  # in any element of Phi
+_ARRIVED = 1e-5  # Newton's step is shorter at a maximum
+_SAME_MAXIMUM = 1e-4
 
 
-def peaks(grams: Array) -> Array:
-    """Return the least-squares Phi of each term."""
-    m = grams.shape[-1] // 2
-    return np.linalg.solve(grams[..., m:, m:], grams[..., m:, :m]).swapaxes(-1, -2)
-
-
-def halves(grams: Array) -> Array:
+def _pooled(grams: Array) -> Array:
     """Add up the within terms, which come first, and the between terms."""
     return grams.reshape(2, -1, *grams.shape[1:]).sum(axis=1)
 
 
+def within_and_between(grams: Array) -> Array:
+    """Return the least-squares Phi of the within terms, and that of the between terms."""
+    m = grams.shape[-1] // 2
+    pooled = _pooled(grams)
+    return np.linalg.solve(pooled[:, m:, m:], pooled[:, m:, :m]).swapaxes(1, 2)
+
+
 def maxima(counts: Array, grams: Array) -> Array:
-    """Return the local maxima, as a stack of matrices."""
-    if grams.shape[-1] == 2:
+    """Return the local maxima, as a stack of matrices. The arguments hold the n_k and the S_k."""
+    m = grams.shape[-1] // 2
+    if m == 1:
         return _scalar_maxima(counts, grams)[:, None, None]
     # In these coordinates neither the starts nor the tolerances depend on the responses' units.
-    m = grams.shape[-1] // 2
-    within, between = halves(grams)[:, :m, :m]
+    within, between = _pooled(grams)[:, :m, :m]
     axes = linalg.eigh(between, within)[1].T
-    both = linalg.block_diag(axes, axes)
-    grams = both @ grams @ both.T
+    with_lags = np.kron(np.eye(2), axes)
+    grams = with_lags @ grams @ with_lags.T
     found = _climb(counts / counts.sum(), grams, _starts(grams))
-    apart = np.abs(found[:, None] - found).max(axis=(2, 3)) > 1e-4
-    distinct = found[~np.tril(~apart, -1).any(axis=1)]
-    return np.linalg.solve(axes, distinct @ axes)
+    is_same = np.abs(found[:, None] - found).max(axis=(2, 3)) <= _SAME_MAXIMUM
+    repeats_earlier = np.tril(is_same, -1).any(axis=1)
+    return np.linalg.solve(axes, found[~repeats_earlier] @ axes)
 
 
 def _scalar_maxima(counts: Array, grams: Array) -> Array:
@@ -54,8 +61,11 @@ def _scalar_maxima(counts: Array, grams: Array) -> Array:
     """
     centres = grams[:, 0, 1] / grams[:, 1, 1]
     widths = np.sqrt(grams[:, 0, 0] / grams[:, 1, 1] - centres**2)
-    d, v = np.diag(centres.repeat(2)), np.zeros((2 * len(counts), 1))
-    d[::2, 1::2], d[1::2, ::2], v[::2, 0] = np.diag(widths), -np.diag(widths), counts**0.5
+    d = np.diag(centres.repeat(2))
+    d[::2, 1::2] = np.diag(widths)
+    d[1::2, ::2] = -np.diag(widths)
+    v = np.zeros((len(d), 1))
+    v[::2, 0] = np.sqrt(counts)
     complement = np.linalg.qr(v, "complete")[0][:, 1:]
     roots = np.linalg.eigvals(complement.T @ d @ complement)
     # The condition's sign changes at each root, so maxima and minima take turns.
@@ -65,17 +75,24 @@ def _scalar_maxima(counts: Array, grams: Array) -> Array:
 def _starts(grams: Array) -> Array:
     """Mix the within and between estimators, taking each direction from one or the other.
 
-    The maxima lie near such corners. Their midpoint, the Hahn-Kuersteiner-like step from the
-    within estimator towards I, and I itself (the usual place of the false maximum) are added.
+    The maxima lie near such corners. Their midpoint, a step from the within estimator towards I
+    like Hahn and Kuersteiner's, and I itself (the usual place of the false maximum) are added.
     """
-    within, between = peaks(halves(grams))
-    m = len(within)
-    eye = np.eye(m)
-    turns = np.linalg.qr(np.random.default_rng(0).normal(size=(_ROTATIONS, m, m)))[0]
-    sides = [*islice(product([0, 1], repeat=m), 1, min(2**m - 1, _MOST_CORNERS))]
-    mixes = [(turn * side) @ turn.T for turn in (eye, *turns) for side in sides][:_MOST_CORNERS]
-    corners = within + np.array([0 * eye, eye / 2, eye, *mixes]) @ (between - within)
+    within, between = within_and_between(grams)
+    eye = np.eye(len(within))
+    corners = within + _corner_shares(len(within)) @ (between - within)
     return np.concatenate([corners, [within + (eye - within) / 3, eye]])
+
+
+@cache
+def _corner_shares(m: int) -> Array:
+    """Return the matrices that take each start so far from the within estimator to the between."""
+    eye = np.eye(m)
+    rotations, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(_ROTATIONS, m, m)))
+    # Each choice has a 1 for the directions that are the between estimator's: not none, nor all.
+    choices = list(islice(product([0, 1], repeat=m), 1, min(2**m - 1, _MOST_CORNERS)))
+    projectors = [(axes * choice) @ axes.T for axes in (eye, *rotations) for choice in choices]
+    return np.array([np.zeros((m, m)), eye / 2, eye, *projectors[:_MOST_CORNERS]])
 
 
 def _residual_moments(grams: Array, phi: Array) -> tuple[Array, Array]:
@@ -106,25 +123,31 @@ def derivatives(counts: Array, grams: Array, phi: Array) -> tuple[Array, Array, 
     return score, hessian.reshape(shape), gls.reshape(shape)
 
 
-def _climb(counts: Array, grams: Array, starts: Array, maxiter: int = 100) -> Array:
+def _climb(counts: Array, grams: Array, starts: Array) -> Array:
     """Climb from all the starts at once.
 
     A GLS step never loses, but crawls where the surface is flat. So each round also tries Newton's
     step, with the Hessian's eigenvalues made negative, at three lengths, and takes the best.
     """
-    phi, active = starts.copy(), np.arange(len(starts))
-    for _ in range(maxiter):
+    m = starts.shape[-1]
+    phi = starts.copy()
+    active = np.arange(len(starts))
+    for _ in range(_MOST_STEPS):
         score, hessian, gls = derivatives(counts, grams, phi[active])
-        values, vectors = np.linalg.eigh(hessian)
-        sizes = np.maximum(np.abs(values), 1e-10)
-        newton = np.einsum("sab,sb->sa", vectors, np.einsum("sab,sa->sb", vectors, score) / sizes)
-        safe = np.linalg.solve(gls, score[..., None])[..., 0]
-        reach = np.maximum(np.abs(newton).max(axis=1, keepdims=True), 0.25)
-        steps = np.array([*(newton * 0.25 / reach / cut for cut in (1, 3, 10)), safe])
-        trials = phi[active] + steps.reshape(len(steps), -1, *phi.shape[1:])
-        gains = value(counts, grams, trials.reshape(-1, *phi.shape[1:])).reshape(len(steps), -1)
-        phi[active] = trials[gains.argmax(axis=0), np.arange(len(active))]
-        active = active[np.abs(newton).max(axis=1) > 1e-5]
+        gls_step = np.linalg.solve(gls, score[..., None])[..., 0]
+
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+        curvatures = np.maximum(np.abs(eigenvalues), 1e-10)
+        coordinates = np.einsum("sab,sa->sb", eigenvectors, score) / curvatures
+        newton_step = np.einsum("sab,sb->sa", eigenvectors, coordinates)
+        length = np.abs(newton_step).max(axis=1)
+        newton_step *= _LONGEST_STEP / np.maximum(length, _LONGEST_STEP)[:, None]
+
+        steps = np.array([newton_step, newton_step / 3, newton_step / 10, gls_step])
+        trials = phi[active] + steps.reshape(len(steps), -1, m, m)
+        values = value(counts, grams, trials.reshape(-1, m, m)).reshape(len(steps), -1)
+        phi[active] = trials[values.argmax(axis=0), np.arange(len(active))]
+        active = active[length > _ARRIVED]
         if not len(active):
             break
     return phi

@@ -12,10 +12,10 @@ from dynpanel.core.estimate import Estimate
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.design import Design
 from dynpanel.qml import preparation, report
-from dynpanel.qml.components import Components
+from dynpanel.qml.components import ComponentsLikelihood
 from dynpanel.qml.details import QMLDetails, VarianceParameter
-from dynpanel.qml.levels import LevelsComponents
-from dynpanel.qml.period_variances import PeriodComponents
+from dynpanel.qml.levels import LevelsLikelihood
+from dynpanel.qml.period_variances import PeriodVariancesLikelihood
 from dynpanel.qml.projection import Projection
 from dynpanel.qml.search import SAME_HEIGHT, LikelihoodFit, PanelLikelihood, fit_from
 from dynpanel.qml.sums import PanelSums
@@ -36,7 +36,7 @@ class _Estimates:
     def __init__(self, fit: LikelihoodFit, cov_robust: Array) -> None:
         self._fit = fit
         self._cov_robust = cov_robust
-        self._nobs = sum(own.n_entities * own.length for own in fit.components.patterns)
+        self._nobs = sum(own.n_entities * own.length for own in fit.likelihood.patterns)
 
     def of(self, values: Array, jacobian: Array) -> Estimate:
         """Return the estimate of functions that have these values and this Jacobian."""
@@ -76,8 +76,8 @@ def panel_likelihood(design: Design, options: QMLOptions) -> PanelLikelihood:
         levels=options.levels,
         by_start=options.period_variances,
     )
-    constant = LevelsComponents(sums) if options.levels else Components(sums)
-    return PeriodComponents(constant) if options.period_variances else constant
+    constant = LevelsLikelihood(sums) if options.levels else ComponentsLikelihood(sums)
+    return PeriodVariancesLikelihood(constant) if options.period_variances else constant
 
 
 def estimate_qml(
@@ -87,10 +87,10 @@ def estimate_qml(
     likelihood = panel_likelihood(design, options)
     fit = fit_from(likelihood, likelihood.starts(), root)
     order = preparation.design_order(design)
-    problems = report.check(fit, three_waves=not options.levels)
+    problems = report.cautions(fit, needs_four_waves=not options.levels)
     error_variances = None
     periods: list[str] = []
-    if isinstance(likelihood, PeriodComponents):
+    if isinstance(likelihood, PeriodVariancesLikelihood):
         check = VarianceCheck([], fit.influence.outer(cov_options.clusters))
         periods = [design.index.calendar.label(period) for period in likelihood.periods]
         times = pd.Index(design.index.times.loc[likelihood.periods], name=design.index.time)
@@ -168,7 +168,7 @@ def estimate_transformed(
     *,
     stationary: bool = False,
 ) -> TransformedEstimate:
-    """Maximise the transformed likelihood of what `preparation.transformed_design` returned.
+    """Maximise the transformed likelihood of what `preparation.likelihood_design` returned.
 
     ``names`` are the parameters'.
     """
@@ -177,7 +177,7 @@ def estimate_transformed(
     order = preparation.design_order(design)
     responses = [column.name for column in design.responses]
     m = len(responses)
-    problems = report.check(fit, three_waves=not stationary)
+    problems = report.cautions(fit, needs_four_waves=not stationary)
     check = check_constant_variance(fit, responses, cov_options, VAR_REMEDY)
     estimates = _Estimates(fit, check.cov_robust)
     return TransformedEstimate(

@@ -15,8 +15,8 @@ import numpy as np
 
 from dynpanel._linalg import inverse
 from dynpanel._typing import Array, Codes
-from dynpanel.qml.components import Components
-from dynpanel.qml.gaussian import Block, Jet, Linear, MatrixFunction
+from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.gaussian import Block, Linear, MatrixDerivatives, MatrixFunction
 from dynpanel.qml.search import Reported
 from dynpanel.qml.sums import PanelSums
 
@@ -32,25 +32,25 @@ class _GivenInitial:
     free: MatrixFunction
     own: Codes
 
-    def __call__(self, params: Array) -> Jet:
+    def __call__(self, params: Array) -> MatrixDerivatives:
         pi = params[self.own[:-1]]
         rho = params[self.own[-1]]
         k = len(self.own)
-        value, index, slopes, _ = self.free(params)
+        value, index, derivatives, _ = self.free(params)
         value[0, -k:-1] *= -rho
-        slopes = slopes.copy()
-        slopes[-k:-1] *= -rho
-        slopes[-1, 0, -k:-1] = pi
+        derivatives = derivatives.copy()
+        derivatives[-k:-1] *= -rho
+        derivatives[-1, 0, -k:-1] = pi
 
         def curvature(weight: Array) -> Array:
-            second = np.zeros((len(index), len(index)))
-            second[-1, -k:-1] = second[-k:-1, -1] = weight[0, -k:-1]
-            return second
+            half = np.zeros((len(index), len(index)))
+            half[-1, -k:-1] = weight[0, -k:-1]
+            return half + half.T
 
-        return Jet(value, index, slopes, curvature)
+        return MatrixDerivatives(value, index, derivatives, curvature)
 
 
-class LevelsComponents(Components):
+class LevelsLikelihood(ComponentsLikelihood):
     """The blocks of one response given its initial value, and a block for that value.
 
     Each stratum's projection coefficients end with its rho, and its Delta is the variance of eta.
@@ -97,7 +97,7 @@ class LevelsComponents(Components):
             by_v = np.outer([rho, 1], [rho, 1])
             by_rho = var_v * np.array([[2 * rho, 1], [1, 0]])
             value = var_eta * by_eta + var_v * by_v
-            by_stratum.append(Jet(value, index, np.array([by_eta, by_rho, by_v])))
+            by_stratum.append(MatrixDerivatives(value, index, np.array([by_eta, by_rho, by_v])))
         return self._average(by_stratum, len(params))
 
     def complete(self, phi: Array) -> Array:
@@ -119,6 +119,6 @@ class LevelsComponents(Components):
             rho = slopes[-1]
             pi = -slopes[:-1] * rho / (rho**2 + unexplained / squares[-1])
             params[self._projections[k]] = np.append(pi, rho)
-            params[self._initial[k]] = squares[-1] / self.sums.strata[k].pooled.count + pi @ pi
+            params[self._initial[k]] = squares[-1] / self.sums.strata[k].pooled.df + pi @ pi
         self._fill_variances(params)
         return params

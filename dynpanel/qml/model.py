@@ -34,8 +34,9 @@ class QMLModel(PanelModel):
         self, spec: Spec, projection: str | list[str], by_period: bool, *, levels: bool
     ) -> None:
         """Build the design and the projection."""
-        design = preparation.run_design(self.source, spec, levels=levels)
-        self.design, projected = preparation.with_projection(design, projection)
+        self.design, projected = preparation.likelihood_design(
+            self.source, spec, projection, levels=levels
+        )
         self.likelihood_options = QMLOptions(levels, projection, projected, by_period)
 
     def fit(

@@ -20,10 +20,25 @@ import numpy as np
 
 from dynpanel._typing import Array, Codes
 from dynpanel.panel.partitions import Partition
-from dynpanel.qml.components import Components
-from dynpanel.qml.gaussian import Block, CrossProducts, Jet, Likelihood, Linear, MatrixFunction
+from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.gaussian import (
+    Block,
+    CrossProducts,
+    Likelihood,
+    Linear,
+    MatrixDerivatives,
+    MatrixFunction,
+)
 from dynpanel.qml.projection import Stratum
-from dynpanel.qml.runs import Entities, Pattern, group_of, grouped, numbering, select
+from dynpanel.qml.runs import (
+    Entities,
+    Pattern,
+    group_of,
+    group_table,
+    grouped,
+    rows_by_period,
+    select,
+)
 from dynpanel.qml.search import Observations, PanelLikelihood, Reported
 from dynpanel.qml.sums import weighted_gram
 
@@ -39,18 +54,16 @@ class _Variances:
     """
 
     def __init__(self, stratum: Stratum, first: int, next_free: int) -> None:
-        rows = np.zeros(max(pattern.periods[-1] for pattern in stratum.patterns) + 1, int)
-        for pattern in stratum.patterns:
-            rows[pattern.periods] += pattern.n_entities
+        rows = rows_by_period(stratum.patterns)
         self._era = _eras(rows)
         self.index = np.append(first, next_free + np.arange(self._era.max()))
         self.are_shared = len(self.index) < np.count_nonzero(rows)
 
-    def slopes(self, pattern: Pattern) -> Array:
+    def derivatives(self, pattern: Pattern) -> Array:
         """Return the derivatives of a run's variances, parameters by periods."""
-        slopes = np.arange(len(self.index))[:, None] == self._era[pattern.periods]
-        slopes[0] = True
-        return slopes.astype(float)
+        moves = np.arange(len(self.index))[:, None] == self._era[pattern.periods]
+        moves[0] = True
+        return moves.astype(float)
 
 
 def _eras(rows: Codes) -> Codes:
@@ -76,24 +89,25 @@ class _RunResiduals:
     mean: MatrixFunction  # of the between vector, with the parameters of ``deviations`` first
     to_between: Array  # turns the run's data into the between vector
 
-    def __call__(self, params: Array) -> Jet:
+    def __call__(self, params: Array) -> MatrixDerivatives:
         deviations = self.deviations(params)
         mean = self.mean(params)
         n_periods = len(deviations.value)
-        slopes = (mean.slopes[:, 0] @ self.to_between)[:, None].repeat(n_periods, axis=1)
-        slopes[: len(deviations.index)] += deviations.slopes
+        of_mean = mean.derivatives[:, 0] @ self.to_between
+        derivatives = of_mean[:, None].repeat(n_periods, axis=1)
+        derivatives[: len(deviations.index)] += deviations.derivatives
         value = deviations.value + mean.value @ self.to_between
         mean_curvature = mean.curvature
         if mean_curvature is None:
-            return Jet(value, mean.index, slopes)
+            return MatrixDerivatives(value, mean.index, derivatives)
 
         def curvature(weight: Array) -> Array:
             return mean_curvature(weight.sum(axis=0, keepdims=True) @ self.to_between.T)
 
-        return Jet(value, mean.index, slopes, curvature)
+        return MatrixDerivatives(value, mean.index, derivatives, curvature)
 
 
-class PeriodComponents(PanelLikelihood):
+class PeriodVariancesLikelihood(PanelLikelihood):
     """The blocks of each pattern of run, built on the likelihood with a ``constant`` variance.
 
     A run's data vector holds its variables' deviations in each period, its between vector, and a 1.
@@ -105,13 +119,13 @@ class PeriodComponents(PanelLikelihood):
         The periods of the calendar that have a variance.
     """
 
-    def __init__(self, constant: Components) -> None:
+    def __init__(self, constant: ComponentsLikelihood) -> None:
         super().__init__(constant.sums)
         self.constant = constant
         strata = [own.stratum for own in self.sums.strata]
         self.periods = np.unique(np.concatenate([pattern.periods for pattern in self.patterns]))
         self._stratum_of = [k for k, stratum in enumerate(strata) for _ in stratum.patterns]
-        self._numbers = numbering([[pattern] for pattern in self.patterns])
+        self._group_table = group_table([[pattern] for pattern in self.patterns])
         self._dummies = 2 + np.array(self.sums.variables.time_effects, dtype=np.intp)
         self._variances = []
         self.n_params = constant.n_params
@@ -128,8 +142,8 @@ class PeriodComponents(PanelLikelihood):
 
     def _read(self, part: Partition) -> Iterator[tuple[int, Entities, Array, Array]]:
         """Yield each pattern's number and entities, their deviations and their between vectors."""
-        data = self.sums.reader.read(part)
-        for number, entities in grouped(group_of(data.runs, self._numbers)):
+        data = self.sums.read(part)
+        for number, entities in grouped(group_of(data.runs, self._group_table)):
             pattern = self.patterns[number]
             first_row = pattern.start - part.first_period
             within = select(data.within[:, first_row : first_row + pattern.length], entities)
@@ -145,10 +159,12 @@ class PeriodComponents(PanelLikelihood):
 
     def _terms(self, part: Partition) -> dict[int, tuple[Array, Array, Array]]:
         """Return each pattern's cross-products, and its sums of the dummies within and between."""
+        all_weights = self.sums.read(part).runs.weights
         terms = {}
         for number, entities, within, between in self._read(part):
-            weights = self.sums.reader.read(part).runs.weights[entities]
-            gram = weighted_gram(self._vectors(within, between), weights)
+            weights = all_weights[entities]
+            vectors = self._vectors(within, between)
+            gram = weighted_gram(vectors, None if part.weights is None else weights)
             terms[number] = gram, within[self._dummies] @ weights, between[self._dummies] @ weights
         return terms
 
@@ -192,7 +208,7 @@ class PeriodComponents(PanelLikelihood):
         As with one variance, the mean of a few long runs takes the variance of a shorter run's.
         """
         n_periods = pattern.length
-        variances = self._variances[k].slopes(pattern)
+        variances = self._variances[k].derivatives(pattern)
         supported = min(n_periods, self.sums.strata[k].longest_supported)
         added = variances.mean(axis=1) * (1 / supported - 1 / n_periods)
         by_variances = variances[:, :, None] * np.eye(n_periods) + added[:, None, None]
@@ -201,20 +217,21 @@ class PeriodComponents(PanelLikelihood):
         return Linear(np.zeros((n_periods, n_periods)), index, np.vstack([by_variances, by_delta]))
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def gaussian(self) -> Likelihood:
         return Likelihood([*self._blocks, *self.constant.initial_blocks])
 
-    def observations(self, part: Partition) -> Iterator[Observations]:
+    def observations(self, part: Partition) -> Iterator[tuple[Entities, list[Observations]]]:
         initial_blocks = self.constant.initial_blocks
         for number, entities, within, between in self._read(part):
-            yield Observations(self._blocks[number], entities, self._vectors(within, between))
+            observations = [Observations(self._blocks[number], self._vectors(within, between))]
             if initial_blocks:
-                yield Observations(initial_blocks[self._stratum_of[number]], entities, between)
+                observations.append(Observations(initial_blocks[self._stratum_of[number]], between))
+            yield entities, observations
 
     def starts(self) -> Iterable[Array]:
         """Take the lag coefficients that serve with one variance, and fit all else to each.
 
-        An ascent from equal variances could leave its own hill. Where all else has no maximum, as
+        An ascent from equal variances could skip the nearest maximum. Where all else has none, as
         is common beyond a unit root with gaps, that lag coefficient is given up if another is left.
         """
         candidates = self.constant.candidates(exact=False)
@@ -240,7 +257,7 @@ class PeriodComponents(PanelLikelihood):
         jacobian = np.zeros((1, self.n_params))
         for pattern, k in zip(self.patterns, self._stratum_of, strict=True):
             own = self._variances[k]
-            jacobian[0, own.index] += own.slopes(pattern).mean(axis=1) * pattern.weight
+            jacobian[0, own.index] += own.derivatives(pattern).mean(axis=1) * pattern.weight
         jacobian /= self.weight
         return Reported((jacobian @ params)[:, None], jacobian)
 
@@ -254,10 +271,9 @@ class PeriodComponents(PanelLikelihood):
         for pattern, k in zip(self.patterns, self._stratum_of, strict=True):
             own = self._variances[k]
             rows = np.append(0, 1 + np.searchsorted(self.periods, pattern.periods))
-            by_period = own.slopes(pattern).T
-            jacobian[rows[:, None], own.index] += (
-                np.vstack([by_period[0], by_period]) * pattern.weight
-            )
+            by_period = own.derivatives(pattern).T
+            with_first = np.vstack([by_period[0], by_period])
+            jacobian[rows[:, None], own.index] += pattern.weight * with_first
             weights[rows] += pattern.weight
         jacobian /= weights[:, None]
         return Reported(jacobian @ params, jacobian)

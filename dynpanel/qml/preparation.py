@@ -102,16 +102,28 @@ def check_random_effects(spec: Spec, changing_effects: Collection[Term]) -> None
         )
 
 
-def run_design(source: Source, spec: Spec, *, levels: bool) -> Design:
+def likelihood_design(
+    source: Source, spec: Spec, option: str | list[str], *, levels: bool
+) -> tuple[Design, Projection]:
+    """Set up either likelihood, after `check_dynamics`. ``option`` is a `projection_option`."""
+    design = _design_on_runs(source, spec, levels)
+    projection = _read_projection(option, design)
+    if len(projection.by_period) < len(design.having(Role.EXOGENOUS)):
+        design = design.noting(
+            "The projection is narrowed. The estimates are consistent only if what it leaves "
+            "out does not help to predict the first period."
+        )
+    return design, projection
+
+
+def _design_on_runs(source: Source, spec: Spec, levels: bool) -> Design:
     """Return the design on each entity's longest run, without its collinear columns."""
 
     def narrow(usable: Mask) -> list[tuple[str, Mask]]:
         kept = longest_runs(usable)
+        has_run = np.logical_or.reduce(kept, axis=0, keepdims=True)
         return [
-            (
-                "no two consecutive usable periods",
-                np.logical_or.reduce(kept, axis=0, keepdims=True),
-            ),
+            ("no two consecutive usable periods", has_run),
             ("outside the entity's longest run", kept),
         ]
 
@@ -133,27 +145,6 @@ def check_period_variances(design: Design) -> None:
             "With fixed effects, period_variances=True needs entities with four consecutive waves, "
             "but none has more than three. Use DifferenceGMM, which allows for any variances."
         )
-
-
-def transformed_design(
-    source: Source, spec: Spec, projection: str | list[str]
-) -> tuple[Design, Projection]:
-    """Set up the transformed likelihood of any number of responses, after `check_dynamics`.
-
-    ``projection`` is what `projection_option` returned.
-    """
-    return with_projection(run_design(source, spec, levels=False), projection)
-
-
-def with_projection(design: Design, option: str | list[str]) -> tuple[Design, Projection]:
-    """Read the option ``projection``, and note in the design if it is narrowed."""
-    projection = read_projection(option, design)
-    if len(projection.by_period) < len(design.having(Role.EXOGENOUS)):
-        design = design.noting(
-            "The projection is narrowed. The estimates are consistent only if what it leaves "
-            "out does not help to predict the first period."
-        )
-    return design, projection
 
 
 def _lag_columns(design: Design) -> list[Column]:
@@ -215,8 +206,9 @@ def _lag_gaps(design: Design) -> list[_ByCell]:
 
 def design_order(design: Design) -> Codes:
     """Return the positions in a fit's ``params`` of the design's columns, response by response."""
-    columns = [*_lag_columns(design), *_regressor_columns(design), *design.having(Role.INVARIANT)]
-    names = [column.name for column in (*columns, *design.having(Role.INTERCEPT))]
+    columns = [*_lag_columns(design), *_regressor_columns(design)]
+    columns += [*design.having(Role.INVARIANT), *design.having(Role.INTERCEPT)]
+    names = [column.name for column in columns]
     order = np.array([names.index(name) for name in design.names])
     return (len(names) * np.arange(len(design.responses))[:, None] + order).ravel()
 
@@ -235,27 +227,27 @@ def projection_option(projection: Any) -> str | list[str]:
     )
 
 
-def read_projection(option: str | list[str], design: Design) -> Projection:
+def _read_projection(option: str | list[str], design: Design) -> Projection:
     """Find the columns that the option names. What is always in, or dropped, may be named too."""
     columns = _regressor_columns(design)
     exogenous = [k for k, column in enumerate(columns) if column.role is Role.EXOGENOUS]
     if isinstance(option, str):
         return Projection(exogenous) if option == "all" else Projection([], exogenous)
     terms = [str(r.term) for r in design.spec.regressors if not r.from_response and not r.added]
-    known = {_squeezed(form.format(term)) for term in terms for form in ("{}", "mean({})")}
-    if unknown := [name for name in option if _squeezed(name) not in known]:
+    known = {_without_spaces(form.format(term)) for term in terms for form in ("{}", "mean({})")}
+    if unknown := [name for name in option if _without_spaces(name) not in known]:
         raise FormulaError(
             f"projection names {unknown[0]!r}, which is not a strictly exogenous term of the "
             f"formula. Give 'all', 'mean', or a list of terms or of their mean(); the terms are: "
             f"{listing(terms, most=20) or 'none'}."
         )
-    named = set(map(_squeezed, option))
-    spelt = {k: _squeezed(str(columns[k].regressor.term)) for k in exogenous}
+    named = set(map(_without_spaces, option))
+    spelt = {k: _without_spaces(str(columns[k].regressor.term)) for k in exogenous}
     return Projection(
-        [k for k, term in spelt.items() if term in named],
-        [k for k, term in spelt.items() if f"mean({term})" in named],
+        by_period=[k for k, term in spelt.items() if term in named],
+        by_mean=[k for k, term in spelt.items() if f"mean({term})" in named],
     )
 
 
-def _squeezed(text: str) -> str:
+def _without_spaces(text: str) -> str:
     return "".join(text.split())

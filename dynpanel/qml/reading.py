@@ -52,44 +52,38 @@ class Reader:
         self.levels = levels
         self._by_period = np.array(projection.by_period, dtype=np.intp)
         self._by_mean = np.array([*projection.by_mean, *projection.by_period], dtype=np.intp)
-        self._steps = np.arange(1, max(stratum.span for stratum in strata) + 1)
+        self._span = max(stratum.span for stratum in strata)
         self._starts: Codes | None = None
         if len(variables.time_effects):
             self._starts = np.unique(np.concatenate([stratum.starts for stratum in strata]))
         self.n_model = len(variables.varying) + len(variables.invariant) + variables.intercept
         self.n_intercepts = 1 if self._starts is None else len(self._starts)
-        self._latest: RunData | None = None
 
-    def beyond(self, span: int, n_rows: int) -> Mask:
+    def differences_after(self, span: int, n_rows: int) -> Mask:
         """Return which rows of ``between`` are differences of periods after ``span``."""
-        later = np.tile(self._steps > span, len(self._by_period) + len(self.variables.lag_gaps))
+        n_paths = len(self._by_period) + len(self.variables.lag_gaps)
+        later = np.tile(np.arange(self._span) >= span, n_paths)
         first = self.n_model + self.n_intercepts
         rows = np.zeros(n_rows, bool)
         rows[first : first + len(later)] = later
         return rows
 
     def read(self, part: Partition) -> RunData:
-        """Return a partition's data, which must not be changed. A small panel is read only once."""
-        data = self._latest
-        if data is None or data.runs.part is not part:
-            data = self._latest = self._read(Runs(part))
-        return data
-
-    def _read(self, runs: Runs) -> RunData:
+        """Return a partition's data."""
+        runs = Runs(part)
         variables = self.variables
         m = len(variables.responses)
-        stacked = runs.part.stack(variables.varying)
-        first = runs.at(stacked, 1)
+        stacked = part.stack(variables.varying)
+        first = runs.first(stacked)
         y_0 = first[m : 2 * m]
         x_0 = runs.before(variables.regressors, first[2 * m :])
-        differences = self._differences(
-            runs, stacked[2 * m + self._by_period], x_0[self._by_period]
-        )
+        x_by_period = stacked[2 * m + self._by_period]
+        differences = runs.differences(x_by_period, x_0[self._by_period], self._span)
         means = runs.demean(stacked)
         ones = np.ones((1, len(runs.length)))
         intercepts = ones if self._starts is None else self._starts[:, None] == runs.start
         if self.levels:
-            f = runs.part.stack(variables.invariant, runs.length[None] > 0)[:, 0]
+            f = part.stack(variables.invariant, runs.length[None] > 0)[:, 0]
             model = [means, f, ones] if variables.intercept else [means, f]
             others = [means[2 * m + self._by_mean], f, x_0[self._by_period], y_0]
         else:
@@ -97,15 +91,9 @@ class Reader:
             model = [means]
             others = [means[2 * m + self._by_mean]]
         if variables.lag_gaps:
-            rows = np.arange(len(runs.part.usable))[:, None]
-            gaps = runs.part.stack(variables.lag_gaps, runs.part.usable & (rows > runs.first_row))
-            differences = np.vstack([differences, self._differences(runs, gaps, runs.at(gaps, 1))])
+            rows = np.arange(len(part.usable))[:, None]
+            gaps = part.stack(variables.lag_gaps, part.usable & (rows > runs.first_row))
+            of_gaps = runs.differences(gaps, runs.first(gaps), self._span)
+            differences = np.vstack([differences, of_gaps])
             others.append(runs.demean(gaps))
         return RunData(runs, stacked, np.concatenate([*model, intercepts, differences, *others]))
-
-    def _differences(self, runs: Runs, x: Array, x_0: Array) -> Array:
-        """Return each variable's difference in each period; zero after a run's end."""
-        steps = np.minimum(self._steps[:, None], np.maximum(runs.length, 1))
-        paths = runs.at(x, steps)
-        earlier = np.concatenate([x_0[:, None], paths[:, :-1]], axis=1)
-        return (paths - earlier).reshape(-1, len(runs.length))

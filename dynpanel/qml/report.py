@@ -7,21 +7,21 @@ import pandas as pd
 
 from dynpanel._options import listing
 from dynpanel._typing import Codes
-from dynpanel.exceptions import ConvergenceWarning, warn
+from dynpanel.exceptions import ConvergenceWarning, warn, warn_all
 from dynpanel.panel.design import Design
 from dynpanel.qml.details import LocalMaximum, ProjectionSize
-from dynpanel.qml.period_variances import LEAST_ROWS, PeriodComponents
+from dynpanel.qml.period_variances import LEAST_ROWS, PeriodVariancesLikelihood
 from dynpanel.qml.search import LikelihoodFit, Mode
 
 
-def check(fit: LikelihoodFit, three_waves: bool = True) -> list[str]:
+def cautions(fit: LikelihoodFit, *, needs_four_waves: bool) -> list[str]:
     """Warn about whatever makes the fit unreliable, and return the warnings' texts.
 
-    ``three_waves`` is False for a likelihood that two usable periods do identify.
+    ``needs_four_waves`` is False for a likelihood that three waves do identify.
     """
     problems = []
     sizes = projection_sizes(fit)
-    if three_waves and max(size.longest for size in sizes) == 2:
+    if needs_four_waves and max(size.longest for size in sizes) == 2:
         problems.append(
             "No entity has more than three consecutive waves. The likelihood can then have "
             "equally high maxima, however many entities there are (Juodis 2018, Theorem 4.2), "
@@ -34,8 +34,7 @@ def check(fit: LikelihoodFit, three_waves: bool = True) -> list[str]:
                 f"{size.entities} entities, which makes the standard errors too small. "
                 "Use fewer regressors, or narrow the projection."
             )
-    for problem in problems:
-        warn(problem)
+    warn_all(problems)
     if not fit.converged:
         problems.append(
             "No maximum of the likelihood was found. The estimates are the highest point reached, "
@@ -55,11 +54,11 @@ def notes(design: Design, fit: LikelihoodFit, root: str) -> list[str]:
         )
     if len(fit.modes) > 1:
         lines.append(
-            f"The likelihood has {len(fit.modes)} maxima, at {listing(map(_place, fit.modes))}. "
+            f"The likelihood has {len(fit.modes)} maxima, at {listing(map(_location, fit.modes))}. "
             f"root={root!r} chose number {fit.chosen + 1}; see the attribute maxima."
         )
-    if isinstance(fit.components, PeriodComponents):
-        return lines + _period_notes(fit, fit.components)
+    if isinstance(fit.likelihood, PeriodVariancesLikelihood):
+        return lines + _period_notes(fit, fit.likelihood)
     if not fit.mode.admissible:
         lines.append(
             "The estimate is not admissible: it implies a negative variance for the entity "
@@ -77,7 +76,7 @@ def notes(design: Design, fit: LikelihoodFit, root: str) -> list[str]:
     return lines
 
 
-def _period_notes(fit: LikelihoodFit, components: PeriodComponents) -> list[str]:
+def _period_notes(fit: LikelihoodFit, likelihood: PeriodVariancesLikelihood) -> list[str]:
     """Return the notes that differ with a variance for each period."""
     lines = []
     if not fit.mode.admissible:
@@ -86,13 +85,13 @@ def _period_notes(fit: LikelihoodFit, components: PeriodComponents) -> list[str]
             "given the first period, or for a period's error. That is common near a unit root, "
             "where the standard errors are too small."
         )
-    if (n_groups := len(components.sums.strata)) > 1:
+    if (n_groups := len(likelihood.sums.strata)) > 1:
         lines.append(
             f"The runs form {n_groups} groups by length and first period, each with its own "
             "projection and error variances; see the attribute projections. The table averages "
             "the variances over the entities."
         )
-    if components.shares_variances:
+    if likelihood.shares_variances:
         lines.append(
             f"A period with fewer than {LEAST_ROWS} rows in a group of runs shares the error "
             "variance of the periods next to it."
@@ -109,7 +108,7 @@ def _lengths(size: ProjectionSize) -> str:
 def projection_sizes(fit: LikelihoodFit) -> list[ProjectionSize]:
     """Describe each stratum's projection."""
     sizes = []
-    for own in fit.components.sums.strata:
+    for own in fit.likelihood.sums.strata:
         lengths = own.stratum.lengths
         sizes.append(ProjectionSize(lengths[0], lengths[-1], own.stratum.n_entities, own.n_columns))
     return sizes
@@ -137,10 +136,11 @@ def maxima_table(maxima: Sequence[LocalMaximum], names: Sequence[str]) -> pd.Dat
     return table
 
 
-def _place(mode: Mode) -> str:
+def _location(mode: Mode) -> str:
     """Name a maximum by its lag coefficient, or by the largest root of several responses."""
-    phi = mode.phi
-    size = f"lag coefficient {phi[0, 0]:.4f}"
-    if len(phi) > 1:
-        size = f"largest root {np.abs(np.linalg.eigvals(phi)).max():.4f}"
-    return f"{size} (log-likelihood {mode.llf:.2f}{'' if mode.admissible else ', not admissible'})"
+    if len(mode.phi) == 1:
+        where = f"lag coefficient {mode.phi[0, 0]:.4f}"
+    else:
+        where = f"largest root {np.abs(np.linalg.eigvals(mode.phi)).max():.4f}"
+    remark = "" if mode.admissible else ", not admissible"
+    return f"{where} (log-likelihood {mode.llf:.2f}{remark})"

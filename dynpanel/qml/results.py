@@ -125,9 +125,9 @@ class QMLResults(LikelihoodResults, UncorrelatedErrorsResults):
         values = self._default_grid() if grid is None else _read_grid(grid)
         model = self.live_model()
         likelihood = panel_likelihood(model.design, model.likelihood_options)
-        tops = [likelihood.conditional(np.array([[value]])) for value in values]
-        heights = [top.llf if top.converged else np.nan for top in tops]
-        return pd.Series(heights, pd.Index(values, name=self._lag), name="llf", dtype=float)
+        maxima = [likelihood.conditional(np.array([[value]])) for value in values]
+        llf = [maximum.llf if maximum.converged else np.nan for maximum in maxima]
+        return pd.Series(llf, pd.Index(values, name=self._lag), name="llf", dtype=float)
 
     def plot_profile(self, grid: Any = None, *, ax: Any = None) -> Any:
         """Draw the `profile` of the log-likelihood, with its maxima and the estimate.
@@ -152,15 +152,16 @@ class QMLResults(LikelihoodResults, UncorrelatedErrorsResults):
         'Profile log-likelihood'
         """
         values = self._default_grid() if grid is None else _read_grid(grid)
-        peaks = self._peaks[self._peaks["lag"].between(values.min(), values.max()) & self.converged]
-        profile = self.profile(np.union1d(values, peaks["lag"]))
+        maxima = self._lag_maxima
+        maxima = maxima[maxima["lag"].between(values.min(), values.max()) & self.converged]
+        profile = self.profile(np.union1d(values, maxima["lag"]))
         ax = axes(ax)
         (line,) = ax.plot(profile.index, profile.to_numpy())
         colour = line.get_color()
-        for admissible, group in peaks.groupby("admissible", sort=False):
-            label, face = ("Admissible", colour) if admissible else ("Inadmissible", "white")
-            style = {"color": colour, "markerfacecolor": face, "label": f"{label} maximum"}
-            ax.plot(group["lag"], group["llf"], "o", **style)
+        for admissible, group in maxima.groupby("admissible", sort=False):
+            label = "Admissible maximum" if admissible else "Inadmissible maximum"
+            face = colour if admissible else "white"
+            ax.plot(group["lag"], group["llf"], "o", color=colour, mfc=face, label=label)
         estimate = self.params[self._lag]
         label = f"{'Estimate' if self.converged else 'Not converged'}: {estimate:.3f}"
         ax.axvline(estimate, color="grey", linestyle=":", zorder=1, label=label)
@@ -170,16 +171,19 @@ class QMLResults(LikelihoodResults, UncorrelatedErrorsResults):
         return ax.figure
 
     @property
-    def _peaks(self) -> pd.DataFrame:
-        """The maxima's lag coefficients and heights, whatever the regressors are called."""
+    def _lag_maxima(self) -> pd.DataFrame:
+        """The maxima's lag coefficients and ``llf``, whatever the regressors are called."""
         lag = self.record.names.index(self._lag)
-        rows = [(top.params[lag], top.llf, top.admissible) for top in self.details.maxima]
+        rows = [
+            (maximum.params[lag], maximum.llf, maximum.admissible)
+            for maximum in self.details.maxima
+        ]
         return pd.DataFrame(rows, columns=["lag", "llf", "admissible"])
 
     def _default_grid(self) -> Array:
-        peaks = self._peaks["lag"].to_numpy()
-        margin = max(np.ptp(peaks) / 3, 0.25)
-        return np.union1d(np.linspace(peaks.min() - margin, peaks.max() + margin, 80), peaks)
+        maxima = self._lag_maxima["lag"].to_numpy()
+        margin = max(np.ptp(maxima) / 3, 0.25)
+        return np.union1d(np.linspace(maxima.min() - margin, maxima.max() + margin, 80), maxima)
 
     def summary_facts(self) -> Facts:
         projection = self.details.projection

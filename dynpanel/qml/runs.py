@@ -83,16 +83,28 @@ class Runs:
     def __init__(self, part: Partition) -> None:
         self.part = part
         self.length = part.counts
-        self.first_row = part.usable.argmax(axis=0)
+        earliest = int(part.usable.any(axis=1).argmax())
+        # If all runs start in one row, as in a balanced panel, slices read them more quickly.
+        self._common_row = earliest if part.usable[earliest].all() else None
+        if self._common_row is None:
+            self.first_row = part.usable.argmax(axis=0)
+        else:
+            self.first_row = np.full(part.n_entities, earliest)
         self.start = part.first_period + self.first_row
         self.weights = np.ones(part.n_entities) if part.weights is None else part.weights
         self._everyone = np.arange(part.n_entities)
 
-    def at(self, stacked: Array, step: int | Codes) -> Array:
+    def _at(self, stacked: Array, steps: int | Codes) -> Array:
         """Return the stacked variables in a period of each run, or in several."""
         n_variables, n_rows, n_entities = stacked.shape
-        cells = (self.first_row + (step - 1)) * n_entities + self._everyone
+        cells = (self.first_row + (steps - 1)) * n_entities + self._everyone
         return stacked.reshape(n_variables, n_rows * n_entities).take(cells, axis=1)
+
+    def first(self, stacked: Array) -> Array:
+        """Return the stacked variables in period 1."""
+        if self._common_row is None:
+            return self._at(stacked, 1)
+        return stacked[:, self._common_row].copy()
 
     def before(self, variables: Sequence[Variable], first: Array) -> Array:
         """Return the values in period 0; where they are not known, the ``first`` of the run."""
@@ -100,19 +112,41 @@ class Runs:
         rows = np.maximum(self.first_row - 1, 0)
         for target, variable in zip(before, variables, strict=True):
             values = variable.on(self.part)
-            own_rows = rows if len(values) > 1 else 0
-            target[:] = values[own_rows, self._everyone if values.shape[1] > 1 else 0]
+            if len(values) == 1:
+                target[:] = values[0]
+            elif self._common_row is not None:
+                target[:] = values[rows[0]]
+            else:
+                target[:] = values[rows, self._everyone if values.shape[1] > 1 else 0]
         return np.where(np.isfinite(before), before, first)
+
+    def differences(self, stacked: Array, before: Array, span: int) -> Array:
+        """Return each variable's difference in periods 1 to ``span``; zero after a run's end."""
+        if self._common_row is not None and self.length.min() >= span:
+            paths = stacked[:, self._common_row : self._common_row + span]
+        else:
+            steps = np.arange(1, span + 1)[:, None]
+            paths = self._at(stacked, np.minimum(steps, np.maximum(self.length, 1)))
+        differences = np.empty(paths.shape)
+        np.subtract(paths[:, 0], before, out=differences[:, 0])
+        np.subtract(paths[:, 1:], paths[:, :-1], out=differences[:, 1:])
+        return differences.reshape(-1, self.part.n_entities)
 
     def demean(self, stacked: Array) -> Array:
         """Turn the stacked variables into deviations from the runs' means, and return the means.
 
         The first value is subtracted first, so what is constant has deviations of exactly zero.
         """
-        first = self.at(stacked, 1)
+        first = self.first(stacked)
+        if self._common_row is not None and self.length.min() == self.length.max():
+            in_runs = stacked[:, self._common_row : self._common_row + self.length[0]]
+            in_runs -= first[:, None]
+            shift = in_runs.sum(axis=1) / self.length[0]
+            in_runs -= shift[:, None]
+            return first + shift
         stacked -= first[:, None]
         clear(stacked, self.part.usable)
-        shift = stacked.sum(axis=1) / np.maximum(self.length, 1)
+        shift = self.part.means(stacked)
         stacked -= shift[:, None]
         clear(stacked, self.part.usable)
         return first + shift
@@ -149,6 +183,14 @@ class Pattern:
         return np.arange(self.start, self.start + self.length)
 
 
+def rows_by_period(patterns: Sequence[Pattern]) -> Codes:
+    """Count the runs that cover each period of the calendar, up to the last that any does."""
+    rows = np.zeros(max(pattern.start + pattern.length for pattern in patterns), int)
+    for pattern in patterns:
+        rows[pattern.periods] += pattern.n_entities
+    return rows
+
+
 def find_patterns(partitions: Partitions) -> list[Pattern]:
     """Count the runs by length and start, in that order."""
     sizes = partitions.sum(_count_runs)
@@ -172,7 +214,7 @@ def _count_runs(part: Partition) -> dict[tuple[int, int], tuple[int, float]]:
     return sizes
 
 
-def numbering(groups: Sequence[Sequence[Pattern]]) -> Codes:
+def group_table(groups: Sequence[Sequence[Pattern]]) -> Codes:
     """Return a table in which `group_of` looks up the group that holds a run's pattern."""
     patterns = [pattern for group in groups for pattern in group]
     longest = max(pattern.length for pattern in patterns)

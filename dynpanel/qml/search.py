@@ -30,12 +30,11 @@ class Reported(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """The data vectors that some entities of a partition have in a block, as `Sample` has them."""
+    """The data vectors that some entities have in a block, as its `Score` takes them."""
 
     block: Block
-    entities: Entities
     data: Array
-    draws: int = 1
+    df: int = 1
 
 
 class PanelLikelihood(ABC):
@@ -49,21 +48,21 @@ class PanelLikelihood(ABC):
         self.patterns = [pattern for own in sums.strata for pattern in own.stratum.patterns]
         self.weight = sum(pattern.weight for pattern in self.patterns)
         self.within_gram = np.sum([own.within.gram for own in sums.strata], axis=0)
+        self.within_df = sum(own.within.df for own in sums.strata)
 
     @cached_property
-    def spread(self) -> Array:
-        """The responses' root mean squares within entities."""
-        draws = sum(own.within.count for own in self.sums.strata)
-        return np.sqrt(self.within_gram.diagonal()[: self.m] / draws)
+    def within_sd(self) -> Array:
+        """The responses' standard deviations within entities."""
+        return np.sqrt(self.within_gram.diagonal()[: self.m] / self.within_df)
 
     @cached_property
     @abstractmethod
-    def likelihood(self) -> Likelihood:
+    def gaussian(self) -> Likelihood:
         """The likelihood of all the blocks."""
 
     @abstractmethod
-    def observations(self, part: Partition) -> Iterator[Observations]:
-        """Yield what a partition adds to the blocks."""
+    def observations(self, part: Partition) -> Iterator[tuple[Entities, list[Observations]]]:
+        """Yield groups of a partition's entities, each once, with what they add to the blocks."""
 
     @abstractmethod
     def complete(self, phi: Array) -> Array:
@@ -93,17 +92,17 @@ class PanelLikelihood(ABC):
         """Maximise over everything but Phi."""
         start = self.complete(phi)
         others = np.setdiff1d(np.arange(len(start)), self.phi_index)
-        return self.likelihood.maximize(start, others, maxiter)
+        return self.gaussian.maximize(start, others, maxiter)
 
     def scores(self, params: Array, directions: Array) -> Callable[[Partition], Array]:
         """Return the function that gives a partition's weighted scores, times ``directions``."""
-        by_block = [(block, block.score(params, directions)) for block in self.likelihood.blocks]
+        by_block = [(block, block.score(params, directions)) for block in self.gaussian.blocks]
 
         def scores(part: Partition) -> Array:
             score_of = {id(block): score for block, score in by_block}  # a worker has copies
             total = np.zeros((part.n_entities, directions.shape[1]))
-            for block, entities, data, draws in self.observations(part):
-                total[entities] += score_of[id(block)](data, draws)
+            for entities, own in self.observations(part):
+                total[entities] = sum(score_of[id(block)](data, df) for block, data, df in own)
             return part.weighted(total.T).T
 
         return scores
@@ -125,6 +124,7 @@ class Mode(NamedTuple):
 
     @property
     def phi(self) -> Array:
+        """The coefficients of the lags."""
         return self.coefs[:, : len(self.coefs)]
 
 
@@ -157,69 +157,71 @@ class LikelihoodFit:
     chosen: int
     n_params: int
     converged: bool
-    components: PanelLikelihood = field(repr=False)
+    likelihood: PanelLikelihood = field(repr=False)
 
     @property
     def mode(self) -> Mode:
+        """The maximum that is the estimate."""
         return self.modes[self.chosen]
 
 
-def fit_from(components: PanelLikelihood, starts: Iterable[Array], root: str) -> LikelihoodFit:
+def fit_from(likelihood: PanelLikelihood, starts: Iterable[Array], root: str) -> LikelihoodFit:
     """Climb from each start, and return the maximum that ``root`` asks for."""
     choice("root", root, ROOTS)
-    maxima = _climb(components.likelihood, starts)
-    maxima.sort(key=lambda maximum: _norm(components, maximum.params))
-    modes = [_describe(components, maximum) for maximum in maxima]
+    maxima = _distinct_maxima(likelihood.gaussian, starts)
+    if len(maxima) > 1:
+        maxima.sort(key=lambda maximum: _phi_norm(likelihood, maximum.params))
+    modes = [_describe(likelihood, maximum) for maximum in maxima]
     chosen = _choose(modes, root)
-    top = maxima[chosen]
+    maximum = maxima[chosen]
 
-    coefs = components.coefficients(top.params)
-    sigma = components.sigma(top.params)
-    effect = components.effect(top.params)
-    further = components.further_variances(top.params)
+    coefs = likelihood.coefficients(maximum.params)
+    sigma = likelihood.sigma(maximum.params)
+    effect = likelihood.effect(maximum.params)
+    further = likelihood.further_variances(maximum.params)
     triangles = [matrix[lower_triangle(len(matrix))] for matrix in (sigma.value, effect.value)]
     jacobian = np.vstack([coefs.jacobian, sigma.jacobian, effect.jacobian, further.jacobian])
-    whitener = inverse_root(-top.hessian)
+    whitener = inverse_root(-maximum.hessian)
     directions = whitener.T @ (whitener @ jacobian.T)
-    scores = components.scores(top.params, directions)
+    scores = likelihood.scores(maximum.params, directions)
     return LikelihoodFit(
         params=np.concatenate([coefs.value.ravel(), *triangles, further.value]),
         cov=jacobian @ directions,
-        influence=Influence(components.sums.variables.partitions, len(jacobian), scores),
+        influence=Influence(likelihood.sums.variables.partitions, len(jacobian), scores),
         modes=modes,
         chosen=chosen,
-        n_params=len(top.params),
-        converged=top.converged and len(whitener) == len(top.params),
-        components=components,
+        n_params=len(maximum.params),
+        converged=maximum.converged and len(whitener) == len(maximum.params),
+        likelihood=likelihood,
     )
 
 
-def _climb(likelihood: Likelihood, starts: Iterable[Array]) -> list[Maximum]:
+def _distinct_maxima(gaussian: Likelihood, starts: Iterable[Array]) -> list[Maximum]:
     """Return the distinct maxima; if there is none, the highest point reached."""
 
     def ascend(start: Array, known: Sequence[Maximum]) -> Maximum:
-        return likelihood.maximize(start, known=known)
+        return gaussian.maximize(start, known=known)
 
     ends = multistart(ascend, starts, same=lambda earlier, end: earlier.is_at(end.params))
     return [end for end in ends if end.converged] or [lowest(ends)]
 
 
-def _norm(components: PanelLikelihood, params: Array) -> float:
+def _phi_norm(likelihood: PanelLikelihood, params: Array) -> float:
     """Return the spectral norm of Phi, for responses scaled to the same within variance."""
-    spread = components.spread
-    return float(np.linalg.norm(params[components.phi_index] * spread / spread[:, None], 2))
+    sd = likelihood.within_sd
+    return float(np.linalg.norm(params[likelihood.phi_index] * sd / sd[:, None], 2))
 
 
-def _describe(components: PanelLikelihood, top: Maximum) -> Mode:
-    effect = components.effect(top.params).value
-    spread = np.resize(components.spread, len(effect))
-    least_eigenvalue = np.linalg.eigvalsh(effect / spread / spread[:, None])[0]
-    further = components.further_variances(top.params).value
+def _describe(likelihood: PanelLikelihood, maximum: Maximum) -> Mode:
+    effect = likelihood.effect(maximum.params).value
+    sd = likelihood.within_sd  # in levels, that of the one response serves both rows
+    least_eigenvalue = np.linalg.eigvalsh(effect / sd / sd[:, None])[0]
+    further = likelihood.further_variances(maximum.params).value
     return Mode(
-        coefs=components.coefficients(top.params).value,
-        sigma=components.sigma(top.params).value,
+        coefs=likelihood.coefficients(maximum.params).value,
+        sigma=likelihood.sigma(maximum.params).value,
         effect=effect,
-        llf=top.llf,
+        llf=maximum.llf,
         admissible=bool(least_eigenvalue >= 0 and (further >= 0).all()),
     )
 

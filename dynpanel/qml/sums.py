@@ -14,20 +14,22 @@ import numpy as np
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array
+from dynpanel.core.latest import RememberLatest
 from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.partitions import Partition
 from dynpanel.qml.gaussian import CrossProducts
 from dynpanel.qml.projection import Projection, Stratum, stratify
 from dynpanel.qml.reading import Reader, RunData
-from dynpanel.qml.runs import Entities, Variables, group_of, grouped, numbering, select
+from dynpanel.qml.runs import Entities, Variables, group_of, group_table, grouped, select
 
-_CONSTANT = 1e-9  # a column whose spread is less, as a share of its mean, varies only by rounding
+_CONSTANT = 1e-9  # a column whose coefficient of variation is less varies only by rounding
 
 
-class Moments:
+class CentredProducts:
     """The weight, mean and centred cross-products of some vectors.
 
-    Adding two merges them. Plain sums of squares would lose a spread that the means dwarf.
+    Adding two merges them. Plain sums of squares would lose a variance that the means dwarf. It
+    is no dataclass, since `Partitions.sum` would add one up field by field.
     """
 
     def __init__(self, weight: float, mean: Array, centred: Array) -> None:
@@ -36,18 +38,19 @@ class Moments:
         self.centred = centred
 
     @classmethod
-    def of(cls, data: Array, weights: Array) -> "Moments":
-        """Return the moments of variables by entities."""
-        weight = float(weights.sum())
-        mean = data @ weights / weight
+    def of(cls, data: Array, weights: Array | None) -> "CentredProducts":
+        """Return those of variables by entities."""
+        each = np.ones(data.shape[1]) if weights is None else weights
+        weight = float(each.sum())
+        mean = data @ each / weight
         return cls(weight, mean, weighted_gram(data - mean[:, None], weights))
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "CentredProducts") -> "CentredProducts":
         weight = self.weight + other.weight
         share = other.weight / weight
         gap = other.mean - self.mean
-        centred = self.centred + other.centred + self.weight * share * np.outer(gap, gap)
-        return Moments(weight, self.mean + share * gap, centred)
+        centred = self.centred + other.centred + self.weight * share * gap[:, None] * gap
+        return CentredProducts(weight, self.mean + share * gap, centred)
 
     def about(self, origin: Array) -> Array:
         """Return the cross-products of the vectors less ``origin``."""
@@ -55,9 +58,9 @@ class Moments:
         return self.centred + self.weight * np.outer(gap, gap)
 
 
-def weighted_gram(data: Array, weights: Array) -> Array:
+def weighted_gram(data: Array, weights: Array | None) -> Array:
     """Return ``sum w d d'``. The first axis runs over the variables, and the last over entities."""
-    if (weights != 1).any():
+    if weights is not None:
         data = data * np.sqrt(weights)
     flat = data.reshape(len(data), -1)
     return flat @ flat.T
@@ -111,6 +114,8 @@ class PanelSums:
     Attributes
     ----------
     strata : list of StratumSums
+    read : callable
+        Returns a partition's `RunData`, which must not be changed.
     centre : ndarray
         What is subtracted from the model's rows. It is their mean if the model has an intercept,
         since means far from zero would swamp the cross-products.
@@ -123,8 +128,10 @@ class PanelSums:
         self.variables = variables
         self.projection = projection
         self.reader = Reader(variables, projection, strata, levels)
+        self.read = RememberLatest(self.reader.read)
         self._cells = [(k, length) for k, own in enumerate(strata) for length in own.lengths]
-        self._numbers = numbering([strata[k].of_length(t).patterns for k, t in self._cells])
+        patterns = [strata[k].of_length(length).patterns for k, length in self._cells]
+        self._group_table = group_table(patterns)
         within, between = variables.partitions.sum(self._terms)
         self.centre = np.zeros(self.reader.n_model)
         if variables.intercept:
@@ -137,22 +144,24 @@ class PanelSums:
 
     def cells(self, data: RunData) -> Iterator[tuple[int, int, Entities]]:
         """Yield a stratum's number and a length of run, with the entities that have them."""
-        for cell, entities in grouped(group_of(data.runs, self._numbers)):
+        for cell, entities in grouped(group_of(data.runs, self._group_table)):
             yield *self._cells[cell], entities
 
-    def _terms(self, part: Partition) -> tuple[dict[int, Array], dict[tuple[int, int], Moments]]:
-        """Return the within cross-products by stratum, and the between moments by length too."""
-        data = self.reader.read(part)
+    def _terms(
+        self, part: Partition
+    ) -> tuple[dict[int, Array], dict[tuple[int, int], CentredProducts]]:
+        """Return the within cross-products by stratum, and the between ones by length too."""
+        data = self.read(part)
         within: dict[int, Array] = {}
         between = {}
         for k, length, entities in self.cells(data):
-            weights = data.runs.weights[entities]
+            weights = None if part.weights is None else part.weights[entities]
             within[k] = within.get(k, 0) + weighted_gram(select(data.within, entities), weights)
-            between[k, length] = Moments.of(select(data.between, entities), weights)
+            between[k, length] = CentredProducts.of(select(data.between, entities), weights)
         return within, between
 
     def _stratum_sums(
-        self, stratum: Stratum, within: Array, between: dict[int, Moments]
+        self, stratum: Stratum, within: Array, between: dict[int, CentredProducts]
     ) -> StratumSums:
         n_model = self.reader.n_model
         pooled = reduce(add, between.values())
@@ -161,21 +170,21 @@ class PanelSums:
         origin[n_model : n_model + self.reader.n_intercepts] = 0
         basis = self._orthonormal_basis(stratum, pooled, origin)
         transform = np.vstack([np.eye(n_model, len(origin)), basis])
-        draws = sum(pattern.weight * (pattern.length - 1) for pattern in stratum.patterns)
+        df = sum(pattern.weight * (pattern.length - 1) for pattern in stratum.patterns)
         by_length = {
             length: CrossProducts(transform @ own.about(origin) @ transform.T, own.weight)
             for length, own in between.items()
         }
         n_columns = len(basis) - 1 if self.reader.levels else len(basis)
-        within_products = CrossProducts(within, draws)
+        within_products = CrossProducts(within, df)
         return StratumSums(stratum, within_products, by_length, transform, origin, n_columns)
 
-    def _orthonormal_basis(self, stratum: Stratum, pooled: Moments, origin: Array) -> Array:
+    def _orthonormal_basis(self, stratum: Stratum, pooled: CentredProducts, origin: Array) -> Array:
         """Return the map to a basis of the projection, which leaves out collinear columns."""
         mean_squares = pooled.about(origin) / pooled.weight
         is_column = mean_squares.diagonal() > (_CONSTANT * origin) ** 2
         is_column[: self.reader.n_model] = False
-        is_column[self.reader.beyond(stratum.span, len(origin))] = False
+        is_column[self.reader.differences_after(stratum.span, len(origin))] = False
         columns = np.flatnonzero(is_column)
         keep, root = ordered_root(mean_squares[columns[:, None], columns])
         basis = np.zeros((len(keep), len(origin)))

@@ -10,14 +10,13 @@ of Juodis (2018), with ``Theta = Sigma + T Delta``. With one response it is the 
 Pesaran and Tahmiscioglu (2002).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dynpanel._typing import Array, Codes
-from dynpanel.qml.components import Components
-from dynpanel.qml.gaussian import Jet, Linear
+from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.gaussian import Linear, MatrixDerivatives
 from dynpanel.qml.projection import Projection
 from dynpanel.qml.runs import Variables
 from dynpanel.qml.search import LikelihoodFit, fit_from
@@ -25,23 +24,20 @@ from dynpanel.qml.sums import PanelSums
 
 
 def fit_transformed(
-    variables: Variables,
-    projection: Projection | None = None,
-    root: str = "admissible",
-    starts: Sequence[Array] = (),
+    variables: Variables, projection: Projection | None = None, root: str = "admissible"
 ) -> LikelihoodFit:
     """Maximise the likelihood with Psi unrestricted.
 
     The regressors must be linearly independent within the runs. ``projection`` defaults to the
-    full one. The search needs no ``starts``, but tries any further values of Phi given there.
+    full one.
     """
     projection = Projection.full(variables) if projection is None else projection
-    components = Components(PanelSums(variables, projection, levels=False))
-    return fit_from(components, [*components.starts(), *map(components.complete, starts)], root)
+    likelihood = ComponentsLikelihood(PanelSums(variables, projection, levels=False))
+    return fit_from(likelihood, likelihood.starts(), root)
 
 
-class StationaryComponents(Components):
-    """The likelihood in which Phi and Sigma determine Delta, which so has no parameters."""
+class StationaryLikelihood(ComponentsLikelihood):
+    """The likelihood in which Phi and Sigma determine Delta, so that it has no parameters."""
 
     def __init__(self, sums: PanelSums) -> None:
         super().__init__(sums)
@@ -59,9 +55,9 @@ def fit_stationary(unrestricted: LikelihoodFit, root: str = "admissible") -> Lik
     intercept, so the two fits are nested, and differ in ``n_params`` by the number of restrictions.
     Phi is not confined to the stable region; outside it the mode is not admissible.
     """
-    restricted = StationaryComponents(unrestricted.components.sums)
+    restricted = StationaryLikelihood(unrestricted.likelihood.sums)
     candidates = [mode.phi for mode in unrestricted.modes]
-    candidates += restricted.candidates(exact=False)[-3:]
+    candidates += restricted.candidates(exact=False)[-3:]  # among them, the within and the between
     return fit_from(restricted, map(restricted.complete, candidates), root)
 
 
@@ -81,7 +77,7 @@ class StationaryEffect:
     phi_index: Codes
     sigma: Linear
 
-    def __call__(self, params: Array) -> Jet:
+    def __call__(self, params: Array) -> MatrixDerivatives:
         phi = params[self.phi_index]
         sigma, sigma_index, by_sigma, _ = self.sigma(params)
         m = len(phi)
@@ -106,4 +102,4 @@ class StationaryEffect:
             mixed = 2 * np.einsum("jab,kab->jk", left, right)
             return mixed + mixed.T
 
-        return Jet(delta, np.append(sigma_index, self.phi_index), d_delta, curvature)
+        return MatrixDerivatives(delta, np.append(sigma_index, self.phi_index), d_delta, curvature)

@@ -22,7 +22,7 @@ from dynpanel.core.influence import Influence
 from dynpanel.exceptions import warn
 from dynpanel.panel.partitions import Partition, Partitions
 from dynpanel.panel.transforms import clear
-from dynpanel.qml.runs import Pattern, Runs
+from dynpanel.qml.runs import Pattern, Runs, rows_by_period
 from dynpanel.qml.search import LikelihoodFit
 
 LEVEL = 0.005  # of all the tests together
@@ -31,7 +31,7 @@ MOST_ERAS = 10
 _SHORTEST = 3  # periods of a run that can show a change: two deviations have equal squares
 
 
-class _Functions:
+class _TimeFunctions:
     """The functions w: a trend ``t / T`` within each run, then dummies for eras of the calendar.
 
     An era is one period, unless there are many, or the period has few of the rows.
@@ -39,9 +39,7 @@ class _Functions:
 
     def __init__(self, patterns: Sequence[Pattern]) -> None:
         self.longest = max(pattern.length for pattern in patterns)
-        rows = np.zeros(max(pattern.start + pattern.length for pattern in patterns))
-        for pattern in patterns:
-            rows[pattern.periods] += pattern.n_entities
+        rows = rows_by_period(patterns)
         midpoints = (rows.cumsum() - rows / 2) / rows.sum()
         era = np.minimum(MOST_ERAS * midpoints, MOST_ERAS - 1).astype(int)
         self._dummies = (np.unique(era[rows > 0])[1:, None] == era).astype(float)
@@ -49,12 +47,13 @@ class _Functions:
         # Each of these sets is tested on its own.
         self.trend = np.arange(1)
         self.eras = np.arange(1, self.count)
-        self.slope = np.zeros((self.count, self.count))  # of the moments, in the variances' path
+        # The moments' derivative in the variance's coefficients on the functions.
+        self.jacobian = np.zeros((self.count, self.count))
         for pattern in patterns:
             trend = np.arange(pattern.length) / pattern.length
             w = np.vstack([trend, self._dummies[:, pattern.periods]])
             w -= w.mean(axis=1, keepdims=True)
-            self.slope += pattern.weight * (1 - 2 / pattern.length) * w @ w.T
+            self.jacobian += pattern.weight * (1 - 2 / pattern.length) * w @ w.T
 
     def _era_dummies(self, runs: Runs) -> Array:
         return self._dummies.take(runs.part.periods, axis=1, mode="clip")
@@ -98,22 +97,22 @@ def _centre(products: Array, runs: Runs) -> Array:
     return products
 
 
-class _Noise(NamedTuple):
+class _CovarianceSums(NamedTuple):
     """What the covariance of the moments is made from."""
 
     outer: Array  # of the moments and the influence function, by cluster
     pooled: Array  # by pair, the covariance of the eras' moments if all periods were alike
-    slopes: Array  # by residual and lag, the moments of their product
+    lag_moments: Array  # by residual and lag, the moments of their product
 
 
-class _Test:
+class _ChangeTest:
     """The moments ``sum_t w_t e_at e_bt`` of each pair of responses a and b.
 
     One pass gives the size of any change. Only a large one takes a second, for its significance.
     """
 
     def __init__(
-        self, residuals: Residuals, functions: _Functions, cov_options: CovarianceOptions
+        self, residuals: Residuals, functions: _TimeFunctions, cov_options: CovarianceOptions
     ) -> None:
         self._residuals = residuals
         self._functions = functions
@@ -138,27 +137,29 @@ class _Test:
         totals = self._functions.sums(runs, products) @ runs.weights
         return self._residuals.influence.of(part), totals
 
-    def _noise_terms(self, part: Partition) -> tuple[Array, Array, Array]:
-        """Return each entity's moments and influence function, and two sums of `_Noise`."""
+    def _covariance_terms(self, part: Partition) -> tuple[Array, Array, Array]:
+        """Return each entity's moments and influence function, and the other two sums."""
         functions = self._functions
         runs, within, residuals, products = self._read(part)
         moments = functions.sums(runs, products) * runs.weights
         variances = np.square(products).sum(axis=1) / np.maximum(runs.length - 1, 1)
         pooled = [functions.era_gram(runs, runs.weights**2 * own) for own in variances]
         with_lags = _centre(residuals[:, None] * within[self._residuals.lags], runs)
-        slopes = functions.sums(runs, with_lags) @ runs.weights
+        lag_moments = functions.sums(runs, with_lags) @ runs.weights
         influence = self._residuals.influence.of(part)
         by_entity = np.hstack([moments.reshape(-1, part.n_entities).T, influence])
-        return by_entity, np.array(pooled), slopes
+        return by_entity, np.array(pooled), lag_moments
 
     @cached_property
-    def _noise(self) -> _Noise:
+    def _covariance_sums(self) -> _CovarianceSums:
         partitions = self._residuals.partitions
         options = self._cov_options
-        outer, pooled, slopes = partitions.outer_and_sums(options.clusters, self._noise_terms)
+        outer, pooled, lag_moments = partitions.outer_and_sums(
+            options.clusters, self._covariance_terms
+        )
         if options.two_way is not None:
-            outer = options.outer(partitions, lambda part: self._noise_terms(part)[0])
-        return _Noise(outer, pooled, slopes)
+            outer = options.outer(partitions, lambda part: self._covariance_terms(part)[0])
+        return _CovarianceSums(outer, pooled, lag_moments)
 
     def _covariance(self, pair: int) -> Array:
         """Return the covariance of a pair's moments.
@@ -167,10 +168,10 @@ class _Test:
         """
         a, b = self.pairs[pair]
         count = self._functions.count
-        outer, _, slopes = self._noise
-        by_phi = np.zeros_like(slopes)
-        by_phi[a] -= slopes[b]
-        by_phi[b] -= slopes[a]
+        outer, _, lag_moments = self._covariance_sums
+        by_phi = np.zeros_like(lag_moments)
+        by_phi[a] -= lag_moments[b]
+        by_phi[b] -= lag_moments[a]
         jacobian = np.eye(count, len(outer), pair * count)
         phi_columns = self._totals.size + self._residuals.phi_index.ravel()
         jacobian[:, phi_columns] = by_phi.reshape(-1, count).T
@@ -183,7 +184,7 @@ class _Test:
         """
         square = np.ix_(tested, tested)
         total = self._totals[pair, tested]
-        coefs = inverse(self._functions.slope[square]) @ total
+        coefs = inverse(self._functions.jacobian[square]) @ total
         if tested is self._functions.trend:
             change = self._functions.trend_range(coefs)
         else:
@@ -198,7 +199,7 @@ class _Test:
         if df > 1:
             # Squares are skewed: an era that happens to lack large errors looks precisely small.
             # So the change must also stand out against a covariance that pools the eras.
-            pooled, _ = quadratic_form(total, self._noise.pooled[pair])
+            pooled, _ = quadratic_form(total, self._covariance_sums.pooled[pair])
             if special.chdtrc(df, pooled) >= level:
                 return 0.0
         return change / variance
@@ -217,26 +218,25 @@ def check_constant_variance(
     """Check a likelihood's maximum. ``remedy`` says what allows for a change."""
     if not fit.converged:
         return VarianceCheck([], fit.influence.outer(cov_options.clusters))
-    components = fit.components
-    m = components.m
+    likelihood = fit.likelihood
+    m = likelihood.m
     # The time-invariant regressors come last among the coefficients, and have no deviations.
-    coefs = fit.mode.coefs[:, : len(components.within_gram) - m]
+    coefs = fit.mode.coefs[:, : len(likelihood.within_gram) - m]
     weights = np.hstack([np.eye(m), -coefs])
-    draws = sum(own.within.count for own in components.sums.strata)
 
     def within(part: Partition) -> tuple[Runs, Array]:
-        data = components.sums.reader.read(part)
+        data = likelihood.sums.read(part)
         return data.runs, data.within
 
     residuals = Residuals(
-        partitions=components.sums.variables.partitions,
-        patterns=components.patterns,
+        partitions=likelihood.sums.variables.partitions,
+        patterns=likelihood.patterns,
         within=within,
         weights=weights,
         lags=np.arange(m, 2 * m),
-        variances=np.diag(weights @ components.within_gram @ weights.T) / draws,
+        variances=np.diag(weights @ likelihood.within_gram @ weights.T) / likelihood.within_df,
         influence=fit.influence,
-        phi_index=components.phi_index,
+        phi_index=likelihood.phi_index,
     )
     return check_residuals(residuals, names, cov_options, "The likelihood", remedy)
 
@@ -252,8 +252,8 @@ def check_residuals(
     patterns = [pattern for pattern in residuals.patterns if pattern.length >= _SHORTEST]
     if not patterns:
         return VarianceCheck([], residuals.influence.outer(cov_options.clusters))
-    functions = _Functions(patterns)
-    test = _Test(residuals, functions, cov_options)
+    functions = _TimeFunctions(patterns)
+    test = _ChangeTest(residuals, functions, cov_options)
     sets = [tested for tested in (functions.trend, functions.eras) if len(tested)]
     level = LEVEL / (len(sets) * len(test.pairs))
     size, (a, b) = max(

@@ -19,7 +19,7 @@ from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import Equations, prepare
 from dynpanel.panel.design import Design
 from dynpanel.panel.source import Source
-from dynpanel.qml.preparation import projection_option, transformed_design
+from dynpanel.qml.preparation import likelihood_design, projection_option
 from dynpanel.two_stage.estimate import (
     JointCovarianceOptions,
     SecondStageOptions,
@@ -326,5 +326,5 @@ def _one_stage(source: Source, method: str, options: Mapping[str, Any]) -> Estim
     methods.check_first_order(source.spec, method)
     if family == methods.LEAST_SQUARES:
         return prepare_least_squares(source, method)
-    design, projection = transformed_design(source, source.spec, options["projection"])
+    design, projection = likelihood_design(source, source.spec, options["projection"], levels=False)
     return Likelihood(design, projection, stationary=method == "tml-stationary")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dynpanel as dp
-from dynpanel.factor.criterion import count
+from dynpanel.factor.criterion import count_parameters
 from tests.factor.panels import model, moments_of, panel
 
 # Periods with an equation, regressors beside the lag, and factors.
@@ -23,7 +23,7 @@ def noise(t):
 
 def counts(method, t, k, n, marker="pred", **options):
     formula = "y ~ L.y" + "".join(f" + {marker}(x{j})" for j in range(k)).replace(" (", " I(")
-    return count(moments_of(model(noise(t), method, formula, **options), n))[:2]
+    return count_parameters(moments_of(model(noise(t), method, formula, **options), n))[:2]
 
 
 def first_factors(k, n):
@@ -87,7 +87,9 @@ def test_linear_with_predetermined_regressors(k):
 @pytest.mark.parametrize("term", ["I((id % 2) * (year > 3))", "I(year ** 0.5)"])
 def test_repeated_series_leave_fivr_its_restrictions(term):
     formula = f"y ~ L.y + x + {term}"
-    fivu, fivr = (count(moments_of(model(noise(8), m, formula), 1)) for m in ("fivu", "fivr"))
+    fivu, fivr = (
+        count_parameters(moments_of(model(noise(8), m, formula), 1)) for m in ("fivu", "fivr")
+    )
     assert fivr.df - fivu.df == 8 - 2
 
 
@@ -114,4 +116,6 @@ def test_too_few_periods(method, n_factors, options, needed):
     options = {"formula": "y ~ L.y + pred(x)", "n_factors": n_factors, **options}
     with pytest.raises(dp.PanelDataError, match=f"at least {needed + 1} periods of data"):
         model(panel(100, needed - 1), method, **options).fit()
-    assert count(moments_of(model(panel(100, needed), method, **options), n_factors)).identified
+    assert count_parameters(
+        moments_of(model(panel(100, needed), method, **options), n_factors)
+    ).identified

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 from dynpanel._linalg import symmetric_basis
-from dynpanel.qml.gaussian import Block, Jet, Likelihood, Linear, Sample
+from dynpanel.qml.gaussian import Block, CrossProducts, Likelihood, Linear, MatrixDerivatives
 
 TRUTH = np.array([1.0, 0.5, -0.8, 0.7, 0.4])  # three loadings f, a slope b, a variance s
 
@@ -23,7 +23,7 @@ def residual(params):
         second[3, :3] = second[:3, 3] = -weight[:, 3]
         return second
 
-    return Jet(np.column_stack([np.eye(3), -b * f]), np.arange(4), slopes, curvature)
+    return MatrixDerivatives(np.column_stack([np.eye(3), -b * f]), np.arange(4), slopes, curvature)
 
 
 def covariance(params):
@@ -31,7 +31,7 @@ def covariance(params):
     f, s = params[:3], params[4]
     slopes = np.array([*(np.outer(e, f) + np.outer(f, e) for e in np.eye(3)), np.eye(3)])
     value = np.outer(f, f) + s * np.eye(3)
-    return Jet(value, np.array([0, 1, 2, 4]), slopes, lambda w: np.pad(2 * w, (0, 1)))
+    return MatrixDerivatives(value, np.array([0, 1, 2, 4]), slopes, lambda w: np.pad(2 * w, (0, 1)))
 
 
 @pytest.fixture(scope="module")
@@ -44,8 +44,8 @@ def data():
 
 @pytest.fixture(scope="module")
 def likelihood(data):
-    groups = np.arange(0, 300, 2), np.arange(1, 300, 2)
-    return Likelihood([Block(Sample(data[:, g], g), residual, covariance) for g in groups], 300)
+    halves = [CrossProducts(own @ own.T, 150) for own in (data[:, ::2], data[:, 1::2])]
+    return Likelihood([Block(products, residual, covariance) for products in halves])
 
 
 def densities(params, data):
@@ -62,7 +62,10 @@ def test_derivatives_match_numerical_ones(likelihood, data):
     point = TRUTH + 0.2
     scores = approx_fprime(point, densities, args=(data,), centered=True)
     hessian = approx_fprime(point, lambda p: likelihood.derivatives(p).score, centered=True)
-    assert_allclose(likelihood.scores(point), scores, atol=1e-7)
+    score = likelihood.blocks[0].score(point, np.eye(5))
+    assert_allclose(score(data), scores, atol=1e-7)
+    pairs = data.reshape(4, 2, 150)
+    assert_allclose(score(pairs, df=2), scores[:150] + scores[150:], atol=1e-7)
     assert_allclose(likelihood.derivatives(point).score, scores.sum(0), rtol=1e-7)
     assert_allclose(likelihood.derivatives(point).hessian, hessian, rtol=1e-6)
 
@@ -86,6 +89,6 @@ def test_fixed_parameters_stay_and_failure_is_reported(likelihood):
 def test_a_free_covariance_is_the_sample_covariance(data):
     known = Linear(np.eye(4), np.arange(0), np.zeros((0, 4, 4)))
     free = Linear(np.zeros((4, 4)), np.arange(10), symmetric_basis(4))
-    likelihood = Likelihood([Block(Sample(data, np.arange(300)), known, free)], 300)
+    likelihood = Likelihood([Block(CrossProducts(data @ data.T, 300), known, free)])
     top = likelihood.maximize(np.eye(4)[np.tril_indices(4)])
     assert_allclose(free(top.params).value, data @ data.T / 300, rtol=1e-8)

@@ -12,10 +12,10 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from dynpanel.panel.partitions import partitions_of
 from dynpanel.qml import concentrated
-from dynpanel.qml.components import Components
-from dynpanel.qml.gaussian import Block, Likelihood, Sample
-from dynpanel.qml.levels import LevelsComponents
-from dynpanel.qml.period_variances import PeriodComponents
+from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.gaussian import CrossProducts, Likelihood
+from dynpanel.qml.levels import LevelsLikelihood
+from dynpanel.qml.period_variances import PeriodVariancesLikelihood
 from dynpanel.qml.projection import Projection
 from dynpanel.qml.runs import Variables, longest_runs
 from dynpanel.qml.search import fit_from
@@ -50,14 +50,16 @@ def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
 
 
 def fit_levels(variables):
-    components = LevelsComponents(PanelSums(variables, Projection.full(variables), levels=True))
-    return fit_from(components, components.starts(), "admissible")
+    likelihood = LevelsLikelihood(PanelSums(variables, Projection.full(variables), levels=True))
+    return fit_from(likelihood, likelihood.starts(), "admissible")
 
 
 def fit_by_period(variables, levels):
     sums = PanelSums(variables, Projection.full(variables), levels=levels, by_start=True)
-    components = PeriodComponents(LevelsComponents(sums) if levels else Components(sums))
-    return fit_from(components, components.starts(), "admissible")
+    likelihood = PeriodVariancesLikelihood(
+        LevelsLikelihood(sums) if levels else ComponentsLikelihood(sums)
+    )
+    return fit_from(likelihood, likelihood.starts(), "admissible")
 
 
 FITS = {
@@ -78,40 +80,41 @@ FITS = {
 }
 
 
-def one_entity(components, part, entity):
+def one_entity(likelihood, part, entity):
     blocks = []
-    for block, entities, data, draws in components.observations(part):
+    for entities, observations in likelihood.observations(part):
         own = np.arange(part.n_entities)[entities] == entity
-        alone = Sample(data[..., own], np.arange(own.sum()), np.full(own.sum(), draws))
-        blocks += [Block(alone, block.residual, block.covariance)] if own.any() else []
+        for block, data, df in observations if own.any() else ():
+            alone = data[..., own].reshape(len(data), -1)
+            blocks.append(block._replace(products=CrossProducts(alone @ alone.T, df)))
     return Likelihood(blocks)
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_derivatives_match_numerical_ones(name):
     fit = FITS[name]()
-    likelihood = fit.components.likelihood
+    gaussian = fit.likelihood.gaussian
     # Away from the maximum, where no term of the Hessian vanishes.
     point = np.random.default_rng(0).uniform(0.1, 0.2, fit.n_params)
-    diagonal = np.eye(fit.components.m)[np.tril_indices(fit.components.m)]
-    constant = getattr(fit.components, "constant", fit.components)
+    diagonal = np.eye(fit.likelihood.m)[np.tril_indices(fit.likelihood.m)]
+    constant = getattr(fit.likelihood, "constant", fit.likelihood)
     for sigma in constant.sigmas:
         point[sigma.index] += diagonal
     last = point[constant.n_shared :]
     last += np.resize(diagonal, len(last))
-    slope = likelihood.derivatives(point)
+    slope = gaussian.derivatives(point)
 
     def numerical(function):
         return approx_fprime(point, function, centered=True)
 
-    assert_allclose(slope.score, numerical(likelihood.value), rtol=1e-6, atol=1e-6)
-    hessian = numerical(lambda params: likelihood.derivatives(params).score)
+    assert_allclose(slope.score, numerical(gaussian.value), rtol=1e-6, atol=1e-6)
+    hessian = numerical(lambda params: gaussian.derivatives(params).score)
     assert_allclose(slope.hessian, hessian, rtol=1e-6, atol=1e-5)
-    (part,) = fit.components.sums.variables.partitions.parts
-    scores = fit.components.scores(point, np.eye(len(point)))(part)
+    (part,) = fit.likelihood.sums.variables.partitions.parts
+    scores = fit.likelihood.scores(point, np.eye(len(point)))(part)
     assert_allclose(scores.sum(axis=0), slope.score, atol=1e-8)
-    assert_allclose(scores[7], numerical(one_entity(fit.components, part, 7).value), atol=1e-7)
-    for average in fit.components.sigma, fit.components.effect:
+    assert_allclose(scores[7], numerical(one_entity(fit.likelihood, part, 7).value), atol=1e-7)
+    for average in fit.likelihood.sigma, fit.likelihood.effect:
         value, jacobian = average(point)
         triangle = np.tril_indices(len(value))
         expected = numerical(lambda params, f=average, t=triangle: f(params)[0][t])
@@ -192,7 +195,7 @@ def test_every_peak_of_the_profile_is_found(seed, kind):
     else:
         fit = fit_transformed(variables, projection)
     grid = np.arange(-0.2, 1.8, 0.04)
-    profile = np.array([fit.components.conditional(np.array([[value]])).llf for value in grid])
+    profile = np.array([fit.likelihood.conditional(np.array([[value]])).llf for value in grid])
     peaks = grid[1:-1][(profile[1:-1] > profile[2:]) & (profile[1:-1] > profile[:-2])]
     assert_allclose([mode.phi[0, 0] for mode in fit.modes], peaks, atol=0.04)
 
@@ -201,7 +204,9 @@ def test_every_peak_of_the_profile_is_found(seed, kind):
 def test_random_starts_find_no_further_maximum(seed):
     variables = simulate(seed, PHI, 100, 4)
     starts = 0.6 * np.eye(2) + 0.6 * np.random.default_rng(seed).normal(size=(20, 2, 2))
-    plain, helped = fit_transformed(variables), fit_transformed(variables, starts=starts)
+    plain = fit_transformed(variables)
+    own = plain.likelihood
+    helped = fit_from(own, [*own.starts(), *map(own.complete, starts)], "admissible")
     assert_allclose([m.phi for m in plain.modes], [m.phi for m in helped.modes], atol=1e-6)
 
 
