@@ -1,10 +1,11 @@
-"""How often two warnings of the factor models are given, when they should be and when not.
+"""How often three warnings of the factor models are given, when they should be and when not.
 
-Run as ``python -m docs.studies.factor_warnings normalisation``, or with ``variance``.
+Run as ``python -m docs.studies.factor_warnings normalisation``, or with ``variance`` or ``rival``.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,8 @@ VARIANCE_DESIGNS = {
     "Standard deviation falls 5% a period": {"growth": 0.95},
     "Standard deviation falls 15% a period": {"growth": 0.85},
 }
+RIVAL_REPLICATIONS = 150
+PREDETERMINED = "y ~ L.y + pred(x)"
 
 
 def fit(unfitted, phrase, n_starts):
@@ -40,7 +43,7 @@ def normalisation_draws(n_entities, seed):
     factor = data["f1"].to_numpy()[1:5]
     sizes = np.abs(factor) / np.sqrt(np.mean(factor**2))
     for method, divisors in DIVISORS.items():
-        formula = "y ~ L.y + x" if method == "linear" else "y ~ L.y + pred(x)"
+        formula = "y ~ L.y + x" if method == "linear" else PREDETERMINED
         least = sizes[divisors].min()
         group = "under 0.2" if least < 0.2 else "0.2 to 0.5" if least < 0.5 else "over 0.5"
         models = [(group, dp.FactorGMM.from_formula(formula, data, method=method), truth)]
@@ -85,5 +88,41 @@ def variance():
     print(markdown(["Design", "N = 100, T = 8", "N = 1,000, T = 5"], table))
 
 
+def with_fixed_factors(seed, n_factors=1, formula=PREDETERMINED):
+    data = panel(200, 5, n_factors, seed)
+    return model(data, formula=formula, n_factors=n_factors), pd.Series(TRUTH)
+
+
+def with_random_factors(seed, **options):
+    design = dp.simulation.JuodisSarafidis(delta=0.3, rho=0.6, **options)
+    data, truth = design(seed=seed)
+    return dp.FactorGMM.from_formula(PREDETERMINED, data, n_factors=design.n_factors), truth
+
+
+def rival():
+    designs = {
+        "One fixed factor, T = 5": with_fixed_factors,
+        "Two fixed factors, T = 5, exogenous `x`": partial(
+            with_fixed_factors, n_factors=2, formula="y ~ L.y + x"
+        ),
+        "One random factor, T = 8": partial(with_random_factors, n_periods=8),
+        "One random factor, T = 4": with_random_factors,
+        "The same, with `lam=0.8`": partial(with_random_factors, lam=0.8),
+        "Two fixed factors, T = 5": partial(with_fixed_factors, n_factors=2),
+    }
+    table = []
+    for name, design in designs.items():
+        warned = np.zeros(RIVAL_REPLICATIONS, bool)
+        rejects = np.zeros(RIVAL_REPLICATIONS)
+        for seed in range(RIVAL_REPLICATIONS):
+            unfitted, truth = design(seed)
+            results, warned[seed] = fit(unfitted, "equally well", None)
+            z = (results.params - truth[results.params.index]) / results.bse
+            rejects[seed] = np.mean(np.abs(z) > 1.96)
+        rates = [f"{rejects[own].mean():.0%}" if own.any() else "" for own in (warned, ~warned)]
+        table.append([name, f"{warned.sum()} of {len(warned)}", *rates])
+    print(markdown(["Design", "Warns", "Rejects if it warns", "If not"], table))
+
+
 if __name__ == "__main__":
-    {"normalisation": normalisation, "variance": variance}[sys.argv[1]]()
+    {"normalisation": normalisation, "variance": variance, "rival": rival}[sys.argv[1]]()
