@@ -14,7 +14,7 @@ import numpy as np
 from dynpanel.exceptions import DynpanelError
 
 _NEGLIGIBLE_BYTES = 100e6  # a smaller need is not worth a look at the system's files
-_WORKING_BYTES = 16_000_000  # about what one partition's arrays take
+_WORKING_BYTES = 30_000_000  # glibc takes no notice of an array beyond 32 MiB
 _CONTAINER_LIMITS = ("sys/fs/cgroup/memory.max", "sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

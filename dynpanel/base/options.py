@@ -166,7 +166,8 @@ def _docstring(shared: str, model: type[Estimator], own: list[Option]) -> str:
 
 def _entry(option: Option, model: type[Estimator]) -> str:
     """Return an option's description, from its class or from another in that class's module."""
-    name, owner = option.parameter.name, option.declared_by
+    name = option.parameter.name
+    owner = option.declared_by
     neighbours = getattr(inspect.getmodule(owner), "__dict__", {}).values()
     classes = [c for c in neighbours if isinstance(c, type) and c.__module__ == owner.__module__]
     for source in (model, owner, *classes):

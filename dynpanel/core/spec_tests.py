@@ -25,7 +25,7 @@ def hansen_test(
     """Return Hansen's (1982) test. ``undefined`` says why the statistic is NaN, if it is."""
     if df > 0 and np.isnan(statistic):
         return HypothesisTest(name, null, df=df, reason=undefined)
-    caveat = "its weight is singular, so its p-value is unreliable." if singular else ""
+    caveat = "its weighting matrix is singular, so its p-value is unreliable." if singular else ""
     return chi2_test(name, null, statistic, df, caveat)
 
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynpanel._linalg import row_gram
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition, Variable
-from dynpanel.panel.transforms import clear
+from dynpanel.panel.transforms import clear, first_usable
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,13 @@ class Demeaned:
             else:
                 np.copyto(means[j], values[0], where=part.counts > 0)
         values = part.stack([variables[j] for j in varying])
-        first = _first_usable(values, part.usable)
-        values -= first[:, None]
+        first = first_usable(values, part.usable)
+        values -= first
         clear(values, part.usable)
         mean_change = part.means(values)
         values -= mean_change[:, None]
         clear(values, part.usable)
-        means[varying] = first + mean_change
+        means[varying] = first[:, 0] + mean_change
         return cls(part, means.T, np.array(varying, int), values)
 
     @classmethod
@@ -143,16 +143,6 @@ class Demeaned:
         if self.part.row_weights is None:
             return self.part.weighted(values, power)
         return values * self.part.row_weights**power
-
-
-def _first_usable(values: Array, usable: Mask) -> Array:
-    """Return each entity's values in its first usable row."""
-    earliest = usable.any(axis=1).argmax()
-    first = values[:, earliest].copy()
-    late = np.flatnonzero(~usable[earliest])
-    if len(late):
-        first[:, late] = values[:, usable[:, late].argmax(axis=0), late]
-    return first
 
 
 def within_sums(design: Design) -> WithinSums:

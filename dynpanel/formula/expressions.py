@@ -91,7 +91,9 @@ class ExpressionReader:
     def operators(self, start: int) -> Operators:
         """Read the run of lag, lead and difference operators that starts here. It may be empty."""
         at = start
-        shortest = longest = diff = 0
+        shortest = 0
+        longest = 0
+        diff = 0
         while _OPERATORS.fullmatch(word := self.tokens[at].text):
             following = self.tokens[at + 1]
             if following.text == ".":

@@ -79,20 +79,21 @@ class GMMModel(PanelModel):
         Parameters
         ----------
         cov_type : {"robust", "cluster", "nonrobust"}
-            ``"robust"`` clusters by entity and corrects for the estimated weight. ``"cluster"``
-            does the same by ``cov_kwds={"groups": "column"}``, which the weight then follows.
+            ``"robust"`` clusters by entity and corrects for the estimated weighting matrix.
+            ``"cluster"`` does the same by ``cov_kwds={"groups": "column"}``, and the weighting
+            matrix then follows those clusters.
         cov_kwds : dict, optional
         use_t : bool, default False
             Use t and F, not the normal and chi-squared distributions.
         steps : {2, 1, "iterated", "cue"}
         weight : {"full", "block", "identity"}
-            The H of the first-step weight ``(sum Z'HZ)^-1``: ``[[DD', D], [D', I]]``, the same
-            without its cross blocks, or I.
+            The H of the first step's weighting matrix ``(sum Z'HZ)^-1``: ``[[DD', D], [D', I]]``,
+            the same without its cross blocks, or I. Sampling weights are `from_formula`'s.
         variance_ratio : float or "estimate", optional
-            The variance of the effect over that of the error, for the first-step weight. It is
-            0 by default, and matters only with a level equation.
+            The variance of the effect over that of the error, in that H. It is 0 by default, and
+            matters only with a level equation.
         homoskedastic : {None, "unrestricted", "components"}
-            Build the later weights from one error covariance for all entities, of this form.
+            Build the later weighting matrices from one error covariance for all entities.
         small : bool, default False
             Scale the covariance by ``(n - 1)/(n - k) G/(G - 1)``, and use t and F.
         correction : {"windmeijer", "double"}

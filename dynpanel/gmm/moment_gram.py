@@ -1,4 +1,4 @@
-"""The moments of a linear GMM fit as the K statistic takes them: see `core.k_statistic`."""
+"""Linear moments beside their slopes, for iteration and for `core.k_statistic`."""
 
 import numpy as np
 
@@ -17,20 +17,25 @@ def whitened_moments(problem: Problem, clusters: Clusters) -> WhitenedMoments:
     root = problem.root @ problem.matrix
 
     def gram(params: Array, directions: Array) -> Array:
-        n_terms = 1 + directions.shape[1]
-
-        def scores(part: Partition) -> Scores:
-            matrices = raw.layout.matrices(part)
-            places = raw.size * np.arange(n_terms)[:, None] + raw.places(matrices)
-            terms = moments_and_slopes(raw, matrices, params, directions)
-            return Scores(np.vstack(terms).T, places.ravel(), n_terms * raw.size)
-
-        products = raw.layout.partitions.outer(clusters, scores)
-        blocks = products.reshape(n_terms, raw.size, n_terms, raw.size).swapaxes(1, 2)
-        return (root @ blocks @ root.T).swapaxes(1, 2).reshape(n_terms * len(root), -1)
+        blocks = moment_gram(raw, params, directions, clusters).swapaxes(1, 2)
+        return (root @ blocks @ root.T).swapaxes(1, 2).reshape(len(blocks) * len(root), -1)
 
     zero = np.zeros(len(raw.regressors))
     return WhitenedMoments(root @ raw.total(zero), root @ raw.jacobian(zero), gram)
+
+
+def moment_gram(raw: LinearMoments, params: Array, directions: Array, clusters: Clusters) -> Array:
+    """Return the products of `moments_and_slopes`, as terms by moments by terms by moments."""
+    n_terms = 1 + directions.shape[1]
+
+    def scores(part: Partition) -> Scores:
+        matrices = raw.layout.matrices(part)
+        places = raw.size * np.arange(n_terms)[:, None] + raw.places(matrices)
+        terms = moments_and_slopes(raw, matrices, params, directions)
+        return Scores(np.vstack(terms).T, places.ravel(), n_terms * raw.size)
+
+    products = raw.layout.partitions.outer(clusters, scores)
+    return products.reshape(n_terms, raw.size, n_terms, raw.size)
 
 
 def moments_and_slopes(

@@ -1,5 +1,6 @@
 """The difference test between two nested GMM fits."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from dynpanel.gmm.moments import MappedMoments
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest, chi2_test
 
+_NAME = "Difference test"
+_NULL = "the added restrictions hold, given the shared ones"
 _NOT_NESTED = (
     "One system leaves the time-invariant regressors in its level errors, so the fits are not "
     "strictly nested and this can over-reject. Prefer the second stage's hansen_test()."
@@ -24,8 +27,8 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     """Test the restrictions that one GMM fit adds to another, by the difference of Hansen's J.
 
     The fits must be nested, which cannot be checked here: one has the other's instruments and
-    more, or restricts its coefficients. Each has its own weight, so the difference can be
-    negative, and then there is no test. `GMMResults.diff_hansen_test` never is.
+    more, or restricts its coefficients. Each has its own weighting matrix, so the difference can
+    be negative, and then there is no test. `GMMResults.diff_hansen_test` never is.
 
     A system first stage is not nested in the one-stage fit, since its level errors hold the
     time-invariant regressors. In its place stands the one-stage fit that identifies those exactly.
@@ -50,76 +53,109 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     >>> dp.difference_test(one, two).df
     1
     """
-    staged = hasattr(a, "first_stage"), hasattr(b, "first_stage")
-    a, b = (getattr(fit, "first_stage", fit) for fit in (a, b))
-    if not all(hasattr(fit, "hansen_test") for fit in (a, b)):
-        raise DynpanelError("difference_test takes two GMM fits. For others use hausman_test.")
-    _check_comparable(a.record, b.record)
-    fewer, more = sorted((a.hansen_test(), b.hansen_test()), key=lambda test: test.df)
-    if fewer.df == more.df:
+    fits = [_Compared.of(a), _Compared.of(b)]
+    _check_comparable(*(fit.results.record for fit in fits))
+    fewer, more = sorted(fits, key=lambda fit: fit.df)
+    df = more.df - fewer.df
+    if df == 0:
         raise DynpanelError(
             f"Both fits have {more.df} overidentifying restrictions, so neither adds any to the "
             "other. To choose between fits that are not nested, use andrews_lu()."
         )
-    name, null = "Difference test", "the added restrictions hold, given the shared ones"
-    statistic, df = more.statistic - fewer.statistic, more.df - fewer.df
-    caveat = more.caveat or fewer.caveat
-    if a.hansen_test().df < b.hansen_test().df:
-        a, b = b, a
-        staged = staged[::-1]
-    if _one_stage_against_two(a, b, staged[1]):
-        if (without := _with_gamma_exactly_identified(a, b, df)) is not None:
-            return chi2_test(name, null, max(more.statistic - without, 0), df, more.caveat)
+
+    caveat = more.hansen.caveat or fewer.hansen.caveat
+    if _one_stage_against_two(more, fewer):
+        without = _with_gamma_exactly_identified(more.results, fewer.results, df)
+        if without is not None:
+            statistic = max(more.hansen.statistic - without, 0)
+            return chi2_test(_NAME, _NULL, statistic, df, more.hansen.caveat)
         caveat = caveat or _NOT_NESTED
-    elif _one_stage_against_two(b, a, staged[0]):
+    elif _one_stage_against_two(fewer, more):
         caveat = caveat or _NOT_NESTED
+
+    statistic = more.hansen.statistic - fewer.hansen.statistic
     if statistic >= 0:
-        return chi2_test(name, null, statistic, df, caveat)
+        return chi2_test(_NAME, _NULL, statistic, df, caveat)
     reason = f"the difference is negative ({statistic:.2f}), which is no evidence against the null"
-    if not statistic < 0:
-        reason = more.reason or fewer.reason
-    return HypothesisTest(name, null, statistic, df=df, reason=reason)
+    if np.isnan(statistic):
+        reason = more.hansen.reason or fewer.hansen.reason
+    return HypothesisTest(_NAME, _NULL, statistic, df=df, reason=reason)
 
 
-def _one_stage_against_two(one: Any, other: Any, is_first_stage: bool) -> bool:
+@dataclass(frozen=True)
+class _Compared:
+    """One of the two fits."""
+
+    results: Any
+    is_first_stage: bool
+    hansen: HypothesisTest
+
+    @staticmethod
+    def of(given: Any) -> "_Compared":
+        results = getattr(given, "first_stage", given)
+        if not hasattr(results, "hansen_test"):
+            raise DynpanelError("difference_test takes two GMM fits. For others use hausman_test.")
+        return _Compared(results, results is not given, results.hansen_test())
+
+    @property
+    def df(self) -> int:
+        return self.hansen.df or 0
+
+    @property
+    def is_system(self) -> bool:
+        if not isinstance(self.results, GMMResults):
+            return False
+        return any(block.equation != "diff" for block in self.results.details.blocks)
+
+    @property
+    def has_invariant(self) -> bool:
+        return bool(self.results.record.having(Role.INVARIANT))
+
+
+def _one_stage_against_two(one: _Compared, other: _Compared) -> bool:
     """Say whether both fits are systems, and only ``one`` estimates gamma as the formula asks."""
-    if not (isinstance(one, GMMResults) and isinstance(other, GMMResults)):
+    if not (one.is_system and other.is_system and one.has_invariant):
         return False
-    systems = all(any(b.equation != "diff" for b in fit.details.blocks) for fit in (one, other))
-    if not (systems and one.record.having(Role.INVARIANT)):
-        return False
-    return is_first_stage or not other.record.having(Role.INVARIANT)
+    return other.is_first_stage or not other.has_invariant
 
 
 def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) -> float | None:
     """Return Hansen's statistic of ``one`` without its ``df`` restrictions beyond ``first``'s.
 
-    The instruments that ``first`` lacks give way to 2SLS's fitted values of F. The weight
+    The instruments that ``first`` lacks give way to 2SLS's fitted values of F. The weighting matrix
     comes from the full model's moment covariance, so the statistic cannot exceed that model's.
     It is None if ``one`` has lost its data, or its instruments do not extend the other's.
     """
-    if one.influence_function is None or one.hansen_test().reason:
+    if one.hansen_test().reason:
         return None
-    fitted = one.fitted()
+    try:
+        fitted = one.fitted()
+    except DynpanelError:
+        return None
     problem = fitted.problem
     instruments = problem.instruments
-    own = np.array([group.name not in first.instruments.index for group in instruments.groups])
-    constant = np.array([group.kind == "constant" for group in instruments.groups])
     design = fitted.design
+    shared_names = {block.name for block in first.details.blocks}
     invariant_terms = {column.regressor.term for column in design.having(Role.INVARIANT)}
-    own |= [group.term in invariant_terms for group in instruments.groups]
-    added = np.flatnonzero(own[instruments.group])
-    shared = instruments.among(~own)
+    is_added = np.array(
+        [own.name not in shared_names or own.term in invariant_terms for own in instruments.groups]
+    )
+    shared = instruments.among(~is_added)
     invariant = np.flatnonzero([column.role is Role.INVARIANT for column in design.columns])
     if len(design.responses) > 1 or len(shared) + len(invariant) != one.n_instruments - df:
         return None
-    candidates, _ = fitted.candidates()
+
+    # F is regressed on the added instruments, the intercept and the time effects.
     params = one.details.weight_params
-    used = np.append(added, np.flatnonzero((constant & ~own)[instruments.group]))
-    gram = instruments.gram[np.ix_(used, used)]
+    is_constant = np.array([own.kind == "constant" for own in instruments.groups])
+    added = np.flatnonzero(is_added[instruments.group])
+    used = np.append(added, np.flatnonzero((is_constant & ~is_added)[instruments.group]))
+    candidates = problem.candidates
+    zf = candidates.jacobian(params)[np.ix_(used, invariant)]
     n_candidates = len(instruments.group)
     reduced_form = np.zeros((len(invariant), n_candidates))
-    reduced_form[:, used] = (inverse(gram) @ candidates.jacobian(params)[np.ix_(used, invariant)]).T
+    reduced_form[:, used] = (inverse(instruments.gram[np.ix_(used, used)]) @ zf).T
+
     combinations = sparse.csr_array(np.vstack([np.eye(n_candidates)[shared], reduced_form]))
     kept = MappedMoments(problem.raw, combinations @ candidates.matrix)
     step = take_step(kept, inverse_root(kept.covariance(params, fitted.clusters)), params)
@@ -139,8 +175,9 @@ def _check_comparable(a: Fit, b: Fit) -> None:
             )
     if a.weights != b.weights:
         raise DynpanelError("The fits have different sampling weights. Give both the same.")
-    first, second = ([response.name for response in state.responses] for state in (a, b))
-    if first != second:
-        raise DynpanelError(f"The fits explain {first} and {second}, so they are not nested.")
+    if a.response_names != b.response_names:
+        raise DynpanelError(
+            f"The fits explain {a.response_names} and {b.response_names}, so they are not nested."
+        )
     if a.entities is not None and b.entities is not None and not a.entities.equals(b.entities):
         raise DynpanelError("The fits have different entities. Fit both on the same sample.")

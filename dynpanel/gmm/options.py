@@ -79,7 +79,9 @@ class GMMFitOptions(Record):
                 f"{self.variance_ratio!r}."
             )
         if self.steps == 1 and self.homoskedastic:
-            raise DynpanelError("homoskedastic sets the weight of the second step. Use steps=2.")
+            raise DynpanelError(
+                "homoskedastic sets the second step's weighting matrix. Use steps=2."
+            )
 
     @property
     def is_efficient(self) -> bool:

@@ -36,9 +36,9 @@ class Problem:
         """Return the map from the raw moments to these candidates, for each response."""
         rows = self.instruments.matrix[candidates]
         n_responses = len(self.raw.responses)
-        return (
-            rows if n_responses == 1 else sparse.csr_array(sparse.block_diag([rows] * n_responses))
-        )
+        if n_responses == 1:
+            return rows
+        return sparse.csr_array(sparse.block_diag([rows] * n_responses))
 
     @cached_property
     def moments(self) -> LinearMoments | MappedMoments:
@@ -47,6 +47,11 @@ class Problem:
         if n_counted == self.raw.size and self.instruments.pooled_from is None:
             return self.raw
         return MappedMoments(self.raw, self.matrix)
+
+    @cached_property
+    def candidates(self) -> MappedMoments:
+        """The moments of every instrument, redundant or not."""
+        return MappedMoments(self.raw, self.matrix_of(np.arange(len(self.instruments.group))))
 
     def on_raw(self, coefficients: Array) -> Array:
         """Turn coefficients of the moments that count, on the last axis, into the raw moments'."""

@@ -7,9 +7,9 @@ quadratic form in c, whose matrix is the Gram matrix of all those columns, stack
 import numpy as np
 
 from dynpanel._typing import Array
+from dynpanel.gmm.moment_gram import moment_gram
 from dynpanel.gmm.moments import LinearMoments
 from dynpanel.panel.clusters import Clusters
-from dynpanel.panel.partitions import Partition, Scores
 
 _LARGEST_GRAM = 1500  # rows
 # The rest of a pass costs as much as the products of each moment with so many others.
@@ -20,19 +20,8 @@ class QuadraticCovariance:
     """``S(theta)`` and its slope, for one response, by the clusters that it is made with."""
 
     def __init__(self, moments: LinearMoments, origin: Array, clusters: Clusters) -> None:
-        layout = moments.layout
-        n_blocks = 1 + len(origin)
-
-        def stacked(part: Partition) -> Scores:
-            matrices = layout.matrices(part)
-            jacobian = [matrices.moments(-matrices.data.dense[j]) for j in moments.regressors]
-            places = moments.size * np.arange(n_blocks)[:, None] + moments.places(matrices)
-            blocks = np.vstack([moments.each(matrices, origin), *jacobian])
-            return Scores(blocks.T, places.ravel(), n_blocks * moments.size)
-
         self._origin = origin
-        gram = layout.partitions.outer(clusters, stacked)
-        self._gram = gram.reshape(n_blocks, moments.size, n_blocks, moments.size)
+        self._gram = moment_gram(moments, origin, np.eye(len(origin)), clusters)
 
     def _with_moments(self, params: Array) -> tuple[Array, Array]:
         """Return c, and the products of the moments at ``params`` with each block."""

@@ -36,7 +36,7 @@ _ONLY_DIFFERENCES = (
     "unreliable: without this block the time-invariant regressors are not identified but by "
     "differences"
 )
-_SINGULAR = "the weight is singular: use fewer instruments"
+_SINGULAR = "the weighting matrix is singular: use fewer instruments"
 _RANK_STARTS = 6
 
 
@@ -60,20 +60,15 @@ class FittedGMM:
         """The moments, and the first step's weighting matrix."""
         return self.equations.problem(self.details.fit_options.weight, self.details.variance_ratio)
 
-    def candidates(self, at: Array | None = None) -> tuple[MappedMoments, Array]:
-        """Return the moments of every instrument, redundant or not, and their S.
-
-        By default S is that of Hansen's test.
-        """
-        params = self.details.weight_params if at is None else at
+    def candidate_covariance(self, params: Array) -> Array:
+        """Return S for the moments of every instrument, redundant or not."""
         problem = self.problem
-        instruments = problem.instruments
-        moments = MappedMoments(problem.raw, problem.matrix_of(np.arange(len(instruments.group))))
-        moment_cov = moments.covariance(params, self.clusters)
+        moment_cov = problem.candidates.covariance(params, self.clusters)
         if self.details.filled is not None:
-            from_counted = np.kron(np.eye(len(self.fit.responses)), instruments.from_counted())
+            each = problem.instruments.from_counted()
+            from_counted = np.kron(np.eye(len(self.fit.responses)), each)
             moment_cov += from_counted @ self.details.filled @ from_counted.T
-        return moments, moment_cov
+        return moment_cov
 
 
 def hansen(fit: Fit, details: GMMDetails) -> HypothesisTest:
@@ -111,11 +106,11 @@ def difference_in_hansen(
     """Return the table of `GMMResults.diff_hansen_test`. ``corrected`` may name some rows."""
     groups = fitted.problem.instruments.groups
     subsets = _each_block(groups) if terms is None else _named_blocks(groups, terms)
-    moments, moment_cov = fitted.candidates()
+    moment_cov = fitted.candidate_covariance(fitted.details.weight_params)
     rows = {}
     for name, dropped in subsets.items():
         correct = corrected if isinstance(corrected, bool) else name in corrected
-        rows[name] = _without(fitted, moments, moment_cov, dropped, correct)
+        rows[name] = _without(fitted, moment_cov, dropped, correct)
     return difference_table(rows)
 
 
@@ -143,7 +138,7 @@ def _named_blocks(groups: tuple[Group, ...], terms: list[str]) -> dict[str, Mask
 
 
 def _without(
-    fitted: FittedGMM, moments: Moments, moment_cov: Array, dropped: Mask, corrected: bool = False
+    fitted: FittedGMM, moment_cov: Array, dropped: Mask, corrected: bool = False
 ) -> HansenDifference:
     """Return the test of the ``dropped`` groups, given the others.
 
@@ -153,6 +148,7 @@ def _without(
     details = fitted.details
     params = fitted.fit.params
     instruments = fitted.problem.instruments
+    moments = fitted.problem.candidates
     starts = len(instruments.group) * np.arange(len(fitted.fit.responses))
     keep: Codes = (starts[:, None] + instruments.among(~dropped)).ravel()
     df = details.n_instruments - len(keep)
@@ -173,7 +169,7 @@ def _without(
     with_all = details.hansen
     converged = step.converged
     if corrected and converged:
-        _, moment_cov = fitted.candidates(step.params)
+        moment_cov = fitted.candidate_covariance(step.params)
         counted = (starts[:, None] + instruments.counted).ravel()
         full = take_step(moments, root_among(moment_cov, counted), params)
         if len(full.weight_root) < len(counted):
@@ -208,7 +204,7 @@ def cross_section_dependence(fitted: FittedGMM) -> HypothesisTest:
     )
     if not dropped.any() or fitted.details.options.pca:
         return HypothesisTest(name, null, reason="the response has no instrument block of its own")
-    row = _without(fitted, *fitted.candidates(), dropped)
+    row = _without(fitted, fitted.candidate_covariance(fitted.details.weight_params), dropped)
     if row.note is NOT_IDENTIFIED:
         reason = "the model is not identified without the response's instruments"
         return HypothesisTest(name, null, reason=f"{reason}; give the regressors gmm() ones")

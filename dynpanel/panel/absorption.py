@@ -22,6 +22,7 @@ from dynpanel.panel.design import Block, Column, Design
 from dynpanel.panel.groups import Groups
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.remote import entitywise, total
+from dynpanel.panel.transforms import first_usable
 
 _ROUNDING = 1e-10  # what is left of a variable is nothing, if it is this small beside the variable
 _MANY_EFFECTS = 0.1  # as a share of the observations
@@ -131,8 +132,7 @@ def _net(design: Design, column: Column, effects: Array) -> Column:
 
 
 def _first_values(values: Array, rows: Mask, sampled: Mask) -> Array:
-    first = np.broadcast_to(values, rows.shape)[rows.argmax(axis=0), np.arange(rows.shape[1])]
-    return np.where(sampled, first, 0)
+    return np.where(sampled, first_usable(values, rows)[0], 0)
 
 
 def _is_ever_nonzero(values: Array, entities: Mask) -> bool:

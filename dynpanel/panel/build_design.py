@@ -21,6 +21,7 @@ from dynpanel.panel.presample import differenceable, just_before, presample_note
 from dynpanel.panel.remote import total
 from dynpanel.panel.sample import Narrow, Sample, find_sample
 from dynpanel.panel.source import Source
+from dynpanel.panel.transforms import first_usable
 from dynpanel.panel.weights import Weights, sample_weights
 
 _SAME = 1e-12  # values that differ by a smaller share are equal
@@ -228,8 +229,7 @@ def _response(evaluator: Evaluator, term: Term) -> Column:
 
 def variation(values: Array, usable: Mask) -> tuple[Array, Mask]:
     """Return each entity's first usable value, and the usable cells that differ from it."""
-    values = np.broadcast_to(values, usable.shape)
-    first = values[usable.argmax(axis=0), np.arange(usable.shape[1])][None]
+    first = first_usable(values, usable)
     differs = (values != first) & usable
     if differs.any():
         differs &= np.abs(values - first) > _SAME * np.abs(first)

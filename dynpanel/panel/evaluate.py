@@ -111,7 +111,8 @@ class Evaluator:
         """Return the value of a factor, or of a part of one."""
         factor = self._cache.get(node)
         if factor is None:
-            factor = self._cache[node] = self._compute(node)
+            factor = self._compute(node)
+            self._cache[node] = factor
         return factor
 
     def _compute(self, node: Node) -> Factor:

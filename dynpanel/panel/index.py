@@ -257,9 +257,11 @@ def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, 
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
         values = column.to_numpy()
         low = int(values.min())
-        if int(values.max()) - low < 4 * len(values):  # a table is quicker than hashing
+        span = int(values.max()) - low + 1
+        if span <= 4 * len(values):  # a table is quicker than hashing
             places = np.subtract(values, low, dtype=np.intp)
-            occurs = np.bincount(places) > 0
+            occurs = np.zeros(span, bool)
+            occurs[places] = True
             labels = pd.Index((np.flatnonzero(occurs) + low).astype(values.dtype), name=column.name)
             if occurs.all():
                 return places, labels

@@ -129,7 +129,8 @@ def load_panel(
     varying, filled = fill_invariants(variables, index.present, selected, unfilled)
     variables[index.time] = time_variable(index)
     notes = panel_notes(index, time_step, filled)
-    empty = unread = _NOTHING
+    empty = _NOTHING
+    unread = _NOTHING
     if not isinstance(kept, slice):
         on_grid = Size(len(cells), index.shape[1])
         having_data = on_grid if kept is with_data else size_of(keys, with_data)

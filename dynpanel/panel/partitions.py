@@ -272,7 +272,9 @@ class Partitions:
             return _cluster_sums(part, clusters, _as_scores(rows)), *rest
 
         first, *rest = self.sum(terms)
-        return first if clusters.codes is None else first.T @ first, *rest
+        if clusters.codes is not None:
+            first = first.T @ first
+        return first, *rest
 
     def _filled(self) -> list[Partition]:
         return [part for part in self.parts if not part.is_empty]

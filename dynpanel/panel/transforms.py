@@ -41,15 +41,25 @@ def differenced(values: Array) -> Array:
     return result
 
 
+def first_usable(values: Array, usable: Mask) -> Array:
+    """Return each entity's values in its first usable row, on a period axis of length 1."""
+    values = np.broadcast_to(values, (*values.shape[:-2], *usable.shape))
+    earliest = usable.any(axis=1).argmax()
+    first = values[..., earliest, :].copy()
+    (late,) = np.nonzero(~usable[earliest])
+    if len(late):
+        first[..., late] = values[..., usable[:, late].argmax(axis=0), late]
+    return first[..., None, :]
+
+
 def entity_means(values: Array, usable: Mask) -> Array:
     """Return each entity's mean over its usable rows, on a period axis of length 1.
 
     It is NaN for an entity without any, and exact for a variable that does not vary.
     """
-    values = np.broadcast_to(values, np.broadcast_shapes(values.shape, usable.shape))
-    first = values[..., usable.argmax(axis=0), np.arange(usable.shape[1])][..., None, :]
+    first = first_usable(values, usable)
     counts = usable.sum(axis=0)
-    deviations = values - first
+    deviations = np.broadcast_to(values, (*values.shape[:-2], *usable.shape)) - first
     np.copyto(deviations, 0, where=~usable)  # in place, since it is as large as the data
     return first + deviations.sum(axis=-2, keepdims=True) / np.where(counts > 0, counts, np.nan)
 
