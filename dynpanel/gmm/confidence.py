@@ -12,6 +12,8 @@ from dynpanel.exceptions import DynpanelError, IdentificationError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.estimate import GMMDetails
+from dynpanel.gmm.preparation import Equations
+from dynpanel.gmm.strength import instrumented
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.set_targets import Target, persistence, read_target
@@ -90,6 +92,18 @@ def _too_few_clusters(fit: Fit, details: GMMDetails) -> str:
 def _ways_to_enough_clusters(fit: Fit, details: GMMDetails) -> str:
     or_more = "" if fit.clusters.count == fit.n_entities else ", or more clusters"
     return f"Use fewer instruments ({details.options.ways_to_fewer_instruments}){or_more}."
+
+
+def regressors_to_check(equations: Equations) -> list[str]:
+    """Return the instrumented regressors, but for the response's lags and those in an ``iv()``."""
+    written = equations.design.spec.instruments
+    in_iv = {term for instrument in written if instrument.kind == "iv" for term in instrument.terms}
+    names = []
+    for name, place in instrumented(equations).items():
+        column = equations.design.columns[place]
+        if column.role is not Role.RESPONSE and column.regressor.term not in in_iv:
+            names.append(name)
+    return names
 
 
 def check_wald_intervals(

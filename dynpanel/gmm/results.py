@@ -14,7 +14,6 @@ from dynpanel.base.results import PanelResults
 from dynpanel.core.k_test import KTest
 from dynpanel.core.serial_correlation import ar_tests
 from dynpanel.exceptions import DynpanelError
-from dynpanel.formula.spec import Role
 from dynpanel.gmm import confidence, spec_tests, strength
 from dynpanel.gmm.blocks import instruments_frame, instruments_table
 from dynpanel.gmm.diagnosis import gmm_findings
@@ -324,18 +323,13 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
                 return None
             return self.confidence_set(term, alpha)
 
-        regressors = self._instrumented_regressors()
-        return confidence.check_wald_intervals(self.record, self.details, regressors, make_set)
+        def find_regressors() -> list[str]:
+            return confidence.regressors_to_check(self.live_model().equations)
 
-    def _instrumented_regressors(self) -> list[str]:
-        """Return those that are not their own instruments, but for the response's lags."""
-        if not self._can_give("instrumented"):
-            return []
-        names = self._keep(
-            "instrumented", lambda: list(strength.instrumented(self.live_model().equations))
-        )
-        lags = self.record.having(Role.RESPONSE)
-        return [name for name in names if name not in lags]
+        regressors = []
+        if self._can_give("regressors to check"):
+            regressors = self._keep("regressors to check", find_regressors)
+        return confidence.check_wald_intervals(self.record, self.details, regressors, make_set)
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.

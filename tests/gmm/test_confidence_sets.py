@@ -356,3 +356,9 @@ def test_advice_names_no_option_that_is_set_and_no_estimator_that_is_ruled_out(n
     notes = words(res.summary().extra_txt)
     assert "fewer instruments (a lower max_lag)" in notes
     assert "collapse" not in notes and "BiasCorrected" not in notes
+
+
+def test_only_regressors_that_are_not_their_own_instruments_are_checked():
+    formula = "y ~ L(1/2).y + x + x1 + pred(p) | f + corr(g) | iv(x1 + z)"
+    model = model_of(formula, simulate(), True)
+    assert confidence.regressors_to_check(model.equations) == ["p", "g"]
