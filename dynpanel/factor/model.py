@@ -163,7 +163,7 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
 
 
 class FactorQML(signatures.FactorQML, FactorModel):
-    r"""Bai's quasi-likelihood for a short, balanced panel whose errors have common factors.
+    r"""Bai's (2013) quasi-likelihood for a short, balanced panel whose errors have common factors.
 
     Make it with `from_formula`, which takes these options.
 
