@@ -38,7 +38,7 @@ class _TimeFunctions:
     """
 
     def __init__(self, patterns: Sequence[Pattern]) -> None:
-        self.longest = max(pattern.length for pattern in patterns)
+        self._longest = max(pattern.length for pattern in patterns)
         rows = rows_by_period(patterns)
         midpoints = (rows.cumsum() - rows / 2) / rows.sum()
         era = np.minimum(MOST_ERAS * midpoints, MOST_ERAS - 1).astype(int)
@@ -48,12 +48,12 @@ class _TimeFunctions:
         self.trend = np.arange(1)
         self.eras = np.arange(1, self.count)
         # The moments' derivative in the variance's coefficients on the functions.
-        self.jacobian = np.zeros((self.count, self.count))
+        self._jacobian = np.zeros((self.count, self.count))
         for pattern in patterns:
             trend = np.arange(pattern.length) / pattern.length
             w = np.vstack([trend, self._dummies[:, pattern.periods]])
             w -= w.mean(axis=1, keepdims=True)
-            self.jacobian += pattern.weight * (1 - 2 / pattern.length) * w @ w.T
+            self._jacobian += pattern.weight * (1 - 2 / pattern.length) * w @ w.T
 
     def _era_dummies(self, runs: Runs) -> Array:
         return self._dummies.take(runs.part.periods, axis=1, mode="clip")
@@ -71,9 +71,12 @@ class _TimeFunctions:
         of_means = (rows_in_era * (weights / np.maximum(runs.length, 1))) @ rows_in_era.T
         return np.diag(rows_in_era @ weights) - of_means
 
-    def trend_range(self, coefs: Array) -> float:
-        """Return how far the trend, with this coefficient, ranges over the sample."""
-        return float(abs(coefs[0]) * (1 - 1 / self.longest))
+    def ranges(self, tested: Codes, totals: Array) -> Array:
+        """Return how far each fit on a set of the functions ranges, given rows of moments."""
+        coefs = totals[:, tested] @ inverse(self._jacobian[tested[:, None], tested])
+        if tested is self.trend:
+            return np.abs(coefs[:, 0]) * (1 - 1 / self._longest)
+        return coefs.max(axis=1, initial=0) - coefs.min(axis=1, initial=0)  # the first era has 0
 
 
 @dataclass(frozen=True)
@@ -177,32 +180,32 @@ class _ChangeTest:
         jacobian[:, phi_columns] = by_phi.reshape(-1, count).T
         return jacobian @ outer @ jacobian.T
 
-    def change(self, pair: int, tested: Array, level: float) -> float:
-        """Return how far a pair's error covariance ranges along a set of the functions.
+    def large_changes(self, tested: Codes) -> list[tuple[float, int]]:
+        """Return the pairs whose error covariance ranges far along a set of the functions.
 
-        It is a share of the average variance, and zero unless large and significant at ``level``.
+        Each comes after that range, as a share of the average variance.
         """
-        square = np.ix_(tested, tested)
+        variances = self._residuals.variances
+        ranges = self._functions.ranges(tested, self._totals)
+        changes = []
+        for pair, (a, b) in enumerate(self.pairs):
+            variance = np.sqrt(variances[a] * variances[b])
+            if variance and ranges[pair] > SMALLEST_CHANGE * variance:
+                changes.append((float(ranges[pair] / variance), pair))
+        return changes
+
+    def is_significant(self, pair: int, tested: Codes, level: float) -> bool:
+        """Test a pair's moments on a set of the functions."""
         total = self._totals[pair, tested]
-        coefs = inverse(self._functions.jacobian[square]) @ total
-        if tested is self._functions.trend:
-            change = self._functions.trend_range(coefs)
-        else:
-            change = float(np.ptp(np.append(0, coefs)))
-        a, b = self.pairs[pair]
-        variance = float(np.sqrt(self._residuals.variances[[a, b]].prod()))
-        if not variance or change <= SMALLEST_CHANGE * variance:
-            return 0.0
-        statistic, df = quadratic_form(total, self._covariance(pair)[square])
+        statistic, df = quadratic_form(total, self._covariance(pair)[tested[:, None], tested])
         if not df or special.chdtrc(df, statistic) >= level:
-            return 0.0
-        if df > 1:
-            # Squares are skewed: an era that happens to lack large errors looks precisely small.
-            # So the change must also stand out against a covariance that pools the eras.
-            pooled, _ = quadratic_form(total, self._covariance_sums.pooled[pair])
-            if special.chdtrc(df, pooled) >= level:
-                return 0.0
-        return change / variance
+            return False
+        if df == 1:
+            return True
+        # Squares are skewed: an era that happens to lack large errors looks precisely small.
+        # So the change must also stand out against a covariance that pools the eras.
+        pooled, _ = quadratic_form(total, self._covariance_sums.pooled[pair])
+        return bool(special.chdtrc(df, pooled) < level)
 
 
 class VarianceCheck(NamedTuple):
@@ -256,13 +259,16 @@ def check_residuals(
     test = _ChangeTest(residuals, functions, cov_options)
     sets = [tested for tested in (functions.trend, functions.eras) if len(tested)]
     level = LEVEL / (len(sets) * len(test.pairs))
-    size, (a, b) = max(
-        (test.change(number, tested, level), pair)
+    changes = [
+        (size, pair)
         for tested in sets
-        for number, pair in enumerate(test.pairs)
-    )
-    if not size:
+        for size, pair in test.large_changes(tested)
+        if test.is_significant(pair, tested, level)
+    ]
+    if not changes:
         return VarianceCheck([], test.cov_robust)
+    size, pair = max(changes)
+    a, b = test.pairs[pair]
     what = f"variance of {names[a]}" if a == b else f"covariance of {names[a]} and {names[b]}"
     message = (
         f"The error {what} changes over time, by about {size:.0%} of the average variance "

@@ -117,3 +117,9 @@ def test_too_many_moments():
 def test_the_criterion_needs_enough_entities():
     with pytest.raises(dp.IdentificationError, match="max_lag"):
         model(panel(30, 5), n_factors="bic").fit()
+
+
+def test_too_few_entities_for_a_second_step():
+    few = model(panel(12, 5))
+    with pytest.raises(dp.IdentificationError, match="40 moments is singular, with 12 entities"):
+        few.fit(n_starts=1)
