@@ -131,7 +131,7 @@ def maxima_table(maxima: Sequence[LocalMaximum], names: Sequence[str]) -> pd.Dat
         np.array([maximum.admissible for maximum in maxima]),
         np.array([maximum.chosen for maximum in maxima]),
     ]
-    table = pd.DataFrame(dict(enumerate(columns)), numbers)
+    table = pd.DataFrame(dict(enumerate(columns)), numbers, copy=False)
     table.columns = [*names, "llf", "admissible", "chosen"]
     return table
 
