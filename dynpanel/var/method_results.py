@@ -233,6 +233,9 @@ class TwoStageVARResults(MethodResults):
         first = first_without_data(self.details.first_stage)
         self.details = replace(self.details, first_stage=first)
 
+    def cautions(self) -> list[str]:
+        return self._inner.cautions()
+
     def report(self) -> Report:
         """Return the fit as a column of a table. Its first stage shares one-stage fits' rows."""
         return self._inner.report()
