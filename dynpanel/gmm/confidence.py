@@ -1,6 +1,6 @@
 """Which GMM fits have confidence sets, and what their summaries say of the Wald intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from dynpanel.exceptions import DynpanelError, IdentificationError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.estimate import GMMDetails
-from dynpanel.gmm.preparation import Equations
-from dynpanel.gmm.strength import instrumented
+from dynpanel.gmm.spec_tests import FittedGMM
+from dynpanel.gmm.strength import instrumented, least_f
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.set_targets import Target, persistence, read_target
@@ -21,6 +21,9 @@ from dynpanel.postestimation.set_targets import Target, persistence, read_target
 MOST_UNASKED = 1000  # instruments; with more, the set takes longer than a summary should
 # The same for the instruments times the instrumented regressors, whose sets each take a search.
 MOST_UNASKED_FOR_REGRESSORS = 300
+# With a first-stage F above this a regressor's set is not computed unasked. Even a single
+# instrument's set stays within three standard errors of the estimate from an F of 32.
+STRONG = 50.0
 _ROUNDING = 1e-24  # in the moments' variance, as a share of the response's explained squares
 _INVALID = "Hansen's test rejects, and the set too needs valid instruments: mend those first."
 _NO_INSTRUMENTS = (
@@ -94,22 +97,26 @@ def _ways_to_enough_clusters(fit: Fit, details: GMMDetails) -> str:
     return f"Use fewer instruments ({details.options.ways_to_fewer_instruments}){or_more}."
 
 
-def regressors_to_check(equations: Equations) -> list[str]:
-    """Return the instrumented regressors, but for the response's lags and those in an ``iv()``."""
-    written = equations.design.spec.instruments
+def regressors_to_check(fitted: FittedGMM) -> list[str]:
+    """Return the instrumented regressors whose instruments may be weak.
+
+    The response's lags have the persistence's check, and a term in an ``iv()`` instruments itself.
+    """
+    design = fitted.design
+    written = design.spec.instruments
     in_iv = {term for instrument in written if instrument.kind == "iv" for term in instrument.terms}
-    names = []
-    for name, place in instrumented(equations).items():
-        column = equations.design.columns[place]
+    places = {}
+    for name, place in instrumented(fitted.equations).items():
+        column = design.columns[place]
         if column.role is not Role.RESPONSE and column.regressor.term not in in_iv:
-            names.append(name)
-    return names
+            places[name] = place
+    return [name for name, f in least_f(fitted, places).items() if not f >= STRONG]
 
 
 def check_wald_intervals(
-    fit: Fit, details: GMMDetails, regressors: Sequence[str], make_set: MakeSet
+    fit: Fit, details: GMMDetails, find_regressors: Callable[[], list[str]], make_set: MakeSet
 ) -> list[WaldCheck]:
-    """Check the persistence, and then these instrumented regressors.
+    """Check the persistence, and then the instrumented regressors that are found.
 
     A warning on the persistence covers them all, so their sets are not computed after one.
     """
@@ -122,6 +129,7 @@ def check_wald_intervals(
         return checks
     if _two_way(fit) or _too_few_clusters(fit, details):
         return checks
+    regressors = find_regressors()
     if len(regressors) * details.n_instruments > MOST_UNASKED_FOR_REGRESSORS:
         names = listing(regressors)
         statement = (

@@ -32,7 +32,10 @@ def moment_gram(raw: LinearMoments, params: Array, directions: Array, clusters: 
         matrices = raw.layout.matrices(part)
         places = raw.size * np.arange(n_terms)[:, None] + raw.places(matrices)
         terms = moments_and_slopes(raw, matrices, params, directions)
-        return Scores(np.vstack(terms).T, places.ravel(), n_terms * raw.size)
+        # Most moments have no slope in the intercept, or in one period's effect.
+        nonzero = [np.any(term, axis=1) for term in terms]
+        rows = [term if own.all() else term[own] for term, own in zip(terms, nonzero, strict=True)]
+        return Scores(np.vstack(rows).T, places[np.array(nonzero)], n_terms * raw.size)
 
     products = raw.layout.partitions.outer(clusters, scores)
     return products.reshape(n_terms, raw.size, n_terms, raw.size)

@@ -26,6 +26,7 @@ from dynpanel.panel.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.remote import entitywise
 from dynpanel.panel.source import Source
+from dynpanel.panel.stack import Stack
 from dynpanel.panel.transforms import TRANSFORMS, FirstDifferences, Transform
 
 
@@ -136,8 +137,8 @@ class Equations:
         weights = design.residual_weights(params)
 
         def squares(part: Partition) -> tuple[Array, int]:
-            data = part.stack([*design.responses, *design.columns], part.read)
-            residuals = part.transformed(self.transform, np.tensordot(weights, data, 1))
+            data = Stack.of(part, [*design.responses, *design.columns], part.read)
+            residuals = part.transformed(self.transform, data.combined(weights))
             flat = part.weighted(residuals, 0.5).reshape(len(weights), -1)
             return flat @ flat.T, int(np.count_nonzero(part.transformed_rows(self.transform)))
 

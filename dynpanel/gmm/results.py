@@ -324,12 +324,12 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
             return self.confidence_set(term, alpha)
 
         def find_regressors() -> list[str]:
-            return confidence.regressors_to_check(self.live_model().equations)
+            name = "regressors to check"
+            if not self._can_give(name):
+                return []
+            return self._keep(name, lambda: confidence.regressors_to_check(self.fitted()))
 
-        regressors = []
-        if self._can_give("regressors to check"):
-            regressors = self._keep("regressors to check", find_regressors)
-        return confidence.check_wald_intervals(self.record, self.details, regressors, make_set)
+        return confidence.check_wald_intervals(self.record, self.details, find_regressors, make_set)
 
     def diagnose(self) -> Diagnosis:
         """Say in plain words whether to trust the fit, and what to change if not.

@@ -86,6 +86,28 @@ class _FirstStage:
         pi = self.root.T @ (self.root @ (self.zx @ regression.v))
         return regression._replace(pi=self.matrix.T @ pi)
 
+    def least_f(self, regressions: Sequence[_Regression]) -> Array:
+        """Return a lower bound on each of `criteria` over its degrees of freedom, in a light pass.
+
+        It is the squared robust t of the one instrument ``Z pi``. That is unrelated to the other
+        regressors, so no choice of their coefficients can bring the criterion below it.
+        """
+        layout = self.layout
+        coefficients = [self.unexplained(regression).pi for regression in regressions]
+
+        def products(part: Partition) -> tuple[Array, Array]:
+            matrices = layout.matrices(part)
+            rows = np.empty((part.n_entities, len(regressions)))
+            for j, (regression, pi) in enumerate(zip(regressions, coefficients, strict=True)):
+                assert pi is not None
+                x_z_pi = matrices.data.times(matrices.combine(pi))[self.regressors]
+                rows[:, j] = regression.v @ x_z_pi
+            return rows, rows.sum(axis=0)
+
+        squares, sums = layout.partitions.outer_and_sums(self.clusters, products)
+        variances = np.diag(squares)
+        return sums**2 / np.where(variances > 0, variances, np.inf) / self.df
+
     def criteria(self, regressions: Sequence[_Regression]) -> Array:
         """Return Hansen's statistic of each regression. It is NaN if the covariance is singular."""
         if len(self.zx) >= self.clusters.count:
@@ -186,6 +208,15 @@ def rank_tests(fitted: FittedGMM, places: dict[str, int]) -> RankTests:
     stage = _FirstStage(fitted)
     regressions = [stage.weakest(), *map(stage.conditional, places.values())]
     return _as_tests(fitted, stage, list(places), stage.criteria(regressions))
+
+
+def least_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, float]:
+    """Return, cheaply, a lower bound on each regressor's Sanderson-Windmeijer statistic over df."""
+    if not places:
+        return {}
+    stage = _FirstStage(fitted)
+    bounds = stage.least_f([stage.conditional(j) for j in places.values()])
+    return dict(zip(places, bounds.tolist(), strict=True))
 
 
 def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from scipy import stats
 
 import dynpanel as dp
 from dynpanel.gmm import confidence
+from dynpanel.gmm.strength import instrumented, least_f
 from dynpanel.postestimation.set_targets import read_target
 from tests.gmm.cases import FORMULA, model_of, pair, panel
 from tests.gmm.plain_k import PlainK
@@ -327,7 +328,21 @@ def test_a_weak_outside_instrument_is_reported_though_the_persistence_is_sound(e
 
     sound = fit(1.0, 0)
     assert "set for e" not in words(sound.summary()) and "reliable" not in words(sound.long_run())
-    assert sound.diagnose().table.loc["Wald interval of e", "status"] == "ok"
+    assert sound.confidence_set("e").wald_is_reliable
+    assert "Wald interval of e" not in sound.diagnose().table.index  # its F shows that at once
+    assert fit(0.3, 0).diagnose().table.loc["Wald interval of e", "status"] == "ok"
+
+
+@pytest.mark.parametrize("strength", [0.02, 0.3, 1.0])
+@pytest.mark.parametrize("groups", ["id", "region"])
+def test_the_quick_f_is_a_close_lower_bound(strength, groups):
+    data = outside(strength, 1).assign(region=lambda d: d["id"] % 200, w=lambda d: 1 + d["id"] % 3)
+    model = model_of("y ~ L.y + endog(e) + x | iv(z)", data, True, collapse=True, weights="w")
+    res = model.fit("cluster", {"groups": groups})
+    table = res.instrument_strength().drop("Kleibergen-Paap")
+    exact = table["statistic"] / table["df"]
+    bounds = pd.Series(least_f(res.fitted(), instrumented(model.equations)))
+    assert (bounds <= exact).all() and (bounds > exact / 2).all()
 
 
 def test_the_summary_says_which_regressors_it_does_not_check(strong, monkeypatch):
@@ -361,4 +376,4 @@ def test_advice_names_no_option_that_is_set_and_no_estimator_that_is_ruled_out(n
 def test_only_regressors_that_are_not_their_own_instruments_are_checked():
     formula = "y ~ L(1/2).y + x + x1 + pred(p) | f + corr(g) | iv(x1 + z)"
     model = model_of(formula, simulate(), True)
-    assert confidence.regressors_to_check(model.equations) == ["p", "g"]
+    assert confidence.regressors_to_check(model.fit().fitted()) == ["p", "g"]
