@@ -21,6 +21,7 @@ SMALL_GRID = 500_000  # cells; up to this, and up to SHORT_SPAN, empty ones are 
 SHORT_SPAN = 50
 LARGE_GRID = 50_000_000
 MAX_CELLS_PER_ROW = 30
+_TABLE_PER_ROW = 16  # places in a table of all the whole numbers within a key's range
 
 
 @dataclass(frozen=True)
@@ -258,14 +259,17 @@ def _codes(column: pd.Series, kept: Mask | slice = slice(None)) -> tuple[Codes, 
         values = column.to_numpy()
         low = int(values.min())
         span = int(values.max()) - low + 1
-        if span <= 4 * len(values):  # a table is quicker than hashing
+        if span <= _TABLE_PER_ROW * len(values):  # a table is quicker than hashing
             places = np.subtract(values, low, dtype=np.intp)
             occurs = np.zeros(span, bool)
             occurs[places] = True
-            labels = pd.Index((np.flatnonzero(occurs) + low).astype(values.dtype), name=column.name)
-            if occurs.all():
+            (distinct,) = np.nonzero(occurs)
+            labels = pd.Index((distinct + low).astype(values.dtype), name=column.name)
+            if len(distinct) == span:
                 return places, labels
-            return (np.cumsum(occurs) - 1)[places], labels
+            code_of_place = np.empty(span, np.min_scalar_type(len(distinct)))
+            code_of_place[distinct] = np.arange(len(distinct))
+            return code_of_place[places].astype(np.intp), labels
     codes, labels = factorized(column, str(column.name))
     if gap := missing_keys(codes, labels, kept):
         raise gap.error(str(column.name))
