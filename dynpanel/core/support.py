@@ -17,6 +17,7 @@ from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.covariance import CovarianceOptions
+from dynpanel.core.latest import RememberLatest
 from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design import Column, Design
@@ -155,6 +156,7 @@ class _Survey(NamedTuple):
 def _among(
     partitions: Partitions, columns: Sequence[Column], clusters: Clusters, few: float, demean: bool
 ) -> _Survey:
+    @RememberLatest
     def regressors(part: Partition) -> Array:
         x = part.stack(columns)
         if demean:
