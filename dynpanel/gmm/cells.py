@@ -12,6 +12,8 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.transforms import clear
 
+_ROUNDING = 1e-12  # a value that differs from its mean by a smaller share is that mean
+
 
 @dataclass(frozen=True)
 class CellSums:
@@ -41,8 +43,13 @@ class CellMeans:
         self._has_single = bool((sums.counts == 1).any())
 
     def remove(self, part: Partition, values: Array, exists: Mask) -> None:
-        """Subtract the means in place. Rows that are lacking, or alone in their cell, become 0."""
-        values -= self._means.take(part.groups, axis=1)
+        """Subtract the means in place. Rows that are lacking, or alone in their cell, become 0.
+
+        So do values that equal their mean. Their rounding errors would count as an instrument.
+        """
+        means = self._means.take(part.groups, axis=1)
+        values -= means
+        values[np.abs(values) < _ROUNDING * np.abs(means)] = 0
         if self._has_single:
             exists = exists & self._shared.take(part.groups, axis=1)
         clear(values, exists[self._row])

@@ -35,8 +35,8 @@ def absorb(design: Design) -> Design:
     instruments = [column for block in design.blocks for column in block.columns]
     standard = [c for block in design.blocks if _is_like_regressor(block) for c in block.columns]
     distinct = list({id(c): c for c in (*design.responses, *regressors, *standard)}.values())
-    effects, n_absorbed, sizes = _cell_effects(design, design.groups, distinct)
-    net = {id(c): _net(design, c, own) for c, own in zip(distinct, effects, strict=True)}
+    effects, means, n_absorbed, sizes = _cell_effects(design, design.groups, distinct)
+    net = {id(c): _net(design, c, effects[j], means[j]) for j, c in enumerate(distinct)}
 
     absorbed = [
         c for c in regressors if not total(_is_ever_nonzero, net[id(c)].values, design.sampled)
@@ -81,26 +81,34 @@ def _row_weights(part: Partition) -> Array:
 
 def _cell_effects(
     design: Design, groups: Groups, columns: Sequence[Column]
-) -> tuple[Array, int, Codes]:
-    """Return delta as columns by periods by groups, NaN in an empty cell; its rank; cell sizes."""
+) -> tuple[Array, Array, int, Codes]:
+    """Return delta, the plain cell means, delta's rank, and the cell sizes.
+
+    The first two are columns by periods by groups, and NaN in an empty cell.
+    """
 
     def terms(part: Partition) -> tuple[Array, ...]:
         members = part.members(len(groups.labels))
+
+        def by_cell(values: Array) -> Array:
+            return (values.reshape(-1, part.n_entities) @ members).reshape(*values.shape[:2], -1)
+
         w = _row_weights(part)
         shares = w / np.maximum(w.sum(axis=0), np.finfo(float).tiny)
         v = part.stack(columns, part.read)
         means = np.einsum("ktn,tn->kn", v, shares)
+        cell_sums = by_cell(v * w)
         v -= means[:, None]
         v *= w
         return (
             np.array([(row * shares) @ members for row in w]),
-            (v.reshape(-1, part.n_entities) @ members).reshape(len(columns), len(w), -1),
-            (means * w.sum(axis=0)) @ members,
+            by_cell(v),
+            cell_sums,
             w @ members,
             part.read.astype(float) @ members,
         )
 
-    shared, b, totals, cell_weights, sizes = design.partitions.sum(terms)
+    shared, b, cell_sums, cell_weights, sizes = design.partitions.sum(terms)
     a = -shared.transpose(2, 0, 1)
     periods = np.arange(len(cell_weights))
     a[:, periods, periods] += cell_weights.T
@@ -108,11 +116,13 @@ def _cell_effects(
     informative = values > _ROUNDING * cell_weights.max(axis=0)[:, None]
     inverse = vectors * np.where(informative, 1 / np.where(informative, values, 1), 0)[:, None]
     delta = np.einsum("gts,ksg->ktg", inverse @ vectors.transpose(0, 2, 1), b)
+    totals = cell_sums.sum(axis=1)
     delta += ((totals - (delta * cell_weights).sum(axis=1)) / cell_weights.sum(axis=0))[:, None]
-    return np.where(sizes > 0, delta, np.nan), int(informative.sum()), sizes.astype(int)
+    cell_means = cell_sums / np.where(sizes > 0, cell_weights, np.nan)
+    return np.where(sizes > 0, delta, np.nan), cell_means, int(informative.sum()), sizes.astype(int)
 
 
-def _net(design: Design, column: Column, effects: Array) -> Column:
+def _net(design: Design, column: Column, effects: Array, cell_means: Array) -> Column:
     """Return a column less its cell effects. What rounding alone keeps from being exact is."""
     assert design.groups is not None
     rows = design.read
@@ -127,8 +137,20 @@ def _net(design: Design, column: Column, effects: Array) -> Column:
     if not np.any((np.abs(values - first) > tolerance) & rows):
         if np.abs(first).max() <= tolerance:
             first = entitywise(np.zeros_like, first)
+        elif _is_alike_in_cells(design, column, cell_means, tolerance):
+            # Cohorts that share no period each keep a constant, which the cells absorb too.
+            first = entitywise(np.zeros_like, first)
+            effects = cell_means
         values = entitywise(lambda own, like: np.broadcast_to(own, like.shape), first, values)
     return replace(column, values=values, cell_effects=effects)
+
+
+def _is_alike_in_cells(design: Design, column: Column, cell_means: Array, tolerance: float) -> bool:
+    assert design.groups is not None
+    gaps = entitywise(
+        lambda own, codes: own - cell_means[:, codes], column.values, design.groups.codes
+    )
+    return not np.any((np.abs(gaps) > tolerance) & design.read)
 
 
 def _first_values(values: Array, rows: Mask, sampled: Mask) -> Array:

@@ -180,3 +180,38 @@ def test_a_fitted_first_stage_needs_the_same_effects():
     assert "compare entities that have the same sector" in text and "1's level instruments" in text
     with pytest.raises(dp.DynpanelError, match="has time_effects='sector'"):
         dp.TwoStage.from_formula("y ~ L.y + x | f", DATA, **KEYS, first_stage=first)
+
+
+def two_cohorts():
+    """Return a panel whose last third is seen only after the rest have left."""
+    data = sectors(300, missing=0).assign(late=lambda d: 1.0 * (d["id"] >= 200))
+    data["year"] += 6 * (data["id"] >= 200)
+    return data.assign(macro=np.sin(data["year"]))
+
+
+@pytest.mark.filterwarnings("ignore:The sample has no row")
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("data", "instrument"),
+    [
+        (sectors(missing=0), "gmm(shock, lags=(0, 1))"),
+        (DATA, "iv(shock, transform=False)"),
+        (two_cohorts(), "iv(macro)"),
+    ],
+)
+def test_an_absorbed_instrument_changes_nothing(data, instrument, weights):
+    data = data.assign(shock=np.cos(data["year"] * (1 + data["id"] % 3)))
+    plain = absorbing(dp.SystemGMM, "y ~ L.y + x", data, weights=weights)
+    added = absorbing(dp.SystemGMM, f"y ~ L.y + x | {instrument}", data, weights=weights)
+    assert added.fit().n_instruments == plain.fit().n_instruments
+    assert_allclose(added.fit().params, plain.fit().params, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The sample has no row")
+@pytest.mark.parametrize("kind", [dp.SystemGMM, dp.TwoStage])
+@pytest.mark.parametrize("terms", ["+ uncorr(macro) | f", "| f + late"])
+def test_a_regressor_is_absorbed_though_the_cohorts_share_no_period(kind, terms):
+    with pytest.warns(dp.CollinearityWarning, match="(macro|late) is dropped.* absorb it"):
+        res = absorbing(kind, f"y ~ L.y + x {terms}", two_cohorts()).fit()
+    plain = absorbing(kind, "y ~ L.y + x | f", two_cohorts()).fit()
+    assert_allclose(res.params, plain.params, rtol=1e-8)
