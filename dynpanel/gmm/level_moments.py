@@ -85,7 +85,12 @@ def _entry_moments(
 
     if not total.size:
         return total, np.zeros((0, 0))
-    return total, cov_options.outer(design.partitions, scores)
+    cov = cov_options.outer(design.partitions, scores)
+    # So does one that the fit sets to zero, as when an entity is alone in its periods.
+    residual_variances = np.diag(weights @ centred_gram @ weights.T) / size
+    usual = np.kron(residual_variances, np.diag(centred_gram)[n_responses:][is_dummy])
+    varies = np.diag(cov) > _ROUNDING * usual
+    return total[varies], cov[np.ix_(varies, varies)]
 
 
 def _entry_moments_in_cells(
@@ -122,7 +127,6 @@ def _entry_moments_in_cells(
         values = variables(part)
         cell_means.remove(part, values, part.usable)
         data, z = np.split(values.reshape(-1, n_periods, part.n_entities), [len(columns)])
-        z[np.abs(z) < _ROUNDING] = 0  # as where a cell's entities all have the same periods
         return part.weighted(np.einsum("ktn,stn->ksn", data, z))
 
     data_by_z = design.partitions.sum(lambda part: products(part).sum(axis=2))

@@ -1,5 +1,6 @@
 """Periods, categories and clusters that one entity or a few stand behind."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
+from dynpanel.gmm import level_moments
 from tests.panels import KEYS, simulate
 
 FORMULA = "y ~ L.y + x + x1 + pred(p)"
@@ -100,3 +102,19 @@ def test_few_clusters_warn_but_classical_errors_do_not(data):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert np.isfinite(model.fit("nonrobust").bse["x"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_entities_alone_in_their_periods_leave_the_test_of_entry_as_it_is(seed, monkeypatch):
+    monkeypatch.setattr(level_moments, "WARNING_LEVEL", 1)
+
+    def pvalue(data):
+        model = dp.SystemGMM.from_formula(FORMULA, data, **KEYS, time_effects=True, collapse=True)
+        with pytest.warns(dp.InstrumentWarning) as seen:
+            model.fit(steps=1)
+        messages = " ".join(str(warning.message) for warning in seen)
+        return float(re.search(r"are seen \(p = (.*?)\)", messages)[1])
+
+    data = simulate(300, 5, seed)
+    data["year"] += np.select([data["id"] == 0, data["id"] == 1], [10, 20], data["id"] % 3)
+    assert_allclose(pvalue(data), pvalue(data[data["id"] > 1]), rtol=0.05)
