@@ -13,7 +13,7 @@ from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.spec_tests import FittedGMM
-from dynpanel.gmm.strength import instrumented, least_f
+from dynpanel.gmm.strength import effective_f, instrumented, least_f
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.set_targets import Target, persistence, read_target
@@ -24,6 +24,8 @@ MOST_UNASKED_FOR_REGRESSORS = 300
 # With a first-stage F above this a regressor's set is not computed unasked. Even a single
 # instrument's set stays within three standard errors of the estimate from an F of 32.
 STRONG = 50.0
+# The bias is up to the root of df / F in standard errors, so many instruments need a higher F.
+_STRONG_PER_DF = 2.0
 _ROUNDING = 1e-24  # in the moments' variance, as a share of the response's explained squares
 _INVALID = "Hansen's test rejects, and the set too needs valid instruments: mend those first."
 _NO_INSTRUMENTS = (
@@ -110,7 +112,11 @@ def regressors_to_check(fitted: FittedGMM) -> list[str]:
         column = design.columns[place]
         if column.role is not Role.RESPONSE and column.regressor.term not in in_iv:
             places[name] = place
-    return [name for name, f in least_f(fitted, places).items() if not f >= STRONG]
+    relevant = {name: places[name] for name, f in least_f(fitted, places).items() if f >= STRONG}
+    df = fitted.details.n_instruments - len(design.columns) + 1
+    enough = max(STRONG, _STRONG_PER_DF * df)
+    strong = {name for name, f in effective_f(fitted, relevant).items() if f >= enough}
+    return [name for name in places if name not in strong]
 
 
 def check_wald_intervals(

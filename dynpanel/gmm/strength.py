@@ -108,6 +108,24 @@ class _FirstStage:
         variances = np.diag(squares)
         return sums**2 / np.where(variances > 0, variances, np.inf) / self.df
 
+    def effective_f(self, regressions: Sequence[_Regression], roots: Sequence[Array]) -> Array:
+        """Return each regression's least effective F under these weighting matrices.
+
+        It is the criterion over its mean were the instruments irrelevant (Montiel Olea and
+        Pflueger 2013). So a strong instrument to which GMM gives little weight counts for little.
+        """
+        found = np.zeros((len(regressions), len(roots)))
+        for i, moment_cov in enumerate(self._covariances(regressions)):
+            z_u = self.zx @ regressions[i].v
+            z_others = self.zx @ regressions[i].others
+            for j, root in enumerate(roots):
+                fit = linear_iv(z_u, z_others, root)
+                net_of_others = root - root @ z_others @ fit.moments_to_params
+                noise = np.vdot(net_of_others @ moment_cov, net_of_others)
+                if noise > 0:
+                    found[i, j] = fit.criterion / noise
+        return found.min(axis=1)
+
     def criteria(self, regressions: Sequence[_Regression]) -> Array:
         """Return Hansen's statistic of each regression. It is NaN if the covariance is singular."""
         if len(self.zx) >= self.clusters.count:
@@ -217,6 +235,22 @@ def least_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, float]:
     stage = _FirstStage(fitted)
     bounds = stage.least_f([stage.conditional(j) for j in places.values()])
     return dict(zip(places, bounds.tolist(), strict=True))
+
+
+def effective_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, float]:
+    """Return each regressor's effective F, in whichever of the fit's steps it is lower."""
+    if not places:
+        return {}
+    details = fitted.details
+    roots = [fitted.problem.linear_root]
+    if details.fit_options.steps != 1:
+        moment_cov = fitted.problem.moments.covariance(details.weight_params, fitted.clusters)
+        if details.filled is not None:
+            moment_cov = moment_cov + details.filled
+        roots.append(inverse_root(moment_cov))
+    stage = _FirstStage(fitted)
+    found = stage.effective_f([stage.conditional(j) for j in places.values()], roots)
+    return dict(zip(places, found.tolist(), strict=True))
 
 
 def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:

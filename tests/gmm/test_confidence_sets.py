@@ -12,7 +12,7 @@ from scipy import stats
 
 import dynpanel as dp
 from dynpanel.gmm import confidence
-from dynpanel.gmm.strength import instrumented, least_f
+from dynpanel.gmm.strength import effective_f, instrumented, least_f
 from dynpanel.postestimation.set_targets import read_target
 from tests.gmm.cases import FORMULA, model_of, pair, panel
 from tests.gmm.plain_k import PlainK
@@ -377,3 +377,38 @@ def test_only_regressors_that_are_not_their_own_instruments_are_checked():
     formula = "y ~ L(1/2).y + x + x1 + pred(p) | f + corr(g) | iv(x1 + z)"
     model = model_of(formula, simulate(), True)
     assert confidence.regressors_to_check(model.fit().fitted()) == ["p", "g"]
+
+
+def noisy_where_strong(seed, noise, n=2000):
+    """Return a panel in which z predicts e only for the entities whose errors have this scale."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.repeat(range(n), 5), "year": np.tile(range(5), n)})
+    u, z, own = rng.normal(size=(3, len(data)))
+    is_strong = data["id"] < n // 2
+    data["e"] = np.where(is_strong, 3 * z, 0) + 0.8 * u + 0.6 * own
+    data["y"] = data["e"] + np.where(is_strong, noise, 1) * u
+    return data.assign(strong=z * is_strong, idle=z * ~is_strong)
+
+
+def test_a_strong_instrument_that_gets_little_weight_spares_no_check():
+    def fit(seed, noise):
+        formula = "y ~ endog(e) | iv(strong) + gmm(idle, lags=(0, 1))"
+        data = noisy_where_strong(seed, noise)
+        return model_of(formula, data, False, auto_instruments=False).fit()
+
+    fits = [fit(seed, 100) for seed in range(6)]
+    assert all(least_f(res.fitted(), {"e": 0})["e"] > confidence.STRONG for res in fits)
+    assert all(res.wald_checks() for res in fits)
+    missed = [res for res in fits if abs(res.params["e"] - 1) > 2 * res.bse["e"]]
+    assert missed and all("of e are not reliable" in words(res.summary()) for res in missed)
+    assert not fit(0, 1).wald_checks()
+
+
+def test_the_effective_f_is_the_usual_one_if_errors_have_one_variance():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(5000), 2), "year": np.tile(range(2), 5000)})
+    data[["a", "b", "c", "x", "u"]] = rng.normal(size=(len(data), 5))
+    data = data.eval("e = 0.1 * a + x + u").eval("y = e + x + u")
+    res = model_of("y ~ endog(e) + x | iv(a + b + c)", data, False).fit()
+    usual = res.instrument_strength().loc["e", "partial_f"]
+    assert_allclose(effective_f(res.fitted(), {"e": 0})["e"], usual, rtol=0.05)
