@@ -173,7 +173,10 @@ def _check_comparable(a: Fit, b: Fit) -> None:
                 f"The fits have {in_a:,} and {in_b:,} {what}. Fit both on the same sample "
                 "(see subset), with the same clusters."
             )
-    if a.weights != b.weights:
+    same_weights = (
+        a.weights.matches(b.weights) if a.weights and b.weights else a.weights is b.weights
+    )
+    if not same_weights:
         raise DynpanelError("The fits have different sampling weights. Give both the same.")
     if a.response_names != b.response_names:
         raise DynpanelError(

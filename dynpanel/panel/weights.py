@@ -6,6 +6,7 @@ too, so their covariance takes it on each side. Counts stay unweighted.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,6 +39,11 @@ class WeightFacts(Record):
 
     name: str
     effective_entities: float  # Kish's: (sum w)^2 / sum w^2
+
+    def matches(self, other: WeightFacts) -> bool:
+        """Say whether these are the same weights, in whatever order they were added up."""
+        same_size = math.isclose(self.effective_entities, other.effective_entities, rel_tol=1e-9)
+        return self.name == other.name and same_size
 
 
 @dataclass(frozen=True)

@@ -120,3 +120,19 @@ def test_misuse_is_named():
         model().fit("nonrobust")
     with pytest.warns(dp.DynpanelWarning, match="so unequal"):
         model(data=DATA.eval("w = w + 100 * (id < 12)")).fit(steps=1)
+
+
+def test_nested_fits_have_the_same_weights_in_whatever_order_they_are_added():
+    data = simulate(150).assign(w=lambda d: 2 + np.sin(d["id"]))
+
+    def fit(formula, data):
+        return dp.DifferenceGMM.from_formula(formula, data, **KEYS, weights="w").fit()
+
+    full = fit("y ~ L.y + x + x1 + pred(p) | iv(f:x)", data)
+    fewer = "y ~ L.y + x + x1 + pred(p)"
+    expected = dp.difference_test(full, fit(fewer, data)).statistic
+    for scale in (0.1, 0.3, 7, 11):
+        scaled = fit(fewer, data.assign(w=scale * data["w"]))
+        assert_allclose(dp.difference_test(full, scaled).statistic, expected)
+    with pytest.raises(dp.DynpanelError, match="different sampling weights"):
+        dp.difference_test(full, fit(fewer, data.assign(w=data["w"] ** 2)))
