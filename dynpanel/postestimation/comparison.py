@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import pandas as pd
 from dynpanel import _latex, _rendering
 from dynpanel._options import count, listing
 from dynpanel._rendering import Table
-from dynpanel.exceptions import DynpanelError
+from dynpanel.exceptions import DynpanelError, warn
 from dynpanel.postestimation.coefficients import Coefficients, read_alpha
 from dynpanel.postestimation.figures import draw_intervals
 from dynpanel.postestimation.reports import Report, outside_report
@@ -220,7 +221,8 @@ def compare(
         The coefficients to show, in order. By default all but the time effects.
     labels : dict, optional
         Text to show in place of the names of coefficients, responses or other rows. Coefficients
-        of different fits that get one label share a row.
+        of different fits that get one label share a row. Names that no fit has are passed over,
+        so that tables can share a dict. One that seems a misspelt coefficient gets a warning.
     digits : int, default 3
         Decimal places. A number that would round to zero gets two significant digits.
     stars : list of float, default (0.1, 0.05, 0.01)
@@ -250,13 +252,31 @@ def compare(
         )
     if not isinstance(labels, Mapping | None):
         raise DynpanelError("labels must be a dict from names to the text to show.")
+    texts = {name: str(text) for name, text in (labels or {}).items()}
+    shown = _read_params(fits, params)
+    _warn_of_misspelt_labels(texts, shown, fits.values())
     return Comparison(
-        fits,
-        _read_params(fits, params),
-        {name: str(text) for name, text in (labels or {}).items()},
-        count("digits", digits),
-        sorted(levels.tolist(), reverse=True),
+        fits, shown, texts, count("digits", digits), sorted(levels.tolist(), reverse=True)
     )
+
+
+def _warn_of_misspelt_labels(
+    labels: Mapping[str, str], shown: Sequence[str], fits: Iterable[Report]
+) -> None:
+    """Warn of a key that misses an unlabelled coefficient only by spaces, or as L1.y misses L.y.
+
+    Other keys that match nothing may be meant for other tables.
+    """
+    known = {name for fit in fits for name in (*fit.params.index, *fit.responses)}
+    unlabelled = {_plain_spelling(name): name for name in shown if name not in labels}
+    for key in labels:
+        meant = unlabelled.get(_plain_spelling(key))
+        if meant is not None and key not in known:
+            warn(f"labels has {key!r}, which no fit has. Did you mean {meant!r}?")
+
+
+def _plain_spelling(name: object) -> str:
+    return re.sub(r"\s|(?<=\b[LFD])1(?=\.)", "", str(name))
 
 
 def _read_fits(results: Any) -> dict[str, Report]:

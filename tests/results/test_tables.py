@@ -3,6 +3,7 @@
 import html
 import re
 import sys
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +16,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import dynpanel as dp
 from dynpanel._tables import number
-from tests.panels import simulate
+from tests.panels import KEYS, simulate
 from tests.results.families import family, fit, quick, with_params
 
 ODD = r"_a&b%c^<i>$\oops{$#~"
@@ -169,3 +170,15 @@ def test_plots_say_what_they_lack(monkeypatch):
     for action in (res.plot_coefficients, res.plot_gaps, lambda: res.plot_response("x")):
         with pytest.raises(ImportError, match="pip install matplotlib"):
             action()
+
+
+def test_only_a_misspelt_label_is_warned_of():
+    model = dp.FixedEffects.from_formula("y ~ L.x + I(p**2) + x1", simulate(), **KEYS)
+    res = model.fit()
+    for key, meant in {"L1.x": "L.x", "I(p**2)": "I(p ** 2)"}.items():
+        with pytest.warns(dp.DynpanelWarning, match=re.escape(f"Did you mean {meant!r}?")):
+            dp.compare([res], labels={key: "Text"})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        dp.compare([res], labels={"x2": "a", "L2.x": "b", "L.y": "c", "X1": "d", 3: "e"})
+        dp.compare([res], labels={"L1.x": "Lag", "L.x": "Lag"})
