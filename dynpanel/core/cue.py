@@ -14,6 +14,7 @@ from dynpanel._typing import Array
 from dynpanel.core import search
 from dynpanel.core.moments import MomentCovariance, Moments, Step, iterate, step_at
 from dynpanel.core.search import Optimum
+from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.clusters import Clusters
 
 _HESSIAN_STEP = 1e-4
@@ -77,7 +78,13 @@ def update_continuously(
     The criterion can have several minima. The search starts from the two-step estimate, and again
     from the iterated one if that is a standard error away.
     """
-    criterion = Criterion(moments, weighting, second, clusters)
+    try:
+        criterion = Criterion(moments, weighting, second, clusters)
+    except np.linalg.LinAlgError:
+        raise IdentificationError(
+            "The two-step estimate, from which steps='cue' starts, has a singular covariance. Use "
+            "fewer regressors, or steps=1."
+        ) from None
     iterated = iterate(moments, weighting, second, clusters, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
     starts = [np.zeros(len(second.params))]
     if second.distance_to(iterated) > 1:

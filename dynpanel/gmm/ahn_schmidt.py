@@ -129,6 +129,8 @@ class AhnSchmidtMoments(LinearMoments):
         """
         if start is None:
             return super().minimise(root, None)
+        if len(root) < len(start):  # the weighting leaves too few moments to have one minimum
+            return Optimum(start, np.nan, converged=False)
 
         def criterion(params: Array) -> float:
             return float(np.square(root @ self.total(params)).sum())

@@ -108,6 +108,7 @@ def estimate_gmm(
         notes=tuple(notes),
     )
     if options.correction == "double":
+        _check_regular(solution, options, equations.options)
         estimate = _doubly_corrected(estimate, problem, solution, options, ratio, cov_options)
     efficient = solution.efficient
     details = GMMDetails(
@@ -190,6 +191,16 @@ def _corrected_with_influence(
     return replace(solution, cov_robust=cov), influence
 
 
+def _check_regular(solution: Solution, options: GMMFitOptions, model_options: GMMOptions) -> None:
+    rank = len(solution.final.weight_root)
+    if options.steps != 1 and rank < len(solution.moment_cov):
+        raise IdentificationError(
+            "correction='double' needs a regular weighting matrix, but the covariance of the "
+            f"{len(solution.moment_cov)} moments has rank {rank}. Use "
+            f"{model_options.ways_to_fewer_instruments} or steps=1."
+        )
+
+
 def _doubly_corrected(
     estimate: Estimate,
     problem: Problem,
@@ -200,12 +211,6 @@ def _doubly_corrected(
 ) -> Estimate:
     """Replace the influence function, whose cross-product is then the covariance."""
     final = solution.final
-    if options.steps != 1 and len(final.weight_root) < len(solution.moment_cov):
-        raise IdentificationError(
-            "correction='double' needs a regular weighting matrix, but the covariance of the "
-            f"{len(solution.moment_cov)} moments has rank {len(final.weight_root)}. Use "
-            "collapse=True, max_lag or steps=1."
-        )
     h = error_covariance(problem.raw.layout, options.weight, variance_ratio)
     influence = double_correction.doubly_corrected(
         problem, h, options.steps, solution.first.params, final, cov_options.clusters

@@ -87,6 +87,7 @@ class Layout:
         n_groups: int = 0,
     ) -> None:
         self.data = data
+        self.is_collapsed = all(own.collapse for own in instruments)
         self.rows = Rows(partitions.n_periods, transform, levels)
         scans = partitions.sum(_scan, self.rows, data, instruments)
         self.last_period = max(
@@ -101,6 +102,7 @@ class Layout:
         self._sources = Sources(self.rows, data, worth_sharing(~is_own), by_row, lagged)
         entries = {first: self._entries(instruments, first, scan) for first, scan in scans.items()}
         self.instrument_of_column, self.patterns = _number_columns(entries)
+        check_layout(self.n_columns, 0, self.is_collapsed)
 
         most_entries = max(len(pattern.row) for pattern in self.patterns.values())
         values = most_entries + self._sources.n_stored
@@ -221,7 +223,8 @@ def _within_lags(
     latest = dates[rows] - (-np.inf if first is None else first)
     start = np.searchsorted(periods, earliest)
     counts = np.searchsorted(periods, latest, "right") - start
-    check_layout(0 if instrument.collapse else counts.sum(), n_entries + counts.sum())
+    n_columns = 0 if instrument.collapse else counts.sum()
+    check_layout(n_columns, n_entries + counts.sum(), instrument.collapse)
     number_in_row = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.repeat(rows, counts), periods[np.repeat(start, counts) + number_in_row]
 
@@ -231,7 +234,6 @@ def _number_columns(entries: dict[int, _Entries]) -> tuple[Codes, dict[int, Patt
     keys = np.hstack([[own.instrument, own.date, own.lag] for own in entries.values()])
     order = np.lexsort(keys[::-1])
     is_new = np.diff(keys[:, order], prepend=-1).any(axis=0)
-    check_layout(int(is_new.sum()), 0)
     column = np.empty(len(order), int)
     column[order] = np.cumsum(is_new) - 1
     patterns = {}

@@ -16,7 +16,6 @@ from dynpanel.gmm.estimate import estimate_gmm
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import prepare
 from dynpanel.gmm.results import GMMResults
-from dynpanel.gmm.size import FEWER_INSTRUMENTS
 from dynpanel.panel.design import Design
 from dynpanel.panel.source import Source
 from dynpanel.panel.time_functions import changing_effects
@@ -29,7 +28,7 @@ class GMMModel(PanelModel):
     _absorbs_cells = True
     _takes_dask = True
     _takes_weights = "by entity"
-    _ways_to_shrink = FEWER_INSTRUMENTS
+    _ways_to_shrink = "Use fewer instruments: collapse any that are not, or keep fewer lags."
 
     def _prepare(self, spec: Spec, options: GMMOptions) -> None:
         self.equations = prepare(self.source, spec, options)

@@ -130,7 +130,14 @@ def set_up(
     n_groups = 0 if design.groups is None else len(design.groups.labels)
     layout = Layout(design.partitions, data, variables, transform, levels, n_groups)
     n_responses = len(design.responses)
-    check_size(layout.n_columns, n_responses, design.sampled.sum(), bool(pca), announce)
+    check_size(
+        layout.n_columns,
+        n_responses,
+        design.sampled.sum(),
+        pca=bool(pca),
+        are_collapsed=layout.is_collapsed,
+        announce=announce,
+    )
 
     full = ("full", 0.0)
     chosen = (weight, variance_ratio)

@@ -13,25 +13,35 @@ _USUAL_MATRICES = 6
 _MANY_MOMENTS = 1000
 _MANY_TO_POOL = 3000
 _FAR_MORE = 2  # moments for each entity
-FEWER_INSTRUMENTS = "Use collapse=True, max_lag, or gmm(..., lags=) with a last lag."
 
 
-def check_layout(columns: int, entries: int) -> None:
+def _advice(are_collapsed: bool) -> str:
+    collapse = "" if are_collapsed else "collapse=True, or "
+    return f"Use {collapse}max_lag or gmm(..., lags=) to keep fewer lags."
+
+
+def check_layout(columns: int, entries: int, are_collapsed: bool) -> None:
     """Refuse too many instruments, or too many values of them for one entity."""
     if columns > MAX_INSTRUMENTS:
         raise DynpanelError(
             f"The formula makes {columns:,} or more instruments; the limit is "
-            f"{MAX_INSTRUMENTS:,}. {FEWER_INSTRUMENTS}"
+            f"{MAX_INSTRUMENTS:,}. {_advice(are_collapsed)}"
         )
     if entries > MAX_ENTRIES:
         raise DynpanelError(
             f"The instruments take at least {entries:,} values for each entity; the limit is "
-            f"{MAX_ENTRIES:,}. Use max_lag, or gmm(..., lags=) with a last lag."
+            f"{MAX_ENTRIES:,}. {_advice(are_collapsed=True)}"
         )
 
 
 def check_size(
-    n_instruments: int, n_responses: int, n_entities: int, pca: bool, announce: bool
+    n_instruments: int,
+    n_responses: int,
+    n_entities: int,
+    *,
+    pca: bool,
+    are_collapsed: bool,
+    announce: bool,
 ) -> None:
     """Refuse instruments that cannot fit in memory. With ``announce``, warn of far too many.
 
@@ -41,8 +51,9 @@ def check_size(
     what = f"{n_instruments:,} instruments"
     if n_moments > n_instruments:
         what += f" for each of {n_responses} responses"
+    advice = _advice(are_collapsed)
     matrix_bytes = 8 * n_moments**2
-    _memory.require(_FEWEST_MATRICES * matrix_bytes, f"The formula's {what}", FEWER_INSTRUMENTS)
+    _memory.require(_FEWEST_MATRICES * matrix_bytes, f"The formula's {what}", advice)
     if not announce or n_moments < (_MANY_TO_POOL if pca else _MANY_MOMENTS):
         return
     usual_bytes = _USUAL_MATRICES * matrix_bytes
@@ -54,6 +65,6 @@ def check_size(
         return
     warn(
         f"{problem} The fit will need about {_memory.describe(usual_bytes)}, and its time grows "
-        f"with the cube of their number. {FEWER_INSTRUMENTS}",
+        f"with the cube of their number. {advice}",
         InstrumentWarning,
     )

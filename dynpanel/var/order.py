@@ -117,9 +117,10 @@ def compare_orders(
         df = details.n_instruments - len(estimate.params)
         test = hansen_test(details.hansen, df)
         if not estimate.converged or np.isnan(test.statistic):
+            or_two_steps = "" if options.steps == 2 else " or steps=2"
             raise IdentificationError(
                 f"Order {order} has no Hansen statistic: {test.reason or 'it did not converge'}. "
-                "Use collapse=True, max_lag or steps=2."
+                f"Use {highest.options.ways_to_fewer_instruments}{or_two_steps}."
             )
         criteria = andrews_lu(test.statistic, df, cov_options.clusters.count)
         rows[order] = {"hansen": test.statistic, "df": df, "pvalue": test.pvalue, **criteria}

@@ -1,6 +1,7 @@
 """What must hold whatever the numbers are, and what a user is told when something goes wrong."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
-from dynpanel.core import gmm, search
-from dynpanel.gmm import ahn_schmidt, estimate
+from dynpanel.core import cue, gmm, search
+from dynpanel.gmm import ahn_schmidt, estimate, size
 from tests.gmm.cases import FORMULA, model_of, panel
 from tests.panels import KEYS, simulate
 
@@ -303,3 +304,36 @@ def test_the_quadratic_covariance_changes_nothing(monkeypatch, steps, groups):
         monkeypatch.setattr(estimate, "saves_work", lambda *sizes, used=used: used)
         fits.append(model.fit("cluster", {"groups": groups}, steps=steps))
     assert_allclose(*([fit.params, fit.bse] for fit in fits), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+def test_nonlinear_moments_with_fewer_clusters_than_coefficients_are_refused():
+    data = panel()
+    model = model_of(FORMULA, data, False, ahn_schmidt="noserial", time_effects=True)
+    with pytest.raises(dp.IdentificationError, match="too few entities or clusters"):
+        model.fit("cluster", {"groups": data["id"] % 3})
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+@pytest.mark.parametrize("collapse", [False, True])
+def test_refusals_advise_collapse_only_if_it_is_not_set(collapse, monkeypatch):
+    data = simulate(8, 8)
+    model = model_of(FORMULA, data, False, collapse=collapse)
+    with pytest.raises(dp.IdentificationError, match="regular weighting") as double:
+        model.fit(correction="double")
+    var = dp.PanelVAR.from_formula(
+        "y + x ~ L.y + L.x", data, **KEYS, method="difference", collapse=collapse
+    )
+    with pytest.raises(dp.IdentificationError, match="no Hansen statistic") as order:
+        var.select_order(3, steps=1)
+    monkeypatch.setattr(size, "MAX_INSTRUMENTS", 5)
+    with pytest.raises(dp.DynpanelError, match="the limit is 5") as limit:
+        model_of(FORMULA, data, False, collapse=collapse).fit()
+    for error in (double, order, limit):
+        assert ("collapse" in str(error.value)) is not collapse
+
+
+def test_continuous_updating_refuses_a_singular_start():
+    second = SimpleNamespace(params=np.zeros(2), bread=np.ones((2, 2)))
+    with pytest.raises(dp.IdentificationError, match="singular covariance"):
+        cue.update_continuously(None, None, second, None)
