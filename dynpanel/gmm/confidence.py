@@ -13,7 +13,7 @@ from dynpanel.formula.spec import Role
 from dynpanel.gmm import spec_tests
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.spec_tests import FittedGMM
-from dynpanel.gmm.strength import effective_f, instrumented, least_f
+from dynpanel.gmm.strength import first_stage_f, instrumented
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, WaldCheck
 from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.set_targets import Target, persistence, read_target
@@ -112,11 +112,15 @@ def regressors_to_check(fitted: FittedGMM) -> list[str]:
         column = design.columns[place]
         if column.role is not Role.RESPONSE and column.regressor.term not in in_iv:
             places[name] = place
-    relevant = {name: places[name] for name, f in least_f(fitted, places).items() if f >= STRONG}
     df = fitted.details.n_instruments - len(design.columns) + 1
-    enough = max(STRONG, _STRONG_PER_DF * df)
-    strong = {name for name, f in effective_f(fitted, relevant).items() if f >= enough}
-    return [name for name in places if name not in strong]
+    if not places or fitted.clusters.count < STRONG * df:  # the robust F is at most their ratio
+        return list(places)
+    least_effective = max(STRONG, _STRONG_PER_DF * df)
+    return [
+        name
+        for name, f in first_stage_f(fitted, places).items()
+        if not (f.robust >= STRONG and f.effective >= least_effective)
+    ]
 
 
 def check_wald_intervals(

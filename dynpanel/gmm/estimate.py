@@ -126,6 +126,7 @@ def estimate_gmm(
         variance_ratio=ratio,
         iterations=solution.iterations,
     )
+    problem.latest[:] = [(details.weight_params, solution.moment_cov)]
     return estimate, details
 
 

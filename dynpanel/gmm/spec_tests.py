@@ -60,9 +60,23 @@ class FittedGMM:
         """The moments, and the first step's weighting matrix."""
         return self.equations.problem(self.details.fit_options.weight, self.details.variance_ratio)
 
-    def candidate_covariance(self, params: Array) -> Array:
-        """Return S for the moments of every instrument, redundant or not."""
+    @property
+    def moment_cov(self) -> Array:
+        """The S of Hansen's test, for the moments that count. It must not be changed."""
+        details = self.details
+        for params, moment_cov in self.problem.latest:
+            if params is details.weight_params:
+                return moment_cov
+        moment_cov = self.problem.moments.covariance(details.weight_params, self.clusters)
+        return moment_cov if details.filled is None else moment_cov + details.filled
+
+    def candidate_covariance(self, params: Array | None = None) -> Array:
+        """Return S for every instrument, redundant or not; by default, that of Hansen's test."""
         problem = self.problem
+        if params is None:
+            if len(problem.instruments.counted) == len(problem.instruments.group):
+                return self.moment_cov
+            params = self.details.weight_params
         moment_cov = problem.candidates.covariance(params, self.clusters)
         if self.details.filled is not None:
             each = problem.instruments.from_counted()
@@ -106,7 +120,7 @@ def difference_in_hansen(
     """Return the table of `GMMResults.diff_hansen_test`. ``corrected`` may name some rows."""
     groups = fitted.problem.instruments.groups
     subsets = _each_block(groups) if terms is None else _named_blocks(groups, terms)
-    moment_cov = fitted.candidate_covariance(fitted.details.weight_params)
+    moment_cov = fitted.candidate_covariance()
     rows = {}
     for name, dropped in subsets.items():
         correct = corrected if isinstance(corrected, bool) else name in corrected
@@ -204,7 +218,7 @@ def cross_section_dependence(fitted: FittedGMM) -> HypothesisTest:
     )
     if not dropped.any() or fitted.details.options.pca:
         return HypothesisTest(name, null, reason="the response has no instrument block of its own")
-    row = _without(fitted, fitted.candidate_covariance(fitted.details.weight_params), dropped)
+    row = _without(fitted, fitted.candidate_covariance(), dropped)
     if row.note is NOT_IDENTIFIED:
         reason = "the model is not identified without the response's instruments"
         return HypothesisTest(name, null, reason=f"{reason}; give the regressors gmm() ones")
@@ -287,8 +301,7 @@ def corrected_influence(fitted: FittedGMM) -> CorrectedInfluence | None:
     if options.steps != 1:
         n_left = clusters.count - (details.n_instruments - len(params))
         factor = clusters.count / max(n_left, 1)
-        moment_cov = problem.moments.covariance(details.weight_params, clusters)
-        root = inverse_root(moment_cov if details.filled is None else moment_cov + details.filled)
+        root = inverse_root(fitted.moment_cov)
     final = step_at(problem.moments, root, params)
     h = error_covariance(problem.raw.layout, options.weight, details.variance_ratio)
     influence = doubly_corrected(problem, h, options.steps, details.first_params, final, clusters)

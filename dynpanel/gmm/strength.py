@@ -42,6 +42,13 @@ class RankTests(NamedTuple):
     by_regressor: dict[str, HypothesisTest]
 
 
+class FirstStageF(NamedTuple):
+    """Two measures of how well the instruments predict a regressor, given the other regressors."""
+
+    robust: float  # Sanderson and Windmeijer's statistic over its degrees of freedom
+    effective: float  # in whichever of the fit's steps it is lower
+
+
 class _Regression(NamedTuple):
     """A regression of ``Xv - Z pi`` on ``X others``, where Z is the instruments in levels."""
 
@@ -86,45 +93,18 @@ class _FirstStage:
         pi = self.root.T @ (self.root @ (self.zx @ regression.v))
         return regression._replace(pi=self.matrix.T @ pi)
 
-    def least_f(self, regressions: Sequence[_Regression]) -> Array:
-        """Return a lower bound on each of `criteria` over its degrees of freedom, in a light pass.
-
-        It is the squared robust t of the one instrument ``Z pi``. That is unrelated to the other
-        regressors, so no choice of their coefficients can bring the criterion below it.
-        """
-        layout = self.layout
-        coefficients = [self.unexplained(regression).pi for regression in regressions]
-
-        def products(part: Partition) -> tuple[Array, Array]:
-            matrices = layout.matrices(part)
-            rows = np.empty((part.n_entities, len(regressions)))
-            for j, (regression, pi) in enumerate(zip(regressions, coefficients, strict=True)):
-                assert pi is not None
-                x_z_pi = matrices.data.times(matrices.combine(pi))[self.regressors]
-                rows[:, j] = regression.v @ x_z_pi
-            return rows, rows.sum(axis=0)
-
-        squares, sums = layout.partitions.outer_and_sums(self.clusters, products)
-        variances = np.diag(squares)
-        return sums**2 / np.where(variances > 0, variances, np.inf) / self.df
-
-    def effective_f(self, regressions: Sequence[_Regression], roots: Sequence[Array]) -> Array:
-        """Return each regression's least effective F under these weighting matrices.
-
-        It is the criterion over its mean were the instruments irrelevant (Montiel Olea and
-        Pflueger 2013). So a strong instrument to which GMM gives little weight counts for little.
-        """
-        found = np.zeros((len(regressions), len(roots)))
-        for i, moment_cov in enumerate(self._covariances(regressions)):
-            z_u = self.zx @ regressions[i].v
-            z_others = self.zx @ regressions[i].others
-            for j, root in enumerate(roots):
-                fit = linear_iv(z_u, z_others, root)
-                net_of_others = root - root @ z_others @ fit.moments_to_params
-                noise = np.vdot(net_of_others @ moment_cov, net_of_others)
-                if noise > 0:
-                    found[i, j] = fit.criterion / noise
-        return found.min(axis=1)
+    def f_statistics(
+        self, regressions: Sequence[_Regression], roots: Sequence[Array]
+    ) -> list[FirstStageF]:
+        """Return each regression's F statistics, under the weighting matrices of these roots."""
+        found = []
+        for regression, moment_cov in zip(regressions, self._covariances(regressions), strict=True):
+            z_u = self.zx @ regression.v
+            z_others = self.zx @ regression.others
+            robust = efficient_criterion(z_u, z_others, moment_cov) / self.df
+            effective = min(_effective_f(z_u, z_others, moment_cov, root) for root in roots)
+            found.append(FirstStageF(robust, effective))
+        return found
 
     def criteria(self, regressions: Sequence[_Regression]) -> Array:
         """Return Hansen's statistic of each regression. It is NaN if the covariance is singular."""
@@ -159,6 +139,18 @@ class _FirstStage:
             batch = regressions[start : start + at_once]
             for raw in layout.partitions.outers(self.clusters, scores, batch):
                 yield self.matrix @ (self.matrix @ raw).T
+
+
+def _effective_f(z_u: Array, z_others: Array, moment_cov: Array, root: Array) -> float:
+    """Return the criterion over its mean were the instruments irrelevant.
+
+    Under the weighting matrix of 2SLS it is the effective F of Montiel Olea and Pflueger (2013). A
+    strong instrument to which GMM gives little weight counts for little.
+    """
+    fit = linear_iv(z_u, z_others, root)
+    net_of_others = root - root @ z_others @ fit.moments_to_params
+    noise = float(np.vdot(net_of_others @ moment_cov, net_of_others))
+    return fit.criterion / noise if noise > 0 else 0.0
 
 
 def _regressor_products(matrices: Matrices, layout: Layout, regressors: list[int]) -> Array:
@@ -228,29 +220,14 @@ def rank_tests(fitted: FittedGMM, places: dict[str, int]) -> RankTests:
     return _as_tests(fitted, stage, list(places), stage.criteria(regressions))
 
 
-def least_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, float]:
-    """Return, cheaply, a lower bound on each regressor's Sanderson-Windmeijer statistic over df."""
-    if not places:
-        return {}
-    stage = _FirstStage(fitted)
-    bounds = stage.least_f([stage.conditional(j) for j in places.values()])
-    return dict(zip(places, bounds.tolist(), strict=True))
-
-
-def effective_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, float]:
-    """Return each regressor's effective F, in whichever of the fit's steps it is lower."""
-    if not places:
-        return {}
-    details = fitted.details
+def first_stage_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, FirstStageF]:
+    """Return the F statistics of these regressors, from one pass over the data."""
     roots = [fitted.problem.linear_root]
-    if details.fit_options.steps != 1:
-        moment_cov = fitted.problem.moments.covariance(details.weight_params, fitted.clusters)
-        if details.filled is not None:
-            moment_cov = moment_cov + details.filled
-        roots.append(inverse_root(moment_cov))
+    if fitted.details.fit_options.steps != 1:
+        roots.append(inverse_root(fitted.moment_cov))
     stage = _FirstStage(fitted)
-    found = stage.effective_f([stage.conditional(j) for j in places.values()], roots)
-    return dict(zip(places, found.tolist(), strict=True))
+    found = stage.f_statistics([stage.conditional(j) for j in places.values()], roots)
+    return dict(zip(places, found, strict=True))
 
 
 def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from scipy import stats
 
 import dynpanel as dp
 from dynpanel.gmm import confidence
-from dynpanel.gmm.strength import effective_f, instrumented, least_f
+from dynpanel.gmm.strength import first_stage_f, instrumented
 from dynpanel.postestimation.set_targets import read_target
 from tests.gmm.cases import FORMULA, model_of, pair, panel
 from tests.gmm.plain_k import PlainK
@@ -335,19 +335,26 @@ def test_a_weak_outside_instrument_is_reported_though_the_persistence_is_sound(e
 
 @pytest.mark.parametrize("strength", [0.02, 0.3, 1.0])
 @pytest.mark.parametrize("groups", ["id", "region"])
-def test_the_quick_f_is_a_close_lower_bound(strength, groups):
+def test_the_robust_f_is_that_of_the_table(strength, groups):
     data = outside(strength, 1).assign(region=lambda d: d["id"] % 200, w=lambda d: 1 + d["id"] % 3)
     model = model_of("y ~ L.y + endog(e) + x | iv(z)", data, True, collapse=True, weights="w")
     res = model.fit("cluster", {"groups": groups})
     table = res.instrument_strength().drop("Kleibergen-Paap")
     exact = table["statistic"] / table["df"]
-    bounds = pd.Series(least_f(res.fitted(), instrumented(model.equations)))
-    assert (bounds <= exact).all() and (bounds > exact / 2).all()
+    found = first_stage_f(res.fitted(), instrumented(model.equations))
+    assert_allclose([f.robust for f in found.values()], exact)
+    assert (exact <= res.record.clusters.count / table["df"]).all()
+    # A later fit of the model leaves these results their own weighting matrix.
+    model.fit(steps="iterated")
+    again = first_stage_f(res.fitted(), instrumented(model.equations))
+    assert_allclose(list(again.values()), list(found.values()))
 
 
 def test_the_summary_says_which_regressors_it_does_not_check(strong, monkeypatch):
     monkeypatch.setattr(confidence, "MOST_UNASKED_FOR_REGRESSORS", 10)
-    assert "Wald interval of p is not checked" in words(strong.summary())
+    assert "is not checked" not in words(strong.model.fit().summary())  # p needs no check
+    monkeypatch.setattr(confidence, "STRONG", np.inf)
+    assert "Wald interval of p is not checked" in words(strong.model.fit().summary())
 
 
 def test_long_run_effects_repeat_the_warning_but_only_compute_it_to_show_it(monkeypatch):
@@ -397,7 +404,9 @@ def test_a_strong_instrument_that_gets_little_weight_spares_no_check():
         return model_of(formula, data, False, auto_instruments=False).fit()
 
     fits = [fit(seed, 100) for seed in range(6)]
-    assert all(least_f(res.fitted(), {"e": 0})["e"] > confidence.STRONG for res in fits)
+    assert all(
+        first_stage_f(res.fitted(), {"e": 0})["e"].robust > confidence.STRONG for res in fits
+    )
     assert all(res.wald_checks() for res in fits)
     missed = [res for res in fits if abs(res.params["e"] - 1) > 2 * res.bse["e"]]
     assert missed and all("of e are not reliable" in words(res.summary()) for res in missed)
@@ -411,4 +420,4 @@ def test_the_effective_f_is_the_usual_one_if_errors_have_one_variance():
     data = data.eval("e = 0.1 * a + x + u").eval("y = e + x + u")
     res = model_of("y ~ endog(e) + x | iv(a + b + c)", data, False).fit()
     usual = res.instrument_strength().loc["e", "partial_f"]
-    assert_allclose(effective_f(res.fitted(), {"e": 0})["e"], usual, rtol=0.05)
+    assert_allclose(first_stage_f(res.fitted(), {"e": 0})["e"].effective, usual, rtol=0.05)
