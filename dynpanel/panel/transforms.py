@@ -10,7 +10,7 @@ def clear(values: Array, keep: Mask) -> None:
     (incomplete,) = np.nonzero(~keep.all(axis=1))
     if not incomplete.size:
         return
-    if np.count_nonzero(keep) == keep.size - incomplete.size * keep.shape[1]:  # as if balanced
+    if not keep[incomplete].any():  # as in a balanced panel
         values[..., incomplete, :] = 0
         return
     # Clearing all bits makes a zero of anything, NaN too, several times faster than np.where.

@@ -9,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import threading
+from functools import partial
 from importlib.metadata import version
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ from docs.studies.benchmarks.peers import peers
 from docs.studies.benchmarks.workflow import STEPS
 
 ROOT = Path(__file__).resolve().parents[3]
+BESIDE_PEERS = ("large", "long", "collapsed", "table4b", "ht_10000", "ht_100000")
 SCALED = {
     "gmm": "SystemGMM",
     "fe_qml": "FixedEffectsQML",
@@ -61,6 +64,26 @@ def ours(name, limits, threads=1, module="jobs"):
     return json.loads(output.splitlines()[-1])
 
 
+def in_turn(limits, *jobs):
+    """Return each job's quickest report. They take turns, so that a busy spell slows them all."""
+    rounds = [[job() for job in jobs] for _ in range(limits.rounds)]
+    return [min(reports, key=itemgetter("seconds")) for reports in zip(*rounds, strict=True)]
+
+
+def quickest(limits, *names):
+    return in_turn(limits, *(partial(ours, name, limits) for name in names))
+
+
+def theirs(peer, name, folder, limits):
+    """Return a peer's report, with infinite seconds and a reason if it did not finish."""
+    Path(folder, peer.file).write_text(peer.scripts[name])
+    output, gb = run([*peer.command, peer.file], folder, limits)
+    if output is None:
+        return {"seconds": np.inf, "reason": gb}
+    seconds, *numbers = map(float, output.rpartition("RESULT")[2].partition("Done")[0].split())
+    return {"seconds": seconds, "gb": gb, "numbers": numbers}
+
+
 def duration(seconds):
     return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
@@ -93,51 +116,47 @@ def beside_peers(limits):
         "coefficients differ by",
         "errors differ by",
     )
-    for name in ("large", "long", "collapsed", "table4b", "ht_10000", "ht_100000"):
-        own = ours(name, limits)
-        row(name, "dynpanel", duration(own["seconds"]), f"{own['gb']:.2f}", 1, "", "")
-        if "floor" in own:
-            row(
-                "",
-                f"floor, {own['instruments']} instruments",
-                duration(own["floor"]),
-                "",
-                f"{own['floor'] / own['seconds']:.2g}",
-                "",
-                "",
-            )
+    known = peers(limits.pydynpd)
+    for program in [program for program, peer in known.items() if peer is None]:
+        row("", program, "absent: skipped", *[""] * 4)
+    for name in limits.jobs:
+        able = {program: peer for program, peer in known.items() if peer and name in peer.scripts}
         with tempfile.TemporaryDirectory() as folder:
             JOBS[name].data().to_csv(Path(folder, "data.csv"), index=False)
-            for program, peer in peers(limits.pydynpd).items():
-                if peer is None:
-                    row("", program, "absent: skipped", *[""] * 4)
-                elif name in peer.scripts:
-                    Path(folder, peer.file).write_text(peer.scripts[name])
-                    output, gb = run([*peer.command, peer.file], folder, limits)
-                    if output is None:
-                        row("", program, gb, *[""] * 4)
-                        continue
-                    seconds, *numbers = map(
-                        float, output.rpartition("RESULT")[2].partition("Done")[0].split()
-                    )
-                    ratio = f"{seconds / own['seconds']:.3g}"
-                    row(
-                        "",
-                        program,
-                        duration(seconds),
-                        f"{gb:.2f}",
-                        ratio,
-                        *disagreement(own, numbers),
-                    )
+            jobs = [once_if_it_fails(peer, name, folder, limits) for peer in able.values()]
+            own, *reports = in_turn(limits, partial(ours, name, limits), *jobs)
+        row(name, "dynpanel", duration(own["seconds"]), f"{own['gb']:.2f}", 1, "", "")
+        if "floor" in own:
+            floor = f"floor, {own['instruments']} instruments"
+            share = f"{own['floor'] / own['seconds']:.2g}"
+            row("", floor, duration(own["floor"]), "", share, "", "")
+        for program, report in zip(able, reports, strict=True):
+            if "reason" in report:
+                row("", program, report["reason"], *[""] * 4)
+                continue
+            ratio = f"{report['seconds'] / own['seconds']:.3g}"
+            gaps = disagreement(own, report["numbers"])
+            row("", program, duration(report["seconds"]), f"{report['gb']:.2f}", ratio, *gaps)
+
+
+def once_if_it_fails(peer, name, folder, limits):
+    """Return a job that runs a peer, but not again after it has run out of time or memory."""
+    reports = []
+
+    def job():
+        if not reports or "reason" not in reports[-1]:
+            reports.append(theirs(peer, name, folder, limits))
+        return reports[-1]
+
+    return job
 
 
 def variants(limits):
     header("Variants of the large job", "job", "time", "times the balanced case")
-    base = ours("large", limits)["seconds"]
-    row("large", duration(base), 1)
-    for name in ("missing", "shuffled", "fod", "time_effects", "two_stage"):
-        seconds = ours(name, limits)["seconds"]
-        row(name, duration(seconds), f"{seconds / base:.2f}")
+    names = ("large", "missing", "shuffled", "fod", "time_effects", "two_stage")
+    seconds = [report["seconds"] for report in quickest(limits, *names)]
+    for name, own in zip(names, seconds, strict=True):
+        row(name, duration(own), f"{own / seconds[0]:.2f}")
 
 
 def workflow(limits):
@@ -150,32 +169,29 @@ def workflow(limits):
 
 def absorbed(limits):
     header("50 industries by 15 periods, at 20,000 entities", "job", "time", "peak GB")
-    for name in ("year_effects", "industry_effects"):
-        report = ours(name, limits)
+    names = ("year_effects", "industry_effects")
+    for name, report in zip(names, quickest(limits, *names), strict=True):
         row(name, duration(report["seconds"]), f"{report['gb']:.2f}")
 
 
 def scaling(limits):
     header("Growth with the entities, at 10 periods", "estimator", *(f"{size:,}" for size in SIZES))
     for key, title in SCALED.items():
-        reports = [ours(f"{key}_{size}", limits) for size in SIZES]
+        reports = quickest(limits, *(f"{key}_{size}" for size in SIZES))
         row(title, *(f"{duration(r['seconds'])}, {r['gb']:.2f} GB" for r in reports))
 
 
 def families(limits):
     header("Other families", "job", "entities x periods", "time")
-    for name in (name for name in JOBS if name.startswith(("bias_corrected", "var", "factor"))):
-        row(
-            name,
-            f"{JOBS[name].n:,} x {JOBS[name].periods}",
-            duration(ours(name, limits)["seconds"]),
-        )
+    names = [name for name in JOBS if name.startswith(("bias_corrected", "var", "factor"))]
+    for name, report in zip(names, quickest(limits, *names), strict=True):
+        row(name, f"{JOBS[name].n:,} x {JOBS[name].periods}", duration(report["seconds"]))
 
 
 def cores(limits):
     header("One and two threads", "job", "one", "two", "coefficients differ by")
     for name in ("large", "long", "gmm_1000000"):
-        one, two = (ours(name, limits, threads) for threads in (1, 2))
+        one, two = in_turn(limits, *(partial(ours, name, limits, threads) for threads in (1, 2)))
         gap = np.abs(np.divide(one["params"], two["params"]) - 1).max()
         row(name, duration(one["seconds"]), duration(two["seconds"]), f"{gap:.0e}")
 
@@ -188,6 +204,8 @@ def main():
     parser.add_argument("--pydynpd", help="the Python of an environment that has pydynpd")
     parser.add_argument("--seconds", type=int, default=90, help="the cap on each process's time")
     parser.add_argument("--memory", type=int, default=12, help="the cap on its memory, in GB")
+    parser.add_argument("--rounds", type=int, default=3, help="of each job; the quickest counts")
+    parser.add_argument("--jobs", nargs="+", default=BESIDE_PEERS, help="to time beside the peers")
     limits = parser.parse_args()
     versions = (f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels"))
     print(f"Python {platform.python_version()}, {', '.join(versions)}; {os.cpu_count()} cores")

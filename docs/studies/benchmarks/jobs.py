@@ -169,7 +169,7 @@ for size in SIZES:
 
 
 def timed(work, budget=4.0):
-    """Return the median seconds of 3 to 51 runs after a first, and the last value."""
+    """Return the least seconds of 3 to 51 runs after a first, and the last value."""
     work()
     seconds = []
     while len(seconds) < 3 or (sum(seconds) < budget and len(seconds) < 51):
@@ -177,7 +177,7 @@ def timed(work, budget=4.0):
         start = time.perf_counter()
         value = work()
         seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds)), value
+    return min(seconds), value
 
 
 def measure(job):

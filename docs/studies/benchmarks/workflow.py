@@ -44,9 +44,12 @@ STEPS = {
 def measure(step):
     warnings.simplefilter("ignore")
     data = step.job.data()
-    fit, _ = timed(lambda: step.job.model_of(data).fit(), budget=0)
-    whole, _ = timed(lambda: step.work(step.job.model_of(data)), budget=0)
-    return {"fit": fit, "whole": whole}
+    fit = []
+    whole = []
+    for _ in range(3):  # in turn, so that a busy spell of the machine slows both
+        fit.append(timed(lambda: step.job.model_of(data).fit(), budget=0)[0])
+        whole.append(timed(lambda: step.work(step.job.model_of(data)), budget=0)[0])
+    return {"fit": min(fit), "whole": min(whole)}
 
 
 if __name__ == "__main__":
