@@ -149,6 +149,13 @@ def symmetric_basis(size: int) -> Array:
     return basis
 
 
+def combined(weights: Array, variables: Array) -> Array:
+    """Return weighted sums of variables by rows by entities. The weights are on the last axis."""
+    n_variables, n_rows, n_entities = variables.shape
+    sums = weights @ variables.reshape(n_variables, n_rows * n_entities)
+    return sums.reshape(*weights.shape[:-1], n_rows, n_entities)
+
+
 def row_gram(rows: Array) -> Array:
     """Return ``rows @ rows.T``."""
     if len(rows) > _FEW_ROWS:

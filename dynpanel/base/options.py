@@ -94,7 +94,7 @@ def check_fit_options(model: type[Estimator], fit: Any, given: Iterable[str]) ->
     """Refuse an option that this ``fit`` of the estimator does not take, and say where it goes."""
     if fit.__code__.co_flags & inspect.CO_VARKEYWORDS:
         return
-    known = _fit_options(fit)
+    known = [parameter.name for parameter in _named(fit)]
     unknown = next((name for name in given if name not in known), None)
     if unknown is None:
         return
@@ -107,11 +107,6 @@ def check_fit_options(model: type[Estimator], fit: Any, given: Iterable[str]) ->
         f"{model.__name__}.fit has no option {unknown!r}.{hint} "
         f"Its options are: {listing(known, most=20)}."
     )
-
-
-@cache
-def _fit_options(fit: Any) -> list[str]:
-    return [parameter.name for parameter in _named(fit)]
 
 
 class _WithOptions(classmethod):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import row_gram
+from dynpanel._linalg import combined, row_gram
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.design import Design
@@ -117,9 +117,7 @@ class Demeaned:
 
     def combined(self, weights: Array) -> Array:
         """Return the deviations of sums of the variables, whose weights are on the last axis."""
-        rows = self.deviations.reshape(len(self.varying), -1)
-        sums = weights[..., self.varying] @ rows
-        return sums.reshape(*weights.shape[:-1], *self.part.usable.shape)
+        return combined(weights[..., self.varying], self.deviations)
 
     def residuals(self, params: Array) -> Array:
         """Return ``Qe``, periods by entities, where ``e = y - X params``."""

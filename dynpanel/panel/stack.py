@@ -9,6 +9,7 @@ from itertools import compress
 
 import numpy as np
 
+from dynpanel._linalg import combined
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.partitions import Partition, Variable
 
@@ -58,11 +59,8 @@ class Stack:
     def combined(self, weights: Array) -> Array:
         """Return the sum of the variables under each row of weights, by rows by entities."""
         if not len(self.shared):
-            sums = weights @ self.stored.reshape(len(self.stored), -1)
-            return sums.reshape(len(weights), *self.stored.shape[1:])
-        own = self.stored[:-1]
-        sums = weights[:, ~self.is_shared] @ own.reshape(len(own), self.stored[0].size)
-        sums = sums.reshape(len(weights), *self.stored.shape[1:])
+            return combined(weights, self.stored)
+        sums = combined(weights[:, ~self.is_shared], self.stored[:-1])
         sums += (weights[:, self.is_shared] @ self.shared)[:, :, None] * self.stored[-1]
         return sums
 

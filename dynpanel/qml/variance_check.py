@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dynpanel._linalg import inverse, quadratic_form
+from dynpanel._linalg import combined, inverse, quadratic_form
 from dynpanel._typing import Array, Codes
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.influence import Influence
@@ -127,8 +127,7 @@ class _ChangeTest:
     def _read(self, part: Partition) -> tuple[Runs, Array, Array, Array]:
         """Return the runs, the variables, the residuals, and each pair's centred product."""
         runs, within = self._residuals.within(part)
-        rows = self._residuals.weights @ within.reshape(len(within), -1)
-        residuals = rows.reshape(-1, *part.usable.shape)
+        residuals = combined(self._residuals.weights, within)
         products = np.empty((len(self.pairs), *part.usable.shape))
         for product, (a, b) in zip(products, self.pairs, strict=True):
             np.multiply(residuals[a], residuals[b], out=product)

@@ -5,6 +5,7 @@ with the effect, and R the instruments that have one value for each entity.
 """
 
 import numpy as np
+from scipy import linalg
 
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array
@@ -46,7 +47,7 @@ def hausman_taylor(
     z_data = np.vstack([sums.gram[1 + kept], r_data])
     zy = z_data[:, 0]
     zx = z_data[:, 1:]
-    solution = linear_iv(zy, zx, _weight_root(section, instruments))
+    solution = linear_iv(zy, zx, linalg.block_diag(section.within.root, instruments.root))
     params = solution.params
     to_params = solution.moments_to_params
     deviations = deviations_from(design, section.means)
@@ -133,16 +134,6 @@ def _auxiliary_residuals(
     if not solution.is_identified:
         solution = instruments.regress(section.y, section.f)
     return section.y - section.f @ solution.params
-
-
-def _weight_root(section: CrossSection, instruments: EntityInstruments) -> Array:
-    """Return the root of the inverse of Z'Z, which has a block for QX and one for R."""
-    n_within = len(section.within.kept)
-    size = n_within + len(instruments.kept)
-    root = np.zeros((size, size))
-    root[:n_within, :n_within] = section.within.root
-    root[n_within:, n_within:] = instruments.root
-    return root
 
 
 def _idle_gain(section: CrossSection, phi: Array, explained: Array, bread: Array) -> Array:

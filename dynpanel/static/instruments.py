@@ -191,7 +191,7 @@ def _is_shared(design: Design, column: Column) -> bool:
         return Joined(set.union, {*lows, *highs})
 
     # The first partition is enough to rule out most regressors.
-    for partitions in (design.partitions.head(), design.partitions):
+    for partitions in design.partitions.head_then_all():
         pairs = partitions.sum(extremes).value
         if len(pairs) > len({period for period, _ in pairs}):
             return False

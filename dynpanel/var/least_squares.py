@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import inverse
+from dynpanel._linalg import combined, inverse
 from dynpanel._typing import Array
 from dynpanel.core.influence import Influence
 from dynpanel.formula.spec import Role
@@ -18,7 +18,7 @@ from dynpanel.panel.partitions import Partition
 from dynpanel.panel.transforms import Transform
 from dynpanel.var.corrections import Correction, Pooled
 from dynpanel.var.lags import lag_columns_of
-from dynpanel.var.sigma import combined, gram, products, transformed_data
+from dynpanel.var.sigma import gram, products, transformed_data
 
 
 @dataclass(frozen=True)

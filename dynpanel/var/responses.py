@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import flag, listing
-from dynpanel._tables import PanelSummary, Table
+from dynpanel._tables import PanelSummary, Table, coverage
 from dynpanel._typing import Array
 from dynpanel.core.autoregression import moving_average
 from dynpanel.exceptions import DynpanelError
@@ -85,7 +85,7 @@ class _Paths:
         return self.names if choice is None else [self.names[position(choice, self.names)]]
 
     def _band_text(self, signif: float) -> str:
-        return f"\n{100 * (1 - signif):g}% pointwise bands: {self._bands.name}"
+        return f"\n{coverage(signif)} pointwise bands: {self._bands.name}"
 
     def __repr__(self) -> str:
         span = f"to horizon {self.periods}; {self._bands.name}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import lower_triangle, row_gram
+from dynpanel._linalg import combined, lower_triangle, row_gram
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes
 from dynpanel.core.covariance import carry_covariance, two_way_covariance
@@ -63,11 +63,6 @@ def transformed_data(part: Partition, design: Design, transform: Transform) -> A
     """Return the responses and regressors without the effects, times the root of any weight."""
     levels = part.stack([*design.responses, *design.columns])
     return part.weighted(transform.apply(levels, part.usable), 0.5)
-
-
-def combined(weights: Array, data: Array) -> Array:
-    """Return weighted sums of the variables of a stack of variables by periods by entities."""
-    return (weights @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
 
 
 def gram(data: Array) -> Array:
