@@ -41,6 +41,8 @@ BY_NAME = {"getattr", "hasattr", "setattr", "delattr"}
 FOREIGN_NAMES = {"_replace", "_fields", "_asdict", "_make", "_getframe", "_cov_type"}
 # How a rotating panel is laid out. Outside panel/, rows have periods and nothing more.
 LAYOUT = {"offsets", "cohorts", "index.period"}
+# How the grids of a Dask DataFrame are laid out.
+IN_PIECES = (".design.pieces", ".source.pieces", ".are_nested", ".of_piece")
 VAGUE_NAMES = {"own", "_own", "_ROUNDING"}
 
 
@@ -115,6 +117,12 @@ def layout_uses(tree):
     return [name for name in names if f".{name}".endswith(endings)]
 
 
+def piece_uses(tree):
+    names = [f".{owner}.{name}" for _, owner, name in attribute_uses(tree)]
+    uses = [name[1:] for name in names if name.endswith(IN_PIECES)]
+    return uses + [name for name in imported(tree) if name.startswith("dynpanel.panel.grids")]
+
+
 def vague_names(tree):
     names = (getattr(node, part, None) for node in ast.walk(tree) for part in ("id", "arg", "attr"))
     return sorted(VAGUE_NAMES.intersection(names))
@@ -177,8 +185,19 @@ def test_no_private_name_is_imported():
     assert not offences(private_imports, SOURCES)
 
 
-def test_only_the_panel_homeknows_of_offsets_and_cohorts():
+def test_only_the_panel_home_knows_of_offsets_and_cohorts():
     assert not offences(layout_uses, [p for p in SOURCES if PACKAGE / "panel" not in p.parents])
+
+
+def test_one_module_leads_to_the_dask_folder():
+    dask = PACKAGE / "panel" / "dask"
+    outside = [path for path in SOURCES if path.parent != dask]
+    doors = [name_of(p) for p in outside if any(f.parent == dask for f in imported_files(p))]
+    assert doors == ["panel/read/any_table.py"]
+
+
+def test_only_the_panel_home_knows_that_grids_may_lie_in_pieces():
+    assert not offences(piece_uses, [p for p in SOURCES if PACKAGE / "panel" not in p.parents])
 
 
 @pytest.mark.parametrize(
@@ -191,6 +210,8 @@ def test_only_the_panel_homeknows_of_offsets_and_cohorts():
         (layout_uses, "design.index.offsets[0]", ["design.index.offsets"]),
         (layout_uses, "index.period", ["index.period"]),
         (layout_uses, "rows.period", []),
+        (piece_uses, "model.source.pieces is None", ["model.source.pieces"]),
+        (piece_uses, "from dynpanel.panel.grids import total", ["dynpanel.panel.grids.total"]),
         (vague_names, "lambda own: _ROUNDING", ["_ROUNDING", "own"]),
         (imported, "if TYPE_CHECKING:\n from a import b", ["a.b"]),
     ],

@@ -47,7 +47,7 @@ class LiveFit(Generic[M]):
     @property
     def is_remote(self) -> bool:
         """Whether the data are a Dask DataFrame."""
-        return self._model is not None and self._model.source.pieces is not None
+        return self._model is not None and not self._model.source.in_memory
 
     def require_data(self) -> None:
         """Refuse if the data are removed."""

@@ -26,11 +26,10 @@ from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Term
 from dynpanel.panel.checks.review import reviewed
 from dynpanel.panel.checks.shared import shared_responses
-from dynpanel.panel.dask.remote import needs_memory, progress_of
 from dynpanel.panel.design.build import NeverVaries, without_varying
 from dynpanel.panel.design.design import Design
-from dynpanel.panel.read.other_libraries import is_dask
-from dynpanel.panel.read.source import Arguments, Source, read_source
+from dynpanel.panel.read.any_table import read_any_table
+from dynpanel.panel.read.source import Arguments, Source
 from dynpanel.runtime import memory
 
 M = TypeVar("M", bound="PanelModel")
@@ -52,7 +51,7 @@ def _supervised(fit: Callable[..., Any]) -> Callable[..., Any]:
         with (
             collecting() as found,
             memory.explained("The fit", self._ways_to_shrink),
-            progress_of(self.source),
+            self.source.progress(),
         ):
             results = fit(self, *args, **options)
         findings = by_seriousness([*self.findings, *found])
@@ -195,18 +194,10 @@ class PanelModel(Model):
                 formula, subset, entity, time, time_effects, time_step, scope, presample
             )
             may_vary = cls._takes_weights == "by row"
-            if not is_dask(data):
-                source = read_source(data, given, weights)
-                if weights is not None:
-                    source = source.weighted_by(weights, may_vary)
-            elif cls._takes_dask:
-                from dynpanel.panel.dask.source import read_dask_source  # loads Dask
-
-                source = read_dask_source(data, given, weights, may_vary)
-            else:
-                raise needs_memory(cls.__name__)
+            memory_for = None if cls._takes_dask else cls.__name__
+            source = read_any_table(data, given, weights, may_vary, memory_for)
             source = replace(source, intervals=intervals)
-            with progress_of(source):
+            with source.progress():
                 model = cls._of_varying(source, invariant, options)
                 reviewed(model.source, model.design, model.used_rows)
         model.findings = tuple(found)

@@ -255,7 +255,7 @@ def _record_fit(
         weights=None if design.weights is None else design.weights.facts,
         cell_effects=CellEffects.of(design, estimate.params),
     )
-    return _with_entities(fit, model, influence) if design.pieces is None else fit
+    return _with_entities(fit, model, influence) if model.source.in_memory else fit
 
 
 def _with_entities(fit: Fit, model: PanelModel, influence: Influence) -> Fit:

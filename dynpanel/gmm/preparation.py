@@ -24,11 +24,9 @@ from dynpanel.gmm.ahn_schmidt import equal_variance_instruments
 from dynpanel.gmm.conditions import WAYS_TO_IDENTIFY, MomentConditions, identifies_invariant, set_up
 from dynpanel.gmm.instruments.instrument_set import InstrumentGroup, grouped_instruments
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
-from dynpanel.panel.dask.remote import entitywise
-from dynpanel.panel.design.build import build_design
+from dynpanel.panel.design.build import build_design, cells_having
 from dynpanel.panel.design.design import Design
-from dynpanel.panel.design.evaluate import Evaluator
-from dynpanel.panel.design.sample import differenceable
+from dynpanel.panel.design.sample import differenced_terms
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.stack import Stack
@@ -71,7 +69,7 @@ class Equations:
         """The rows that enter an equation."""
         if self.has_levels or self.transform is not FirstDifferences:
             return self.design.read
-        return entitywise(FirstDifferences.read_by, self.design.transformed_rows(FirstDifferences))
+        return self.design.differenced_rows()
 
     @property
     def nobs(self) -> int:
@@ -271,26 +269,10 @@ def untransformed_instruments(
     untransformed = [b for b in blocks if b.kind == "iv" and not b.transform and b.eq != "level"]
     if not untransformed or spec.edition == 1:
         return Untransformed()
-    instrumented = entitywise(_having, source, untransformed)
+    instrumented = cells_having(source, [block.terms[0] for block in untransformed])
     excused = tuple(block for block in untransformed if block.eq == "diff")
     earlier = None
     if differences and len(excused) < len(untransformed):
-        earlier = entitywise(_differenceable, source, spec, blocks) & ~instrumented
+        differenceable = cells_having(source, differenced_terms(spec, blocks))
+        earlier = differenceable & source.panel.selected & ~instrumented
     return Untransformed(excused, instrumented, earlier)
-
-
-def _evaluator(source: Source) -> Evaluator:
-    return Evaluator(source.panel, source.scope, dict(source.learnt))
-
-
-def _having(source: Source, instruments: Sequence[Instrument]) -> Mask:
-    evaluator = _evaluator(source)
-    cells = np.ones(source.panel.index.shape, bool)
-    for instrument in instruments:
-        for factor in instrument.terms[0].factors:
-            cells &= ~evaluator.missing(factor)
-    return cells
-
-
-def _differenceable(source: Source, spec: Spec, blocks: Sequence[Instrument]) -> Mask:
-    return differenceable(_evaluator(source), spec, blocks) & source.panel.selected

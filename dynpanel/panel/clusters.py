@@ -16,16 +16,8 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.findings import Finding, report, warning
 from dynpanel.panel.checks.labels import doubtful_labels
-from dynpanel.panel.dask.remote import (
-    NestedCodes,
-    Remote,
-    RemoteGrid,
-    distinct,
-    entitywise,
-    needs_memory,
-    total,
-)
 from dynpanel.panel.design.groups import level_of_each, one_for_each_entity
+from dynpanel.panel.grids import are_nested, distinct, entitywise, needs_memory, pieces_of, total
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.read.values import Values, plain_texts
 
@@ -55,7 +47,7 @@ class Clusters(Record):
     @property
     def are_nested(self) -> bool:
         """Whether each lies within one piece of a Dask DataFrame, where its sums then stay."""
-        return isinstance(self.codes, NestedCodes)
+        return are_nested(self.codes)
 
     def of_piece(self) -> Clusters:
         """Return, within a piece, its own share of nested clusters."""
@@ -74,12 +66,10 @@ class Clusters(Record):
         """Add up the entities of each cluster."""
         if self.codes is None:
             return values
-        if isinstance(values, Remote) and self.are_nested:
-            return Remote(
-                values.pieces, lambda piece, rows: piece.of_piece().sums(rows), self, values
-            )
-        if isinstance(values, Remote):
-            return total(Clusters.sums, self, values)
+        if pieces := pieces_of(values):
+            if self.are_nested:
+                return pieces.remote(lambda piece, rows: piece.of_piece().sums(rows), self, values)
+            return pieces.total(Clusters.sums, self, values)
         n = len(self.codes)
         members = sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), (self.count, n))
         return members @ values
@@ -116,10 +106,7 @@ class TwoWayClusters(Record):
         name = f"{first.name} and {second.name}"
         if first.are_nested or second.are_nested:
             return cls(first, second, _nested(name, pairs))
-        if (
-            isinstance(pairs, RemoteGrid)
-            and min(first.count * second.count, pairs.shape[0]) > MAX_CELLS
-        ):
+        if pieces_of(pairs) and min(first.count * second.count, pairs.shape[0]) > MAX_CELLS:
             raise needs_memory(f"Clustering by {name}, which may have over {MAX_CELLS:,} pairs,")
         cells = distinct(pairs)
         codes: Any = entitywise(np.searchsorted, cells, pairs)
@@ -179,7 +166,7 @@ def by_column(index: PanelIndex, usable: Mask, groups: Values, name: str) -> Clu
             "time_effects='column' for those of each group."
         )
     subject = f"The cluster {name!r}"
-    if isinstance(groups.array, NestedCodes):
+    if are_nested(groups.array):
         level = entitywise(level_of_each, groups.array, index, usable, subject, "cluster")
         return ClusterColumn(_nested(name, level), [])
     levels, codes = one_for_each_entity(groups, index, usable, subject, "cluster")
@@ -194,8 +181,8 @@ def _nested(name: str, levels: Any) -> Clusters:
     def occurring(level: Codes) -> Codes:
         return np.unique(level[level >= 0])
 
-    codes: Any = NestedCodes(
-        levels.pieces, lambda level: np.searchsorted(occurring(level), level), levels
+    codes = levels.pieces.nested_codes(
+        lambda level: np.searchsorted(occurring(level), level), levels
     )
     return Clusters(name, total(lambda level: len(occurring(level)), levels), codes)
 

@@ -15,7 +15,7 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.findings import report
 from dynpanel.panel.checks.labels import doubtful_labels
-from dynpanel.panel.dask.remote import Joined, Remote, total
+from dynpanel.panel.grids import Joined, pieces_of, total
 from dynpanel.panel.read.values import factorized, is_blank, largest_exact, look_alikes
 from dynpanel.panel.time.calendar import Calendar, on_step, place
 
@@ -70,7 +70,7 @@ class PanelIndex:
 
     def periods_in(self, cells: Mask) -> Codes:
         """Return the periods in which some cell is true."""
-        if isinstance(cells, Remote):
+        if pieces_of(cells):
             return total(
                 lambda index, mask: Joined(np.union1d, index.periods_in(mask)), self, cells
             ).value
@@ -110,8 +110,9 @@ class PanelIndex:
 
     def describe(self, cells: Mask) -> str:
         """Name the first of these cells, as in "firm 7, year 1980"."""
-        if isinstance(cells, Remote):
-            return total(_described, self, cells).value
+        if pieces := pieces_of(cells):
+            first: Any = pieces.total(_described, self, cells)
+            return first.value
         entity = int(cells.any(axis=0).argmax())
         period = int(cells[:, entity].argmax() + self.offsets[entity])
         return f"{self.name(entity)}, {self.time} {self.calendar.label(period)}"

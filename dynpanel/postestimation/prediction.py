@@ -78,12 +78,8 @@ def fitted_with_effects(fit: Fit, design: Design) -> Labelled:
 
 def lazily(compute: Callable[[Fit, Design], Labelled], fit: Fit, design: Design) -> Any:
     """Return such values of a Dask DataFrame as another, with their labels as columns."""
-
-    def of_piece(bare: Fit, piece: Design) -> pd.DataFrame | None:
-        return compute(bare, piece).reset_index() if piece.usable.any() else None
-
-    assert design.pieces is not None
-    return design.pieces.frame(of_piece, fit.bare(), design)
+    bare = fit.bare()
+    return design.lazy_table(lambda piece: compute(bare, piece).reset_index())
 
 
 def transformed_residuals(fit: Fit, design: Design) -> Labelled:

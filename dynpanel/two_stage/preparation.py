@@ -19,15 +19,13 @@ from dynpanel.findings import report
 from dynpanel.formula.instruments import effect_free_instruments
 from dynpanel.formula.roles import looks_ahead
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
-from dynpanel.formula.terms import Across, Term
+from dynpanel.formula.terms import Term
 from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.conditions import WAYS_TO_IDENTIFY, MomentConditions, set_up
 from dynpanel.gmm.instruments.instrument_set import grouped_instruments
-from dynpanel.panel.dask.remote import total
-from dynpanel.panel.design.build import build_design, varies
+from dynpanel.panel.design.build import build_design, term_varies
 from dynpanel.panel.design.contrasts import with_contrasts_of
 from dynpanel.panel.design.design import Column, Design
-from dynpanel.panel.design.evaluate import Evaluator
 from dynpanel.panel.partitions import Partitions
 from dynpanel.panel.read.source import Source
 
@@ -51,7 +49,7 @@ def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Ins
             )
         if instrument.stage == 2 or instrument.kind == "gmm" or instrument.eq == "diff":
             return instrument.stage or 1, instrument.eq
-        if not total(_moves, source, term):
+        if not term_varies(source, term):
             return instrument.stage or 2, instrument.eq
         if source.spec.invariant and source.spec.edition > 1:
             return 1, instrument.eq or "diff"
@@ -64,18 +62,6 @@ def split_instruments(source: Source) -> tuple[tuple[Instrument, ...], tuple[Ins
             terms = tuple(term for term in instrument.terms if places[term] == (stage, eq))
             stages[stage].append(replace(instrument, terms=terms, eq=eq, stage=None))
     return tuple(stages[1]), tuple(stages[2])
-
-
-def _moves(source: Source, term: Term) -> bool:
-    """Say whether a term varies within any entity."""
-    evaluator = Evaluator(source.panel, source.scope, dict(source.learnt))
-    for node in term.factors:
-        factor = evaluator(node)
-        cells = source.panel.selected & ~evaluator.missing(node)
-        is_mean = isinstance(node, Across) and node.function == "mean"
-        if not is_mean and any(varies(values.array, cells) for values in factor.columns):
-            return True
-    return False
 
 
 def nuisance_regressors(spec: Spec) -> tuple[Regressor, ...]:

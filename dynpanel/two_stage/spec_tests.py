@@ -17,7 +17,6 @@ from dynpanel.gmm.instruments.instrument_set import grouped_instruments
 from dynpanel.gmm.moments import LinearMoments, MappedMoments
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
-from dynpanel.panel.dask.remote import entitywise
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.two_stage.preparation import SECOND
@@ -87,7 +86,7 @@ def level_instruments_test(
     """
     sampled = second.sampled
     coefficients = params.reshape(len(second.responses), -1)
-    f_gamma = [entitywise(_invariant_part, second, gamma) for gamma in coefficients]
+    f_gamma = [_invariant_part(second, gamma) for gamma in coefficients]
     if not any(values.any() for values in f_gamma):
         return None
     weights = sampled if second.weights is None else second.weights.by_entity
@@ -132,8 +131,9 @@ def _invariant_part(design: Design, coefficients: Array) -> Array:
 
     Means over time stand for the effect, not beside it, so they are no part of f.
     """
-    f_gamma = np.zeros((1, len(design.sampled)))
-    for column, gamma in zip(design.columns, coefficients, strict=True):
-        if column.role is Role.INVARIANT and not looks_ahead(column.regressor.term):
-            f_gamma += gamma * column.values
-    return np.where(design.sampled, f_gamma, 0)
+    places = [
+        j
+        for j, column in enumerate(design.columns)
+        if column.role is Role.INVARIANT and not looks_ahead(column.regressor.term)
+    ]
+    return design.combine_invariant([design.columns[j] for j in places], coefficients[places])

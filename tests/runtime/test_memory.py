@@ -172,7 +172,7 @@ def test_no_estimator_ends_in_a_bare_memory_error(name, monkeypatch):
     static = name in ("fixed_effects", "hausman_taylor", "fef", "fevd")
     model = make("y ~ x" if static else "y ~ L.y", data)
     monkeypatch.setattr(type(model), "covariance_options", raising(MemoryError))
-    monkeypatch.setattr(base, "read_source", raising(MemoryError))
+    monkeypatch.setattr(base, "read_any_table", raising(MemoryError))
     for work in (model.fit, lambda: make("y ~ x", data)):
         with pytest.raises(dp.DynpanelError, match=r"ran out of memory\. (Use|Set)") as caught:
             work()

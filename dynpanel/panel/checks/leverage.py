@@ -19,9 +19,9 @@ from dynpanel.exceptions import PanelDataError
 from dynpanel.findings import Finding, warning
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Code, as_term
-from dynpanel.panel.dask.remote import Joined
 from dynpanel.panel.design.contrasts import learnt_levels
 from dynpanel.panel.design.design import Column, Design
+from dynpanel.panel.grids import Joined
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.read.source import Source

@@ -34,10 +34,10 @@ from dynpanel.panel.checks.labels import (
     spelt_twice,
 )
 from dynpanel.panel.checks.leverage import decisive_rows
-from dynpanel.panel.dask.remote import distinct, entitywise, total
 from dynpanel.panel.design import contrasts
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.design.evaluate import Evaluator
+from dynpanel.panel.grids import distinct, entitywise, total
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.read.source import Source

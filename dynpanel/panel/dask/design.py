@@ -22,7 +22,7 @@ from dynpanel.formula import patsy_bridge
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Across, Code, Node, Product, Term, children, walk
 from dynpanel.panel.dask.pieces import Piece, joined
-from dynpanel.panel.dask.remote import Joined, Remote, RemoteGrid, needs_memory
+from dynpanel.panel.dask.remote import Remote
 from dynpanel.panel.dask.rowwise import (
     ReadsOtherRowsError,
     evenly_spaced,
@@ -46,6 +46,7 @@ from dynpanel.panel.design.design import Column, Design, too_few_periods
 from dynpanel.panel.design.evaluate import MAX_COLUMNS, Evaluator, warn_of_undefined
 from dynpanel.panel.design.precision import blurred_variables, restore_terms
 from dynpanel.panel.design.sample import Stage
+from dynpanel.panel.grids import Joined, needs_memory
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.read.values import Values
 from dynpanel.panel.weights import Weights, sample_weights
@@ -72,15 +73,15 @@ def scanned_design(source: Source, rules: DesignRules) -> Design:
         source, surveys = _surveyed(table, source, rules)
         reasons = max((survey.reasons for survey in surveys), key=len)
         if max(survey.most_periods for survey in surveys) < rules.needs[0]:
-            rows = Remote(table, find_rows, source, rules)
+            rows = table.remote(find_rows, source, rules)
             raise too_few_periods(source.panel, _stages(table, rows, reasons), *rules.needs)
         table.examples = joined([survey.examples for survey in surveys])
         example = table.on_examples(_example_design, source, rules)
 
         # A level that only unused rows have must not become a reason to leave them out.
         learnt = contrasts.with_contrasts_of(example.learnt, ()) | source.learnt
-        rows = Remote(table, find_rows, replace(source, learnt=learnt), rules)
-        coded = Remote(table, _piece_design, source, rules, rows, example.learnt)
+        rows = table.remote(find_rows, replace(source, learnt=learnt), rules)
+        coded = table.remote(_piece_design, source, rules, rows, example.learnt)
         design = _remote_design(table, source, example, rows, coded, reasons)
         _check_variation(design, table.total(_variation, coded), surveys)
         if source.panel.weights is not None:
@@ -263,7 +264,7 @@ def _kept(rows: Rows, reason: str) -> Mask:
 
 
 def _stages(table: DaskTable, rows: Remote, reasons: Sequence[str]) -> tuple[Stage, ...]:
-    masks: list[Any] = [RemoteGrid(table, _kept, rows, reason) for reason in reasons]
+    masks: list[Any] = [table.grid(_kept, rows, reason) for reason in reasons]
     return tuple(map(Stage, reasons, masks))
 
 
@@ -281,14 +282,14 @@ def _remote_design(
         values: Any = column.values
         of_time_alone = column.regressor.term.columns <= {example.index.time}
         if not (of_time_alone and values.shape[1] == 1 < example.usable.shape[1]):
-            values = RemoteGrid(table, _values_of, coded, place)
+            values = table.grid(_values_of, coded, place)
         remote.setdefault(id(column), replace(column, values=values))
 
     def swapped(columns: Sequence[Column]) -> tuple[Column, ...]:
         return tuple(remote[id(column)] for column in columns)
 
-    usable: Any = RemoteGrid(table, attrgetter("sample.usable"), rows)
-    presample: Any = RemoteGrid(table, attrgetter("presample"), rows)
+    usable = table.grid(attrgetter("sample.usable"), rows)
+    presample = table.grid(attrgetter("presample"), rows)
     return replace(
         example,
         panel=source.panel,
@@ -347,9 +348,9 @@ def _weights(table: DaskTable, design: Design, surveys: Sequence[_Survey]) -> We
     if not 0 < mean < np.inf:
         mean = 1.0  # some weight is invalid, and its piece is about to say which
     arguments = (panel.weights, panel.index, design.usable, panel.selected, mean)
-    scaled = Remote(table, sample_weights, *arguments)
-    by_entity: Any = RemoteGrid(table, attrgetter("by_entity"), scaled)
-    by_row: Any = RemoteGrid(table, _row_weights, scaled, design.usable)
+    scaled = table.remote(sample_weights, *arguments)
+    by_entity = table.grid(attrgetter("by_entity"), scaled)
+    by_row = table.grid(_row_weights, scaled, design.usable)
     vary = table.total(lambda weights: weights.by_row is not None, scaled)
     return Weights(panel.weights.name, by_entity, by_row if vary else None)
 

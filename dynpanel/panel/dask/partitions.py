@@ -7,7 +7,8 @@ import numpy as np
 
 from dynpanel._typing import Array
 from dynpanel.panel.clusters import Clusters
-from dynpanel.panel.dask.remote import Remote, needs_memory
+from dynpanel.panel.dask.remote import Remote
+from dynpanel.panel.grids import needs_memory
 from dynpanel.panel.partitions import Partitions
 
 T = TypeVar("T")

@@ -5,50 +5,21 @@ has its own of, such as its usable rows. It is only a recipe: a function and its
 function is sent to a piece, every `Remote` that it can reach is replaced by that piece's own value.
 So the function sees an ordinary small design, and needs to know nothing of this module.
 
-Code that reads a whole panel uses `total` and `entitywise`, which in memory are plain calls, or the
-few operations of a `RemoteGrid`. Anything else is refused, so that no piece can pass for the whole.
+A `RemoteGrid` has a few of an array's operations. Anything else is refused, so that no piece can
+pass for the whole.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
-from typing import Any, NoReturn, Protocol, TypeVar
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from dynpanel.exceptions import DynpanelError
-
-T = TypeVar("T")
-
-
-class Pieces(Protocol):
-    """The pieces of a table. Each method calls ``function(*args)`` with a piece's own values."""
-
-    n_entities: int
-
-    def total(self, function: Callable[..., T], *args: Any) -> T:
-        """Return the sum over the pieces, by the rules of `Partitions.sum`. None adds nothing."""
-
-    def on_examples(self, function: Callable[..., T], *args: Any) -> T:
-        """Return the result for the few entities that the client has."""
-
-    def frame(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Return the Dask DataFrame of the pieces' DataFrames. Nothing is computed."""
-
-    def progress(self) -> AbstractContextManager[None]:
-        """Show how far the passes inside have come, once they take long."""
-
-
-def needs_memory(what: str) -> DynpanelError:
-    """Return the refusal of something that cannot work on a Dask DataFrame."""
-    return DynpanelError(
-        f"{what} needs the whole panel in memory, so it cannot work on a Dask DataFrame. Use "
-        "data.compute(), perhaps on a sample of the entities."
-    )
+from dynpanel.panel.grids import Joined, Pieces, entitywise, needs_memory, total
 
 
 class Remote:
@@ -157,50 +128,8 @@ class RemoteGrid(Remote, NDArrayOperatorsMixin):
 class NestedCodes(RemoteGrid):
     """Codes of clusters that each lie within one piece. Every piece numbers its own from 0."""
 
-
-class Joined:
-    """A term of a sum that is joined to another by ``join``, such as a maximum or a union."""
-
-    def __init__(self, join: Callable[[Any, Any], Any], value: Any) -> None:
-        self.join = join
-        self.value = value
-
-    def __add__(self, other: Joined) -> Joined:
-        return Joined(self.join, self.join(self.value, other.value))
+    are_nested = True
 
 
 def _reduced(ufunc: np.ufunc, values: Any) -> Joined | None:
     return Joined(ufunc, ufunc.reduce(values, axis=None)) if np.size(values) else None
-
-
-def pieces_of(*values: Any) -> Pieces | None:
-    """Return the pieces of the first of these that has any: a `Remote`, a source or a design."""
-    for value in values:
-        if (pieces := getattr(value, "pieces", None)) is not None:
-            return pieces
-    return None
-
-
-def progress_of(value: Any) -> AbstractContextManager[None]:
-    """Return a context that shows the passes over a source's pieces, if it has any."""
-    pieces = pieces_of(value)
-    return nullcontext() if pieces is None else pieces.progress()
-
-
-def total(function: Callable[..., T], *args: Any) -> T:
-    """Return ``function(*args)``, added up over the pieces if an argument is remote."""
-    pieces = pieces_of(*args)
-    return function(*args) if pieces is None else pieces.total(function, *args)
-
-
-def entitywise(function: Callable[..., T], *args: Any) -> T:
-    """Return ``function(*args)``, a grid in which each entity depends on its own data alone."""
-    pieces = pieces_of(*args)
-    if pieces is None:
-        return function(*args)
-    return RemoteGrid(pieces, function, *args)  # type: ignore[return-value]
-
-
-def distinct(values: Any) -> Any:
-    """Return the distinct values of a grid, in rising order."""
-    return total(lambda local: Joined(np.union1d, np.unique(local)), values).value

@@ -17,10 +17,11 @@ from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.checks.review import spelt_like_terms
 from dynpanel.panel.dask.design import scanned_design
 from dynpanel.panel.dask.pieces import Piece, Reading
-from dynpanel.panel.dask.remote import NestedCodes, Remote, RemoteGrid, needs_memory
+from dynpanel.panel.dask.remote import Remote
 from dynpanel.panel.dask.rows import without_index
 from dynpanel.panel.dask.rowwise import with_subset
 from dynpanel.panel.dask.table import DaskTable
+from dynpanel.panel.grids import needs_memory
 from dynpanel.panel.panel import (
     Panel,
     check_selected,
@@ -54,7 +55,7 @@ class DaskSource(Source):
         table = self._table
         if name not in table.reading.compared:
             return None
-        return RemoteGrid(table, _numbers, table.root, name)
+        return table.grid(_numbers, table.root, name)
 
     def groups(self, groups: Any) -> Values:
         """Return the grid of a grouping, which must be a column's name."""
@@ -67,9 +68,8 @@ class DaskSource(Source):
         table = self._table
         table.add_clusters(groups)
         if groups == table.reading.nested:
-            nested: Any = NestedCodes(table, _grouping, table.root, groups)
-            return Values(nested, levels=())
-        codes: Any = RemoteGrid(table, _grouping, table.root, groups)
+            return Values(table.nested_codes(_grouping, table.root, groups), levels=())
+        codes = table.grid(_grouping, table.root, groups)
         return table.reading.grouping_kinds[groups].holding(codes)
 
 
@@ -115,7 +115,7 @@ def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary
     with table.progress():
         panel = _panel(table, never_filled(spec), given.time_step)
     if weights is not None:
-        grid: Any = RemoteGrid(table, _numbers, table.root, weights)
+        grid = table.grid(_numbers, table.root, weights)
         panel = replace(panel, weights=WeightColumn(weights, grid, weights_may_vary))
     source = DaskSource(
         given.formula,
@@ -131,7 +131,7 @@ def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary
 
 
 def _grid(table: DaskTable, attribute: str) -> Any:
-    return RemoteGrid(table, attrgetter(attribute), table.root)
+    return table.grid(attrgetter(attribute), table.root)
 
 
 def _panel(table: DaskTable, unfilled: Collection[str], time_step: Any) -> Panel:
@@ -152,11 +152,11 @@ def _panel(table: DaskTable, unfilled: Collection[str], time_step: Any) -> Panel
     variables = {}
     filled: dict[str, Any] = {}
     for name, example in examples.variables.items():
-        grid: Any = RemoteGrid(table, _variable, table.root, name)
+        grid = table.grid(_variable, table.root, name)
         if name not in varying and has_gaps[name]:
-            both = Remote(table, _filled, table.root, name)
-            grid = RemoteGrid(table, itemgetter(0), both)
-            filled[name] = RemoteGrid(table, itemgetter(1), both)
+            both = table.remote(_filled, table.root, name)
+            grid = table.grid(itemgetter(0), both)
+            filled[name] = table.grid(itemgetter(1), both)
         variables[name] = example.holding(grid)
     variables[index.time] = time_variable(index)
     findings.report(panel_findings(index, time_step, filled))

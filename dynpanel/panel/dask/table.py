@@ -24,8 +24,9 @@ import pandas as pd
 from dynpanel import findings
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.findings import Finding, collecting
+from dynpanel.panel.dask.partitions import RemotePartitions
 from dynpanel.panel.dask.pieces import Piece, Reading, joined, lay_out
-from dynpanel.panel.dask.remote import Remote
+from dynpanel.panel.dask.remote import NestedCodes, Remote, RemoteGrid
 from dynpanel.panel.dask.rows import (
     Fingerprint,
     Scheduler,
@@ -183,6 +184,18 @@ class DaskTable:
         outcomes = self._compute(self._tasks(_job(function, args)))
         _value_or_raise(_sum(*(replace(outcome, value=None) for outcome in outcomes)))
         return [outcome.value for outcome in outcomes if outcome.value is not None]
+
+    def remote(self, function: Callable[..., Any], *args: Any) -> Any:
+        return Remote(self, function, *args)
+
+    def grid(self, function: Callable[..., Any], *args: Any) -> Any:
+        return RemoteGrid(self, function, *args)
+
+    def nested_codes(self, function: Callable[..., Any], *args: Any) -> Any:
+        return NestedCodes(self, function, *args)
+
+    def partitions(self, function: Callable[..., Any], *args: Any) -> Any:
+        return RemotePartitions(self, function, *args)
 
     def on_examples(self, function: Callable[..., T], *args: Any) -> T:
         """Return the result for the few entities that the client has."""

@@ -25,9 +25,9 @@ from dynpanel.exceptions import IdentificationError
 from dynpanel.findings import Finding, note, report, warning
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Across
-from dynpanel.panel.dask.remote import entitywise, total
 from dynpanel.panel.design.design import Column, Design, TermBlock, dropped_regressor
 from dynpanel.panel.design.groups import Groups
+from dynpanel.panel.grids import entitywise, total
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.transforms import first_usable
 from dynpanel.runtime import memory

@@ -10,9 +10,8 @@ from dynpanel._typing import Array, Mask
 from dynpanel.exceptions import FormulaError, PanelDataError
 from dynpanel.findings import note, report
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
-from dynpanel.formula.terms import Term
+from dynpanel.formula.terms import Across, Term
 from dynpanel.panel.checks.leverage import refuse_overflow
-from dynpanel.panel.dask.remote import Joined, total
 from dynpanel.panel.design import contrasts
 from dynpanel.panel.design.absorption import absorb
 from dynpanel.panel.design.design import (
@@ -26,7 +25,15 @@ from dynpanel.panel.design.design import (
 from dynpanel.panel.design.evaluate import Evaluator, warn_of_undefined
 from dynpanel.panel.design.groups import sample_groups
 from dynpanel.panel.design.precision import restore_terms
-from dynpanel.panel.design.sample import Narrow, Sample, differenceable, find_sample, just_before
+from dynpanel.panel.design.sample import (
+    Narrow,
+    Sample,
+    differenced_terms,
+    find_sample,
+    having,
+    just_before,
+)
+from dynpanel.panel.grids import Joined, entitywise, total
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import PARTITION_SIZE
@@ -119,12 +126,22 @@ def find_rows(
             required += instrument.terms
     outside = rules.earlier
     if source.presample:
-        outside = differenceable(evaluator, spec, rules.instruments)
+        differenced = differenced_terms(spec, rules.instruments)
+        outside = source.panel.index.present & having(evaluator, differenced)
     sample = find_sample(evaluator, required, rules.narrow, outside)
     if outside is None:
         return Rows(evaluator, sample, None, sample.usable)
     presample = just_before(sample.usable, outside)
     return Rows(evaluator, sample, presample, sample.usable | presample)
+
+
+def cells_having(source: Source, terms: Sequence[Term]) -> Mask:
+    """Return the cells of the grid in which none of these terms is missing."""
+
+    def cells(local: Source) -> Mask:
+        return having(Evaluator(local.panel, local.scope, dict(local.learnt)), terms)
+
+    return entitywise(cells, source)
 
 
 def coded_design(
@@ -254,6 +271,22 @@ def _varies(values: Array, usable: Mask) -> bool:
         return True
     pairs = zip(_head_then_all(values), _head_then_all(usable), strict=True)
     return any(variation(*pair)[1].any() for pair in pairs)
+
+
+def term_varies(source: Source, term: Term) -> bool:
+    """Say whether a term varies within any entity, in the selected rows."""
+    return total(_term_varies, source, term)
+
+
+def _term_varies(source: Source, term: Term) -> bool:
+    evaluator = Evaluator(source.panel, source.scope, dict(source.learnt))
+    for node in term.factors:
+        factor = evaluator(node)
+        cells = source.panel.selected & ~evaluator.missing(node)
+        is_mean = isinstance(node, Across) and node.function == "mean"
+        if not is_mean and any(varies(values.array, cells) for values in factor.columns):
+            return True
+    return False
 
 
 def _checked(

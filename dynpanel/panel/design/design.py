@@ -17,13 +17,12 @@ from dynpanel.exceptions import CollinearityWarning, IdentificationError, PanelD
 from dynpanel.findings import Finding, report, warning
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.formula.terms import Term
-from dynpanel.panel.dask.partitions import RemotePartitions
-from dynpanel.panel.dask.remote import Pieces, entitywise, pieces_of, total
 from dynpanel.panel.design.groups import Groups
+from dynpanel.panel.grids import Pieces, entitywise, pieces_of, total
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition, Partitions, partitions_of
-from dynpanel.panel.transforms import Transform, clear
+from dynpanel.panel.transforms import FirstDifferences, Transform, clear
 from dynpanel.panel.weights import Weights
 
 OUTSIDE = "outside the subset"  # the first reason for leaving rows out
@@ -133,7 +132,7 @@ class Design:
         grids = (self.index, self.usable, self.read, dated, self.weights, groups)
         if self.pieces is None:
             return _partitions(*grids)
-        return RemotePartitions(self.pieces, _partitions, *grids)
+        return self.pieces.partitions(_partitions, *grids)
 
     def residual_weights(self, params: Array) -> Array:
         """Return ``[I, -B]``, which turns the responses and regressors into the residuals."""
@@ -172,6 +171,17 @@ class Design:
 
         return self.partitions.collect(of_partition).T
 
+    def combine_invariant(self, columns: Sequence[Column], weights: Array) -> Array:
+        """Return the one row of such a sum of time-invariant columns."""
+
+        def combined(sampled: Mask) -> Array:
+            row = np.zeros((1, len(sampled)))
+            for column, weight in zip(columns, weights, strict=True):
+                row += weight * column.values
+            return np.where(sampled, row, 0)
+
+        return entitywise(combined, self.sampled)
+
     def residuals(self, params: Array, rows: Mask | None = None) -> Array:
         """Return level residuals, responses by periods by entities; zero outside the sample."""
         data = (*self.responses, *self.columns)
@@ -187,6 +197,10 @@ class Design:
         if self.instrumented is not None:
             rows &= self.instrumented[1:]
         return rows
+
+    def differenced_rows(self) -> Mask:
+        """Return the level rows that the first differences read."""
+        return entitywise(FirstDifferences.read_by, self.transformed_rows(FirstDifferences))
 
     def transformed_residuals(self, transform: Transform, params: Array) -> Array:
         """Return the transformed equation's residuals, with zeros in the rows that it lacks."""
@@ -269,6 +283,11 @@ class Design:
         table |= {reason: counts for reason, counts in lost.items() if counts.any()}
         frame = pd.DataFrame.from_dict(table, orient="index", columns=["rows", "entities"])
         return frame.rename_axis("reason")
+
+    def lazy_table(self, function: Callable[[Design], pd.DataFrame]) -> Any:
+        """Return the Dask DataFrame of what a function gives for each piece that has a sample."""
+        assert self.pieces is not None
+        return self.pieces.frame(lambda d: function(d) if d.usable.any() else None, self)
 
     def too_few_periods(self, needed: int, purpose: str) -> PanelDataError:
         """Return the error for a panel in which no entity has enough usable periods."""

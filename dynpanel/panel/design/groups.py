@@ -10,7 +10,7 @@ import numpy as np
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.findings import Finding
-from dynpanel.panel.dask.remote import distinct, entitywise
+from dynpanel.panel.grids import distinct, entitywise
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.read.values import Values
 from dynpanel.panel.transforms import entity_means

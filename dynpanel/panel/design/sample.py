@@ -113,14 +113,19 @@ def _one_round(
     return usable, stages
 
 
-def differenceable(evaluator: Evaluator, spec: Spec, instruments: Sequence[Instrument]) -> Mask:
-    """Return the rows that have everything that is differenced."""
+def differenced_terms(spec: Spec, instruments: Sequence[Instrument]) -> list[Term]:
+    """Return the terms that the earlier row of a first difference must have."""
     terms = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
     for instrument in instruments:
         differenced = instrument.transform and instrument.eq != "level" and instrument.stage != 2
         if instrument.kind == "iv" and differenced:
             terms += instrument.terms
-    rows = evaluator.panel.index.present.copy()
+    return terms
+
+
+def having(evaluator: Evaluator, terms: Sequence[Term]) -> Mask:
+    """Return the cells in which none of these terms is missing."""
+    rows = np.ones(evaluator.panel.index.shape, bool)
     for term in terms:
         for factor in term.factors:
             rows &= ~evaluator.missing(factor)

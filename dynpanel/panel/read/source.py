@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,10 +20,10 @@ from dynpanel.formula.parser import Parsed, parse
 from dynpanel.formula.roles import resolve
 from dynpanel.formula.spec import Spec
 from dynpanel.formula.terms import Code, Node, Term, leaves
-from dynpanel.panel.dask.remote import Pieces, needs_memory, pieces_of
 from dynpanel.panel.design.groups import GroupColumn
 from dynpanel.panel.design.precision import restore_variables
 from dynpanel.panel.design.user_code import read_column
+from dynpanel.panel.grids import Pieces, needs_memory, pieces_of
 from dynpanel.panel.panel import Panel, Placement, load_panel
 from dynpanel.panel.read import table as tables
 from dynpanel.panel.read.other_libraries import LazyTable
@@ -55,9 +56,18 @@ class Source:
         """The pieces of a Dask DataFrame, or None if the grids are in memory."""
         return pieces_of(self.panel.selected)
 
+    @property
+    def in_memory(self) -> bool:
+        """Whether the rows are at hand, and not in a Dask DataFrame."""
+        return self.pieces is None
+
+    def progress(self) -> AbstractContextManager[None]:
+        """Return a context that shows how far the passes over a Dask DataFrame have come."""
+        return nullcontext() if self.pieces is None else self.pieces.progress()
+
     def require_memory(self, what: str) -> None:
         """Refuse something that cannot work on a Dask DataFrame, if the data are one."""
-        if self.pieces is not None:
+        if not self.in_memory:
             raise needs_memory(what)
 
     def take(self, entities: Codes, labels: Codes | None = None) -> Source:

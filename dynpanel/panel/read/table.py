@@ -12,7 +12,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.formula.names import no_column
-from dynpanel.panel.dask.remote import needs_memory
+from dynpanel.panel.grids import needs_memory
 from dynpanel.panel.read.other_libraries import is_dask, to_pandas
 from dynpanel.panel.read.values import comparable
 
