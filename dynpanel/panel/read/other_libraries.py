@@ -48,7 +48,7 @@ class LazyTable:
         names = [name for name in self.types if name in wanted] or list(self.types)[:1]
         long = [name for name in names if _is_long_integer(self.types[name])]
         if _library(self._table) == "polars":
-            frame = _converted(self._table.select(names).cast(dict.fromkeys(long, str)).collect())
+            frame = self._from_polars(names, long)
         else:
             quoted = {name: '"' + name.replace('"', '""') + '"' for name in names}
             quoted |= {name: f"{quoted[name]}::VARCHAR AS {quoted[name]}" for name in long}
@@ -57,6 +57,17 @@ class LazyTable:
             numbers = [int(text) if isinstance(text, str) else None for text in frame[name]]
             frame[name] = pd.Series(numbers, dtype=object)
         return frame
+
+    def _from_polars(self, names: list[str], as_text: list[str]) -> pd.DataFrame:
+        """Ask for columns by their places, since polars reads * and ^...$ as patterns of names."""
+        from polars import nth
+
+        chosen = []
+        for place, name in enumerate(self.types):
+            if name in names:
+                column = nth(place).alias(str(place))
+                chosen.append(column.cast(str) if name in as_text else column)
+        return _converted(self._table.select(chosen).collect()).set_axis(names, axis=1)
 
     def later_column(self, name: str, keys: Sequence[pd.Series]) -> pd.Series:
         """Compute one more column for the rows with these keys, in whatever order they come."""

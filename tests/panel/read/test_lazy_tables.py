@@ -40,6 +40,19 @@ def test_only_the_named_columns_are_computed(name):
     assert res.predict(TABLES[name]()).sum() == pytest.approx(res.predict(DATA).sum())
 
 
+@pytest.mark.parametrize("name", ["*", "^x$", "^.*$", "0"])
+@pytest.mark.parametrize(
+    "convert", [pl.from_pandas, lambda d: pl.from_pandas(d).lazy(), duckdb.from_df]
+)
+def test_a_name_is_never_taken_for_a_pattern(convert, name):
+    data = DATA.rename(columns={"state": name})
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": name}}
+    for formula in ("y ~ x * p", f"y ~ x + x:Q({name!r})"):
+        res = model(convert(data), formula).fit(**clustered)
+        assert_same(res, model(data, formula).fit(**clustered))
+        assert res.predict(convert(data)).sum() == pytest.approx(res.predict(data).sum())
+
+
 def test_a_mistyped_name_is_compared_with_all_the_columns():
     for arguments in ({"formula": "y ~ stat"}, {"entity": "stat"}, {"weights": "stat"}):
         with pytest.raises(dp.DynpanelError, match="Did you mean 'state'"):
