@@ -1,7 +1,7 @@
 """Compute the factors of a formula on a panel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -177,10 +177,11 @@ class Evaluator:
             learnt[str(node)] = [factor.levels[code] for code in seen if code >= 0]
         return learnt.get(str(node))
 
-    def _check_width(self, factors: Sequence[Node], user: Node) -> None:
-        """Refuse a product of these factors that has too many columns, before any is made."""
-        n_columns = math.prod(len(self._levels(f, user) or self(f).columns) for f in factors)
-        check_size(n_columns, n_columns * self.sample.size, user)
+    def _width(self, node: Node, user: Node) -> int:
+        """Return the number of columns that `_numbers` would make."""
+        if isinstance(node, Product):
+            return math.prod(self._width(factor, node) for factor in node.factors)
+        return len(self._levels(node, user) or self(node).columns)
 
     def _numbers(self, node: Node, user: Node) -> Named:
         """Return a factor as numbers: if it is categorical, a dummy for every level."""
@@ -201,7 +202,8 @@ class Evaluator:
 
     def _product(self, node: Product) -> Named:
         """Multiply out an interaction that stands under a difference or a mean."""
-        self._check_width(node.factors, node)
+        width = self._width(node, node)
+        check_size(width, width * self.sample.size, node)
         products: Named = [("", np.ones((1, 1)))]
         for factor in node.factors:
             columns = self._numbers(factor, node)
@@ -215,29 +217,34 @@ class Evaluator:
     def _periods(self, node: Across) -> Named:
         """Return a variable's value in each period that the sample's equations read."""
         index = self.panel.index
-        self._check_width([node.child], node)
-        columns = self._numbers(node.child, node)
-        if self(node.child).levels and len(columns) > 1:
-            columns = columns[1:]  # the first level is the base
+        child = node.child
+        factors = child.factors if isinstance(child, Product) else [child]
         labels = {str(index.calendar.label(t)): t for t in range(len(index.calendar.ordinals))}
-        learnt = self.learnt[str(node)]
-        if "periods" not in learnt and columns:
-            rows = self._complete_periods(node, columns[0][1])
+        learnt = self.learnt.setdefault(str(node), {})
+        if "periods" not in learnt:
+            rows = self._complete_periods(node, reduce(np.logical_or, map(self.missing, factors)))
             learnt["periods"] = [label for label, t in labels.items() if t in rows]
-        known = learnt.get("periods", [])
+        known = learnt["periods"]
         if absent := [label for label in known if label not in labels]:
             raise PanelDataError(f"{node} needs data for {listing(absent)}.")
+        width = self._width(child, node)
+        has_base = width > 1 and not isinstance(child, Product) and self(child).levels is not None
+        check_size((width - has_base) * max(len(known), 1), width * self.sample.size, node)
+        columns = self._numbers(child, node)
+        if has_base:
+            columns = columns[1:]
         return [
             (f"{suffix}[{label}]", index.in_period(array, labels[label])[None])
             for suffix, array in columns
             for label in known
         ]
 
-    def _complete_periods(self, node: Across, array: Array) -> set[int]:
+    def _complete_periods(self, node: Across, missing: Mask) -> set[int]:
         """Return the periods within reach of the sample in which no entity lacks the variable."""
         index = self.panel.index
         sampled = self.sample.any(axis=0)
         periods = index.periods_in(self.sample)
+        array = np.where(missing, np.nan, 0)
         complete = set()
         back, ahead = self.reach
         for period in np.unique(periods[:, None] + np.arange(-back, ahead + 1)).tolist():

@@ -1,6 +1,7 @@
 """The values of terms, against the same computed with pandas."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -109,6 +110,19 @@ def test_periods_are_an_entitys_values_in_each_period():
     assert_allclose(found["periods(kind)[b][2002]"], wide["kind"][2002] == "b")
     with pytest.raises(dp.PanelDataError, match="x is missing for id 0, year 2003"):
         columns("y ~ L.y + x | periods(x)", data.drop(3))
+
+
+@pytest.mark.parametrize("term", ["periods(C(a))", "periods(C(a):x)", "periods(L.C(a))"])
+def test_too_many_periods_of_levels_are_refused_before_any_is_made(term):
+    data = clean(1500, 6).assign(a=lambda d: d.index % 1500)
+    tracemalloc.start()
+    try:
+        with pytest.raises(dp.FormulaError, match="limits are 2,000 columns"):
+            model_of(f"y ~ L.y + x | {term}", data)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 100 * data["x"].nbytes  # the dummies would take 1,500 times as much
 
 
 def test_only_levels_of_the_sample_get_dummies():
