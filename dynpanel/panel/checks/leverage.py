@@ -26,7 +26,9 @@ from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.read.source import Source
 
-_TOO_LARGE = 1e150  # a sum of such squares overflows
+# Standard errors and tests take fourth powers of the data, and a float ends near 1e308 and 1e-308.
+_TOO_LARGE = 1e60
+_TOO_SMALL = 1e-60
 # A float's exponent and next three bits number its bin: eight to a doubling, with no logarithm.
 _BITS_DROPPED = 49
 _BINS_PER_LOG = 8 / math.log(2)
@@ -69,7 +71,7 @@ class _Outliers:
 
 
 def refuse_overflow(columns: Iterable[Column], rows: Mask, index: PanelIndex) -> None:
-    """Refuse values that no estimator can square, such as the 8.99e307 of Stata's missing value."""
+    """Refuse values whose powers overflow, such as the 8.99e307 of Stata's missing value."""
     for column in columns:
         huge = (column.values > _TOO_LARGE) | (column.values < -_TOO_LARGE)
         if huge.any() and (huge := huge & rows).any():
@@ -77,8 +79,30 @@ def refuse_overflow(columns: Iterable[Column], rows: Mask, index: PanelIndex) ->
             raise PanelDataError(
                 f"{column.name} is {value:.3g} for {index.describe(huge)} (rows in all: "
                 f"{huge.sum():,}), which is too large to compute with. If that is a code for a "
-                "missing value, as Stata's is, set it to NaN."
+                "missing value, as Stata's is, set it to NaN. Otherwise change the unit."
             )
+
+
+def refuse_underflow(design: Design) -> None:
+    """Refuse a variable whose powers all round to zero, so that it would pass for a constant."""
+    columns = _numeric_columns(design)
+    for partitions in design.partitions.head_then_all():
+        largest = partitions.sum(_largest, columns).value
+        small = np.flatnonzero(np.nan_to_num(largest) < _TOO_SMALL)
+        if not len(small):
+            return
+        columns = [columns[j] for j in small]
+    for column, size in zip(columns, largest[small], strict=True):
+        if size > 0:
+            raise PanelDataError(
+                f"{column.name} is at most {size:.3g} in size, which is too small to compute with. "
+                "Change its unit."
+            )
+
+
+def _largest(part: Partition, columns: Sequence[Column]) -> Joined:
+    sizes = [np.fmax.reduce(np.abs(_values(part, column)), axis=None) for column in columns]
+    return Joined(np.fmax, np.array(sizes))
 
 
 def decisive_rows(source: Source, design: Design) -> Iterator[Finding]:
@@ -101,7 +125,7 @@ def decisive_rows(source: Source, design: Design) -> Iterator[Finding]:
         values = source.panel.variables[name].array
         huge = (values > _TOO_LARGE) | (values < -_TOO_LARGE)
         if count := np.count_nonzero(huge & design.usable):
-            finding = f"In {count:,} rows {name} is beyond 1e150, as Stata's missing value is."
+            finding = f"In {count:,} rows {name} is beyond 1e60, as Stata's missing value is."
             yield warning("Missing value as a number", "data", finding, "Set it to NaN there.")
 
 

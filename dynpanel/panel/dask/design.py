@@ -37,10 +37,10 @@ from dynpanel.panel.design.build import (
     Rows,
     coded_design,
     find_rows,
+    finished,
     never_varies,
     variation,
     varies,
-    with_groups,
 )
 from dynpanel.panel.design.design import Column, Design, too_few_periods
 from dynpanel.panel.design.evaluate import MAX_COLUMNS, Evaluator, warn_of_undefined
@@ -86,7 +86,7 @@ def scanned_design(source: Source, rules: DesignRules) -> Design:
         _check_variation(design, table.total(_variation, coded), surveys)
         if source.panel.weights is not None:
             design = replace(design, weights=_weights(table, design, surveys))
-        return with_groups(design)
+        return finished(design)
 
 
 # ----- Step 1: each piece's sample and examples

@@ -11,7 +11,7 @@ from dynpanel.exceptions import FormulaError, PanelDataError
 from dynpanel.findings import note, report
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
 from dynpanel.formula.terms import Across, Term
-from dynpanel.panel.checks.leverage import refuse_overflow
+from dynpanel.panel.checks.leverage import refuse_overflow, refuse_underflow
 from dynpanel.panel.design import contrasts
 from dynpanel.panel.design.absorption import absorb
 from dynpanel.panel.design.design import (
@@ -110,7 +110,7 @@ def build_design(
         weights = sample_weights(
             source.panel.weights, source.panel.index, usable, source.panel.selected
         )
-    return with_groups(coded_design(source, rules, rows, weights))
+    return finished(coded_design(source, rules, rows, weights))
 
 
 def find_rows(
@@ -190,8 +190,9 @@ def coded_design(
     )
 
 
-def with_groups(design: Design) -> Design:
-    """Return the design net of any effects of groups by period."""
+def finished(design: Design) -> Design:
+    """Check the scale of a whole design, and return it net of any effects of groups by period."""
+    refuse_underflow(design)
     if design.panel.groups is None:
         return design
     groups = sample_groups(design.panel.groups, design.index, design.read)

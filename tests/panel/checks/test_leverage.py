@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dynpanel as dp
+from tests import families
 from tests.panel.disguises import clean
 from tests.panel.fits import fit
 
@@ -111,6 +112,43 @@ def test_a_value_that_cannot_be_squared_is_refused(formula):
     assert not warnings_of(data, "y ~ L.y + x.where(x < 1e300)")
 
 
+@pytest.mark.parametrize("unit", [1e100, 1e-100, 1e-200])
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("y", "y ~ L.y + x"),
+        ("x", "y ~ L.y + x"),
+        ("x", "y ~ L.y | iv(x)"),
+        ("x", "y ~ L.y | gmm(x)"),
+    ],
+)
+def test_a_unit_whose_powers_leave_the_floats_is_refused(name, formula, unit):
+    with pytest.raises(dp.PanelDataError, match=f"^{name} is .* to compute with.*hange .* unit"):
+        fit(DATA.assign(**{name: DATA[name] * unit}), formula)
+
+
+@pytest.mark.parametrize("name", families.CASES)
+def test_every_family_is_right_in_the_units_that_are_allowed(name):
+    model, formula, options = families.CASES[name]
+    data = families.panel().assign(y=lambda d: 1e58 * d["y"], x=lambda d: 1e-59 * d["x"])
+    expected = families.family(name)
+    res = families.fit(
+        model, formula, data, "year < 2006", {"cov_type": expected.cov_type}, **options
+    )
+    np.testing.assert_allclose(res.tvalues, expected.tvalues, rtol=1e-4)
+    assert res.summary()
+
+
+def test_a_variable_is_too_small_only_if_it_is_so_in_every_piece():
+    is_early = DATA["id"] < DATA["id"].max() - 20
+    tiny = DATA.assign(x=DATA["x"] * 1e-200)
+    with pytest.raises(dp.PanelDataError, match="x is at most"):
+        fit(dd.from_pandas(tiny, npartitions=2), "y ~ x", dp.FixedEffects)
+    partly = tiny.where(is_early, DATA)
+    res = fit(dd.from_pandas(partly, npartitions=2), "y ~ x", dp.FixedEffects)
+    np.testing.assert_allclose(res.params, fit(partly, "y ~ x", dp.FixedEffects).params)
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 def test_missing_values_that_code_hides(lazy):
     data = coded("x", 2.0**1023)
@@ -118,5 +156,5 @@ def test_missing_values_that_code_hides(lazy):
     table = dd.from_pandas(data, npartitions=2) if lazy else data
     res = fit(table, "y ~ I(x > 0) + I(kind == 'yes')", dp.FixedEffects)
     said = " ".join(found.message for found in res.findings)
-    assert f"In {TEN.sum()} rows x is beyond 1e150" in said
+    assert f"In {TEN.sum()} rows x is beyond 1e60" in said
     assert "kind has '-9. Refused'" in said
