@@ -2,6 +2,7 @@
 
 from dynpanel import datasets, simulation
 from dynpanel._version import __version__
+from dynpanel.base.hausman import hausman_test
 from dynpanel.base.results import PanelResults, from_saved
 from dynpanel.base.sensitivity import Sensitivity
 from dynpanel.bias_corrected.model import BiasCorrected
@@ -29,7 +30,6 @@ from dynpanel.postestimation.comparison import Comparison, compare
 from dynpanel.postestimation.confidence_sets import ConfidenceSet
 from dynpanel.postestimation.derived import DerivedResults
 from dynpanel.postestimation.diagnosis import Diagnosis
-from dynpanel.postestimation.hausman import hausman_test
 from dynpanel.predetermined.model import PredeterminedQML
 from dynpanel.predetermined.results import PredeterminedResults
 from dynpanel.qml.model import FixedEffectsQML, RandomEffectsQML

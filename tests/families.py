@@ -71,5 +71,5 @@ def with_params(res, values):
     """Return a copy with some coefficients replaced, to reach cases that data seldom give."""
     twin = copy.deepcopy(res)
     for name, value in values.items():
-        twin.record.params[twin.record.names.index(name)] = value
+        twin._record.params[twin._record.names.index(name)] = value
     return twin

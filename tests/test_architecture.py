@@ -14,7 +14,7 @@ import pytest
 import dynpanel as dp
 from dynpanel import simulation
 from dynpanel.formula import api
-from tests import families
+from dynpanel.postestimation.coefficients import Coefficients
 
 PACKAGE = Path(dp.__file__).parent
 ROOT = Path(__file__).parent.parent
@@ -43,6 +43,9 @@ FOREIGN_NAMES = {"_replace", "_fields", "_asdict", "_make", "_getframe", "_cov_t
 LAYOUT = {"offsets", "cohorts", "index.period"}
 # How the grids of a Dask DataFrame are laid out.
 IN_PIECES = (".design.pieces", ".source.pieces", ".are_nested", ".of_piece")
+# Members of results that are not public: maketables and statsmodels read the first two, and the
+# others override statsmodels' in order to refuse.
+ASKED_FOR_BY_NAME = {"to_list", "default_model_infos", "initialize", "t_test_pairwise"}
 VAGUE_NAMES = {"own", "_own", "_ROUNDING"}
 
 
@@ -174,7 +177,11 @@ def test_no_import_is_for_types_only():
 
 
 def test_no_private_attribute_of_another_object_is_used():
-    assert not offences(private_uses, SOURCES)
+    """Only the accessors of results do so, each beside the class that it reads."""
+    assert offences(private_uses, SOURCES) == {
+        "base/results.py": ["results._summary_tests"],
+        "postestimation/coefficients.py": ["results._state", "results._report"],
+    }
 
 
 def test_no_private_name_is_imported():
@@ -259,14 +266,30 @@ def test_public_objects_are_documented(name):
     assert f"`{name.rpartition('.')[2]}" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", families.CASES)
-def test_completion_shows_only_what_the_manual_lists(name):
+def offered(cls):
+    """Return the public names that an editor finds in the source of a class and its ancestors."""
+    names = set()
+    for ancestor in cls.__mro__:
+        names |= {*vars(ancestor), *inspect.get_annotations(ancestor)}
+        if ancestor.__module__ in MODULES:
+            tree = TREES[MODULES[ancestor.__module__]]
+            (source,) = (n for n in tree.body if getattr(n, "name", "") == ancestor.__name__)
+            names |= {name for _, owner, name in attribute_uses(source) if owner == "self"}
+    return {name for name in names if not name.startswith("_")}
+
+
+def descendants(cls):
+    return {cls}.union(*map(descendants, cls.__subclasses__()))
+
+
+def test_completion_shows_only_what_the_manual_lists():
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"`(?:\w+\.)*(\w+)", manual))
-    res = families.family(name)
-    shown = {member for member in dir(res) + dir(res.long_run()) if not member.startswith("_")}
-    assert "summary" in shown
-    assert not sorted(shown - listed)
+    classes = [cls for cls in descendants(Coefficients) if cls.__module__ in MODULES]
+    shown = set().union(*map(offered, classes))
+    assert {"summary", "nobs", "irf", "draws"} <= shown
+    assert shown - listed == ASKED_FOR_BY_NAME
+    assert all(cls.__dir__ is object.__dir__ for cls in classes)
 
 
 def test_every_estimator_has_a_shortcut(empluk):

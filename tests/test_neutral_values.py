@@ -185,7 +185,7 @@ def calls(res, data, options, slow=False):
             continue
         if name.startswith(SLOW) and not slow:
             continue
-        if name == "robustness" and res.record.model != "TwoStage":  # which refits the others
+        if name == "robustness" and res._record.model != "TwoStage":  # which refits the others
             continue
         arguments = needed.get(name, {})
         if name.startswith("plot_"):

@@ -92,8 +92,8 @@ def set_of(res, term, long_run=False):
     """Return ``confidence_set()``, all from the one table that gamma's set has made."""
     if not isinstance(res, dp.TwoStageResults):
         return res.confidence_set(term, long_run=long_run)
-    target = read_target(res.record, term, long_run)
-    test = target.tested_by(res._keep("profile", None), persistence(res.record))
+    target = read_target(res._record, term, long_run)
+    test = target.tested_by(res._state.keep("profile", None), persistence(res._record))
     return ConfidenceSet(test, target, 0.05, None, False)
 
 
@@ -108,7 +108,7 @@ def measure(design, seed):
         options["first_stage"] = design.first_stage
         res = dp.TwoStage.from_formula(f"{formula} | f", data, **options).fit()
     first = getattr(res, "first_stage", res)
-    warned = any(found.status == "warning" for found in first.record.findings)
+    warned = any(found.status == "warning" for found in first._record.findings)
     shares = {"no_estimate": not first.converged, "fit_warns": warned}
     medians = {"error": abs(res.params["L.y"] - design.lam)}
     if design.feedback:

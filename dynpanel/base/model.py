@@ -30,6 +30,7 @@ from dynpanel.panel.design.build import NeverVaries, without_varying
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.any_table import read_any_table
 from dynpanel.panel.read.source import Arguments, Source
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.runtime import memory
 
 M = TypeVar("M", bound="PanelModel")
@@ -55,8 +56,9 @@ def _supervised(fit: Callable[..., Any]) -> Callable[..., Any]:
         ):
             results = fit(self, *args, **options)
         findings = by_seriousness([*self.findings, *found])
-        results.record = replace(
-            results.record, findings=findings, intervals=self.source.intervals, choice=chosen
+        state = state_of(results)
+        state.record = replace(
+            state.record, findings=findings, intervals=self.source.intervals, choice=chosen
         )
         return results
 

@@ -17,17 +17,18 @@ import pandas as pd
 from dynpanel._options import count, listing
 from dynpanel._typing import Array, Codes
 from dynpanel.base.model import PanelModel
+from dynpanel.base.state import FitState
 from dynpanel.base.stored import StoredResults
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, coefficients_only, report, warning, warning_topics
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.read.values import Values
 from dynpanel.postestimation.bootstrap import BootstrapResults, from_draws
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.postestimation.derived import Origin, weight_remarks
 from dynpanel.runtime import replications as _parallel
 
 Statistic = Callable[[Any], Any]
-Results = StoredResults[PanelModel]
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,10 @@ class Refit:
     first_stage: Refit | None  # if that came fitted
 
     @classmethod
-    def of(cls, results: Results, entities: pd.Index) -> Refit:
+    def of(cls, state: FitState, entities: pd.Index) -> Refit:
         """Read it from a fit. Levels, centres and knots stay, so that coefficients compare."""
-        model = results.live.model()
-        fit = results.record
+        model = state.model()
+        fit = state.record
         first = _fitted_stage(model)
         options = dict(model.options)
         if first is not None:
@@ -61,7 +62,7 @@ class Refit:
             first_stage=None if first is None else cls.of(first, entities),
         )
 
-    def __call__(self, drawn: Codes, clusters: Codes) -> Results:
+    def __call__(self, drawn: Codes, clusters: Codes) -> StoredResults:
         """Fit to the entities drawn. Each is labelled by its place in the draw, in both stages."""
         options = dict(self.options)
         if self.first_stage is not None:
@@ -74,13 +75,14 @@ class Refit:
             own_clusters = clusters[source.panel.index.entities.to_numpy()]
             cov_kwds = {"groups": Values(own_clusters[None], ())}
         results = self.kind(source, **options).fit(cov_kwds=cov_kwds, **self.fit_options)
-        if results.record.names != self.names:
-            odd = listing(sorted({*results.record.names} ^ {*self.names}))
+        names = state_of(results).record.names
+        if names != self.names:
+            odd = listing(sorted({*names} ^ {*self.names}))
             raise DynpanelError(f"The draw and the sample do not both identify {odd}.")
         return results
 
 
-def _fitted_stage(model: PanelModel) -> Results | None:
+def _fitted_stage(model: PanelModel) -> FitState | None:
     """Return the first stage, if the model was given it as results."""
     first = model.options.get("first_stage")
     if first is None or isinstance(first, str):
@@ -90,20 +92,20 @@ def _fitted_stage(model: PanelModel) -> Results | None:
             "A first stage from another package cannot be fitted again on each draw. Name one "
             "instead, as in first_stage='system'."
         )
-    return first
+    return state_of(first)
 
 
-def _population(results: Results) -> tuple[pd.Index, Codes]:
+def _population(state: FitState) -> tuple[pd.Index, Codes]:
     """Return the entities that either stage uses, and their clusters, numbered from 0."""
-    if results.record.two_way is not None:
+    if state.record.two_way is not None:
         raise DynpanelError(
             "The bootstrap draws one kind of cluster, so it cannot follow two-way or dyadic "
             "clusters. Use the fit's own standard errors, or cluster by one column."
         )
-    first = _fitted_stage(results.live.model())
-    entities = results.record.entities
+    first = _fitted_stage(state.model())
+    entities = state.record.entities
     assert entities is not None  # they go only with the data
-    codes = results.record.clusters.codes
+    codes = state.record.clusters.codes
     if codes is not None:  # they cover the first stage too
         return entities, np.unique(codes, return_inverse=True)[1]
     if first is not None:
@@ -138,7 +140,7 @@ class Resampler:
         with coefficients_only() if self.statistic is None else nullcontext():
             return _parallel.attempt(lambda: self._values(self.refit(drawn, clusters)))
 
-    def _values(self, results: Results) -> Array:
+    def _values(self, results: StoredResults) -> Array:
         if not results.converged:
             raise DynpanelError(_parallel.NOT_CONVERGED)
         names, values = _evaluate(self.statistic, results)
@@ -147,11 +149,11 @@ class Resampler:
         return values
 
 
-def _evaluate(statistic: Statistic | None, results: Results) -> tuple[list[str], Array]:
+def _evaluate(statistic: Statistic | None, results: StoredResults) -> tuple[list[str], Array]:
     """Return the names and the values of the statistic, which by default is the coefficients."""
     if statistic is None:
-        names = results.record.names
-        values = results.record.params
+        names = state_of(results).record.names
+        values = state_of(results).record.params
     else:
         returned = statistic(results)
         values = np.atleast_1d(returned)
@@ -168,7 +170,7 @@ def _evaluate(statistic: Statistic | None, results: Results) -> tuple[list[str],
 
 
 def bootstrap(
-    results: Results,
+    results: StoredResults,
     replications: int,
     seed: int | np.random.Generator | None,
     n_jobs: int | None,
@@ -180,10 +182,11 @@ def bootstrap(
     seed = _parallel.read_seed(seed)
     if statistic is not None and not callable(statistic):
         raise DynpanelError("statistic must be a function that takes results.")
-    fit = results.record
-    entities, clusters = _population(results)
+    state = state_of(results)
+    fit = state.record
+    entities, clusters = _population(state)
     names, values = _evaluate(statistic, results)
-    task = Resampler(Refit.of(results, entities), clusters, statistic, names, seed)
+    task = Resampler(Refit.of(state, entities), clusters, statistic, names, seed)
     rows, errors, warned = zip(*_parallel.run(task, replications, n_jobs, progress), strict=True)
     good = [number for number, error in enumerate(errors) if not error]
     failures = dict(Counter(filter(None, errors)).most_common())
@@ -211,7 +214,7 @@ def bootstrap(
         failures=failures,
         fit=fit.bare() if statistic is None else None,
     )
-    resampled.inherit(lambda: results.findings)
+    state_of(resampled).inherit(lambda: results.findings)
     return resampled
 
 

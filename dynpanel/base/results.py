@@ -15,11 +15,10 @@ from statsmodels.stats.contrast import WaldTestResults
 from dynpanel._options import flag
 from dynpanel._typing import Array
 from dynpanel.base import resampling, summary
-from dynpanel.base.live import M
 from dynpanel.base.robustness import robustness
 from dynpanel.base.sensitivity import SecondRegression, Sensitivity, sensitivity
 from dynpanel.base.shown_sets import ShownSets, find_sets
-from dynpanel.base.stored import StoredResults
+from dynpanel.base.stored import StoredResults, without_data
 from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, by_seriousness, collecting, report, warning_topics
@@ -30,13 +29,12 @@ from dynpanel.panel.design.design import Design
 from dynpanel.panel.index import PanelIndex
 from dynpanel.postestimation import forecasts, plots, prediction, wald
 from dynpanel.postestimation.bootstrap import BootstrapResults
-from dynpanel.postestimation.coefficients import SETS_REMARK, shown_topics
+from dynpanel.postestimation.coefficients import SETS_REMARK, shown_topics, state_of
 from dynpanel.postestimation.comparison import Comparison
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target
 from dynpanel.postestimation.derived import DerivedResults, weight_remarks
 from dynpanel.postestimation.diagnosis import Diagnosis, stability
 from dynpanel.postestimation.dynamics import long_run, read_dynamics, response_to
-from dynpanel.postestimation.hausman import CorrectedInfluence, Restrictions
 from dynpanel.postestimation.prediction import Labelled
 from dynpanel.postestimation.reports import Report
 from dynpanel.saving import file, returned
@@ -52,7 +50,7 @@ from dynpanel.tables.summary import (
 _RESULTS: dict[str, type[PanelResults]] = {}  # by name, for reopening saved results
 
 
-class PanelResults(StoredResults[M], LikelihoodModelResults):
+class PanelResults(StoredResults, LikelihoodModelResults):
     """The results of any dynpanel estimator.
 
     The residuals are None once the data are removed. Those of a Dask DataFrame are lazy: another,
@@ -98,7 +96,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
             file.save(self, fname)
             return
         self._keep_all()  # once, for the copy too
-        file.save(self.without_data(), fname)
+        file.save(without_data(self), fname)
         self.remove_data()
 
     @classmethod
@@ -138,19 +136,19 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
 
     def _checked(self) -> list[Finding]:
         """Return the findings and the checks of these results, and of those that they hold."""
-        known = list(self.record.known_findings)
+        known = list(self._record.known_findings)
         known += [found for fit in self._inner_fits() for found in fit._checked()]
-        if "checks" not in self._kept:
+        if "checks" not in self._state.kept:
             with collecting(pass_on=False):
                 checks = by_seriousness([*self._checks(), *self._shown.findings])
-            self._kept["checks"] = [found for found in checks if found not in known]
-            report(self._shown.reworded(self._kept["checks"]))
-        return self._shown.reworded(known + self._kept["checks"])
+            self._state.kept["checks"] = [found for found in checks if found not in known]
+            report(self._shown.reworded(self._state.kept["checks"]))
+        return self._shown.reworded(known + self._state.kept["checks"])
 
     def _checked_further(self) -> list[Finding]:
         found = [entry for fit in self._inner_fits() for entry in fit._checked_further()]
-        if self._can_give("further checks"):
-            found += self._keep("further checks", self._further_checks)
+        if self._state.can_give("further checks"):
+            found += self._state.keep("further checks", self._further_checks)
         return found
 
     def _checks(self) -> list[Finding]:
@@ -158,7 +156,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
 
         They are kept and saved, and every summary waits for them.
         """
-        return stability(self.record)
+        return stability(self._record)
 
     def _further_checks(self) -> list[Finding]:
         """Return the checks that only `diagnose` makes, which need the model. None may warn."""
@@ -171,11 +169,11 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
     # ----- Estimates and inference
 
     def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        raise DynpanelError(f"{self.record.model} has no confidence sets.")
+        raise DynpanelError(f"{self._record.model} has no confidence sets.")
 
     @cached_property
     def _shown(self) -> ShownSets:
-        return find_sets(self.record, self._set_of)
+        return find_sets(self._record, self._set_of)
 
     @property
     def _sets(self) -> dict[str, ConfidenceSet]:
@@ -188,7 +186,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood, which only likelihood estimators have."""
-        raise AttributeError(f"{self.record.model} has no likelihood.")
+        raise AttributeError(f"{self._record.model} has no likelihood.")
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -198,8 +196,8 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
     @property
     def influence_function(self) -> pd.DataFrame | None:
         """Each entity's share in the estimation error. Its cross-product is a robust covariance."""
-        self.live.require_memory("influence_function")
-        fit = self.record
+        self._state.require_memory("influence_function")
+        fit = self._record
         if fit.influence is None:
             return None
         return pd.DataFrame(fit.influence, fit.entities, fit.names, copy=True)
@@ -257,7 +255,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> boot.draws.shape, boot.long_run().conf_int().shape
         ((10, 2), (1, 2))
         """
-        self.live.require_memory("bootstrap()")
+        self._state.require_memory("bootstrap()")
         return resampling.bootstrap(self, replications, seed, n_jobs, statistic, progress)
 
     def wald_test_terms(
@@ -279,7 +277,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
             Further rows, each for all the terms whose names contain that text.
         scalar : bool, default True
         """
-        hypotheses = wald.term_hypotheses(self.record, skip_single, combine_terms)
+        hypotheses = wald.term_hypotheses(self._record, skip_single, combine_terms)
         hypotheses += list(extra_constraints or ())
         tests = [(name, self.wald_test(r_matrix, scalar=scalar)) for name, r_matrix in hypotheses]
         return wald.tabulated(tests, self.use_t)
@@ -321,8 +319,8 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> round(model.fit().nonlinear_test("k / (1 - L.n) = 1").pvalue, 2)
         0.2
         """
-        test = wald.nonlinear_test(self.record, self.df_resid_inference, function, value)
-        test.inherit(self._wald_based_findings)
+        test = wald.nonlinear_test(self._record, self.df_resid_inference, function, value)
+        state_of(test).inherit(self._wald_based_findings)
         return test
 
     def long_run(self) -> DerivedResults:
@@ -352,9 +350,11 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> model.fit().long_run().params.round(2).to_dict()
         {'w': -0.51, 'k': 0.78}
         """
-        derived = long_run(self.record, self.df_resid_inference)
-        sets = find_sets(self.record, self._set_of, derived.record.names).sets
-        derived.inherit((lambda: self.findings) if sets else self._wald_based_findings, sets)
+        derived = long_run(self._record, self.df_resid_inference)
+        sets = find_sets(self._record, self._set_of, list(derived.params.index)).sets
+        state_of(derived).inherit(
+            (lambda: self.findings) if sets else self._wald_based_findings, sets
+        )
         return derived
 
     def response_to(
@@ -392,7 +392,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         """
         critical = self._critical_value(alpha)
         return self._with_warnings(
-            lambda: response_to(self.record, regressor, periods, permanent, critical)
+            lambda: response_to(self._record, regressor, periods, permanent, critical)
         )
 
     def plot_response(
@@ -425,9 +425,9 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
             paths = self.response_to(regressor, periods, permanent=permanent, alpha=alpha)
         if any(entry.invalid_errors for entry in found):
             paths.loc[:, paths.columns.get_level_values(-1) != "effect"] = np.nan
-        dynamics = read_dynamics(self.record)
+        dynamics = read_dynamics(self._record)
         limits = None
-        if permanent and dynamics.largest_root(self.record.coefficients) < 1:
+        if permanent and dynamics.largest_root(self._record.coefficients) < 1:
             effects = self.long_run().params.to_numpy().reshape(len(dynamics.responses), -1)
             limits = effects[:, dynamics.place(regressor)]
         change = f"a {'permanent' if permanent else 'one-period'} unit increase in {regressor}"
@@ -473,7 +473,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> model.fit().robustness().as_frame().columns[:3].tolist()
         ['This fit', 'Collapsed', 'Lags to 3']
         """
-        shown = self.record.slopes if params is None and not long_run else params
+        shown = self._record.slopes if params is None and not long_run else params
         return robustness(self, long_run, progress, params=shown, **layout)
 
     def sensitivity(
@@ -513,13 +513,20 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         """
         second = self._second_regression()
         return sensitivity(
-            self, second, self._wald_based_findings, term, correlations, long_run, alpha
+            self._state,
+            self.df_resid_inference,
+            second,
+            self._wald_based_findings,
+            term,
+            correlations,
+            long_run,
+            alpha,
         )
 
     def _second_regression(self) -> SecondRegression:
         raise DynpanelError(
             f"sensitivity() is for the second stage of TwoStage or FEF, and this is "
-            f"{self.record.model}. Fit one of those."
+            f"{self._record.model}. Fit one of those."
         )
 
     # ----- A value for each row
@@ -528,9 +535,9 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         return "resid", "fittedvalues", "entity_effects", "resid_transformed"
 
     def _keep_rows(self, name: str, compute: Callable[[Fit, Design], Labelled]) -> Labelled:
-        if self.live.is_remote:
-            return prediction.lazily(compute, self.record, self.live.model().design)
-        return self._keep(name, lambda: compute(self.record, self.live.model().design))
+        if self._state.is_remote:
+            return prediction.lazily(compute, self._record, self._state.design)
+        return self._state.keep(name, lambda: compute(self._record, self._state.design))
 
     @property
     def resid(self) -> Labelled:
@@ -550,7 +557,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
     @property
     def resid_idiosyncratic(self) -> Labelled | None:
         """The residuals less their entity's mean, by entity and period."""
-        if self.live.is_remote:
+        if self._state.is_remote:
             return self._keep_rows("resid_idiosyncratic", prediction.idiosyncratic_residuals)
         levels = self.resid
         if levels is None:
@@ -567,7 +574,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
 
     def _residual_grids(self) -> Array:
         """Return the level residuals, responses by periods by entities; zero outside the sample."""
-        return self.live.model().design.residuals(self.record.params)
+        return self._state.design.residuals(self._record.params)
 
     def _effects_on(self, index: PanelIndex) -> Array:
         """Return the effects on another grid: responses by 1 by entities, and NaN if unknown."""
@@ -614,25 +621,25 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         if not flag("transform", transform) and exog is not None:
             if with_effects:
                 raise DynpanelError("entity_effects needs a panel, so it needs transform=True.")
-            return prediction.from_regressors(self.record, exog)
+            return prediction.from_regressors(self._record, exog)
         if exog is None or with_effects:
-            self.live.require_data()
-        if exog is None and with_effects and self.live.is_remote:
+            self._state.require_data()
+        if exog is None and with_effects and self._state.is_remote:
             return self._keep_rows("fitted_with_effects", prediction.fitted_with_effects)
         if exog is None and with_effects:
             return self.fittedvalues + (self.resid - self.resid_idiosyncratic)
         if exog is None:
             return self.fittedvalues
         if with_effects:
-            self.live.require_memory("predict() with other data and entity_effects=True")
-        scope = ChainMap(self.live.scope, caller_scope(eval_env))
-        source = prediction.read_new_data(self.record, exog, scope)
+            self._state.require_memory("predict() with other data and entity_effects=True")
+        scope = ChainMap(self._state.scope, caller_scope(eval_env))
+        source = prediction.read_new_data(self._record, exog, scope)
         if not with_effects:
-            return prediction.from_panel(self.record, source)
+            return prediction.from_panel(self._record, source)
         # Reopened results may have lost their model, so it is asked for only when needed.
-        design = self.live.model().design if prediction.averaged_terms(source.spec) else None
+        design = self._state.design if prediction.averaged_terms(source.spec) else None
         known_effects = self._effects_on(source.panel.index)
-        return prediction.from_panel(self.record, source, known_effects, design)
+        return prediction.from_panel(self._record, source, known_effects, design)
 
     def forecast(self, steps: int = 1, exog: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Forecast the periods after each entity's last one in the sample, with its own effect.
@@ -666,12 +673,12 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> res.forecast(2, "last").loc[1].index.tolist()
         [1984, 1985]
         """
-        self.live.require_memory("forecast()")
+        self._state.require_memory("forecast()")
         critical = self._critical_value(alpha)
-        model = self.live.model()
+        model = self._state.model()
         scope = model.source.scope
         return self._with_warnings(
-            lambda: forecasts.forecast(self.record, model.design, scope, steps, exog, critical)
+            lambda: forecasts.forecast(self._record, model.design, scope, steps, exog, critical)
         )
 
     def plot_gaps(self, ax: Any = None) -> Any:
@@ -695,8 +702,8 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> res.plot_gaps().axes[0].get_xlabel()
         'year'
         """
-        self.live.require_memory("plot_gaps()")
-        return plots.draw_gaps(self.live.model().design, ax)
+        self._state.require_memory("plot_gaps()")
+        return plots.draw_gaps(self._state.design, ax)
 
     def _with_warnings(self, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
         """Return a table that lists the topics of its own warnings and of the fit's."""
@@ -706,7 +713,7 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         table.attrs["warnings"] = list(dict.fromkeys(shown_topics(self) + warning_topics(found)))
         return table
 
-    # ----- What a family overrides, for the summary, for compare and for hausman_test
+    # ----- What a family overrides, for the summary and for compare
 
     def _summary_facts(self) -> Facts:
         """Return the family's own entries for the head of the summary."""
@@ -714,24 +721,15 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
 
     def _summary_tables(self, alpha: float) -> list[Table]:
         """Return the tables of coefficients."""
-        return summary.coefficient_tables(self.record, self._tabulated(alpha), alpha)
+        return summary.coefficient_tables(self._record, self._tabulated(alpha), alpha)
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
         """Return the tests that summaries and comparison tables show, Sargan's if it is asked."""
-        return wald.added_terms_test(self.record)
+        return wald.added_terms_test(self._record)
 
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        """Return the overidentifying restrictions on these coefficients, for `hausman_test`."""
-        return Restrictions()
-
-    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
-        """Return the doubly corrected influence function, if there is one, for `hausman_test`."""
-        return None
-
-    def report(self) -> Report:
-        """Return the fit as a column of a table of several fits."""
-        fit = self.record
-        tests = self.summary_tests()
+    def _report(self) -> Report:
+        fit = self._record
+        tests = self._summary_tests()
         time_dummies = fit.having(Role.TIME)
         return Report(
             self.params,
@@ -755,11 +753,11 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         )
 
     def _remarks(self, tests: Sequence[HypothesisTest]) -> list[str]:
-        return [SETS_REMARK] * bool(self._sets) + summary.remarks(self.record, tests)
+        return [SETS_REMARK] * bool(self._sets) + summary.remarks(self._record, tests)
 
     def _keep_all(self) -> None:
         super()._keep_all()
-        self.summary_tests()
+        self._summary_tests()
         self._checked()
 
     def _keep_for_lost_model(self) -> None:
@@ -785,9 +783,9 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         >>> "Hansen" in str(res.summary())
         True
         """
-        fit = self.record
+        fit = self._record
         facts = [*summary.common_facts(fit, self._extent), *self._summary_facts()]
-        tests = self.summary_tests(sargan=self.cov_type == "nonrobust")
+        tests = self._summary_tests(sargan=self.cov_type == "nonrobust")
         tables = [
             facts_table(str(title or fit.title), facts),
             *self._summary_tables(alpha),
@@ -806,10 +804,15 @@ class PanelResults(StoredResults[M], LikelihoodModelResults):
         return self.summary().as_html()
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self.record.model}: {self.record.formula}>"
+        return f"<{type(self).__name__} of {self._record.model}: {self._record.formula}>"
 
 
 _RESULTS[PanelResults.__name__] = PanelResults
+
+
+def tests_of(results: PanelResults) -> list[HypothesisTest]:
+    """Return the tests of a fit's column in a table, without making the checks that it needs."""
+    return results._summary_tests()
 
 
 def from_saved(saved: dict[str, Any]) -> PanelResults:
@@ -834,7 +837,9 @@ def from_saved(saved: dict[str, Any]) -> PanelResults:
     if "returned" in saved:  # the pickle of a summary, a test or the like
         return returned.read(saved)
     contents = file.read(saved, from_saved)
-    return _RESULTS[contents.results_class].of_contents(contents)
+    results = object.__new__(_RESULTS[contents.results_class])
+    results.__setstate__(contents)
+    return results
 
 
 from_saved.__module__ = "dynpanel"

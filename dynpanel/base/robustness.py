@@ -13,12 +13,15 @@ import pandas as pd
 from dynpanel._options import flag, listing
 from dynpanel.base.model import MODELS
 from dynpanel.base.options import model_options
+from dynpanel.base.state import FitState
+from dynpanel.base.stored import StoredResults
 from dynpanel.core.fit import Estimates, Fit
 from dynpanel.exceptions import DynpanelError, FormulaError, PanelDataError
 from dynpanel.findings import by_seriousness, collecting
 from dynpanel.formula.spec import Spec
 from dynpanel.panel.checks.review import reviewed
 from dynpanel.panel.clusters import DyadicClusters
+from dynpanel.postestimation.coefficients import report_of, state_of
 from dynpanel.postestimation.comparison import Comparison, compare
 from dynpanel.postestimation.derived import DerivedResults, Origin
 from dynpanel.postestimation.reports import Report, unfitted_report
@@ -72,7 +75,7 @@ class Variant(NamedTuple):
 def robustness(results: Results, long_run: bool, progress: bool, **layout: Any) -> Comparison:
     """Return what `PanelResults.robustness` describes. ``layout`` is for `compare`."""
     make_column = _long_run_column if flag("long_run", long_run) else _column
-    columns = {"This fit": make_column(results, results.report())}
+    columns = {"This fit": make_column(results, report_of(results))}
     compare(columns, **layout)  # which checks those options before the work is done
     variants = list(_variants(results))
     refused = []
@@ -83,7 +86,7 @@ def robustness(results: Results, long_run: bool, progress: bool, **layout: Any) 
             try:
                 with collecting(pass_on=False):
                     refitted = _refit(results, variant)
-                    if _is_same(refitted.record, results.record):
+                    if _is_same(state_of(refitted).record, state_of(results).record):
                         unchanged.append(variant.label)
                     else:
                         light = _light_report(refitted, results)
@@ -102,16 +105,16 @@ def robustness(results: Results, long_run: bool, progress: bool, **layout: Any) 
 
 def _variants(results: Results) -> Iterator[Variant]:
     """Yield the fit under each change of an option, and then the other estimators."""
-    fit = results.record
-    spec = results.live.model().source.spec
+    fit = state_of(results).record
+    spec = state_of(results).model().source.spec
     first = fit.options.get("first_stage")
     stage = results.first_stage if fit.model == "TwoStage" else results
-    if hasattr(stage, "record"):  # and not another package's
+    if isinstance(stage, StoredResults):  # and not another package's
         for label, options, fit_options in _changes(stage):
             if first is None or isinstance(first, str):
                 yield _changed(fit, label, options, fit_options)
             else:
-                inner = _changed(stage.record, label, options, fit_options)
+                inner = _changed(state_of(stage).record, label, options, fit_options)
                 yield _changed(fit, label, {}, {})._replace(first_stage=inner)
     is_dynamic = any(regressor.from_response for regressor in spec.regressors)
     if fit.model == "TwoStage":
@@ -134,13 +137,13 @@ def _variants(results: Results) -> Iterator[Variant]:
 
 def _changes(results: Results) -> Iterator[tuple[str, Options, Options]]:
     """Yield a label, and what changes among the options of the model and of its fit."""
-    fit = results.record
+    fit = state_of(results).record
     options = fit.options
     if "collapse" in options:
         collapse = not options["collapse"]
         yield "Collapsed" if collapse else "Not collapsed", {"collapse": collapse}, {}
     if "max_lag" in options:
-        shallow = _shallow_lag(results.live.model().source.spec)
+        shallow = _shallow_lag(state_of(results).model().source.spec)
         for lag in (shallow, None):
             if lag != options["max_lag"]:
                 yield f"Lags to {lag}" if lag else "All lags", {"max_lag": lag}, {}
@@ -202,8 +205,9 @@ def _other(fit: Fit, label: str, model: str, **chosen: str) -> Variant:
 
 def _refit(results: Results, variant: Variant) -> Results:
     """Fit to the same rows, with the same weights and clusters. Levels, centres and knots stay."""
-    fit = results.record
-    source = replace(results.live.model().source, learnt=fit.recipe.memory)
+    state = state_of(results)
+    fit = state.record
+    source = replace(state.model().source, learnt=fit.recipe.memory)
     if source.presample and not (source.panel.index.present & ~source.panel.selected).any():
         source = replace(source, presample=False)  # which then says nothing, but few take it
     if source.panel.weights is not None:  # only FixedEffects takes others, and it has no options
@@ -217,15 +221,15 @@ def _refit(results: Results, variant: Variant) -> Results:
         reviewed(source, model.design, model.used_rows)
     model.findings += tuple(found)
     quiet = {"progress": False} if "n_starts" in variant.fit_options else {}  # of a search
-    return model.fit(fit.cov_type, _cov_kwds(results), fit.use_t, **variant.fit_options, **quiet)
+    return model.fit(fit.cov_type, _cov_kwds(state), fit.use_t, **variant.fit_options, **quiet)
 
 
-def _cov_kwds(results: Results) -> Options | None:
+def _cov_kwds(state: FitState) -> Options | None:
     """Return what the fit was given. Reopened results know only their own entities' clusters."""
-    fit = results.record
-    if fit.cov_type != "cluster" or results.live.cov_kwds is not None:
-        return results.live.cov_kwds
-    frame = results.live.model().source.frame
+    fit = state.record
+    if fit.cov_type != "cluster" or state.cov_kwds is not None:
+        return state.cov_kwds
+    frame = state.model().source.frame
     entities = frame.set_index(fit.recipe.entity).index
     dimensions = [fit.clusters] if fit.two_way is None else [fit.two_way.first, fit.two_way.second]
     groups = pd.concat([pd.Series(c.codes, fit.entities, name=c.name) for c in dimensions], axis=1)
@@ -235,7 +239,7 @@ def _cov_kwds(results: Results) -> Options | None:
 
 def _reason(results: Results, error: Exception) -> str:
     reason = str(error) or type(error).__name__
-    lacks_clusters = results.cov_type == "cluster" and results.live.cov_kwds is None
+    lacks_clusters = results.cov_type == "cluster" and state_of(results).cov_kwds is None
     if lacks_clusters and isinstance(error, PanelDataError):
         reason += " Saved results know only their own entities' clusters: fit the model again."
     return reason
@@ -251,17 +255,17 @@ def _is_same(variant: Fit, fit: Fit) -> bool:
 
 def _light_report(variant: Results, results: Results) -> Report:
     """Return a variant's column, which holds no data. What was found on reading them stays true."""
-    fit = variant.record
+    fit = state_of(variant).record
     estimates = Estimates(fit.names, fit.params, fit.cov, fit.use_t)
     light = DerivedResults(estimates, variant.df_resid_inference, Origin.of(fit), "", [])
-    of_data = [found for found in results.record.findings if found.kind == "data"]
+    of_data = [found for found in state_of(results).record.findings if found.kind == "data"]
     findings = by_seriousness([*variant.findings, *of_data])
-    return replace(variant.report(), conf_int=light.conf_int, findings=findings)
+    return replace(report_of(variant), conf_int=light.conf_int, findings=findings)
 
 
 def _column(results: Results, column: Report) -> Report:
     """Give a first stage its short name."""
-    first = results.record.options.get("first_stage")
+    first = state_of(results).record.options.get("first_stage")
     return replace(
         column, is_variant=True, first_stage=first if isinstance(first, str) else column.first_stage
     )
@@ -269,7 +273,7 @@ def _column(results: Results, column: Report) -> Report:
 
 def _long_run_column(results: Results, column: Report) -> Report:
     """Put the long-run effects in the place of the coefficients. The counts and tests stay."""
-    shown = copy(results.long_run()).report()  # a copy leaves the fit and its data behind
+    shown = report_of(copy(results.long_run()))  # a copy leaves the fit and its data behind
     return replace(
         _column(results, column),
         params=shown.params,

@@ -18,8 +18,7 @@ import pandas as pd
 from dynpanel._linalg import inverse
 from dynpanel._options import flag, listing
 from dynpanel._typing import Array
-from dynpanel.base.model import PanelModel
-from dynpanel.base.stored import StoredResults
+from dynpanel.base.state import FitState
 from dynpanel.core.covariance import delta_method
 from dynpanel.core.fit import Estimates, Fit
 from dynpanel.exceptions import DynpanelError
@@ -27,7 +26,13 @@ from dynpanel.findings import Finding, report, warning
 from dynpanel.formula.spec import Role
 from dynpanel.panel.design.design import Column
 from dynpanel.panel.partitions import Partition, Partitions
-from dynpanel.postestimation.coefficients import null_distribution, read_alpha, shown_topics
+from dynpanel.postestimation.coefficients import (
+    null_distribution,
+    read_alpha,
+    report_of,
+    shown_topics,
+    state_of,
+)
 from dynpanel.postestimation.derived import DerivedResults, Origin, by_delta_method, delta_remarks
 from dynpanel.postestimation.dynamics import long_run_findings, read_dynamics
 from dynpanel.postestimation.plots import draw_sensitivity
@@ -81,7 +86,7 @@ class Sensitivity:
 
     def _at(self, correlations: Array, *remarks: str) -> DerivedResults:
         """Return the effect at each of these correlations."""
-        line = self._line
+        line = state_of(self._line)
         names = [f"rho = {rho:g}" for rho in correlations]
         weights = np.column_stack([np.ones(len(names)), -_tangent(correlations)])
         found = [
@@ -89,9 +94,10 @@ class Sensitivity:
         ]
         cov = delta_method(weights, line.record.cov)
         estimates = Estimates(
-            names, weights @ line.record.params, cov, line.use_t, findings=tuple(found)
+            names, weights @ line.record.params, cov, line.record.use_t, findings=tuple(found)
         )
-        return DerivedResults(estimates, line.df_resid_inference, line.origin, line.title, remarks)
+        df = self._line.df_resid_inference
+        return DerivedResults(estimates, df, line.origin, self._line.title, remarks)
 
     def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
         """Return the columns of a fit's ``summary_frame``, with a row for each correlation."""
@@ -101,11 +107,13 @@ class Sensitivity:
     @property
     def breakdown(self) -> float:
         """The correlation nearest to 0 at which the interval holds zero. NaN if it is not valid."""
-        effect, fall = self._line.record.params
+        effect, fall = self._line.params
         null = null_distribution(self._line.use_t, self._line.df_resid_inference)
         critical = null.isf(self.alpha / 2)
         # The interval holds zero where this quadratic form in (1, -tangent) is not positive.
-        form = np.outer([effect, fall], [effect, fall]) - critical**2 * self._line.record.cov
+        form = (
+            np.outer([effect, fall], [effect, fall]) - critical**2 * state_of(self._line).record.cov
+        )
         if not (self._is_valid and np.isfinite(form).all()):
             return np.nan
         if form[0, 0] <= 0:
@@ -113,7 +121,7 @@ class Sensitivity:
         return _correlation(min(np.roots([form[1, 1], -2 * form[0, 1], form[0, 0]]).real, key=abs))
 
     def _verdict(self) -> str:
-        effect, fall = self._line.record.params
+        effect, fall = self._line.params
         rho = self.breakdown
         interval = f"The {coverage(self.alpha)} interval"
         words = f"{interval} first holds zero at a correlation of {rho:.2f}."
@@ -139,7 +147,7 @@ class Sensitivity:
         """Draw the effect and its band against the correlation, and return the Figure."""
         marked = [0, np.nan_to_num(self.breakdown) * 1.05, *self.correlations]
         grid = np.linspace(max(min(marked), -0.999), min(max(marked), 0.999), 201)
-        table = self._at(grid).report().intervals(self.alpha).set_axis(grid)
+        table = report_of(self._at(grid)).intervals(self.alpha).set_axis(grid)
         labels = f"Correlation of {self.term} with the entity effect", self._line.title
         return draw_sensitivity(table, self.breakdown, labels, self.alpha, shown_topics(self), ax)
 
@@ -159,7 +167,8 @@ def _correlation(tangent: float) -> float:
 
 
 def sensitivity(
-    results: StoredResults[PanelModel],
+    state: FitState,
+    df: int,
     second: SecondRegression,
     findings: Callable[[], Sequence[Finding]],
     term: str,
@@ -168,7 +177,7 @@ def sensitivity(
     alpha: float,
 ) -> Sensitivity:
     """Return what `PanelResults.sensitivity` describes."""
-    fit = results.record
+    fit = state.record
     rhos = _read_correlations(correlations)
     alpha = read_alpha(alpha)
     _check_term(fit, term, second)
@@ -180,9 +189,9 @@ def sensitivity(
         dynamics = read_dynamics(fit)
         divisor = dynamics.autoregressive(fit.coefficients).sum()
         divisor_slope = -dynamics.feedback.sum(axis=0)[:, 0]
-        found += long_run_findings(fit, results.df_resid_inference, dynamics, [term])
+        found += long_run_findings(fit, df, dynamics, [term])
 
-    both = _with_variance_ratio(results, second, term)
+    both = _with_variance_ratio(state, second, term)
     gamma, ratio = both.params[[fit.names.index(term), -1]]
     ratio_error = np.sqrt(both.cov[-1, -1])
     found += _imprecise_spread(ratio, ratio_error)
@@ -195,28 +204,26 @@ def sensitivity(
     slopes[1, -1] = 1 / (2 * np.sqrt(max(ratio, ratio_error / 2)) * divisor)
     line = DerivedResults(
         by_delta_method(both, ["effect", "fall"], values, slopes, found),
-        results.df_resid_inference,
+        df,
         Origin.of(fit),
         f"{'Long-run effect' if long_run else 'Effect'} of {term} on {fit.response_names[0]}",
         [],
     )
-    line.inherit(findings)
+    state_of(line).inherit(findings)
     remarks = delta_remarks(fit)
     if fit.intervals == "inverted":
         remarks.append("These are Wald intervals, where the fit's own table has inverted sets.")
     return Sensitivity(term, line, rhos, alpha, remarks)
 
 
-def _with_variance_ratio(
-    results: StoredResults[PanelModel], second: SecondRegression, term: str
-) -> Fit:
+def _with_variance_ratio(state: FitState, second: SecondRegression, term: str) -> Fit:
     """Return the fit with ``Var(v) / Var(f~)`` as one more parameter.
 
     Var(v) is the mean product of an entity's residuals in two different periods. That needs no
     model of the errors' variances, but only that they are serially uncorrelated.
     """
-    fit = results.record
-    design = results.live.model().design
+    fit = state.record
+    design = state.design
     data = (*design.responses, *design.columns)
     to_residual = np.append(1, -fit.params)
     place = [column.name for column in second.exogenous].index(term)
@@ -244,7 +251,7 @@ def _with_variance_ratio(
     v_variance = to_residual @ products / total_paired
     ratio = v_variance / f_variance
     slope = -2 * products[1:] / total_paired / f_variance  # of the ratio, in the parameters
-    psi = results.live.influence()
+    psi = state.influence()
 
     def rows(part: Partition) -> Array:
         """Return the fit's influence function, and the ratio's if the parameters were known."""
@@ -253,7 +260,7 @@ def _with_variance_ratio(
         of_f = (np.square(np.tensordot(to_net, f, 1)).sum(axis=0) - weights * f_variance) / total
         return np.column_stack([psi.of(part), (of_v - ratio * of_f) / f_variance])
 
-    cov = fit.small_factor * results.live.covariance().outer(second.partitions, rows)
+    cov = fit.small_factor * state.covariance().outer(second.partitions, rows)
     cov[:-1, :-1] = fit.cov  # which may hold a correction that the influence function lacks
     to_both = np.eye(len(cov))
     to_both[-1, :-1] = slope

@@ -1,7 +1,6 @@
 """The results of estimators that take the errors to be serially uncorrelated, and test that."""
 
 from dynpanel._options import count
-from dynpanel.base.live import M
 from dynpanel.base.results import PanelResults
 from dynpanel.core.serial_correlation import (
     LaggedProducts,
@@ -15,7 +14,7 @@ from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import of_test
 
 
-class UncorrelatedErrorsResults(PanelResults[M]):
+class UncorrelatedErrorsResults(PanelResults):
     """Results with one response, whose tests of serial correlation need no instruments."""
 
     def serial_correlation_test(self) -> HypothesisTest:
@@ -39,7 +38,7 @@ class UncorrelatedErrorsResults(PanelResults[M]):
         >>> test.name, test.df
         ('Portmanteau test', 20)
         """
-        return self._keep("serial_correlation", self._serial_correlation)
+        return self._state.keep("serial_correlation", self._serial_correlation)
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -58,25 +57,25 @@ class UncorrelatedErrorsResults(PanelResults[M]):
         True
         """
         order = count("order", order)
-        return self._keep_among(f"ar{order}", lambda: ar_tests(self._lagged_products(order)))
+        return self._state.keep_among(f"ar{order}", lambda: ar_tests(self._lagged_products(order)))
 
     def _serial_correlation(self) -> HypothesisTest:
-        design = self.live.model().design
-        influence = self.live.influence()
-        test = portmanteau_test(design, self.record.params, influence, self.live.clusters())
+        design = self._state.design
+        influence = self._state.influence()
+        test = portmanteau_test(design, self._record.params, influence, self._state.clusters())
         return self._lagged_products(2)[2].test() if test.reason else test
 
     def _lagged_products(self, order: int) -> dict[int, LaggedProducts]:
-        design = self.live.model().design
-        influence = self.live.influence()
-        clusters = self.live.clusters()
+        design = self._state.design
+        influence = self._state.influence()
+        clusters = self._state.clusters()
         cov = influence.outer(clusters)  # whichever covariance the fit reports
-        return lagged_products(design, self.record.params, cov, influence, clusters, order)
+        return lagged_products(design, self._record.params, cov, influence, clusters, order)
 
     @property
     def _predates_the_tests(self) -> bool:
         """Such results keep the tests that they had, and may have lost their data."""
-        return self.record.recipe.edition == 1
+        return self._record.recipe.edition == 1
 
     @property
     def _summarises_serial_correlation(self) -> bool:
@@ -84,7 +83,7 @@ class UncorrelatedErrorsResults(PanelResults[M]):
 
     def _checks(self) -> list[Finding]:
         """Test for serial correlation, if the estimate or its standard errors rest on none."""
-        if self.record.having(Role.RESPONSE):
+        if self._record.having(Role.RESPONSE):
             finding = "The errors seem serially correlated, which biases the estimates."
             remedy = "Add a lag of the response, or use GMM with later lags as instruments."
         elif self.cov_type == "nonrobust":
@@ -94,17 +93,17 @@ class UncorrelatedErrorsResults(PanelResults[M]):
             return super()._checks()
         if self._predates_the_tests:
             return super()._checks()
-        if any(found.kind == "bias" for found in self.record.findings):
+        if any(found.kind == "bias" for found in self._record.findings):
             finding = "The residuals are serially correlated, which the bias alone may cause."
             remedy = "Cure that, and test again."
         rejected = warning("Serial correlation", "test", finding, remedy)
         passed = "There is no sign of serial correlation in the errors."
         return [*super()._checks(), of_test(self.serial_correlation_test(), passed, rejected)]
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
         if self._predates_the_tests or not self._summarises_serial_correlation:
-            return super().summary_tests()
-        return [self.serial_correlation_test(), *super().summary_tests()]
+            return super()._summary_tests()
+        return [self.serial_correlation_test(), *super()._summary_tests()]
 
     def _keep_all(self) -> None:
         super()._keep_all()

@@ -1,9 +1,9 @@
-"""What results hold: the record of their fit, and the values that outlive its data."""
+"""How results are made, copied and saved."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from dynpanel._options import listing
 from dynpanel._record import Deferred
 from dynpanel._typing import Array
 from dynpanel.base import summary
-from dynpanel.base.live import LiveFit, M
 from dynpanel.base.model import PanelModel
+from dynpanel.base.state import FitState
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.estimate import Estimate
 from dynpanel.core.fit import CellEffects, ColumnFacts, Fit, Recipe
@@ -23,29 +23,28 @@ from dynpanel.core.influence import Influence
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, needs_inference, report, warning
 from dynpanel.formula.spec import Role
-from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.coefficients import Coefficients
 from dynpanel.postestimation.derived import DetachedModel
 from dynpanel.saving import file
 from dynpanel.saving.file import Contents, SavedData
 
-T = TypeVar("T")
-R = TypeVar("R", bound="StoredResults[Any]")
+R = TypeVar("R", bound="StoredResults")
 
 
-class StoredResults(Coefficients, Generic[M]):
-    """Results as they are made, copied and saved. ``M`` is the class of their model.
+class StoredResults(Coefficients):
+    """Results as they are made, copied and saved.
 
-    A family computes what needs the data through `_keep`, and lists it in `_keep_all`, so that it
-    outlives `remove_data`.
+    A family computes what needs the data through its state's ``keep``, and lists it in
+    `_keep_all`, so that it outlives `remove_data`.
     """
 
-    record: Fit
-    details: Any  # the family's own record
+    _state_class: ClassVar[type[FitState]] = FitState
+    _state: FitState
+    _record: Fit
 
     def __init__(
         self,
-        model: M,
+        model: PanelModel,
         estimate: Estimate,
         cov_options: CovarianceOptions,
         fit_options: Mapping[str, Any],
@@ -55,27 +54,16 @@ class StoredResults(Coefficients, Generic[M]):
         if not isinstance(influence, Influence):
             influence = Influence.from_rows(model.design.partitions, influence)
         record = _record_fit(model, estimate, influence, cov_options, fit_options)
-        scope = model.source.scope
-        live = LiveFit(record, scope, None, model, influence, cov_options.cov_kwds)
-        self._start(Contents(type(self).__name__, record, details, {}, None, scope), live)
+        contents = Contents(type(self).__name__, record, details, {}, None, model.source.scope)
+        self._start(self._state_class(contents, model, influence, cov_options.cov_kwds))
 
-    @classmethod
-    def of_contents(cls: type[R], contents: Contents, live: LiveFit[Any] | None = None) -> R:
-        """Return results that are reopened, or that share the data of others."""
-        results = cls.__new__(cls)
-        live = live or LiveFit(contents.record, contents.scope, contents.data)
-        cls._start(results, contents, live)
-        return results
+    def __setstate__(self, contents: Contents) -> None:
+        self._start(self._state_class(contents))
 
-    def _start(self, contents: Contents, live: LiveFit[M]) -> None:
-        """Set all that results hold."""
-        fit = contents.record
-        self.record = fit
-        self.details = contents.details
-        self.live = live
-        self._kept = contents.kept
-
-        # What statsmodels' results have.
+    def _start(self, state: FitState) -> None:
+        """Take on a state, and set what statsmodels' results have."""
+        self._state = state
+        fit = state.record
         self.nobs = fit.nobs
         self.n_entities = fit.n_entities
         self.cov_type = fit.cov_type
@@ -89,49 +77,29 @@ class StoredResults(Coefficients, Generic[M]):
         self.scale = 1.0
 
     @property
+    def _details(self) -> Any:
+        return self._state.details
+
+    @property
     def converged(self) -> bool:
         """Whether every iteration converged."""
-        return self.record.converged
+        return self._record.converged
 
     @converged.setter
     def converged(self, value: bool) -> None:
-        self.record = replace(self.record, converged=bool(value))
+        self._state.record = replace(self._record, converged=bool(value))
 
     @property
     def model(self) -> Model:
         """The model. Once the data are removed, a stand-in that knows only its names."""
         try:
-            return self.live.model()
+            return self._state.model()
         except DynpanelError:
-            fit = self.record
+            fit = self._record
             regressors = [column.name for column in fit.columns]
             return DetachedModel(fit.response_names, regressors, fit.names, fit.formula)
 
     # ----- What is computed from the data on demand
-
-    def _keep(self, name: str, compute: Callable[[], T]) -> T:
-        """Return a value that needs the data, computing it once. It is saved with the results."""
-        return self._keep_among(name, lambda: {name: compute()})
-
-    def _keep_among(self, name: str, compute: Callable[[], Mapping[str, T]]) -> T:
-        """Do as `_keep` does, for a value that is computed together with others.
-
-        A test among such values takes the entities as independent.
-        """
-        if name not in self._kept:
-            for own_name, value in compute().items():
-                is_test = isinstance(value, HypothesisTest)
-                qualified = self.record.qualified(cast(HypothesisTest, value)) if is_test else value
-                self._kept.setdefault(own_name, qualified)
-        return copy.copy(self._kept[name])
-
-    def _can_give(self, name: str) -> bool:
-        """Say whether a value is kept, or the model is there to compute it."""
-        return name in self._kept or self._has_model
-
-    @property
-    def _has_model(self) -> bool:
-        return isinstance(self.model, PanelModel)
 
     def _keep_all(self) -> None:
         """Compute what must outlive the model, other than what has a value for each row."""
@@ -148,32 +116,30 @@ class StoredResults(Coefficients, Generic[M]):
     @property
     def sample(self) -> pd.DataFrame:
         """The number of rows and entities used, and of those left out, by reason."""
-        return self._keep("sample", lambda: self.live.model().design.account(self.nobs))
+        return self._state.keep("sample", lambda: self._state.design.account(self.nobs))
 
     @property
     def _extent(self) -> dict[str, str]:
-        return self._keep("extent", lambda: summary.extent(self.live.model().design))
+        return self._state.keep("extent", lambda: summary.extent(self._state.design))
 
     # ----- Saving
 
-    def _contents(self) -> Contents:
-        name = type(self).__name__
-        return Contents(
-            name, self.record, self.details, self._kept, self.live.saved, self.live.scope
-        )
-
     def to_saved(self) -> dict[str, Any]:
         """Return the plain data that `save` pickles and `dynpanel.from_saved` opens."""
-        if self.live.is_remote:  # the rows stay where they are
+        state = self._state
+        if state.is_remote:  # the rows stay where they are
             self._keep_all()
-            return self.without_data().to_saved()
-        if self.live.saved is not None or not self.live.has_data:
-            return file.write(self._contents())
-        self._keep_sample()
-        if not all(map(file.is_plain, self.live.scope.values())):
-            self._keep_for_lost_model()
-        data = SavedData(*self.live.model().source.panel.to_frame())
-        return file.write(replace(self._contents(), data=data))
+            return without_data(self).to_saved()
+        data = state.saved
+        if data is None and state.has_data:
+            self._keep_sample()
+            if not all(map(file.is_plain, state.scope.values())):
+                self._keep_for_lost_model()
+            data = SavedData(*state.model().source.panel.to_frame())
+        name = type(self).__name__
+        return file.write(
+            Contents(name, state.record, state.details, state.kept, data, state.scope)
+        )
 
     def _keep_for_lost_model(self) -> None:
         """Compute all that needs the model: the caller's functions will not be there to make it."""
@@ -182,10 +148,9 @@ class StoredResults(Coefficients, Generic[M]):
             getattr(self, name)
 
     def __deepcopy__(self: R, memo: dict[int, Any]) -> R:
-        """Copy the numbers. The model never changes, so the copy shares it."""
-        record, details, kept = copy.deepcopy((self.record, self.details, self._kept), memo)
-        contents = replace(self._contents(), record=record, details=details, kept=kept)
-        return self.of_contents(contents, self.live)
+        twin = type(self).__new__(type(self))
+        twin._start(copy.deepcopy(self._state, memo))
+        return twin
 
     def __copy__(self: R) -> R:
         return self.__deepcopy__({})
@@ -193,19 +158,15 @@ class StoredResults(Coefficients, Generic[M]):
     def remove_data(self) -> None:
         """Free all that is as large as the data. Estimates, tests and the summary remain."""
         self._keep_all()
-        self._kept.update(dict.fromkeys(self._row_results()))
-        self.record = self.record.without_data()
-        self._remove_held_data()
-        self.live = LiveFit(self.record, self.live.scope)
+        self._state.kept.update(dict.fromkeys(self._row_results()))
+        self._state.remove_data()
 
-    def _remove_held_data(self) -> None:
-        """Put `without_data` in the place of any other results that these hold."""
 
-    def without_data(self: R) -> R:
-        """Return a copy after `remove_data`. These results keep their data."""
-        light = copy.copy(self)
-        light.remove_data()
-        return light
+def without_data(results: R) -> R:
+    """Return a copy after ``remove_data``. The results keep their data."""
+    light = copy.copy(results)
+    light.remove_data()
+    return light
 
 
 # ----- The record of a new fit

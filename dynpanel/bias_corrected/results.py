@@ -1,12 +1,20 @@
 """The results of the bias-corrected estimator."""
 
-from dynpanel.base.score_sets import ScoreSetResults
+from dynpanel.base.score_sets import ScoreSetResults, ScoreState
 from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.bias_corrected.estimate import BiasCorrectedDetails, moment_equations
 from dynpanel.bias_corrected.jackknife import linear_equations
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations
 from dynpanel.findings import Finding
 from dynpanel.tables.summary import Facts
+
+
+class _BiasCorrectedState(ScoreState):
+    def equations(self) -> EstimatingEquations:
+        model = self.model()
+        if model.is_jackknife:
+            return linear_equations(self.record.params, self.influence())
+        return moment_equations(model.design, self.record.params)
 
 
 class BiasCorrectedResults(ScoreSetResults, UncorrelatedErrorsResults):
@@ -21,18 +29,13 @@ class BiasCorrectedResults(ScoreSetResults, UncorrelatedErrorsResults):
     (True, 14)
     """
 
-    details: BiasCorrectedDetails
+    _state_class = _BiasCorrectedState
+    _details: BiasCorrectedDetails
 
     @property
     def sigma2_u(self) -> float:
         """The variance of the idiosyncratic error, pooled over the entities."""
-        return self.details.sigma2_u
-
-    def _equations(self) -> EstimatingEquations:
-        model = self.live.model()
-        if model.is_jackknife:
-            return linear_equations(self.record.params, self.live.influence())
-        return moment_equations(model.design, self.record.params)
+        return self._details.sigma2_u
 
     def _checks(self) -> list[Finding]:
         """Without a root, the set is the answer."""

@@ -12,6 +12,7 @@ import pandas as pd
 from dynpanel._options import count, listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.results import PanelResults
+from dynpanel.base.state import FitState, Restrictions
 from dynpanel.core.singular import describe_estimator
 from dynpanel.exceptions import DynpanelError, InstrumentWarning
 from dynpanel.factor import spec_tests
@@ -21,14 +22,12 @@ from dynpanel.factor.estimate import (
     FactorQMLDetails,
 )
 from dynpanel.factor.methods import METHODS, FactorCandidate
-from dynpanel.factor.preparation import FactorModel
 from dynpanel.factor.variables import SLOPES
 from dynpanel.findings import Finding, report, warning
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.index import PanelIndex
 from dynpanel.postestimation.coefficients import shown_topics
 from dynpanel.postestimation.diagnosis import of_test
-from dynpanel.postestimation.hausman import Restrictions
 from dynpanel.postestimation.plots import add_warnings, axes, literal
 from dynpanel.qml.results import LikelihoodResults
 from dynpanel.tables.summary import Facts, Table, number
@@ -37,10 +36,10 @@ _MOST_TICKS = 12
 _SINGULAR = 1e-12  # the least eigenvalue of an entity's cross-products, the whole panel's being 1
 
 
-class FactorResults(PanelResults[FactorModel]):
+class FactorResults(PanelResults):
     """What the results of `FactorGMM` and `FactorQML` share. Their residuals hold the factors."""
 
-    details: FactorDetails
+    _details: FactorDetails
 
     def _row_results(self) -> tuple[str, ...]:
         return (*super()._row_results(), "loadings")
@@ -53,20 +52,20 @@ class FactorResults(PanelResults[FactorModel]):
         factors, with a mean square of one, in the order of how much of the residuals they explain.
         A period with fewer instruments than factors has NaN.
         """
-        return self.details.factors.copy()
+        return self._details.factors.copy()
 
     @property
     def n_factors(self) -> int:
         """The number of unobserved factors."""
-        return self.details.factors.shape[1]
+        return self._details.factors.shape[1]
 
     @property
     def _all_factors(self) -> pd.DataFrame:
         """The entity effects' factor of one, the observed factors and the unobserved ones."""
-        options = self.details.options
+        options = self._details.options
         names = ["entity effect"] if options.entity_effects else []
-        ones = pd.DataFrame(1.0, self.details.factors.index, names)
-        return pd.concat([ones, options.observed_factors, self.details.factors], axis=1)
+        ones = pd.DataFrame(1.0, self._details.factors.index, names)
+        return pd.concat([ones, options.observed_factors, self._details.factors], axis=1)
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -77,14 +76,14 @@ class FactorResults(PanelResults[FactorModel]):
         """
 
         def compute() -> pd.DataFrame:
-            design = self.live.model().design
+            design = self._state.design
             factors = self._all_factors
             on_grid = _on_grid(factors, design.index)
             loadings = _least_squares(on_grid, self._residual_grids()[0], design.usable)
             order = design.index.order(design.sampled)
             return pd.DataFrame(loadings[order], design.index.entities[order], factors.columns)
 
-        return self._keep("loadings", compute)
+        return self._state.keep("loadings", compute)
 
     @property
     def resid_idiosyncratic(self) -> pd.Series | None:
@@ -122,7 +121,7 @@ class FactorResults(PanelResults[FactorModel]):
         (1476, 4)
         """
         table = super().forecast(steps, exog, alpha=alpha)
-        if self.n_factors or self.details.options.observed_factors is not None:
+        if self.n_factors or self._details.options.observed_factors is not None:
             stand_in = (
                 "The factors' future is unknown, so their means over each entity's periods stand "
                 "in. The intervals do not allow for a trend or persistence in them."
@@ -137,8 +136,8 @@ class FactorResults(PanelResults[FactorModel]):
         The columns are the slopes, the ``criterion``, the number of ``starts`` and whether they
         ``converged``. The criterion is the last step's, or twice the shortfall in ``llf``.
         """
-        optima = self.details.optima
-        slopes = pd.DataFrame([end.slopes for end in optima], columns=self.record.having(*SLOPES))
+        optima = self._details.optima
+        slopes = pd.DataFrame([end.slopes for end in optima], columns=self._record.having(*SLOPES))
         rest = {
             "criterion": [end.criterion for end in optima],
             "starts": [end.n_starts for end in optima],
@@ -149,12 +148,12 @@ class FactorResults(PanelResults[FactorModel]):
     @property
     def n_starts(self) -> int:
         """The number of starting values. It is 1 where the estimate has a closed form."""
-        return sum(end.n_starts for end in self.details.optima)
+        return sum(end.n_starts for end in self._details.optima)
 
     @property
     def n_starts_at_optimum(self) -> int:
         """How many of the starts led to the reported optimum."""
-        return self.details.optima[0].n_starts
+        return self._details.optima[0].n_starts
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Plot the factors over time.
@@ -193,7 +192,7 @@ class FactorResults(PanelResults[FactorModel]):
         return add_warnings(ax, shown_topics(self))
 
     def _summary_facts(self) -> Facts:
-        options = self.details.options
+        options = self._details.options
         observed = ["entity effects"] if options.entity_effects else []
         if options.observed_factors is not None:
             observed += list(options.observed_factors.columns)
@@ -204,6 +203,11 @@ class FactorResults(PanelResults[FactorModel]):
             ("Converged", "yes" if self.converged else "no"),
             ("Starts at the optimum", f"{self.n_starts_at_optimum} of {self.n_starts}"),
         ]
+
+
+class _FactorGMMState(FitState):
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        return Restrictions(spec_tests.hansen(self.details).df or 0)
 
 
 class FactorGMMResults(FactorResults):
@@ -222,7 +226,8 @@ class FactorGMMResults(FactorResults):
     (22, (7, 1))
     """
 
-    details: FactorGMMDetails
+    _state_class = _FactorGMMState
+    _details: FactorGMMDetails
 
     def _keep_all(self) -> None:
         super()._keep_all()
@@ -231,7 +236,7 @@ class FactorGMMResults(FactorResults):
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        blocks = self.details.instruments
+        blocks = self._details.instruments
         rows = [(block.equation, block.columns, block.count) for block in blocks]
         names = pd.Index([block.name for block in blocks], name="block")
         return pd.DataFrame(rows, names, ["equation", "columns", "count"])
@@ -239,24 +244,20 @@ class FactorGMMResults(FactorResults):
     @property
     def n_instruments(self) -> int:
         """The number of moments, not counting redundant ones."""
-        return len(self.details.moment_cov)
+        return len(self._details.moment_cov)
 
     @property
     def n_params(self) -> int:
         """The number of identifiable parameters, nuisance ones included but not time effects."""
-        return self.details.n_params
+        return self._details.n_params
 
     @property
     def factor_selection(self) -> pd.DataFrame | None:
         """Hansen's test and the ``bic`` for each number of factors. None if that was given."""
-        if self.details.candidates is None:
+        if self._details.candidates is None:
             return None
-        rows = [asdict(candidate) for candidate in self.details.candidates]
+        rows = [asdict(candidate) for candidate in self._details.candidates]
         return pd.DataFrame(rows).set_index("n_factors")
-
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        """Return the overidentifying restrictions, for `hausman_test`."""
-        return Restrictions(self.hansen_test().df or 0)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion.
@@ -271,7 +272,7 @@ class FactorGMMResults(FactorResults):
         >>> res.hansen_test().df
         55
         """
-        return self.record.qualified(spec_tests.hansen(self.details))
+        return self._record.qualified(spec_tests.hansen(self._details))
 
     def sargan_test(self) -> HypothesisTest:
         """Test the same by the one-step criterion, for the methods that difference the factors out.
@@ -288,7 +289,7 @@ class FactorGMMResults(FactorResults):
         >>> model.fit().sargan_test().df
         55
         """
-        return self.record.qualified(spec_tests.sargan(self.details))
+        return self._record.qualified(spec_tests.sargan(self._details))
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Return Arellano and Bond's test as unavailable, since factors are serially correlated.
@@ -335,30 +336,30 @@ class FactorGMMResults(FactorResults):
         {'n': 21}
         """
         if terms is None:
-            return self._keep("diff_hansen", lambda: self._differences(None))
+            return self._state.keep("diff_hansen", lambda: self._differences(None))
         return self._differences([terms] if isinstance(terms, str) else list(terms))
 
     def _differences(self, terms: list[str] | None) -> pd.DataFrame:
-        model = self.live.model()
-        return spec_tests.difference_in_hansen(model.design, model.regression, self.details, terms)
+        model = self._state.model()
+        return spec_tests.difference_in_hansen(model.design, model.regression, self._details, terms)
 
     def _summary_facts(self) -> Facts:
         return [
-            ("Method", METHODS[self.details.method]),
-            ("Estimator", describe_estimator(self.details.steps, self.details.substitute)),
+            ("Method", METHODS[self._details.method]),
+            ("Estimator", describe_estimator(self._details.steps, self._details.substitute)),
             ("Instruments", self.n_instruments),
             ("Identified parameters", self.n_params),
             *super()._summary_facts(),
         ]
 
     def _summary_tables(self, alpha: float) -> list[Table]:
-        counts = [(block.name, str(block.count)) for block in self.details.instruments]
+        counts = [(block.name, str(block.count)) for block in self._details.instruments]
         tables = [
             *super()._summary_tables(alpha),
             Table("", ("Instruments", "count"), counts, "lr"),
         ]
-        if self.details.candidates is not None:
-            rows = [self._candidate_row(candidate) for candidate in self.details.candidates]
+        if self._details.candidates is not None:
+            rows = [self._candidate_row(candidate) for candidate in self._details.candidates]
             tables.append(Table("", ("Factors", "Hansen", "df", "p", "BIC"), rows, "lrrrr"))
         return tables
 
@@ -385,11 +386,11 @@ class FactorGMMResults(FactorResults):
         passed = "The instruments agree with one another."
         return [*super()._checks(), of_test(self.hansen_test(), passed, rejected)]
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
         tests = [self.hansen_test()]
-        if sargan and not np.isnan(self.details.sargan):
+        if sargan and not np.isnan(self._details.sargan):
             tests.append(self.sargan_test())
-        return tests + super().summary_tests()
+        return tests + super()._summary_tests()
 
 
 class FactorQMLResults(FactorResults, LikelihoodResults):
@@ -404,20 +405,20 @@ class FactorQMLResults(FactorResults, LikelihoodResults):
     (19, -8506.4)
     """
 
-    details: FactorQMLDetails
+    _details: FactorQMLDetails
 
     @property
     def error_variances(self) -> pd.Series:
         """The idiosyncratic error's variance in each period."""
-        return self.details.variances.copy()
+        return self._details.variances.copy()
 
     def _summary_facts(self) -> Facts:
         variance = "by period"
-        if not self.details.period_variances:
+        if not self._details.period_variances:
             variance = number(self.error_variances.iloc[0])
         return [
             *super()._summary_facts(),
-            ("Projection", self.details.projection),
+            ("Projection", self._details.projection),
             ("Error variance", variance),
         ]
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from abc import ABCMeta
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import count, flag
 from dynpanel.base.results import PanelResults
+from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions
 from dynpanel.core.serial_correlation import ar_tests
 from dynpanel.core.singular import describe_estimator
 from dynpanel.core.weak_iv.k_test import KTest
@@ -26,11 +25,40 @@ from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.coefficients import shown_topics
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, read_target
 from dynpanel.postestimation.diagnosis import LEVEL
-from dynpanel.postestimation.hausman import CorrectedInfluence, Restrictions
 from dynpanel.tables.summary import Facts, Table
 
 
-class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
+class GMMState(FitState):
+    """The state of a GMM fit."""
+
+    details: GMMDetails
+
+    def fitted(self) -> FittedGMM:
+        """Return the fit together with its data, as the specification tests take it."""
+        equations = self.model().equations
+        return FittedGMM(equations, self.record, self.details, self.influence(), self.clusters())
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        return Restrictions(spec_tests.hansen(self.record, self.details).df or 0)
+
+    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
+        try:
+            fitted = self.fitted()
+        except DynpanelError:  # reopened without the functions that the formula calls
+            return None
+        return spec_tests.corrected_influence(fitted)
+
+    def k_test(self, target: Target) -> KTest:
+        """Return the tests behind a confidence set. They are kept, and outlive the data."""
+
+        def compute() -> KTest:
+            moments = whitened_moments(self.fitted().conditions, self.clusters())
+            return confidence.k_test(moments, target, self.record.clusters.count)
+
+        return self.keep(target.key, compute)
+
+
+class GMMResults(PanelResults):
     """The results of `DifferenceGMM` and `SystemGMM`.
 
     Beyond `PanelResults`, they have the instruments and the specification tests.
@@ -44,14 +72,16 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
     {'gmm(n, lags=(2, None), eq="diff")': 28, 'iv(w, eq="diff")': 1}
     """
 
-    details: GMMDetails
+    _state_class = GMMState
+    _state: GMMState
+    _details: GMMDetails
 
-    def _start(self, *parts: Any, **named: Any) -> None:
-        super()._start(*parts, **named)
-        options = self.details.fit_options
+    def _start(self, state: FitState) -> None:
+        super()._start(state)
+        options = self._details.fit_options
         is_classical = options.steps == 1 and self.cov_type == "nonrobust"
         if options.conventions == "xtabond2" and not is_classical:
-            self.df_resid_inference = self.record.n_clusters - self.k_constant
+            self.df_resid_inference = self._record.n_clusters - self.k_constant
 
     def _keep_all(self) -> None:
         super()._keep_all()
@@ -62,41 +92,22 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
     @property
     def n_instruments(self) -> int:
         """The number of instruments, not counting redundant ones."""
-        return self.details.n_instruments
+        return self._details.n_instruments
 
     @property
     def instruments(self) -> pd.DataFrame:
         """Each block of instruments: its equation, its ``columns``, and how many ``count``."""
-        return instruments_frame(self.details.blocks)
+        return instruments_frame(self._details.blocks)
 
     @property
     def iterations(self) -> int:
         """The number of steps, or of iterations of the continuously updated estimator."""
-        return self.details.iterations
+        return self._details.iterations
 
     @property
     def variance_ratio(self) -> float:
         """The variance ratio in the first-step weight."""
-        return self.details.variance_ratio
-
-    def fitted(self) -> FittedGMM:
-        """Return the fit together with its data, as the specification tests take it."""
-        equations = self.live.model().equations
-        return FittedGMM(
-            equations, self.record, self.details, self.live.influence(), self.live.clusters()
-        )
-
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        """Return the overidentifying restrictions, for `hausman_test`."""
-        return Restrictions(self.hansen_test().df or 0)
-
-    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
-        """Return the doubly corrected influence function, if there is one, for `hausman_test`."""
-        try:
-            fitted = self.fitted()
-        except DynpanelError:  # reopened without the functions that the formula calls
-            return None
-        return spec_tests.corrected_influence(fitted)
+        return self._details.variance_ratio
 
     def hansen_test(self) -> HypothesisTest:
         """Test the overidentifying restrictions by the two-step criterion (Hansen 1982).
@@ -111,7 +122,7 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> res.hansen_test().df
         27
         """
-        return spec_tests.hansen(self.record, self.details)
+        return spec_tests.hansen(self._record, self._details)
 
     def sargan_test(self) -> HypothesisTest:
         """Test the linear overidentifying restrictions by the one-step criterion (Sargan 1958).
@@ -126,7 +137,7 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> res.sargan_test().df
         27
         """
-        return self._keep("sargan", lambda: spec_tests.sargan(self.fitted()))
+        return self._state.keep("sargan", lambda: spec_tests.sargan(self._state.fitted()))
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -146,8 +157,9 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         -1.12
         """
         order = count("order", order)
-        return self._keep_among(
-            f"ar{order}", lambda: ar_tests(spec_tests.serial_correlation(self.fitted(), order))
+        return self._state.keep_among(
+            f"ar{order}",
+            lambda: ar_tests(spec_tests.serial_correlation(self._state.fitted(), order)),
         )
 
     def diff_hansen_test(
@@ -187,10 +199,10 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         corrected = flag("corrected", corrected)
         if terms is not None:
             names = np.atleast_1d(terms).tolist()
-            return spec_tests.difference_in_hansen(self.fitted(), names, corrected)
-        return self._keep(
+            return spec_tests.difference_in_hansen(self._state.fitted(), names, corrected)
+        return self._state.keep(
             "diff_hansen_corrected" if corrected else "diff_hansen",
-            lambda: spec_tests.difference_in_hansen(self.fitted(), None, corrected),
+            lambda: spec_tests.difference_in_hansen(self._state.fitted(), None, corrected),
         )
 
     def cross_section_test(self) -> HypothesisTest:
@@ -207,8 +219,8 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> res.cross_section_test().df
         27
         """
-        return self._keep(
-            "cross_section", lambda: spec_tests.cross_section_dependence(self.fitted())
+        return self._state.keep(
+            "cross_section", lambda: spec_tests.cross_section_dependence(self._state.fitted())
         )
 
     def underidentification_test(self) -> HypothesisTest:
@@ -226,8 +238,8 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> res.underidentification_test().df
         28
         """
-        return self._keep(
-            "underidentification", lambda: spec_tests.underidentification(self.fitted())
+        return self._state.keep(
+            "underidentification", lambda: spec_tests.underidentification(self._state.fitted())
         )
 
     def instrument_strength(self) -> pd.DataFrame:
@@ -260,7 +272,9 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> list(res.instrument_strength().index)
         ['Kleibergen-Paap', 'L.n', 'w']
         """
-        return self._keep("strength", lambda: strength.instrument_strength(self.fitted()))
+        return self._state.keep(
+            "strength", lambda: strength.instrument_strength(self._state.fitted())
+        )
 
     def andrews_lu(self) -> pd.Series:
         """Return the selection criteria of Andrews and Lu (2001). Lower is better.
@@ -277,8 +291,10 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> list(res.andrews_lu().index)
         ['aic', 'bic', 'hqic']
         """
-        df = self.n_instruments - len(self.record.params)
-        return pd.Series(spec_tests.andrews_lu(self.details.hansen, df, self.record.clusters.count))
+        df = self.n_instruments - len(self._record.params)
+        return pd.Series(
+            spec_tests.andrews_lu(self._details.hansen, df, self._record.clusters.count)
+        )
 
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
@@ -310,62 +326,55 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         >>> model.fit().confidence_set("L.n").wald_is_reliable
         False
         """
-        confidence.require_set(self.record, self.details)
-        target = read_target(self.record, term, long_run)
+        confidence.require_set(self._record, self._details)
+        target = read_target(self._record, term, long_run)
         return self._set_of(target, alpha, shown_topics(self))
 
     def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        confidence.require_set(self.record, self.details)
+        confidence.require_set(self._record, self._details)
         df = self.df_resid_inference if self.use_t else None
-        is_efficient = self.details.fit_options.is_efficient
-        return ConfidenceSet(self.k_test(target), target, alpha, df, is_efficient, topics)
-
-    def k_test(self, target: Target) -> KTest:
-        """Return the tests behind a confidence set. They are kept, and outlive the data."""
-
-        def compute() -> KTest:
-            moments = whitened_moments(self.fitted().conditions, self.live.clusters())
-            return confidence.k_test(moments, target, self.record.clusters.count)
-
-        return self._keep(target.key, compute)
+        is_efficient = self._details.fit_options.is_efficient
+        return ConfidenceSet(self._state.k_test(target), target, alpha, df, is_efficient, topics)
 
     def _checks(self) -> list[Finding]:
-        found = [*super()._checks(), diagnosis.overidentification(self.record, self.details)]
+        found = [*super()._checks(), diagnosis.overidentification(self._record, self._details)]
         order: int | None = 2  # earlier versions' results without data have kept this test
-        if self._has_model:
-            order = diagnosis.order_to_test(self.live.model().design)
-            found += diagnosis.level_instruments(self.fitted())
-        if order is not None and self._can_give(f"ar{order}"):
-            found.append(diagnosis.serial_correlation(self.record, self.ar_test(order), order))
+        if self._state.has_model:
+            order = diagnosis.order_to_test(self._state.design)
+            found += diagnosis.level_instruments(self._state.fitted())
+        if order is not None and self._state.can_give(f"ar{order}"):
+            found.append(diagnosis.serial_correlation(self._record, self.ar_test(order), order))
         wald = self._wald_findings()
-        if self._has_model:
-            found += diagnosis.underidentification(self.fitted(), wald)
+        if self._state.has_model:
+            found += diagnosis.underidentification(self._state.fitted(), wald)
         return found if self._sets else found + wald
 
     def _further_checks(self) -> list[Finding]:
-        return list(diagnosis.further_checks(self.fitted()))
+        return list(diagnosis.further_checks(self._state.fitted()))
 
     def _wald_findings(self) -> list[Finding]:
         """Say what robust confidence sets show of the Wald intervals."""
 
         def make_set(term: str | None) -> ConfidenceSet | None:
-            target = read_target(self.record, term, False)
-            return self._set_of(target, LEVEL) if self._can_give(target.key) else None
+            target = read_target(self._record, term, False)
+            return self._set_of(target, LEVEL) if self._state.can_give(target.key) else None
 
         def find_regressors() -> list[str]:
             name = "regressors to check"
-            if not self._can_give(name):
+            if not self._state.can_give(name):
                 return []
-            return self._keep(name, lambda: confidence.regressors_to_check(self.fitted()))
+            return self._state.keep(
+                name, lambda: confidence.regressors_to_check(self._state.fitted())
+            )
 
-        return confidence.wald_findings(self.record, self.details, find_regressors, make_set)
+        return confidence.wald_findings(self._record, self._details, find_regressors, make_set)
 
     def _summary_facts(self) -> Facts:
-        options = self.details.fit_options
+        options = self._details.fit_options
         facts: Facts = [
             ("Instruments", self.n_instruments),
-            ("Transformation", TRANSFORMS[self.details.options.transform].name),
-            ("Estimator", describe_estimator(options.steps, self.details.substitute)),
+            ("Transformation", TRANSFORMS[self._details.options.transform].name),
+            ("Estimator", describe_estimator(options.steps, self._details.substitute)),
             ("First-step weight", options.weight),
         ]
         if options.variance_ratio is not None:
@@ -377,18 +386,18 @@ class GMMResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
         iterates = options.steps not in (1, 2)
         if iterates:
             facts.append(("Iterations", self.iterations))
-        if iterates or self.details.options.ahn_schmidt:
+        if iterates or self._details.options.ahn_schmidt:
             facts.append(("Converged", "yes" if self.converged else "no"))
         return facts
 
     def _summary_tables(self, alpha: float) -> list[Table]:
         return [
             *super()._summary_tables(alpha),
-            instruments_table(self.details.blocks, "Instruments"),
+            instruments_table(self._details.blocks, "Instruments"),
         ]
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
         tests = [self.ar_test(1), self.ar_test(2), self.hansen_test()]
         if sargan:
             tests.append(self.sargan_test())
-        return tests + super().summary_tests()
+        return tests + super()._summary_tests()

@@ -12,7 +12,7 @@ from dynpanel._typing import Array
 from dynpanel.core.fit import Estimates, Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, report, warning
-from dynpanel.postestimation.coefficients import read_alpha
+from dynpanel.postestimation.coefficients import read_alpha, state_of
 from dynpanel.postestimation.derived import DerivedResults, Origin
 from dynpanel.postestimation.dynamics import long_run, read_dynamics
 
@@ -76,7 +76,7 @@ class BootstrapResults(DerivedResults):
         """Return the ``alpha / 2`` and ``1 - alpha / 2`` quantiles of the draws."""
         tail = read_alpha(alpha) / 2
         ends = np.quantile(self._draws.to_numpy(), [tail, 1 - tail], axis=0)
-        return pd.DataFrame(ends.T, self.record.names)
+        return pd.DataFrame(ends.T, self._record.names)
 
     def long_run(self) -> BootstrapResults:
         """Return the long-run effects of `PanelResults.long_run`, computed in each draw.
@@ -86,7 +86,8 @@ class BootstrapResults(DerivedResults):
         """
         if self._fit is None:
             raise DynpanelError("Long-run effects need draws of the coefficients themselves.")
-        sample = long_run(self._fit, self.df_resid_inference)
+        effects = long_run(self._fit, self.df_resid_inference)
+        sample = state_of(effects)
         dynamics = read_dynamics(self._fit)
         coefficients = self._draws.to_numpy().reshape(-1, *self._fit.coefficients.shape)
         a_sums = np.array([dynamics.autoregressive(draw).sum(axis=0) for draw in coefficients])
@@ -110,10 +111,10 @@ class BootstrapResults(DerivedResults):
             from_draws(sample.record.params, draws, self.use_t, found),
             self.df_resid_inference,
             sample.origin,
-            f"{sample.title}, bootstrap",
-            self._remarks,
+            f"{effects.title}, bootstrap",
+            self._state.remarks,
             draws=draws,
             failures=self.failures,
         )
-        resampled.inherit(lambda: self.findings)
+        state_of(resampled).inherit(lambda: self.findings)
         return resampled

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,20 +21,18 @@ from dynpanel.core.fit import Estimates
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, report, warning, warning_topics
 from dynpanel.formula.patsy_bridge import linear_constraint
+from dynpanel.postestimation import reports
 from dynpanel.postestimation.plots import draw_intervals
-from dynpanel.postestimation.reports import InvertedTest, MaketablesHooks, with_sets
+from dynpanel.postestimation.reports import (
+    MAKETABLES_KEYS,
+    InvertedTest,
+    OnlyHooks,
+    Report,
+    with_sets,
+)
 from dynpanel.runtime.replications import in_replication
 
-# The members through which other modules, statsmodels and maketables read results. They are not
-# public, though they cannot have an underscore.
-PLUMBING = {
-    *("record", "details", "live", "origin", "inherit", "of_contents", "without_data"),
-    *("report", "summary_tests", "restrictions", "corrected_influence"),
-    *("fitted", "k_test", "score_test", "profile_of", "process", "process_estimate"),
-    *("to_list", "default_model_infos", "initialize", "t_test_pairwise"),
-}
-
-
+S = TypeVar("S", covariant=True)
 SETS_REMARK = (
     "The sets and p-values invert an identification-robust test, and do not use the standard "
     "errors."
@@ -74,10 +72,10 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
 
 
-class Coefficients(MaketablesHooks):
+class Coefficients:
     """statsmodels' inference, labelled, and independent of its formula engine and of units."""
 
-    record: Estimates
+    _state: Any  # all that they hold
     df_resid_inference: int
     # The rows that statsmodels' summary_col shows below the coefficients.
     default_model_infos: ClassVar[dict[str, Callable[[Any], str]]] = {
@@ -85,37 +83,37 @@ class Coefficients(MaketablesHooks):
         "Observations": lambda results: str(results.nobs),
     }
 
-    def __dir__(self) -> list[str]:
-        """Leave out what only the package reads, so that completion shows what a user calls."""
-        return [name for name in super().__dir__() if name not in PLUMBING]
+    @property
+    def _record(self) -> Estimates:
+        return self._state.record
 
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use the t and F distributions."""
-        return self.record.use_t
+        return self._record.use_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self.record = replace(self.record, use_t=bool(value))
+        self._state.record = replace(self._record, use_t=bool(value))
 
     @property
     def findings(self) -> tuple[Finding, ...]:
         """All that a reader of these estimates should know."""
-        return self.record.findings
+        return self._record.findings
 
     def _named(self, values: Array) -> pd.Series:
         """Label a value for each parameter."""
-        return pd.Series(values, _labels(tuple(self.record.names)).copy(), copy=True)
+        return pd.Series(values, _labels(tuple(self._record.names)).copy(), copy=True)
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._named(self.record.params)
+        return self._named(self._record.params)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._named(standard_errors(self.record.cov))
+        return self._named(standard_errors(self._record.cov))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -130,7 +128,7 @@ class Coefficients(MaketablesHooks):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`, or those of the sets if the tables show sets."""
-        pvalues = pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self.record.names)
+        pvalues = pd.Series(2 * self._distribution.sf(self.tvalues.abs()), self._record.names)
         for name, found in self._sets.items():
             pvalues[name] = found.pvalue(0.0)
         return pvalues
@@ -161,7 +159,7 @@ class Coefficients(MaketablesHooks):
             statistics[name] = np.copysign(stats.norm.isf(pvalues[name] / 2), self.params[name])
         parts = [self.params, self.bse, statistics, pvalues, self.conf_int(alpha)]
         columns = ["coef", "std_err", "statistic", "pvalue", "lower", "upper"]
-        return pd.DataFrame(np.column_stack(parts), self.record.names, columns)
+        return pd.DataFrame(np.column_stack(parts), self._record.names, columns)
 
     def _tabulated(self, alpha: float) -> pd.DataFrame:
         """Return `summary_frame` with NaN for all that rests on an invalid standard error.
@@ -204,16 +202,16 @@ class Coefficients(MaketablesHooks):
         ['L.n', 'w']
         """
         if params is None:
-            params = self.record.slopes
-        places = self.record.places([params] if isinstance(params, str) else params)
+            params = self._record.slopes
+        places = self._record.places([params] if isinstance(params, str) else params)
         table = self._tabulated(alpha).iloc[places]
         return draw_intervals({"": table}, list(table.index), alpha, shown_topics(self), ax)
 
     def _covariance(self, cov_p: Any) -> Array:
         """Return the covariance, or the caller's in the order of the parameters."""
-        names = self.record.names
+        names = self._record.names
         if cov_p is None:
-            return self.record.cov
+            return self._record.cov
         if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(names):
             cov_p = cov_p.loc[names, names]
         if np.shape(cov_p) != (len(names),) * 2:
@@ -231,14 +229,14 @@ class Coefficients(MaketablesHooks):
         """Return the covariance of the estimates, of some columns, or of ``r_matrix @ params``."""
         if (r_matrix is None and other is not None) or not (r_matrix is None or column is None):
             raise DynpanelError("Give column, or r_matrix with or without other.")
-        names = self.record.names
+        names = self._record.names
         cov = self._covariance(cov_p) * (1.0 if scale is None else scale)
         if r_matrix is not None:
             return np.asarray(r_matrix) @ cov @ np.asarray(r_matrix if other is None else other).T
         table = pd.DataFrame(cov, names, names)
         if column is None:
             return table
-        places = self.record.places(list(column) if np.ndim(column) else [column])
+        places = self._record.places(list(column) if np.ndim(column) else [column])
         return table.iloc[places, places] if np.ndim(column) else cov[places[0], places[0]]
 
     def _against_sets(self) -> list[Finding]:
@@ -251,14 +249,14 @@ class Coefficients(MaketablesHooks):
 
     def _contrasts(self, hypothesis: Any, cov_p: Any) -> tuple[LikelihoodModelResults, Array]:
         """Return statsmodels results whose parameters are ``R params``, and ``q``."""
-        r, q = linear_constraint(self.record.names, hypothesis)
+        r, q = linear_constraint(self._record.names, hypothesis)
         if cov_p is None:
-            report(self.record.invalidating(r.any(axis=0)))
+            report(self._record.invalidating(r.any(axis=0)))
             report(self._against_sets())
         names = [f"c{i}" for i in range(len(q))]
         model = SimpleNamespace(data=SimpleNamespace(param_names=names, cov_names=names))
         cov = delta_method(r, self._covariance(cov_p))
-        engine = LikelihoodModelResults(model, r @ self.record.params, cov)
+        engine = LikelihoodModelResults(model, r @ self._record.params, cov)
         engine.cov_params_default = cov
         engine.df_resid = self.df_resid_inference
         engine.use_t = self.use_t
@@ -297,6 +295,55 @@ class Coefficients(MaketablesHooks):
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """Test linear hypotheses jointly, by the Wald statistic over its degrees of freedom."""
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    # ----- For tables of several fits, and the plug-in hooks of the maketables package
+
+    def _report(self) -> Report:
+        """Return the results as a column of a table of several fits."""
+        raise NotImplementedError
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return reports.coefficient_frame(self._report(), self.summary_frame()["statistic"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return ", ".join(self._report().responses)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": getattr(self, "cov_type", None), "clustervar": None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(reports.statistics(self._report()))
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key in MAKETABLES_KEYS:
+            return getattr(self, MAKETABLES_KEYS[key], None)
+        return reports.statistics(self._report()).get(key)
+
+    def to_list(self) -> list[Any]:
+        """Return what maketables is to read. It calls this on each fit that it is given.
+
+        It ignores the hooks of anything that has ``params``, ``bse`` and ``pvalues``.
+        """
+        return [OnlyHooks(self)]
+
+
+class _HasState(Protocol[S]):
+    @property
+    def _state(self) -> S: ...
+
+
+def state_of(results: _HasState[S]) -> S:
+    """Return the inner object of results. Other modules read that, and users do not see it."""
+    return results._state
+
+
+def report_of(results: Coefficients) -> Report:
+    """Return results as a column of a table of several fits."""
+    return results._report()
 
 
 def _whitening(cov: Array) -> Array:

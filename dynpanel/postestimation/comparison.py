@@ -15,7 +15,7 @@ import pandas as pd
 from dynpanel._options import count, listing
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, report, warning, warning_topics, warnings_among
-from dynpanel.postestimation.coefficients import Coefficients, read_alpha
+from dynpanel.postestimation.coefficients import Coefficients, read_alpha, report_of
 from dynpanel.postestimation.plots import draw_intervals, draw_variants
 from dynpanel.postestimation.reports import Report, outside_report
 from dynpanel.saving.format1 import pickled
@@ -320,7 +320,7 @@ def _read_fits(results: Any) -> dict[str, Report]:
         raise DynpanelError("compare needs at least one fit.")
     reports = {}
     for title, fit in results.items():
-        column = fit.report() if isinstance(fit, Coefficients) else fit
+        column = report_of(fit) if isinstance(fit, Coefficients) else fit
         if not isinstance(column, Report):
             column = outside_report(fit)
         if column is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +16,12 @@ from dynpanel._typing import Array
 from dynpanel.core.covariance import delta_method
 from dynpanel.core.fit import Estimates, Fit
 from dynpanel.findings import Finding, by_seriousness, warnings_among
-from dynpanel.postestimation.coefficients import SETS_REMARK, Coefficients, standard_errors
+from dynpanel.postestimation.coefficients import (
+    SETS_REMARK,
+    Coefficients,
+    standard_errors,
+    state_of,
+)
 from dynpanel.postestimation.reports import InvertedTest, Report
 from dynpanel.saving.format1 import pickled
 from dynpanel.tables.summary import PanelSummary, estimates_table
@@ -58,6 +63,26 @@ class DetachedModel(Model):
         )
 
 
+@dataclass
+class DerivedState:
+    """All that derived results hold."""
+
+    record: Estimates
+    origin: Origin
+    remarks: list[str]
+    sets: Mapping[str, InvertedTest] = field(default_factory=dict)  # in place of Wald intervals
+    inherited: Deferred[Sequence[Finding]] = Deferred(tuple)  # noqa: RUF009
+
+    def inherit(
+        self, findings: Callable[[], Sequence[Finding]], sets: Mapping[str, InvertedTest] = {}
+    ) -> None:
+        """Take on the fit's warnings, once they are asked for: finding them can take a search."""
+        self.inherited = Deferred(findings)
+        if sets:
+            self.sets = sets
+            self.remarks.append(SETS_REMARK)
+
+
 class DerivedResults(Coefficients):
     """Functions of a fit's parameters, as `PanelResults.long_run` returns them.
 
@@ -74,57 +99,51 @@ class DerivedResults(Coefficients):
     ['coef', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
     """
 
-    _inherited: Deferred[Sequence[Finding]] | None = None
-    _inverted: Mapping[str, InvertedTest] = {}
+    _state: DerivedState
 
     def __init__(
         self, estimates: Estimates, df: int, origin: Origin, title: str, remarks: Sequence[str]
     ) -> None:
-        self.record = estimates
+        self._state = DerivedState(estimates, origin, list(remarks))
         self.df_resid_inference = df
-        self.origin = origin
         self.title = title
-        self._remarks = list(remarks)
-
-    def inherit(
-        self, findings: Callable[[], Sequence[Finding]], sets: Mapping[str, InvertedTest] = {}
-    ) -> None:
-        """Take on the fit's warnings, once they are asked for: finding them can take a search.
-
-        Any ``sets`` stand in the place of the Wald intervals.
-        """
-        self._inherited = Deferred(findings)
-        if sets:
-            self._inverted = sets
-            self._remarks.append(SETS_REMARK)
 
     @property
     def _sets(self) -> Mapping[str, InvertedTest]:
-        return self._inverted
+        return self._state.sets
 
     @property
     def findings(self) -> tuple[Finding, ...]:
         """What was found about these estimates, and the warnings of their fit."""
-        found = self.record.findings
+        found = self._record.findings
         covered = {entry.topic for entry in found}
-        inherited = () if self._inherited is None else warnings_among(self._inherited.value)
+        inherited = warnings_among(self._state.inherited.value)
         others = [replace(f, invalid_errors=()) for f in inherited if f.topic not in covered]
         return by_seriousness([*found, *others])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the fit and its data behind."""
-        record = replace(self.record, findings=self.findings)
-        return vars(self) | {"record": record, "_inherited": None}
+        """Leave the fit and its data behind. These names are the saved format."""
+        attributes = dict(vars(self))
+        state = attributes.pop("_state")
+        record = replace(state.record, findings=self.findings)
+        held = {"origin": state.origin, "_remarks": state.remarks, "_inverted": state.sets}
+        return {"record": record} | held | attributes
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.origin = Origin("", (), None, None, True)  # the first version's pickles hold none
-        vars(self).update(pickled.derived_results(state))
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        attributes = pickled.derived_results(saved, lambda results: state_of(results).record)
+        self._state = DerivedState(
+            attributes.pop("record"),
+            attributes.pop("origin", Origin("", (), None, None, True)),  # format 1 has none
+            attributes.pop("_remarks"),
+            attributes.pop("_inverted", {}),
+        )
+        vars(self).update(attributes)
 
     @property
     def model(self) -> DetachedModel:
         """The names of the response and of the parameters, where statsmodels looks for them."""
-        names = list(self.record.names)
-        return DetachedModel(self.origin.responses, names, names)
+        names = list(self._record.names)
+        return DetachedModel(self._state.origin.responses, names, names)
 
     @property
     def k_constant(self) -> int:
@@ -134,35 +153,35 @@ class DerivedResults(Coefficients):
     @property
     def nobs(self) -> int | None:
         """The number of the fit's observations."""
-        return self.origin.nobs
+        return self._state.origin.nobs
 
     @property
     def n_entities(self) -> int | None:
         """The number of the fit's entities."""
-        return self.origin.n_entities
+        return self._state.origin.n_entities
 
-    def report(self) -> Report:
+    def _report(self) -> Report:
         """Return the results as a column of a table of several fits."""
         return Report(
             self.params,
             self.bse,
             self._tabulated(0.05)["pvalue"],
             self.conf_int,
-            estimator=self.origin.estimator,
-            responses=self.origin.responses,
-            remarks=[f"{self.title}.", *self._remarks],
+            estimator=self._state.origin.estimator,
+            responses=self._state.origin.responses,
+            remarks=[f"{self.title}.", *self._state.remarks],
             findings=self.findings,
             nobs=self.nobs,
             n_entities=self.n_entities,
-            converged=self.origin.converged,
+            converged=self._state.origin.converged,
             sets=self._sets,
         )
 
     def summary(self, alpha: float = 0.05) -> PanelSummary:
         """Return the table, to print or to write with ``as_html`` and ``as_latex``."""
-        stubs = {"": self.record.names}
+        stubs = {"": self._record.names}
         table = estimates_table(self.title, stubs, self._tabulated(alpha), self.use_t, alpha)
-        notes = [*(found.line for found in self.findings), *self._remarks]
+        notes = [*(found.line for found in self.findings), *self._state.remarks]
         return PanelSummary([table], notes)
 
     def __repr__(self) -> str:

@@ -189,7 +189,7 @@ def _linearmodels_interval(fit: Any, alpha: float) -> Any:
 # ----- The plug-in hooks of the maketables package, which need no import of it
 
 # maketables' own keys, and the attributes that they stand for.
-_ATTRIBUTES = {
+MAKETABLES_KEYS = {
     "N": "nobs",
     "se_type": "cov_type",
     "r2_within": "rsquared_within",
@@ -232,48 +232,10 @@ def statistics(report: Report) -> dict[str, int | str]:
     return rows | {f"Warning: {topic}": "yes" for topic in warning_topics(report.findings)}
 
 
-class MaketablesHooks:
-    """The hooks, for results that can make a `Report` of themselves."""
-
-    summary_frame: Any
-
-    def report(self) -> Report:
-        """Return the results as a column of a table of several fits."""
-        raise NotImplementedError
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return coefficient_frame(self.report(), self.summary_frame()["statistic"])
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return ", ".join(self.report().responses)
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": getattr(self, "cov_type", None), "clustervar": None}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(statistics(self.report()))
-
-    def __maketables_stat__(self, key: str) -> Any:
-        if key in _ATTRIBUTES:
-            return getattr(self, _ATTRIBUTES[key], None)
-        return statistics(self.report()).get(key)
-
-    def to_list(self) -> list[Any]:
-        """Return what maketables is to read. It calls this on each fit that it is given.
-
-        It ignores the hooks of anything that has ``params``, ``bse`` and ``pvalues``.
-        """
-        return [_OnlyHooks(self)]
-
-
-class _OnlyHooks:
+class OnlyHooks:
     """Results with nothing but their hooks."""
 
-    def __init__(self, results: MaketablesHooks) -> None:
+    def __init__(self, results: Any) -> None:
         self._results = results
 
     def __getattr__(self, name: str) -> Any:

@@ -89,7 +89,7 @@ class NonlinearTest(DerivedResults):
         outcome = f"{distribution} = {number(self.statistic, 2)}, p = {self.pvalue:.3f}"
         if any(found.invalid_errors for found in estimates.findings):
             outcome = "There is no test, since it would rest on an invalid standard error."
-        self._remarks = [f"H0: {self.null}", outcome, *self._remarks]
+        self._state.remarks = [f"H0: {self.null}", outcome, *self._state.remarks]
 
     @property
     def tvalues(self) -> pd.Series:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynpanel.base.score_sets import ScoreSetResults, set_remarks
+from dynpanel.base.score_sets import ScoreSetResults, ScoreState, set_remarks
 from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations
 from dynpanel.findings import Finding
@@ -15,6 +15,11 @@ from dynpanel.predetermined.estimate import PredeterminedDetails, equations_of
 from dynpanel.tables.summary import Facts
 
 _LR = "Likelihood-ratio test", "the model fits as well as an unrestricted covariance matrix"
+
+
+class _PredeterminedState(ScoreState):
+    def equations(self) -> EstimatingEquations:
+        return equations_of(self.model().likelihood(), self.details, self.record.converged)
 
 
 class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
@@ -30,17 +35,18 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
     ['L.wks', 'union', 'Q', 'admissible', 'chosen']
     """
 
-    details: PredeterminedDetails
+    _state_class = _PredeterminedState
+    _details: PredeterminedDetails
 
     @property
     def error_variances(self) -> pd.Series:
         """The error's variance in each period."""
-        return self.details.error_variances.copy()
+        return self._details.error_variances.copy()
 
     @property
     def n_instruments(self) -> int:
         """The number of instruments, added over the periods. Each period has a constant."""
-        return self.details.n_instruments
+        return self._details.n_instruments
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -48,15 +54,15 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
 
         An admissible one has no negative error variance.
         """
-        details = self.details
-        coefs, variances = np.hsplit(details.optima, [len(self.record.names)])
+        details = self._details
+        coefs, variances = np.hsplit(details.optima, [len(self._record.names)])
         facts = {
             "Q": details.criteria,
             "admissible": (variances > 0).all(axis=1),
             "chosen": np.arange(len(coefs)) == details.chosen,
         }
         return pd.concat(
-            [pd.DataFrame(coefs, columns=self.record.names), pd.DataFrame(facts)], axis=1
+            [pd.DataFrame(coefs, columns=self._record.names), pd.DataFrame(facts)], axis=1
         )
 
     def lr_test(self) -> HypothesisTest:
@@ -75,8 +81,8 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
         >>> res.lr_test().outcome
         'chi2(71) = 110.23, p = 0.002'
         """
-        fit = self.record
-        df = self.details.n_restrictions
+        fit = self._record
+        df = self._details.n_restrictions
         if not fit.converged:
             return HypothesisTest(*_LR, df=df, reason="no maximum was found")
         if fit.weights is not None and fit.weights.effective_entities < fit.n_entities * (1 - 1e-9):
@@ -84,27 +90,24 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
                 *_LR, df=df, reason="it is not chi-squared under sampling weights"
             )
         caveat = "it needs independent entities with normal errors of the same variance."
-        return chi2_test(*_LR, self.details.criteria[self.details.chosen], df, caveat)
-
-    def _equations(self) -> EstimatingEquations:
-        return equations_of(self.live.model().likelihood(), self.details, self.converged)
+        return chi2_test(*_LR, self._details.criteria[self._details.chosen], df, caveat)
 
     def _checks(self) -> list[Finding]:
         return super()._checks() + self._set_findings()
 
     def _summary_facts(self) -> Facts:
-        by_period = self.record.options["period_variances"]
+        by_period = self._record.options["period_variances"]
         return [
             ("Instruments", self.n_instruments),
             ("Variance of the error", "by period" if by_period else self.error_variances.iloc[0]),
         ]
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
         """The likelihood ratio is not robust, so only a classical fit shows it."""
         classical = [self.lr_test()] if self.cov_type == "nonrobust" else []
-        return classical + super().summary_tests()
+        return classical + super()._summary_tests()
 
-    def report(self) -> Report:
+    def _report(self) -> Report:
         """Return the fit as a column of a table, whose notes always give the set."""
-        column = super().report()
+        column = super()._report()
         return replace(column, remarks=[*column.remarks, *set_remarks(self)])

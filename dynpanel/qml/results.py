@@ -10,7 +10,7 @@ import pandas as pd
 
 from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
-from dynpanel.base.score_sets import ScoreSetResults
+from dynpanel.base.score_sets import ScoreSetResults, ScoreState
 from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations
 from dynpanel.exceptions import DynpanelError
@@ -28,12 +28,12 @@ class LikelihoodResults(PanelResults):
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, constants included."""
-        return self.details.llf
+        return self._details.llf
 
     @property
     def n_params(self) -> int:
         """The number of free parameters, with the variances and the projection's coefficients."""
-        return self.details.n_params
+        return self._details.n_params
 
     @property
     def aic(self) -> float:
@@ -48,6 +48,12 @@ class LikelihoodResults(PanelResults):
     def _summary_facts(self) -> Facts:
         criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
         return [(name, f"{value:,.2f}") for name, value in criteria.items()]
+
+
+class _QMLState(ScoreState):
+    def equations(self) -> EstimatingEquations:
+        model = self.model()
+        return equations_of(model.design, model.likelihood_options, self.record.fit_options["root"])
 
 
 class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
@@ -65,7 +71,8 @@ class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
     ['L.n', 'w', 'llf', 'admissible', 'chosen']
     """
 
-    details: QMLDetails
+    _state_class = _QMLState
+    _details: QMLDetails
 
     @property
     def variance_params(self) -> pd.DataFrame:
@@ -79,32 +86,28 @@ class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
         With ``period_variances=True`` each period has a row, such as ``sigma2_u[1984]``.
         ``sigma2_u`` is then the mean over a run, and there is no ``omega``.
         """
-        columns = {v.name: [v.estimate, v.std_err] for v in self.details.variances}
+        columns = {v.name: [v.estimate, v.std_err] for v in self._details.variances}
         return pd.DataFrame(columns, ["estimate", "std err"]).T
 
     @property
     def error_variances(self) -> pd.Series | None:
         """The error's variance in each period, or None without ``period_variances=True``."""
-        variances = self.details.error_variances
+        variances = self._details.error_variances
         return None if variances is None else variances.copy()
 
     @property
     def maxima(self) -> pd.DataFrame:
         """Each maximum found: its coefficients, ``llf``, and if ``admissible`` and ``chosen``."""
-        return maxima_table(self.details.maxima, self.record.names)
+        return maxima_table(self._details.maxima, self._record.names)
 
     @property
     def projections(self) -> pd.DataFrame:
         """Each first-period projection: the lengths of run that share it, and its size."""
-        return pd.DataFrame([asdict(size) for size in self.details.projections])
-
-    def _equations(self) -> EstimatingEquations:
-        model = self.live.model()
-        return equations_of(model.design, model.likelihood_options, self.record.fit_options["root"])
+        return pd.DataFrame([asdict(size) for size in self._details.projections])
 
     @property
     def _lag(self) -> str:
-        return next(c.name for c in self.record.columns if c.role is Role.RESPONSE)
+        return next(c.name for c in self._record.columns if c.role is Role.RESPONSE)
 
     def profile(self, grid: Any = None) -> pd.Series:
         """Return the log-likelihood at values of the lag coefficient, maximised over all else.
@@ -129,7 +132,7 @@ class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
         0.8
         """
         values = self._default_grid() if grid is None else _read_grid(grid)
-        model = self.live.model()
+        model = self._state.model()
         likelihood = panel_likelihood(model.design, model.likelihood_options)
         maxima = [likelihood.conditional(np.array([[value]])) for value in values]
         llf = [maximum.llf if maximum.converged else np.nan for maximum in maxima]
@@ -179,10 +182,10 @@ class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
     @property
     def _lag_maxima(self) -> pd.DataFrame:
         """The maxima's lag coefficients and ``llf``, whatever the regressors are called."""
-        lag = self.record.names.index(self._lag)
+        lag = self._record.names.index(self._lag)
         rows = [
             (maximum.params[lag], maximum.llf, maximum.admissible)
-            for maximum in self.details.maxima
+            for maximum in self._details.maxima
         ]
         return pd.DataFrame(rows, columns=["lag", "llf", "admissible"])
 
@@ -192,18 +195,18 @@ class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
         return np.union1d(np.linspace(maxima.min() - margin, maxima.max() + margin, 80), maxima)
 
     def _summary_facts(self) -> Facts:
-        projection = self.details.projection
+        projection = self._details.projection
         facts = [
             *super()._summary_facts(),
             ("Projection", projection if isinstance(projection, str) else "named terms"),
-            ("Maxima found", len(self.details.maxima) if self.converged else 0),
+            ("Maxima found", len(self._details.maxima) if self.converged else 0),
         ]
-        if self.details.error_variances is not None:
+        if self._details.error_variances is not None:
             facts.append(("Error variance", "by period"))
         return facts
 
     def _summary_tables(self, alpha: float) -> list[Table]:
-        rows = [(v.name, number(v.estimate), number(v.std_err)) for v in self.details.variances]
+        rows = [(v.name, number(v.estimate), number(v.std_err)) for v in self._details.variances]
         variances = Table("", ("Variance parameters", "estimate", "std err"), rows, "lrr")
         return [*super()._summary_tables(alpha), variances]
 

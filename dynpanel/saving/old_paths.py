@@ -55,9 +55,7 @@ class _Gone:
 
 def register() -> None:
     """Let pickle find every old path, and bring the attributes that it sets up to date."""
-    classes = [cls for cls in returned.known().values() if isinstance(cls, type)]
-    restorers = {cls: getattr(cls, "__setstate__", _set_attributes) for cls in classes}
-    for cls, restore in restorers.items():
+    for cls, restore in returned.restorers().items():
         cls.__setstate__ = _upgrading(restore)  # type: ignore[attr-defined]
     Finding.__new__ = staticmethod(_finding_of_tuple)  # type: ignore[method-assign, assignment]
     for path, names in OLD_PATHS.items():
@@ -85,10 +83,6 @@ def _find(path: str, names: list[str], name: str) -> Any:
     if name not in names:
         raise AttributeError(f"module 'dynpanel.{path}' has no attribute {name!r}")
     return (returned.known() | {"Role": Role}).get(name) or type(name, (_Gone,), {})
-
-
-def _set_attributes(value: Any, attributes: dict[str, Any]) -> None:
-    vars(value).update(attributes)
 
 
 def _upgrading(restore: Callable[[Any, Any], None]) -> Callable[[Any, Any], None]:

@@ -35,6 +35,17 @@ def known() -> dict[str, Any]:
     }
 
 
+@cache
+def restorers() -> dict[type, Callable[[Any, Any], None]]:
+    """Return what gives each class's instance its attributes, once those are in this format."""
+    classes = [cls for cls in known().values() if isinstance(cls, type)]
+    return {cls: getattr(cls, "__setstate__", _set_attributes) for cls in classes}
+
+
+def _set_attributes(value: Any, attributes: dict[str, Any]) -> None:
+    vars(value).update(attributes)
+
+
 def register(opener: Callable[[file.Plain], Any]) -> None:
     """Have pickle write each class's instances as a call of ``opener``, which calls `read`."""
 
@@ -43,9 +54,8 @@ def register(opener: Callable[[file.Plain], Any]) -> None:
             return opener, (_write(value, {}),), vars(value), iter(value)
         return opener, (_write(value, _attributes(value)),)
 
-    for cls in known().values():
-        if isinstance(cls, type):
-            copyreg.pickle(cls, reduce)
+    for cls in restorers():
+        copyreg.pickle(cls, reduce)
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -93,5 +103,5 @@ def live(name: str, attributes: dict[str, Any]) -> Any:
     if is_dataclass(cls) or issubclass(cls, tuple):
         return cls(**attributes)
     value = cls.__new__(cls)  # type: ignore[call-overload]
-    vars(value).update(attributes)
+    restorers()[cls](value, attributes)
     return value

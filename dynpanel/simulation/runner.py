@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from dynpanel._options import count, flag, listing
-from dynpanel.base.results import PanelResults
+from dynpanel.base.results import PanelResults, tests_of
 from dynpanel.exceptions import DynpanelError
 from dynpanel.inference import HypothesisTest
 from dynpanel.runtime import replications as _parallel
@@ -83,7 +83,7 @@ class Experiment:
         if self.long_run and isinstance(part, PanelResults):
             yield from _parameter_rows(*_long_run(part), truth, df)
         if self.tests and isinstance(part, PanelResults):
-            yield from (_test_row(test) for test in part.summary_tests() if test.df != 0)
+            yield from (_test_row(test) for test in tests_of(part) if test.df != 0)
 
 
 def _read_sample(sample: Any) -> tuple[pd.DataFrame, dict[str, float]]:

@@ -14,6 +14,7 @@ from dynpanel.formula.parser import parse
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.panel.read import table as tables
 from dynpanel.panel.read.other_libraries import LazyTable, is_dask
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.stata import others, xtabond2, xtdpd, xtdpdgmm
 from dynpanel.stata.call import Call
 from dynpanel.stata.caveats import BASE_LEVEL, OMITTED, PIVOTED
@@ -115,11 +116,11 @@ def from_stata(command: str, data: Any, entity: Any = None, time: Any = None) ->
     model: Any = MODELS[call.model].from_formula(call.formula, data, eval_env={}, **call.options)
     results = model.fit(**call.fit)
     found = [each.finding for each in (*call.caveats, OMITTED) if each.applies(model.design)]
-    if isinstance(results.details, GMMDetails) and call.fit.get("steps") != 1:
-        found += [PIVOTED] if results.n_instruments > results.record.n_clusters else []
+    state = state_of(results)
+    if isinstance(state.details, GMMDetails) and call.fit.get("steps") != 1:
+        found += [PIVOTED] if results.n_instruments > state.record.n_clusters else []
     report(found)
-    record = results.record
-    results.record = replace(record, findings=by_seriousness([*record.findings, *found]))
+    state.record = replace(state.record, findings=by_seriousness([*state.record.findings, *found]))
     return results
 
 

@@ -22,6 +22,7 @@ from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.findings import Finding, note, report
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Design
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.two_stage.preparation import SecondEquation
 
 _SCALE = 30  # sum psi psi' may differ from V by this factor; on the paper's scale it is N^2
@@ -213,7 +214,8 @@ def _same_groups(first: Clusters, second: Clusters) -> bool:
 
 def check_weights(first: PanelResults, second: Design) -> None:
     """Refuse a fitted first stage whose sampling weights are not the second stage's."""
-    first_name = None if first.record.weights is None else first.record.weights.name
+    weights = state_of(first).record.weights
+    first_name = None if weights is None else weights.name
     second_name = None if second.weights is None else second.weights.name
     same = first_name == second_name  # all that can be told if its model cannot be made again
     if first_name and second_name and isinstance(first.model, PanelModel):

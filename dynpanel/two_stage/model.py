@@ -23,6 +23,7 @@ from dynpanel.gmm.model import DifferenceGMM, GMMModel, SystemGMM
 from dynpanel.panel.design.build import changing_effects
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.source import Source
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.predetermined.model import PredeterminedQML, is_outside
 from dynpanel.qml.model import FixedEffectsQML
 from dynpanel.static.model import FixedEffects
@@ -269,13 +270,15 @@ class TwoStage(signatures.TwoStage, PanelModel):
             _refuse_options(first_options)
             results = self.first
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        first_record = results.record if isinstance(results, PanelResults) else None
+        first_record = state_of(results).record if isinstance(results, PanelResults) else None
         cov_options = JointCovarianceOptions.of(cov_options, first_record)
 
         if isinstance(self.first, PanelModel):
-            first = on_same_grid(self.equation, results.record, results.live.influence())
+            first = on_same_grid(
+                self.equation, state_of(results).record, state_of(results).influence()
+            )
         elif isinstance(results, PanelResults):
-            first = by_label(self.equation, results.record, cov_options)
+            first = by_label(self.equation, state_of(results).record, cov_options)
         else:
             first = from_outside(self.equation, results, cov_options)
         estimate, second = estimate_two_stage(
@@ -319,8 +322,8 @@ def _first_model(
 def _read_fitted(results: Any) -> FirstResults:
     """Return dynpanel's own results as they are, and a copy of the numbers of any others."""
     if isinstance(results, PanelResults):
-        results.live.require_memory(_FITTED)
-        if results.record.entities is not None:
+        state_of(results).require_memory(_FITTED)
+        if state_of(results).record.entities is not None:
             return results
     if has_what_it_takes(results):
         return copy_numbers(results)
@@ -332,17 +335,17 @@ def _read_fitted(results: Any) -> FirstResults:
 
 
 def _fitted_equation(results: FirstResults, source: Source) -> FirstEquation:
-    has_presample = isinstance(results, PanelResults) and results.record.recipe.presample
+    has_presample = isinstance(results, PanelResults) and state_of(results).record.recipe.presample
     if source.presample and not has_presample:
         _refuse_options({"presample": True})
     if isinstance(results, OutsideResults):
         return FirstEquation.of_outside(results.influence_function, source)
-    first = results.record.time_effects
+    first = state_of(results).record.time_effects
     if first != source.time_effects and (isinstance(first, str) or source.panel.groups is not None):
         raise DynpanelError(
             f"The first stage has time_effects={first!r}. Give the second the same."
         )
-    return FirstEquation.of_record(results.record, source)
+    return FirstEquation.of_record(state_of(results).record, source)
 
 
 def _refuse_options(options: Mapping[str, Any]) -> None:

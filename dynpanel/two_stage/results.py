@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from abc import ABCMeta
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
-from dynpanel.base.score_sets import ScoreSetResults, set_remarks
+from dynpanel.base.score_sets import ScoreState, set_remarks
 from dynpanel.base.sensitivity import SecondRegression
+from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions
+from dynpanel.base.stored import without_data
 from dynpanel.base.summary import coefficient_table
 from dynpanel.core.singular import describe_weight
 from dynpanel.core.weak_iv.k_test import KTest
@@ -24,15 +25,14 @@ from dynpanel.findings import Finding, warning
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.diagnostics import confidence
 from dynpanel.gmm.instruments.instrument_set import instruments_frame, instruments_table
-from dynpanel.gmm.results import GMMResults
+from dynpanel.gmm.results import GMMResults, GMMState
 from dynpanel.inference import WARNING_LEVEL, HypothesisTest
-from dynpanel.postestimation.coefficients import shown_topics
+from dynpanel.postestimation.coefficients import shown_topics, state_of
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, persistence, read_target
 from dynpanel.postestimation.diagnosis import (
     effect_instruments,
     of_test,
 )
-from dynpanel.postestimation.hausman import CorrectedInfluence, Restrictions
 from dynpanel.postestimation.reports import Report
 from dynpanel.tables.summary import Facts, Table
 from dynpanel.two_stage.confidence import stacked_moments, stacked_places, with_second_stage
@@ -53,7 +53,103 @@ _FIRST_STAGE_LABELS = {
 }
 
 
-class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may register
+class TwoStageState(FitState):
+    """The state of a two-stage fit."""
+
+    details: TwoStageDetails
+
+    @property
+    def first(self) -> FitState | None:
+        """The first stage's state, or None if that stage comes from another package."""
+        first = self.details.first_stage
+        return state_of(first) if isinstance(first, PanelResults) else None
+
+    def remove_data(self) -> None:
+        """Hold a copy of the first stage without its data, since the caller may hold that too."""
+        super().remove_data()
+        first = self.details.first_stage
+        if isinstance(first, OutsideResults):
+            first = replace(first, influence_function=None)
+        else:
+            first = without_data(first)
+        self.details = replace(self.details, first_stage=first)
+        if isinstance(self.record.options.get("first_stage"), PanelResults | OutsideResults):
+            options = {**self.record.options, "first_stage": first}
+            self.record = replace(self.record, options=options)
+
+    def restrictions(self, names: Sequence[str]) -> Restrictions:
+        """Count the first stage's, and the second's if a time-invariant regressor is named."""
+        count = 0 if self.first is None else self.first.restrictions(names).count
+        if set(names) & set(self.record.having(Role.INVARIANT)):
+            count += self.details.second_stage.hansen.df or 0
+        return Restrictions(count)
+
+    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
+        """Carry the first stage's correction into both stages."""
+        first = self.first
+        slope = self.details.second_stage.slope_in_theta
+        if first is None or slope is None:
+            return None
+        corrected = first.corrected_influence(names)
+        if corrected is None:
+            return None
+        change = pd.DataFrame(corrected.rows - first.record.influence, first.record.entities)
+        theta = first.record.places(self._theta)
+        in_second_stage = change[theta].reindex(self.record.entities, fill_value=0).to_numpy()
+        rows = self.record.influence + in_second_stage @ slope.T
+        # Gamma's error is mostly the second stage's own, which the weighting does not shrink.
+        factor = corrected.variance_factor if set(self._theta) & set(names) else 1.0
+        return CorrectedInfluence(rows, factor)
+
+    @property
+    def _theta(self) -> list[str]:
+        """The names of the coefficients that come from the first stage."""
+        return list(compress(self.record.names, ~self.details.second_stage.is_gamma))
+
+    def in_first_stage(self, first: FitState, target: Target) -> Target | None:
+        """Return a target in the first stage's parameters, or None if it involves gamma.
+
+        The second stage's moments only determine gamma, and say nothing of the rest.
+        """
+        is_gamma = self.details.second_stage.is_gamma
+        if target.combinations[:, is_gamma].any():
+            return None
+        of_theta = replace(target, combinations=target.combinations[:, ~is_gamma])
+        return of_theta.among(first.record.places(self._theta), len(first.record.names))
+
+    def score_test(self, first: ScoreState, target: Target) -> ScoreTest:
+        """Return the tests behind a set, from a table over a combination of the first stage's."""
+        of_theta = self.in_first_stage(first, target)
+        if of_theta is not None:
+            return first.score_test(of_theta)
+        is_gamma = self.details.second_stage.is_gamma
+        held = persistence(self.record)
+        if not held.any():  # a static model: any coefficient of the first stage serves
+            held[np.argmin(is_gamma)] = 1
+
+        def compute() -> ScoreProfile:
+            theta = first.record.places(self._theta)
+            to_first = np.eye(len(first.record.names))[theta].T
+            both = with_second_stage(self.model().equation, first.design, theta, self.clusters())
+            return first.profile_of(to_first @ held[~is_gamma], both)
+
+        return target.tested_by(self.keep("profile", compute), held)
+
+    def k_test(self, first: GMMState, target: Target) -> KTest:
+        """Return the tests behind a set that involves gamma. They outlive the data."""
+
+        def compute() -> KTest:
+            equation = self.model().equation
+            fitted = first.fitted()
+            moments = stacked_moments(equation, fitted, self.clusters())
+            stacked = target.among(stacked_places(equation, fitted), moments.jacobian.shape[1])
+            n_clusters = max(self.record.clusters.count, fitted.clusters.count)
+            return confidence.k_test(moments, stacked, n_clusters)
+
+        return self.keep(target.key, compute)
+
+
+class TwoStageResults(PanelResults):
     """The results of `TwoStage`. ``params`` and the covariance span both stages.
 
     The instruments and Hansen's test are the second stage's. `first_stage` has its own.
@@ -68,13 +164,15 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
     True
     """
 
-    details: TwoStageDetails
+    _state_class = TwoStageState
+    _state: TwoStageState
+    _details: TwoStageDetails
 
     def __getattr__(self, name: str) -> NoReturn:
         """Say where to find what only the first stage has, such as ``ar_test``."""
         message = f"Two-stage results have no {name!r}."
-        if "details" in vars(self) and not name.startswith("_"):
-            first = self.details.first_stage
+        if not name.startswith("_"):
+            first = self._details.first_stage
             if isinstance(first, PanelResults) and hasattr(first, name):
                 message += f" It is the first stage's: use results.first_stage.{name}."
         raise AttributeError(message)
@@ -82,7 +180,7 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
     @property
     def first_stage(self) -> Any:
         """The first stage's own results."""
-        first = self.details.first_stage
+        first = self._details.first_stage
         if isinstance(first, OutsideResults):
             return replace(first, params=first.params.copy())
         return first
@@ -90,24 +188,24 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
     @property
     def bse_uncorrected(self) -> pd.Series:
         """The second stage's standard errors if the first had no error. For comparison only."""
-        second = self.details.second_stage
+        second = self._details.second_stage
         names = self.params.index[second.is_gamma]
         return pd.Series(np.sqrt(np.diag(second.cov_uncorrected)), names)
 
     @property
     def n_instruments(self) -> int:
         """The number of the second stage's instruments, not counting redundant ones."""
-        return self.details.second_stage.n_instruments
+        return self._details.second_stage.n_instruments
 
     @property
     def instruments(self) -> pd.DataFrame:
         """The second stage's blocks of instruments."""
-        return instruments_frame(self.details.second_stage.blocks)
+        return instruments_frame(self._details.second_stage.blocks)
 
     @property
     def partial_f(self) -> pd.DataFrame:
         """The robust partial F of each ``corr()`` column's instruments. Below 10 they are weak."""
-        return strength_table(self.details.second_stage.strengths)
+        return strength_table(self._details.second_stage.strengths)
 
     def hansen_test(self) -> HypothesisTest:
         """Test the second stage's overidentifying restrictions, the paper's equation (27).
@@ -124,12 +222,12 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
         >>> res.hansen_test().df
         1
         """
-        return self.record.qualified(self.details.second_stage.hansen)
+        return self._record.qualified(self._details.second_stage.hansen)
 
     @property
     def _level_test(self) -> HypothesisTest | None:
-        test = self.details.second_stage.level_test
-        return None if test is None else self.record.qualified(test)
+        test = self._details.second_stage.level_test
+        return None if test is None else self._record.qualified(test)
 
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
@@ -149,67 +247,31 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
         >>> res.confidence_set("ed", long_run=True).term
         'the long-run effect of ed'
         """
-        return self._set_of(read_target(self.record, term, long_run), alpha, shown_topics(self))
+        return self._set_of(read_target(self._record, term, long_run), alpha, shown_topics(self))
 
     def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        first = self.details.first_stage
-        if not isinstance(first, GMMResults | ScoreSetResults):
+        first = self._state.first
+        if not isinstance(first, GMMState | ScoreState):
             raise DynpanelError(
                 "confidence_set() needs GMM, a likelihood or BiasCorrected as the first stage, and "
                 f"this one is {self._first_title}. Use conf_int() or bootstrap()."
             )
         df = self.df_resid_inference if self.use_t else None
-        if isinstance(first, ScoreSetResults):
-            return ConfidenceSet(self._score_test(first, target), target, alpha, df, False, topics)
+        if isinstance(first, ScoreState):
+            return ConfidenceSet(
+                self._state.score_test(first, target), target, alpha, df, False, topics
+            )
         confidence.require_set(first.record, first.details)
-        is_gamma = self.details.second_stage.is_gamma
-        if target.combinations[:, is_gamma].any():
-            return ConfidenceSet(self.k_test(target), target, alpha, df, False, topics)
-        # The second stage's moments only determine gamma, and say nothing of the rest.
-        places = first.record.places(np.array(self.record.names)[~is_gamma].tolist())
-        theta = replace(target, combinations=target.combinations[:, ~is_gamma])
-        test = first.k_test(theta.among(places, len(first.record.names)))
-        return ConfidenceSet(
-            test, target, alpha, df, first.details.fit_options.is_efficient, topics
-        )
-
-    def _score_test(self, first: ScoreSetResults, target: Target) -> ScoreTest:
-        """Return the tests behind a set, from a table over a combination of the first stage's."""
-        is_gamma = self.details.second_stage.is_gamma
-        theta = first.record.places(self.params.index[~is_gamma])
-        to_first = np.eye(len(first.record.names))[theta].T
-        if not target.combinations[:, is_gamma].any():
-            return first.score_test(
-                replace(target, combinations=target.combinations[:, ~is_gamma] @ to_first.T)
+        of_theta = self._state.in_first_stage(first, target)
+        if of_theta is None:
+            return ConfidenceSet(
+                self._state.k_test(first, target), target, alpha, df, False, topics
             )
-        held = persistence(self.record)
-        if not held.any():  # a static model: any coefficient of the first stage serves
-            held[np.argmin(is_gamma)] = 1
-
-        def compute() -> ScoreProfile:
-            equation = self.live.model().equation
-            both = with_second_stage(
-                equation, first.live.model().design, theta, self.live.clusters()
-            )
-            return first.profile_of(to_first @ held[~is_gamma], both)
-
-        return target.tested_by(self._keep("profile", compute), held)
-
-    def k_test(self, target: Target) -> KTest:
-        """Return the tests behind a set that involves gamma. They outlive the data."""
-
-        def compute() -> KTest:
-            equation = self.live.model().equation
-            first = self.first_stage.fitted()
-            moments = stacked_moments(equation, first, self.live.clusters())
-            stacked = target.among(stacked_places(equation, first), moments.jacobian.shape[1])
-            n_clusters = max(self.record.clusters.count, first.clusters.count)
-            return confidence.k_test(moments, stacked, n_clusters)
-
-        return self._keep(target.key, compute)
+        is_efficient = first.details.fit_options.is_efficient
+        return ConfidenceSet(first.k_test(of_theta), target, alpha, df, is_efficient, topics)
 
     def _second_regression(self) -> SecondRegression:
-        equation = self.live.model().equation
+        equation = self._state.model().equation
         terms = {term for instrument in equation.instruments for term in instrument.terms}
         exogenous = [
             column
@@ -232,48 +294,24 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
             )
             passed = "There is no sign that the time-invariant regressors bias the first stage."
             found.append(of_test(level_test, passed, biased))
-        found += strength_findings(self.details.second_stage.strengths)
+        found += strength_findings(self._details.second_stage.strengths)
         return found if self._inner_fits() else found + super()._checks()
 
     def _inner_fits(self) -> list[PanelResults]:
         """Return the first stage in a list, which is empty if it comes from another package."""
         return [self.first_stage] if isinstance(self.first_stage, PanelResults) else []
 
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        """Count the first stage's, and the second's if a time-invariant regressor is named."""
-        count = sum(first.restrictions(names).count for first in self._inner_fits())
-        if set(names) & set(self.record.having(Role.INVARIANT)):
-            count += self.hansen_test().df or 0
-        return Restrictions(count)
-
-    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
-        """Carry the first stage's correction into both stages."""
-        first = self.details.first_stage
-        second = self.details.second_stage
-        if not isinstance(first, PanelResults) or second.slope_in_theta is None:
-            return None
-        corrected = first.corrected_influence(names)
-        if corrected is None:
-            return None
-        change = corrected.rows - first.influence_function
-        theta = self.params.index[~second.is_gamma]
-        in_second_stage = change[theta].reindex(self.record.entities, fill_value=0).to_numpy()
-        rows = self.record.influence + in_second_stage @ second.slope_in_theta.T
-        # Gamma's error is mostly the second stage's own, which the weighting does not shrink.
-        factor = corrected.variance_factor if theta.isin(names).any() else 1.0
-        return CorrectedInfluence(rows, factor)
-
-    def report(self) -> Report:
+    def _report(self) -> Report:
         """Return the fit as a column of a table. Its first stage shares one-stage fits' rows."""
-        common = super().report()
-        tests = self.summary_tests()
-        rows = [test.name for first in self._inner_fits() for test in first.summary_tests()]
+        common = super()._report()
+        tests = self._summary_tests()
+        rows = [test.name for first in self._inner_fits() for test in first._summary_tests()]
         rows += [test.name for test in tests[len(rows) :]]
         return replace(
             common,
             remarks=[
                 *common.remarks,
-                *set_remarks(self.details.first_stage),
+                *set_remarks(self._details.first_stage),
                 "Instruments and tests without a stage are those of the first.",
             ],
             first_stage=self._first_title,
@@ -282,14 +320,6 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
             llf=getattr(self.first_stage, "llf", None),
             tests=dict(zip(rows, tests, strict=True)),
         )
-
-    def _remove_held_data(self) -> None:
-        self.details = replace(
-            self.details, first_stage=first_without_data(self.details.first_stage)
-        )
-        if isinstance(self.record.options.get("first_stage"), PanelResults | OutsideResults):
-            options = {**self.record.options, "first_stage": self.details.first_stage}
-            self.record = replace(self.record, options=options)
 
     def _summary_facts(self) -> Facts:
         facts: Facts = []
@@ -305,71 +335,66 @@ class TwoStageResults(PanelResults, metaclass=ABCMeta):  # a panel VAR's may reg
         return [*facts, ("Stage 2 instruments", self.n_instruments)]
 
     def _summary_tables(self, alpha: float) -> list[Table]:
-        is_gamma = self.details.second_stage.is_gamma
+        is_gamma = self._details.second_stage.is_gamma
         theta = np.flatnonzero(~is_gamma).tolist()
         gamma = np.flatnonzero(is_gamma).tolist()
-        fit = self.record
+        fit = self._record
         frame = self._tabulated(alpha)
         return [
             coefficient_table(fit, frame, alpha, theta, f"First stage: {self._first_title}"),
             coefficient_table(fit, frame, alpha, gamma, f"Second stage: {self._second_title}"),
-            *instrument_tables(self.details),
+            *instrument_tables(self._details),
         ]
 
     @property
     def _first_title(self) -> str:
-        first = self.details.first_stage
+        first = self._details.first_stage
         if isinstance(first, OutsideResults):
             return first.title
-        if first.record.having(Role.INVARIANT):
-            return f"{first.record.title}, given the time-invariant regressors"
-        return first.record.title
+        fit = state_of(first).record
+        if fit.having(Role.INVARIANT):
+            return f"{fit.title}, given the time-invariant regressors"
+        return fit.title
 
     @property
     def _second_title(self) -> str:
-        options = self.details.second_stage.options
+        options = self._details.second_stage.options
         if options.second_steps == 1:
             return "2SLS"
         title = "two-step GMM"
         if options.second_corrected:
             title += ", with Windmeijer's correction"
-        return title + describe_weight(self.details.second_stage.substitute)
+        return title + describe_weight(self._details.second_stage.substitute)
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
         tests = [
             replace(test, name=f"{test.name}, stage 1")
             for first in self._inner_fits()
-            for test in first.summary_tests(sargan)
+            for test in first._summary_tests(sargan)
         ]
         if self._level_test is not None:
             tests.append(self._level_test)
-        return [*tests, self.hansen_test(), *super().summary_tests()]
-
-
-def first_without_data(first: FirstResults) -> FirstResults:
-    """Return a copy of a first stage's results, without what is as large as the data."""
-    if isinstance(first, OutsideResults):
-        return replace(first, influence_function=None)
-    return first.without_data()
+        return [*tests, self.hansen_test(), *super()._summary_tests()]
 
 
 def instrument_tables(details: TwoStageDetails) -> list[Table]:
     """Return the summary's table for each stage that has instruments."""
     tables = [instruments_table(details.second_stage.blocks, "Instruments, stage 2")]
     if isinstance(details.first_stage, GMMResults):
-        blocks = details.first_stage.details.blocks
+        blocks = state_of(details.first_stage).details.blocks
         tables.insert(0, instruments_table(blocks, "Instruments, stage 1"))
     return tables
 
 
 def level_equation(first: FirstResults) -> LevelEquation | None:
     """Return the level equation of a first stage, if its error holds ``f'gamma``."""
-    if not (isinstance(first, GMMResults) and first.details.options.system):
+    if not isinstance(first, GMMResults):
         return None
-    has_constant = first.record.having(Role.INTERCEPT) or first.record.cell_effects is not None
-    if first.record.having(Role.INVARIANT) or not has_constant:
+    state = state_of(first)
+    fit = state.record
+    has_constant = fit.having(Role.INTERCEPT) or fit.cell_effects is not None
+    if not state.details.options.system or fit.having(Role.INVARIANT) or not has_constant:
         return None
-    model = first.model
-    if not isinstance(model, PanelModel):  # reopened results whose formula cannot be run
+    if not state.has_model:  # reopened results whose formula cannot be run
         return None
-    return LevelEquation(model.design, first.live.clusters())
+    return LevelEquation(state.design, state.clusters())

@@ -20,6 +20,7 @@ from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import Equations, prepare
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.source import Source
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.qml.preparation import likelihood_design, projection_option
 from dynpanel.two_stage.estimate import (
     JointCovarianceOptions,
@@ -266,7 +267,7 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
             given["singular"] = singular
         options = methods.family_options(self.method, given)
         results = self._estimate(cov_type, cov_kwds, use_t, options, singular)
-        report([methods.consistency(self.method), *process_findings(results)])
+        report([methods.consistency(self.method), *process_findings(state_of(results))])
         return results
 
     def _estimate(
@@ -296,10 +297,10 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
 
         assert self.first is not None
         first = self.first.fit(cov_type, cov_kwds, use_t, **options)
-        cov_options = JointCovarianceOptions.of(cov_options, first.record)
+        cov_options = JointCovarianceOptions.of(cov_options, state_of(first).record)
         estimate, second = estimate_two_stage(
             estimator,
-            on_same_grid(estimator, first.record, first.live.influence()),
+            on_same_grid(estimator, state_of(first).record, state_of(first).influence()),
             SecondStageOptions(singular=singular),
             cov_options,
             level_equation(first),

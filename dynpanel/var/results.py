@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,19 @@ from dynpanel._linalg import lower_triangle, quadratic_form
 from dynpanel._options import choice, flag, listing
 from dynpanel._typing import Array, Codes
 from dynpanel.base.results import PanelResults
+from dynpanel.base.state import FitState
 from dynpanel.core.autoregression import companion_eigenvalues
 from dynpanel.core.serial_correlation import ar_tests, lagged_products
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, report, warning
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.postestimation.coefficients import shown_topics, standard_errors
+from dynpanel.postestimation.coefficients import shown_topics, standard_errors, state_of
 from dynpanel.postestimation.diagnosis import of_test
 from dynpanel.postestimation.dynamics import read_horizon
 from dynpanel.postestimation.plots import add_warnings, axes
 from dynpanel.tables.summary import Facts, Table, number
+from dynpanel.two_stage.estimate import TwoStageDetails
+from dynpanel.var.estimate import LikelihoodVARDetails
 from dynpanel.var.methods import GMM, METHODS, consistency
 from dynpanel.var.process import (
     Bands,
@@ -66,46 +69,46 @@ class PanelVARResults(PanelResults):
 
     def _keep_all(self) -> None:
         super()._keep_all()
-        self.process_estimate()
+        process_estimate(self._state)
 
     def _checks(self) -> list[Finding]:
         # Results that earlier versions saved lack what is reported with a new fit.
-        found = [*super()._checks(), consistency(self.method), *process_findings(self)]
+        found = [consistency(self.method), *process_findings(self._state), *super()._checks()]
         method = METHODS[self.method]
         is_tested = method.family == GMM or self._inner_fits()
         # A bias alone would correlate the residuals.
-        if is_tested or method.is_biased or not (self.converged and self._has_model):
+        if is_tested or method.is_biased or not (self.converged and self._state.has_model):
             return found
         return [*found, self._serial_correlation()]
 
     def _serial_correlation(self) -> Finding:
         """Test all the equations together, by Arellano and Bond's statistic of order 2."""
-        design = self.live.model().design
-        influence = self.live.influence()
-        clusters = self.live.clusters()
+        design = self._state.design
+        influence = self._state.influence()
+        clusters = self._state.clusters()
         cov = influence.outer(clusters)  # whichever covariance the fit reports
-        products = lagged_products(design, self.record.params, cov, influence, clusters, 2)
+        products = lagged_products(design, self._record.params, cov, influence, clusters, 2)
         finding = "The errors seem serially correlated, which biases the estimates."
         remedy = "Add a second lag, with method='difference' or 'system'."
         rejected = warning("Serial correlation", "test", finding, remedy)
         passed = "There is no sign of serial correlation in the errors."
-        return of_test(self.record.qualified(ar_tests(products)["ar2"]), passed, rejected)
+        return of_test(self._record.qualified(ar_tests(products)["ar2"]), passed, rejected)
 
     # ----- The process
 
     @property
     def _lag_columns(self) -> Codes:
-        return lag_columns(self.record.responses, self.record.columns)
+        return lag_columns(self._record.responses, self._record.columns)
 
     @property
     def method(self) -> str:
         """The estimator."""
-        return self.record.options["method"]
+        return self._record.options["method"]
 
     @property
     def names(self) -> list[str]:
         """The responses."""
-        return self.record.response_names
+        return self._record.response_names
 
     @property
     def neqs(self) -> int:
@@ -120,40 +123,31 @@ class PanelVARResults(PanelResults):
     @property
     def _lag_params(self) -> Codes:
         """The position in ``params`` of each entry of `coefs`; -1 for a lag that is left out."""
-        return lag_params(self._lag_columns, len(self.record.columns))
+        return lag_params(self._lag_columns, len(self._record.columns))
 
     @property
     def coefs(self) -> Array:
         """The lag matrices: ``coefs[l - 1, i, j]`` multiplies lag l of response j in equation i."""
-        return np.append(self.record.params, 0)[self._lag_params]
+        return np.append(self._record.params, 0)[self._lag_params]
 
     @property
     def coefs_exog(self) -> pd.DataFrame:
         """All other coefficients, equations by regressors."""
-        columns = [column.name for column in self.record.columns]
-        table = pd.DataFrame(self.record.coefficients, self.names, columns, copy=True)
+        columns = [column.name for column in self._record.columns]
+        table = pd.DataFrame(self._record.coefficients, self.names, columns, copy=True)
         return table.iloc[:, np.setdiff1d(np.arange(len(columns)), self._lag_columns)]
 
-    def process_estimate(self) -> ProcessEstimate:
-        """Return Sigma, and its joint covariance with the lag matrices."""
-
-        def compute() -> ProcessEstimate:
-            design = self.live.model().design
-            transform = METHODS[self.method].transform
-            return estimate_process(
-                design, transform, self.record, self.live.influence(), self.live.clusters()
-            )
-
-        return self._keep("process", compute)
-
-    def process(self) -> Process:
+    def _process(self) -> Process:
         """Return the lag matrices and Sigma."""
-        return Process(self.coefs, self.process_estimate().sigma)
+        return Process(self.coefs, process_estimate(self._state).sigma)
+
+    def _process_vector(self) -> Array:
+        return self._process().vector
 
     @property
     def sigma_u(self) -> pd.DataFrame:
         """The covariance of the errors, from residuals that are free of the entity effects."""
-        return pd.DataFrame(self.process_estimate().sigma, self.names, self.names, copy=True)
+        return pd.DataFrame(process_estimate(self._state).sigma, self.names, self.names, copy=True)
 
     @property
     def roots(self) -> Array:
@@ -192,7 +186,7 @@ class PanelVARResults(PanelResults):
 
     def long_run_effects(self) -> Array:
         """Return the sum of all moving-average matrices. For regressors, see `long_run`."""
-        return stable(self.process()).long_run()
+        return stable(self._process()).long_run()
 
     # ----- Shocks
 
@@ -287,17 +281,19 @@ class PanelVARResults(PanelResults):
         report(self._invalidating(self._lag_params))
         draws = None
         if choice("bands", bands, ("delta", "bootstrap")) == "bootstrap":
-            draws = self.bootstrap(statistic=_process_vector, **bootstrap).draws.to_numpy()
+            draws = self.bootstrap(
+                statistic=PanelVARResults._process_vector, **bootstrap
+            ).draws.to_numpy()
         elif bootstrap:
             raise DynpanelError(f"{next(iter(bootstrap))} goes with bands='bootstrap'.")
-        estimate = self.process_estimate()
+        estimate = process_estimate(self._state)
         if estimate.n_clipped:
             report([_CLIPPED])
         df = self.df_resid_inference if self.use_t else None
-        return Bands(self.process(), estimate.cov, df, draws)
+        return Bands(self._process(), estimate.cov, df, draws)
 
     def _invalidating(self, places: Codes) -> list[Finding]:
-        return self.record.invalidating(np.isin(np.arange(len(self.record.names)), places))
+        return self._record.invalidating(np.isin(np.arange(len(self._record.names)), places))
 
     def _position(self, response: str | int) -> int:
         return position(response, self.names)
@@ -351,7 +347,7 @@ class PanelVARResults(PanelResults):
         chosen = chosen[chosen >= 0]
         if not chosen.size:
             return HypothesisTest(name, null, reason=f"the model has no lag of {causes}")
-        test = _wald(name, null, self.record.params, self.record.cov, chosen)
+        test = _wald(name, null, self._record.params, self._record.cov, chosen)
         caveat = "its standard errors are not valid." if self._invalidating(chosen) else ""
         return replace(test, caveat=caveat, warnings=shown_topics(self))
 
@@ -374,8 +370,8 @@ class PanelVARResults(PanelResults):
         chosen = self.coefs.size + np.flatnonzero(across_groups)
         ours = self._listing(group)
         null = f"the errors of {ours} are uncorrelated with those of {self._listing(others)}"
-        cov = self.process_estimate().cov
-        return _wald("Instantaneous causality test", null, self.process().vector, cov, chosen)
+        cov = process_estimate(self._state).cov
+        return _wald("Instantaneous causality test", null, self._process_vector(), cov, chosen)
 
     def _listing(self, places: Sequence[int]) -> str:
         return listing(self.names[i] for i in places)
@@ -398,10 +394,11 @@ class PanelVARResults(PanelResults):
             ("Method", self.method),
             ("Lag order", self.k_ar),
             ("Largest eigenvalue", largest_modulus(self.coefs)),
+            *super()._summary_facts(),
         ]
 
     def _sigma_table(self) -> Table:
-        estimate = self.process_estimate()
+        estimate = process_estimate(self._state)
         std_errs = standard_errors(estimate.cov)[self.coefs.size :]
         rows = []
         for i, j, std_err in zip(*lower_triangle(self.neqs), std_errs, strict=True):
@@ -410,32 +407,37 @@ class PanelVARResults(PanelResults):
         return Table("", ("Error covariance", "estimate", "std err"), rows, "lrr")
 
     def _summary_tables(self, alpha: float) -> list[Table]:
-        return [*super()._summary_tables(alpha), *self._method_tables(), self._sigma_table()]
+        return [*super()._summary_tables(alpha), self._sigma_table()]
 
-    def summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
-        return self._granger_tests() + self._method_tests(sargan)
+    def _summary_tests(self, sargan: bool = True) -> list[HypothesisTest]:
+        return self._granger_tests() + super()._summary_tests(sargan)
 
     def _granger_tests(self) -> list[HypothesisTest]:
         if self.neqs == 1:
             return []
         return [self.test_causality(name) for name in self.names]
 
-    def _method_tables(self) -> list[Table]:
-        return []
 
-    def _method_tests(self, sargan: bool) -> list[HypothesisTest]:
-        return []
+def process_estimate(state: FitState) -> ProcessEstimate:
+    """Return Sigma, and its joint covariance with the lag matrices."""
+    if isinstance(state.details, TwoStageDetails):
+        return process_estimate(state_of(cast(PanelResults, state.details.first_stage)))
+    if isinstance(state.details, LikelihoodVARDetails):  # which estimates Sigma itself
+        return state.details.process
+
+    def compute() -> ProcessEstimate:
+        fit = state.record
+        transform = METHODS[fit.options["method"]].transform
+        return estimate_process(state.design, transform, fit, state.influence(), state.clusters())
+
+    return state.keep("process", compute)
 
 
-def process_findings(results: PanelVARResults) -> list[Finding]:
+def process_findings(state: FitState) -> list[Finding]:
     """Warn if the covariance of the fitted process had to be adjusted."""
-    if results.record.two_way is not None and results.process_estimate().n_clipped:
+    if state.record.two_way is not None and process_estimate(state).n_clipped:
         return [_CLIPPED]
     return []
-
-
-def _process_vector(results: PanelVARResults) -> Array:
-    return results.process().vector
 
 
 def _wald(name: str, null: str, values: Array, cov: Array, chosen: Codes) -> HypothesisTest:

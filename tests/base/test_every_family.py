@@ -44,7 +44,7 @@ def test_results_are_statsmodels_results(res):
 
 
 def test_linear_tests_follow_their_formulas(res):
-    (a, b), cov = res.record.slopes[:2], res.cov_params()
+    (a, b), cov = res._record.slopes[:2], res.cov_params()
     gap = res.params[[a, b]].to_numpy() - [1, 0]
     wald = gap @ np.linalg.solve(cov.loc[[a, b], [a, b]], gap)
     assert_allclose(res.wald_test(f"{a} = 1, {b} = 0").statistic, wald)
@@ -101,7 +101,7 @@ def test_predicting_the_fits_own_data_gives_the_fitted_values(res, data, effects
 
 
 def without_data(res):
-    slope, regressor = res.record.slopes[-1], res.long_run().params.index[0].rpartition(":")[2]
+    slope, regressor = res._record.slopes[-1], res.long_run().params.index[0].rpartition(":")[2]
     return {
         "summary": str(res.summary()),
         "long run": repr(res.long_run()),
@@ -124,8 +124,8 @@ def test_estimates_are_plotted_without_the_data(res):
     bare, (_, (left, right)) = stripped(res), plt.subplots(1, 2)
     bare.plot_coefficients(ax=left)
     bare.plot_response("x", ax=right)
-    assert [label.get_text() for label in left.get_yticklabels()] == res.record.slopes
-    assert len(right.collections) == len(res.record.responses)
+    assert [label.get_text() for label in left.get_yticklabels()] == res._record.slopes
+    assert len(right.collections) == len(res._record.responses)
 
 
 def test_what_needs_data_refuses_without_them(res):
@@ -144,7 +144,7 @@ def test_the_first_forecast_is_the_prediction_with_effects(name, data):
     res = family(name)
     table = res.forecast()
     assert_frame_equal(reopened(res).forecast(), table)
-    if "time" in {column.label for column in res.record.columns}:
+    if "time" in {column.label for column in res._record.columns}:
         data = data[data["year"] > 2004].assign(year=data["year"] - 1)  # the latest time effect
     expected = res.predict(data, entity_effects=True)[data["year"] == data["year"].max()]
     mean = table.xs("mean", axis=1, level=1) if expected.ndim == 2 else table["mean"]
@@ -162,9 +162,9 @@ def test_all_families_share_one_table():
     for name, res in fits.items():
         shown = frame[name].xs("std_err", level=1).dropna().astype(float)
         assert_allclose(shown, res.bse[shown.index])
-        assert set(res.record.slopes) <= set(shown.index)
+        assert set(res._record.slopes) <= set(shown.index)
         assert frame[name].xs("statistic", level=1).count() == sum(
-            not t.reason for t in res.summary_tests()
+            not t.reason for t in res._summary_tests()
         )
 
 
@@ -182,6 +182,6 @@ def test_maketables_reads_all_families():
 def test_the_hausman_test_and_tables_know_of_the_instruments(res):
     stages = [res, res.first_stage] if hasattr(res, "first_stage") else [res]
     expected = sum(stage.hansen_test().df for stage in stages if hasattr(stage, "hansen_test"))
-    assert res.restrictions(res.record.names).count == expected
-    assert res.report().n_instruments == getattr(stages[-1], "n_instruments", None)
-    assert res.report().llf == getattr(stages[-1], "llf", None)
+    assert res._state.restrictions(res._record.names).count == expected
+    assert res._report().n_instruments == getattr(stages[-1], "n_instruments", None)
+    assert res._report().llf == getattr(stages[-1], "llf", None)

@@ -262,7 +262,7 @@ def test_a_written_mean_is_warned_of_where_it_differs_from_mundlak_s(effects):
     def is_warned(formula, data, **options):
         data = data.assign(half=data["id"] % 2)
         res = fit("TwoStage", formula, data, time_effects=effects, **FEW, **options)
-        return "Means over different periods" in warning_topics(res.record.findings)
+        return "Means over different periods" in warning_topics(res._record.findings)
 
     balanced = simulate()
     late = balanced[balanced["year"] >= 2000 + balanced["id"] % 3]
@@ -315,8 +315,8 @@ def test_a_bootstrap_does_not_pass_on_the_tests_of_its_draws():
     rejections = []
 
     def statistic(draw):
-        rejections.extend(found for found in draw.record.findings if found.kind == "test")
+        rejections.extend(found for found in draw._record.findings if found.kind == "test")
         return draw.params
 
     assert not said(lambda: res.bootstrap(40, 1, statistic=statistic, progress=False))
-    assert set(warning_topics(rejections)) - set(warning_topics(res.record.findings))
+    assert set(warning_topics(rejections)) - set(warning_topics(res._record.findings))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
+from dynpanel.base.stored import without_data
 from dynpanel.findings import warning_topics
 from dynpanel.runtime import progress
 from tests.panels import KEYS, simulate
@@ -32,7 +33,7 @@ def fit(model, formula=DYNAMIC, fitting=None, data=None, **options):
 
 def assert_column(table, title, expected):
     column = table.as_frame()[title]
-    for name in expected.record.slopes:
+    for name in expected._record.slopes:
         assert_allclose(column[name, "coef"], expected.params[name], rtol=1e-6)
         assert_allclose(column[name, "std_err"], expected.bse[name], rtol=1e-6)
     topics = column.dropna().get(("Warnings", ""), "")
@@ -116,7 +117,7 @@ def test_after_reopening(cov_kwds):
     table = pickle.loads(pickle.dumps(res)).robustness()
     assert_column(table, "Hausman-Taylor", fit("HausmanTaylor", "y ~ x | f", cov, weights="w"))
     with pytest.raises(dp.DynpanelError, match="remove_data"):
-        res.without_data().robustness()
+        without_data(res).robustness()
 
 
 def test_a_first_stage_that_came_fitted_is_fitted_again():

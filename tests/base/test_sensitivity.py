@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
+from dynpanel.base.stored import without_data
 from tests.panels import KEYS, confounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
@@ -187,7 +188,7 @@ def test_fits_that_it_is_not_for():
         "TwoStage or FEF": fit("y ~ x | f", model=dp.HausmanTaylor),
         "with an intercept": fit("y ~ 0 + x | f", model=dp.FEF),
         "other instruments": fit("y ~ x | f | iv(z)", auto_instruments=False),
-        "remove_data": fit().without_data(),
+        "remove_data": without_data(fit()),
     }
     for message, res in refused.items():
         with pytest.raises(dp.DynpanelError, match=message):

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import dynpanel as dp
+from dynpanel.base.stored import without_data
 from tests.panels import KEYS, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
@@ -144,7 +145,7 @@ def test_the_call_in_a_saved_summary_gives_the_same_fit(formula, n):
     data = panel(n).assign(**{"a  b": lambda data: data["x"]})
     subset = data["id"] > 2
     res = dp.auto(formula, data, subset, **KEYS).fit("cluster", cov_kwds={"groups": "region"})
-    text = str(pickle.loads(pickle.dumps(res.without_data())).summary())
+    text = str(pickle.loads(pickle.dumps(without_data(res))).summary())
     assert text == str(res.summary())
     again = eval(text.partition("The same fit:\n")[2])
     assert str(again.summary()) == text.partition("\nChosen: ")[0]

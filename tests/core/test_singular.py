@@ -213,7 +213,7 @@ def test_pivot_is_gmm_on_the_moments_that_it_keeps():
     assert_allclose(res.params[dense.names], wanted)
     assert "pivoted weight" in str(res.summary()) and "singular" in res.hansen_test().caveat
     iterated = model.fit(singular="pivot", steps="iterated")
-    assert iterated.details.weight_rank == 20
+    assert iterated._details.weight_rank == 20
     with pytest.raises(dp.IdentificationError, match="more clusters than instruments"):
         model.fit(singular="pivot", steps="cue")
     with pytest.raises(dp.IdentificationError, match="regular weighting matrix"):

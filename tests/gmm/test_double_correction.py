@@ -136,7 +136,7 @@ def test_it_is_saved():
     res = model_of(FORMULA, GAPS, True, collapse=True).fit(**DOUBLE)
     reopened = pickle.loads(pickle.dumps(res))
     assert reopened.influence_function.equals(res.influence_function)
-    assert reopened.details.fit_options.correction == "double"
+    assert reopened._details.fit_options.correction == "double"
 
 
 @pytest.mark.parametrize(

@@ -291,7 +291,7 @@ def test_the_tests_outlive_the_data():
 def test_a_trend_beside_time_effects_needs_a_level_instrument(wages):
     with pytest.warns(dp.InstrumentWarning, match="determine exp"):
         res = model_of("lwage ~ L.lwage + exp + wks", wages, True, time_effects=True).fit()
-    assert "exp" in res.params and "may be noise" in res.record.findings[0].message
+    assert "exp" in res.params and "may be noise" in res._record.findings[0].message
     model_of("lwage ~ L.lwage + uncorr(exp) + wks", wages, True, time_effects=True).fit()
     model_of("lwage ~ L.lwage + exp + wks", wages, True).fit()
 

@@ -74,7 +74,7 @@ def test_the_summary_the_file_and_the_bootstrap_have_them():
     assert "Weights: w" in text and f"entities: {each.sum() ** 2 / (each**2).sum():.1f}" in text
     reopened = pickle.loads(pickle.dumps(res))
     assert_allclose(reopened.model.fit().bse, res.bse)
-    draws = res.bootstrap(2, 1, statistic=lambda r: r.record.weights.effective_entities)
+    draws = res.bootstrap(2, 1, statistic=lambda r: r._record.weights.effective_entities)
     assert draws.draws.to_numpy().max() < 150
 
 

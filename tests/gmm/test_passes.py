@@ -83,10 +83,10 @@ def test_draws_skip_the_tests_only_if_no_statistic_can_read_them():
     data = dp.datasets.load("wages")
     model = dp.TwoStage.from_formula("wks ~ L.wks + union | ed", data, entity="id", time="year")
     res = model.fit()
-    assert res.details.second_stage.level_test is not None
+    assert res._details.second_stage.level_test is not None
 
     def with_tests(draw):
-        assert draw.details.second_stage.level_test is not None
+        assert draw._details.second_stage.level_test is not None
         return draw.params
 
     quick, whole = (res.bootstrap(3, seed=0, statistic=s).draws for s in (None, with_tests))

@@ -61,7 +61,7 @@ def test_a_var_matches_a_dense_recursion(data):
     sigma = within.T @ within / (len(within) - 120)
     shocks = [sigma * 1.25, sigma + a @ sigma @ a.T + (one + a) @ sigma @ (one + a).T / 4]
     slopes = approx_fprime(res.params.to_numpy(), path, centered=True)
-    variance = np.ravel([*map(np.diag, shocks)]) + np.diag(slopes @ res.record.cov @ slopes.T)
+    variance = np.ravel([*map(np.diag, shocks)]) + np.diag(slopes @ res._record.cov @ slopes.T)
     assert_allclose(np.ravel(table.xs("mean", axis=1, level=1)), path(res.params.to_numpy()))
     assert_allclose(np.ravel(table.xs("std_err", axis=1, level=1)) ** 2, variance)
 

@@ -80,7 +80,7 @@ def test_a_singular_covariance_of_restrictions_is_reported():
 def test_an_undefined_variance_spoils_no_other_test():
     res = family("two_stage")
     expected = res.wald_test("x = 1").statistic
-    res.record.cov[0] = res.record.cov[:, 0] = np.nan
+    res._record.cov[0] = res._record.cov[:, 0] = np.nan
     assert res.wald_test("x = 1").statistic == expected and "nan" in str(res.summary())
     with pytest.raises(dp.DynpanelError, match="no positive variance"):
         res.wald_test("L.y = 1")
@@ -107,7 +107,7 @@ def test_editing_what_is_returned_changes_nothing():
 
 def test_the_test_of_projections_is_a_wald_test():
     res = family("system")
-    assert_allclose(res.summary_tests()[-1].statistic, res.wald_test("mean(x) = 0").statistic)
+    assert_allclose(res._summary_tests()[-1].statistic, res.wald_test("mean(x) = 0").statistic)
 
 
 @pytest.mark.parametrize(

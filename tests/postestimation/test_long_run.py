@@ -56,7 +56,7 @@ def test_a_var_inverts_its_lag_matrix():
     assert list(found.params.index) == ["y:x", "y:f", "p:x", "p:f"]
     assert_allclose(found.params, values)
     assert_allclose(found.cov_params(), cov)
-    assert_allclose(largest_root(res.record), np.abs(np.linalg.eigvals(res.coefs[0])).max())
+    assert_allclose(largest_root(res._record), np.abs(np.linalg.eigvals(res.coefs[0])).max())
     last = res.response_to("x", 200).iloc[-1]
     assert_allclose(last.xs("effect", level=1), found.params[["y:x", "p:x"]])
     assert_allclose(last.xs("std_err", level=1), found.bse[["y:x", "p:x"]], rtol=1e-6)
@@ -70,7 +70,7 @@ def test_spellings_of_one_model_have_one_long_run(formula):
     levels, other = (fit("FixedEffects", f) for f in ("y ~ L(1/2).y + L(0/1).x", formula))
     assert_allclose(other.long_run().summary_frame(), levels.long_run().summary_frame(), atol=1e-9)
     assert_allclose(other.response_to("x"), levels.response_to("x"), rtol=1e-6)
-    assert_allclose(largest_root(other.record), largest_root(levels.record))
+    assert_allclose(largest_root(other._record), largest_root(levels._record))
     assert "effects on y\n" in repr(other.long_run())
 
 
@@ -92,7 +92,7 @@ def test_a_transformed_response_and_categories_are_matched_across_spellings(data
 def test_projections_and_nuisance_terms_have_no_row():
     assert list(family("system").long_run().params.index) == ["x", "f"]
     assert "no lag of the response" in repr(family("fef").long_run())
-    assert largest_root(family("fef").record) == 0
+    assert largest_root(family("fef")._record) == 0
 
 
 def test_an_interaction_is_pointed_out():
@@ -150,7 +150,7 @@ def test_the_path_is_that_of_a_linear_filter(distributed, first, second, permane
         path = res.response_to(name, 7 + start, permanent=permanent)["effect"]
         assert list(path.index) == list(range(start, start + 8))
         assert_allclose(path, signal.lfilter(zeros, poles, change), atol=1e-10)
-    assert largest_root(res.record) == pytest.approx(np.abs(np.roots(poles)).max(), abs=1e-7)
+    assert largest_root(res._record) == pytest.approx(np.abs(np.roots(poles)).max(), abs=1e-7)
 
 
 def test_the_band_is_the_delta_methods():

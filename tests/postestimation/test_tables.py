@@ -189,7 +189,7 @@ def test_only_a_misspelt_label_is_warned_of():
 
 
 def test_a_note_names_the_columns_of_warnings_that_begin_differently():
-    column = family("difference").report()
+    column = family("difference")._report()
     columns = {
         title: replace(column, findings=[warning("Doubt", "test", f"{term} is weak. More.", "")])
         for title, term in {"A": "x", "B": "p", "C": "x"}.items()

@@ -96,7 +96,7 @@ def test_a_file_names_one_function_and_no_class(res):
 @pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
 def test_the_reopened_model_fits_the_same(res):
     if res.cov_type == "robust":
-        assert_allclose(reopened(res).model.fit(**res.record.fit_options).bse, res.bse, rtol=1e-8)
+        assert_allclose(reopened(res).model.fit(**res._record.fit_options).bse, res.bse, rtol=1e-8)
     else:
         assert_allclose(reopened(res).model.fit(steps=1).params, res.model.fit(steps=1).params)
 

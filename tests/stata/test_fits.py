@@ -20,7 +20,7 @@ def fit(command, data):
 
 
 def topics(res):
-    return [found.topic for found in res.record.findings]
+    return [found.topic for found in res._record.findings]
 
 
 def assert_same(a, b, names=None):
@@ -183,7 +183,7 @@ def test_xtabond2_omits_what_the_kept_moments_do_not_identify(abdata):
     assert len(finding.invalid_errors) == (expected == 0).sum()
     assert "No standard error" not in topics(res)
     assert "May differ from Stata" in topics(res)
-    assert one_step.details.hansen == pytest.approx(res.details.hansen, abs=1e-8)
+    assert one_step._details.hansen == pytest.approx(res._details.hansen, abs=1e-8)
     with pytest.raises(dp.IdentificationError, match="steps=1"):
         res.model.fit(singular="pivot")
 

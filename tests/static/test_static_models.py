@@ -89,8 +89,8 @@ def test_units_row_order_and_labels_change_no_t_statistic(name, powers):
     a, b = fit(name, data), fit(name, other)
     assert_allclose(b.tvalues, a.tvalues, rtol=1e-6)
     assert_allclose(
-        [t.statistic for t in b.summary_tests()],
-        [t.statistic for t in a.summary_tests()],
+        [t.statistic for t in b._summary_tests()],
+        [t.statistic for t in a._summary_tests()],
         rtol=1e-6,
     )
 

@@ -219,7 +219,7 @@ def test_correlated_random_effects(cre, missing, time_effects):
     dense = second_stage(rows.join(added, "id"), first, W + periods(first), F + names, Z + names)
     assert_agrees(res, dense)
     pi, k = dense.params[names].to_numpy(), len(names)
-    test = res.summary_tests()[-1]
+    test = res._summary_tests()[-1]
     assert (test.statistic, test.df) == (
         pytest.approx(pi @ np.linalg.solve(dense.cov[-k:, -k:], pi)),
         k,

@@ -129,8 +129,8 @@ def test_units_change_no_statistic(data):
     a, b = (two_stage(FORMULA, d, cre="mundlak").fit(second_steps=2) for d in (data, other))
     assert_allclose(b.tvalues, a.tvalues, rtol=1e-6)
     assert_allclose(
-        [t.statistic for t in b.summary_tests()],
-        [t.statistic for t in a.summary_tests()],
+        [t.statistic for t in b._summary_tests()],
+        [t.statistic for t in a._summary_tests()],
         rtol=1e-6,
     )
     assert_allclose(b.partial_f["statistic"], a.partial_f["statistic"], rtol=1e-6)
@@ -187,7 +187,7 @@ def test_system_gmm_with_correlated_random_effects(data, cre):
     expected = dp.SystemGMM.from_formula(by_hand, data.join(added, "id"), **KEYS).fit()
     res = dp.SystemGMM.from_formula("y ~ L.y + x + uncorr(x1) | f", data, cre=cre, **KEYS).fit()
     assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-6)
-    wald, test = expected.wald_test(", ".join(added)), res.summary_tests()[-1]
+    wald, test = expected.wald_test(", ".join(added)), res._summary_tests()[-1]
     assert (test.statistic, test.df) == (pytest.approx(wald.statistic), added.shape[1])
     assert f"Wald test of the cre terms chi2({test.df}) {test.statistic:.2f}" in text(res)
 
@@ -208,7 +208,7 @@ def test_cre_removes_a_bias_that_runs_through_the_regressors(kind, cre):
     plain, res = (kind.from_formula(formula, data, cre=c).fit() for c in (None, cre))
     assert plain.params["f"] - 1 > 5 * plain.bse["f"]
     assert abs(res.params["f"] - 1) < 3 * res.bse["f"]
-    assert res.summary_tests()[-1].pvalue < 1e-6
+    assert res._summary_tests()[-1].pvalue < 1e-6
 
 
 def test_the_summary_says_how_each_stage_was_computed(data):

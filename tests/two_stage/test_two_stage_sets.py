@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import dynpanel as dp
+from dynpanel.base.stored import without_data
 from dynpanel.postestimation.confidence_sets import read_target
 from tests.gmm.cases import FORMULA, pair
 from tests.gmm.diagnostics.plain_k import PlainK
@@ -54,7 +55,7 @@ def test_k_is_that_of_a_version_that_recomputes_everything(case):
         ("f", True, 2.2, f, lambda lam: 2.2 * (1 - lam)),
     ]
     for term, long_run, value, weights, value_at in cases:
-        test = res.k_test(read_target(res.record, term, long_run))
+        test = res._state.k_test(res._state.first, read_target(res._record, term, long_run))
         assert_allclose(test.statistic(value), plain.of_other(lag, weights, value_at), rtol=1e-5)
     for term in ("L.y", "x"):
         assert res.confidence_set(term).pvalue(0.7) == res.first_stage.confidence_set(term).pvalue(
@@ -77,7 +78,7 @@ def test_the_summary_has_the_first_stages_set_with_or_without_data():
     res = dp.TwoStage.from_formula(BOTH, simulate(), **KEYS).fit()
     reopened = pickle.loads(pickle.dumps(res))
     assert_allclose(reopened.confidence_set("g").pvalue(0.4), res.confidence_set("g").pvalue(0.4))
-    bare = res.without_data()
+    bare = without_data(res)
     assert bare.confidence_set("g").pvalue(0.4) == res.confidence_set("g").pvalue(0.4)
     for results in (res, bare):
         assert res.confidence_set().statement in " ".join(str(results.summary()).split())

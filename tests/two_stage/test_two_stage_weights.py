@@ -21,7 +21,7 @@ def model(data=DATA, weights="w", formula=FORMULA, **options):
 
 
 def numbers(res):
-    tests = [test.statistic for test in res.summary_tests() if "Sargan" not in test.name]
+    tests = [test.statistic for test in res._summary_tests() if "Sargan" not in test.name]
     return np.hstack([res.params, res.bse, res.bse_uncorrected, res.partial_f["statistic"], tests])
 
 
@@ -39,7 +39,7 @@ def test_integer_weights_are_clustered_copies(first_stage, fit):
     weighted = model(**options).fit(**fit)
     copies = model(copied(DATA), None, **options).fit("cluster", {"groups": "original"}, **fit)
     assert_allclose(numbers(weighted), numbers(copies), rtol=1e-6)
-    assert (weighted.details.second_stage.level_test is None) == (first_stage != "system")
+    assert (weighted._details.second_stage.level_test is None) == (first_stage != "system")
 
 
 @pytest.mark.parametrize(("weights", "like"), [("w * 1e9", "w"), ("7.0", None)])
@@ -95,7 +95,7 @@ def test_two_way_clusters_reach_all_that_the_second_stage_reports():
     assert_allclose(res.cov_params(), one_way.cov_params())
     assert_allclose(res.bse_uncorrected, one_way.bse_uncorrected)
     assert_allclose(res.partial_f["statistic"], one_way.partial_f["statistic"])
-    assert all("two-way" in test.caveat for test in res.summary_tests())
+    assert all("two-way" in test.caveat for test in res._summary_tests())
     assert "in stage 2 clustered by exporter and by importer" in res.cov_kwds["description"]
     small = made.fit(**TWO_WAYS, small=True)
     assert_allclose(small.bse["L.y"], small.first_stage.bse["L.y"])

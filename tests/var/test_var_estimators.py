@@ -8,6 +8,7 @@ from scipy import linalg, optimize
 
 import dynpanel as dp
 from dynpanel.gmm.diagnostics.spec_tests import serial_correlation
+from dynpanel.var.results import process_estimate
 from tests import panels
 from tests.panels import KEYS, PHI, SIGMA, var_panel
 from tests.var import dense
@@ -60,8 +61,8 @@ def test_the_likelihood_is_that_of_the_block_tridiagonal_form(method, x):
     k, close = 2 + len(x), {"rtol": 1e-3, "atol": 1e-6}
     assert_allclose(res.influence_function, (scores @ bread)[:, : 2 * k], **close)
     sandwich = bread @ scores.T @ scores @ bread
-    assert_allclose(res.process_estimate().cov, joint_in_rows(sandwich, k), **close)
-    classical = var.fit(cov_type="nonrobust").process_estimate().cov
+    assert_allclose(process_estimate(res._state).cov, joint_in_rows(sandwich, k), **close)
+    classical = process_estimate(var.fit(cov_type="nonrobust")._state).cov
     assert_allclose(classical, joint_in_rows(bread, k), **close)
 
 
@@ -80,7 +81,7 @@ def test_least_squares_and_its_influence_function(method, x):
     assert_allclose(np.append(res.params, res.sigma_u.to_numpy()[LOWER]), estimates(np.ones(25)))
     assert_allclose(res.influence_function, influence[:, :-3], rtol=1e-6, atol=1e-9)
     expected = joint_in_rows(influence.T @ influence, 2 + len(x))
-    assert_allclose(res.process_estimate().cov, expected, rtol=1e-6, atol=1e-10)
+    assert_allclose(process_estimate(res._state).cov, expected, rtol=1e-6, atol=1e-10)
 
 
 @pytest.mark.parametrize("method", LEAST_SQUARES)
@@ -130,10 +131,10 @@ def test_sigma_under_gmm_carries_the_error_of_the_coefficients():
         return np.append(phi, (dense.moments(weights, e, e) / weights.sum() / 2)[LOWER])
 
     influence = dense.derivative(sigma, np.ones(60))
-    assert_allclose(res.process().vector, sigma(np.ones(60)))
-    assert_allclose(res.process_estimate().cov, influence @ influence.T, rtol=1e-6)
+    assert_allclose(res._process().vector, sigma(np.ones(60)))
+    assert_allclose(process_estimate(res._state).cov, influence @ influence.T, rtol=1e-6)
     two_steps = fit(data, "difference")
-    assert_allclose(two_steps.process_estimate().cov[:4, :4], two_steps.cov_params())
+    assert_allclose(process_estimate(two_steps._state).cov[:4, :4], two_steps.cov_params())
 
 
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "region"}}
@@ -191,7 +192,7 @@ def test_the_joint_statistics_ignore_how_the_responses_are_combined():
     assert joint.df == 2 and joint.statistic >= max(np.square(each))
     single = fit(data, "difference", "a ~ L.a")
     assert_allclose(
-        serial_correlation(single.fitted(), 2)[2].joint_test().statistic,
+        serial_correlation(single._state.fitted(), 2)[2].joint_test().statistic,
         single.ar_test(2).statistic ** 2,
     )
 
@@ -225,10 +226,10 @@ def test_consistent_methods_recover_three_unbalanced_responses(method):
     sigma = np.array([[1, 0.3, -0.2], [0.3, 2, 0], [-0.2, 0, 0.5]])
     data = var_panel(6000, 6, coefs=[phi], sigma=sigma, slope=1, missing=0.05)
     res = fit(data, method, "a + b + c ~ L.(a + b + c) + x | f")
-    errors = np.sqrt(np.diag(res.process_estimate().cov))
+    errors = np.sqrt(np.diag(process_estimate(res._state).cov))
     assert errors.max() < 0.06
     assert np.all(
-        np.abs(res.process().vector - np.append(phi, sigma[np.tril_indices(3)])) < 4 * errors
+        np.abs(res._process().vector - np.append(phi, sigma[np.tril_indices(3)])) < 4 * errors
     )
     others = [f"{y}:{x}" for y in "abc" for x in "xf"]
     assert np.all((res.params[others] - 1).abs() < 4 * res.bse[others])

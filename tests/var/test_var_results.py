@@ -15,6 +15,7 @@ from statsmodels.tsa.api import VAR
 
 import dynpanel as dp
 from dynpanel.var.process import Bands, Process
+from dynpanel.var.results import process_estimate
 from tests.panels import KEYS, PHI, var_panel
 from tests.var.fits import METHODS, PURE, fit, model
 
@@ -98,7 +99,7 @@ def test_the_order_of_the_formula_is_only_a_labelling(data, method):
 
 
 def test_bands_use_the_covariance_between_phi_and_sigma(res):
-    cov, (phi,), sigma = res.process_estimate().cov, res.coefs, res.sigma_u.to_numpy()
+    cov, (phi,), sigma = process_estimate(res._state).cov, res.coefs, res.sigma_u.to_numpy()
     # The first orthogonal response at horizon 1 is (phi_11 s_11 + phi_12 s_21) / sqrt(s_11).
     s = np.sqrt(sigma[0, 0])
     by_variance = (phi[0, 0] - phi[0, 1] * sigma[1, 0] / s**2) / (2 * s)
@@ -189,7 +190,7 @@ def test_units_and_the_order_of_the_rows_change_no_test(data, method):
     assert_allclose(other.irf().stderr(True) / units, one.irf().stderr(True), rtol=1e-6)
     assert_allclose(other.irf().orth_lr_effects / units, one.irf().orth_lr_effects, rtol=1e-6)
     tests = [
-        [t.statistic for t in (*r.summary_tests(), r.test_inst_causality(0))] for r in (one, other)
+        [t.statistic for t in (*r._summary_tests(), r.test_inst_causality(0))] for r in (one, other)
     ]
     assert_allclose(*tests, rtol=1e-6)
 

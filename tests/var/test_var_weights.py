@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dynpanel as dp
+from dynpanel.var.results import process_estimate
 from tests.gmm.test_gmm_weights import copied
 from tests.panels import PHI, var_panel
 from tests.var.fits import METHODS, PURE, model
@@ -40,8 +41,8 @@ def test_an_unequal_probability_sample_recovers_the_population(method):
     data = data.assign(a=data["a"] * (1 + large), b=data["b"] * (1 + large), w=4 - 3 * large)
     res = model(data, method, weights="w").fit()
     truth = np.append(PHI / 2, [1.6, 0, 1.6])
-    errors = res.process().vector - truth
-    assert (np.abs(errors) < 4 * np.sqrt(np.diag(res.process_estimate().cov))).all()
+    errors = res._process().vector - truth
+    assert (np.abs(errors) < 4 * np.sqrt(np.diag(process_estimate(res._state).cov))).all()
 
 
 @pytest.mark.parametrize("method", ["tml", "within-corrected", "difference"])
@@ -50,10 +51,12 @@ def test_the_joint_covariance_adds_up_two_ways(method):
     made = model(data.eval("both = 1000 * g + h"), method)
     options = {"steps": 1} if method == "difference" else {}
     g, h, both = (
-        made.fit("cluster", {"groups": name}, **options).process_estimate().cov
+        process_estimate(made.fit("cluster", {"groups": name}, **options)._state).cov
         for name in ("g", "h", "both")
     )
-    assert_allclose(made.fit(**TWO_WAYS, **options).process_estimate().cov, g + h - both, 1e-6)
+    assert_allclose(
+        process_estimate(made.fit(**TWO_WAYS, **options)._state).cov, g + h - both, 1e-6
+    )
 
 
 def test_what_two_way_clusters_spoil_is_said():

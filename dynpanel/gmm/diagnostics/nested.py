@@ -14,7 +14,7 @@ from dynpanel.formula.spec import Role
 from dynpanel.gmm.moments import MappedMoments
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.postestimation.coefficients import shown_topics
+from dynpanel.postestimation.coefficients import shown_topics, state_of
 
 _NAME = "Difference test"
 _NULL = "the added restrictions hold, given the shared ones"
@@ -55,7 +55,7 @@ def difference_test(a: Any, b: Any) -> HypothesisTest:
     1
     """
     fits = [_Compared.of(a), _Compared.of(b)]
-    _check_comparable(*(fit.results.record for fit in fits))
+    _check_comparable(*(state_of(fit.results).record for fit in fits))
     test = _difference(*sorted(fits, key=lambda fit: fit.df))
     return replace(test, warnings=shown_topics(a, b))
 
@@ -110,11 +110,11 @@ class _Compared:
     def is_system(self) -> bool:
         if not isinstance(self.results, GMMResults):
             return False
-        return any(block.equation != "diff" for block in self.results.details.blocks)
+        return any(block.equation != "diff" for block in state_of(self.results).details.blocks)
 
     @property
     def has_invariant(self) -> bool:
-        return bool(self.results.record.having(Role.INVARIANT))
+        return bool(state_of(self.results).record.having(Role.INVARIANT))
 
 
 def _one_stage_against_two(one: _Compared, other: _Compared) -> bool:
@@ -134,13 +134,13 @@ def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) 
     if one.hansen_test().reason:
         return None
     try:
-        fitted = one.fitted()
+        fitted = state_of(one).fitted()
     except DynpanelError:
         return None
     conditions = fitted.conditions
     instruments = conditions.instruments
     design = fitted.design
-    shared_names = {block.name for block in first.details.blocks}
+    shared_names = {block.name for block in state_of(first).details.blocks}
     invariant_terms = {column.regressor.term for column in design.having(Role.INVARIANT)}
     is_added = np.array(
         [
@@ -154,7 +154,7 @@ def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) 
         return None
 
     # F is regressed on the added instruments, the intercept and the time effects.
-    params = one.details.weight_params
+    params = state_of(one).details.weight_params
     is_constant = np.array([group.kind == "constant" for group in instruments.groups])
     added = np.flatnonzero(is_added[instruments.group])
     used = np.append(added, np.flatnonzero((is_constant & ~is_added)[instruments.group]))

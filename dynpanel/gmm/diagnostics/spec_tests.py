@@ -10,6 +10,7 @@ import pandas as pd
 from dynpanel._linalg import inverse, inverse_root, quadratic_form
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.base.state import CorrectedInfluence
 from dynpanel.core import cue
 from dynpanel.core.fit import ONE_WAY_ONLY, Fit
 from dynpanel.core.gmm import weight_effect
@@ -31,7 +32,6 @@ from dynpanel.gmm.weighting import error_covariance
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters, by_entity
 from dynpanel.panel.design.design import Design
-from dynpanel.postestimation.hausman import CorrectedInfluence
 
 ALL_LEVELS = "all level instruments"
 _ONLY_DIFFERENCES = (

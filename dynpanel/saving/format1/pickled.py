@@ -3,11 +3,11 @@
 Those were pickled as any object is. A ``state`` is what ``__setstate__`` is given, by any version.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import astuple
 from typing import Any, NamedTuple
 
-from dynpanel.core.fit import Estimates
+from dynpanel.core.fit import Estimates, Fit
 
 State = dict[str, Any]
 _KINDS = {
@@ -18,15 +18,15 @@ _KINDS = {
 }
 
 
-def derived_results(state: State) -> State:
+def derived_results(state: State, fit_of: Callable[[Any], Fit]) -> State:
     """Return the attributes of long-run effects, a nonlinear test or a bootstrap."""
+    state = dict(state)
     if "_state" not in state:
         return state
-    state = dict(state)
     state["record"] = Estimates(**state.pop("_state"))
     state["title"] = state.pop("_title")
     if state.get("_fit") is not None:  # a bootstrap held whole results
-        state["_fit"] = state["_fit"].record.bare()
+        state["_fit"] = fit_of(state["_fit"]).bare()
     return state
 
 

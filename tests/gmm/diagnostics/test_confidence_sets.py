@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dynpanel as dp
+from dynpanel.base.stored import without_data
 from dynpanel.core.weak_iv.k_test import KTest
 from dynpanel.gmm.diagnostics import confidence
 from dynpanel.gmm.diagnostics.strength import first_stage_f, instrumented
@@ -30,7 +31,7 @@ def words(printed):
 
 
 def statistic(res, value, term=None, long_run=False):
-    return res.k_test(read_target(res.record, term, long_run)).statistic(value)
+    return res._state.k_test(read_target(res._record, term, long_run)).statistic(value)
 
 
 def outside(strength, seed, n=1000):
@@ -112,7 +113,7 @@ def test_intervals_hold_just_the_values_that_are_not_rejected():
     shapes = set()
     for seed in range(8):
         res = model_of("y ~ L.y", simulate(60, 4, seed, lam=0.8), seed % 2).fit()
-        test = res.k_test(read_target(res.record, None, False))
+        test = res._state.k_test(read_target(res._record, None, False))
         for alpha in (0.05, 0.4):
             found = res.confidence_set(alpha=alpha)
             intervals = found.intervals
@@ -236,9 +237,9 @@ def test_a_sound_fit_needs_no_search_for_the_ends(strong, monkeypatch):
 
 @pytest.mark.parametrize("shift", [-30, 30])
 def test_an_inefficient_estimate_far_from_its_set_is_not_reliable(strong, shift):
-    target = read_target(strong.record, None, False)
+    target = read_target(strong._record, None, False)
     moved = replace(target, numerator=target.numerator + np.array([shift * target.std_err, 0]))
-    found = ConfidenceSet(strong.k_test(target), moved, 0.05, None, is_efficient=False)
+    found = ConfidenceSet(strong._state.k_test(target), moved, 0.05, None, is_efficient=False)
     assert not found.wald_is_reliable and "shares no value" in words(found)
 
 
@@ -306,7 +307,7 @@ def test_bad_arguments(strong, arguments, message):
 def test_the_sets_outlive_the_data():
     res = model_of(FORMULA, simulate(), True).fit()
     of_x = res.confidence_set("x")
-    bare = pickle.loads(pickle.dumps(res.without_data()))
+    bare = pickle.loads(pickle.dumps(without_data(res)))
     assert bare.confidence_set("L.y", 0.2).intervals == res.confidence_set(alpha=0.2).intervals
     assert bare.confidence_set("x").pvalue(1) == pickle.loads(pickle.dumps(of_x)).pvalue(1)
     with pytest.raises(dp.DynpanelError, match="remove_data"):
@@ -318,7 +319,7 @@ def test_the_sets_outlive_the_data():
 def test_old_results_without_their_data_print_no_set():
     old = dp.PanelResults.load(Path(__file__).parents[2] / "saved" / "v1" / "system.pickle")
     assert SET in words(old.summary())
-    saved = old.without_data().to_saved()
+    saved = without_data(old).to_saved()
     (pairs,) = saved["kept"].values()
     pairs[:] = [pair for pair in pairs if not pair[0].startswith(("K test", "checks"))]
     bare = dp.from_saved(saved)
@@ -353,7 +354,7 @@ def test_a_weak_outside_instrument_is_reported_though_the_persistence_is_sound(e
     for report in (res.summary(), res.diagnose(), dp.compare([res]), res.long_run(), ratio):
         assert res.confidence_set("e").statement in words(report) and warning in words(report)
     assert "confidence_set('e')" in words(res.summary())
-    assert str(res.without_data().summary()) == str(res.summary())
+    assert str(without_data(res).summary()) == str(res.summary())
 
     sound = fit(1.0, 0)
     assert "set for e" not in words(sound.summary()) and "reliable" not in words(sound.long_run())
@@ -370,12 +371,12 @@ def test_the_robust_f_is_that_of_the_table(strength, groups):
     res = model.fit("cluster", {"groups": groups})
     table = res.instrument_strength().drop("Kleibergen-Paap")
     exact = table["statistic"] / table["df"]
-    found = first_stage_f(res.fitted(), instrumented(model.equations))
+    found = first_stage_f(res._state.fitted(), instrumented(model.equations))
     assert_allclose([f.robust for f in found.values()], exact)
-    assert (exact <= res.record.clusters.count / table["df"]).all()
+    assert (exact <= res._record.clusters.count / table["df"]).all()
     # A later fit of the model leaves these results their own weighting matrix.
     model.fit(steps="iterated")
-    again = first_stage_f(res.fitted(), instrumented(model.equations))
+    again = first_stage_f(res._state.fitted(), instrumented(model.equations))
     assert_allclose(list(again.values()), list(found.values()))
 
 
@@ -412,7 +413,7 @@ def test_advice_names_no_option_that_is_set_and_no_estimator_that_is_ruled_out(n
 def test_only_regressors_that_are_not_their_own_instruments_are_checked():
     formula = "y ~ L(1/2).y + x + x1 + pred(p) | f + corr(g) | iv(x1 + z)"
     model = model_of(formula, simulate(), True)
-    assert confidence.regressors_to_check(model.fit().fitted()) == ["p", "g"]
+    assert confidence.regressors_to_check(model.fit()._state.fitted()) == ["p", "g"]
 
 
 def noisy_where_strong(seed, noise, n=2000):
@@ -434,7 +435,7 @@ def test_a_strong_instrument_that_gets_little_weight_spares_no_check():
 
     fits = [fit(seed, 100) for seed in range(6)]
     assert all(
-        first_stage_f(res.fitted(), {"e": 0})["e"].robust > confidence.STRONG for res in fits
+        first_stage_f(res._state.fitted(), {"e": 0})["e"].robust > confidence.STRONG for res in fits
     )
     assert all("Wald interval of e" in res.diagnose().table.index for res in fits)
     missed = [res for res in fits if abs(res.params["e"] - 1) > 2 * res.bse["e"]]
@@ -450,4 +451,4 @@ def test_the_effective_f_is_the_usual_one_if_errors_have_one_variance():
     data = data.eval("e = 0.1 * a + x + u").eval("y = e + x + u")
     res = model_of("y ~ endog(e) + x | iv(a + b + c)", data, False).fit()
     usual = res.instrument_strength().loc["e", "partial_f"]
-    assert_allclose(first_stage_f(res.fitted(), {"e": 0})["e"].effective, usual, rtol=0.05)
+    assert_allclose(first_stage_f(res._state.fitted(), {"e": 0})["e"].effective, usual, rtol=0.05)

@@ -40,7 +40,7 @@ FORMULA = "y ~ L.y + d + pred(p) + endog(e)"
 
 
 def warnings_of(res):
-    return [found for found in res.record.findings if found.topic == TOPIC]
+    return [found for found in res._record.findings if found.topic == TOPIC]
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import dynpanel as dp
+from dynpanel.base.stored import without_data
 from dynpanel.gmm.diagnostics import strength
 from tests.gmm.cases import FORMULA, model_of, pair, panel
 from tests.panels import KEYS, simulate
@@ -142,4 +143,4 @@ def test_too_few_clusters_and_saving():
     table = res.instrument_strength()
     assert table["pvalue"].isna().all() and "no more clusters" in table["note"].iloc[0]
     assert res.diagnose().table.loc["Underidentification test", "status"] == "not available"
-    assert pickle.loads(pickle.dumps(res.without_data())).instrument_strength().equals(table)
+    assert pickle.loads(pickle.dumps(without_data(res))).instrument_strength().equals(table)

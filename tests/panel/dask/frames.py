@@ -42,7 +42,7 @@ def assert_same_fit(estimator, formula, frame, lazy, fit=None, **options):
     scale = np.outer(wanted.bse, wanted.bse)
     np.testing.assert_allclose(got.cov_params() / scale, wanted.cov_params() / scale, atol=1e-8)
     pd.testing.assert_frame_equal(got.sample, wanted.sample)
-    for own, other in zip(got.summary_tests(), wanted.summary_tests(), strict=True):
+    for own, other in zip(got._summary_tests(), wanted._summary_tests(), strict=True):
         np.testing.assert_allclose(own.statistic, other.statistic, rtol=1e-8)
     assert got_summary == wanted_summary
     assert got_warnings == wanted_warnings

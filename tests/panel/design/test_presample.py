@@ -63,7 +63,7 @@ def test_a_first_period_is_that_of_a_subset_which_starts_earlier():
     wider = fit(dp.DifferenceGMM, "y ~ L.y + x", "year >= 2003", time_effects=True)
     assert_allclose(res.params, wider.params)
     assert_allclose(res.bse, wider.bse)
-    for ours, theirs in zip(res.summary_tests(), wider.summary_tests(), strict=True):
+    for ours, theirs in zip(res._summary_tests(), wider._summary_tests(), strict=True):
         assert_allclose(ours.statistic, theirs.statistic)
 
 

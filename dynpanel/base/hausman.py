@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,52 +13,19 @@ from scipy import sparse, special
 from dynpanel._linalg import inverse_root, quadratic_form
 from dynpanel._options import count, flag, listing
 from dynpanel._typing import Array
+from dynpanel.base.results import PanelResults
+from dynpanel.base.state import FitState, Restrictions
 from dynpanel.core.covariance import carry_covariance
 from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters
-from dynpanel.postestimation.coefficients import shown_topics
+from dynpanel.postestimation.coefficients import shown_topics, state_of
 
 # A contrast whose variance is a smaller share than this of the fits' own is rounding error.
 NEGLIGIBLE = 1e-11
 RELEVANCE_LEVEL = 0.001  # of the test that the added instruments inform a direction
-
-
-@dataclass(frozen=True)
-class Restrictions:
-    """The overidentifying restrictions that have a say in some coefficients."""
-
-    count: int = 0
-    # Those among them that only say when entities are observed, and so bear on other coefficients.
-    idle: int = 0
-    # The covariance of all parameters that one irrelevant instrument would seem to save, if known.
-    idle_gain: Array | None = None
-
-
-@dataclass(frozen=True)
-class CorrectedInfluence:
-    """An influence function that allows for an estimated weighting matrix."""
-
-    rows: Array  # the fit's entities by its parameters
-    # G / (G - r), for G clusters and r restrictions. The weighting matrix has been fitted to each
-    # cluster's own moments, which shrinks its influence as leverage shrinks a residual.
-    variance_factor: float
-
-
-@runtime_checkable
-class Contrasted(Protocol):
-    """What the test reads of results."""
-
-    record: Fit
-    live: Any  # its data, without which there is no influence function
-
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        """Return the overidentifying restrictions that have a say in these coefficients."""
-
-    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
-        """Return the influence function that allows for an estimated weighting matrix, if any."""
 
 
 @dataclass(frozen=True)
@@ -74,8 +41,8 @@ class Contrast:
 
 
 def hausman_test(
-    a: Contrasted,
-    b: Contrasted,
+    a: PanelResults,
+    b: PanelResults,
     params: str | Sequence[str] | None = None,
     *,
     df: int | None = None,
@@ -130,12 +97,14 @@ def hausman_test(
     2
     """
     for results in (a, b):
-        if not isinstance(results, Contrasted):
+        if not isinstance(results, PanelResults):
             kind = type(results).__name__
             raise DynpanelError(f"hausman_test takes two dynpanel fits, not {kind}.")
-        results.live.require_data()
-        results.live.require_memory("hausman_test")
-    contrast = _contrast(a.record, b.record, params)
+        state_of(results).require_data()
+        state_of(results).require_memory("hausman_test")
+    states = state_of(a), state_of(b)
+    first, second = (state.record for state in states)
+    contrast = _contrast(first, second, params)
     names = contrast.names
     name = "Hausman test"
     null = f"both fits are consistent for {listing(names)}"
@@ -144,7 +113,7 @@ def hausman_test(
         return HypothesisTest(name, null, reason="the two fits do not differ")
 
     if df is None:
-        sides = [(results.record, results.restrictions(names)) for results in (a, b)]
+        sides = [(state.record, state.restrictions(names)) for state in states]
         directions, remarks = _informed(contrast, sides)
     elif count("df", df) > rank:
         raise DynpanelError(f"df cannot exceed {rank}, the rank of the contrast's variance.")
@@ -159,22 +128,22 @@ def hausman_test(
     cov = np.eye(df)
     holds_size = False
     if corrected is None:
-        cov, holds_size = _doubly_corrected(a, b, contrast, directions)
+        cov, holds_size = _doubly_corrected(states, contrast, directions)
     elif flag("corrected", corrected):
         holds_size = True
-        for results in (a, b):
-            cov = _with_correction(cov, directions, results.record, names)
+        for fit in (first, second):
+            cov = _with_correction(cov, directions, fit, names)
     if not holds_size:
         remarks.insert(0, "It over-rejects in small samples.")
     if not np.linalg.eigvalsh(cov)[0] > 0:
         return HypothesisTest(name, null, df=df, reason="the corrected variance is not positive")
-    difference = _coefficients(a.record, names) - _coefficients(b.record, names)
+    difference = _coefficients(first, names) - _coefficients(second, names)
     statistic, _ = quadratic_form(directions @ difference, cov)
-    if not (a.record.converged and b.record.converged):
+    if not (first.converged and second.converged):
         remarks.append("A fit did not converge.")
     test = chi2_test(name, null, statistic, df, " ".join(remarks))
     test = replace(test, warnings=shown_topics(a, b))
-    return (b if a.record.two_way is None else a).record.qualified(test)
+    return (second if first.two_way is None else first).qualified(test)
 
 
 def _contrast(a: Fit, b: Fit, params: Any) -> Contrast:
@@ -311,18 +280,18 @@ def _influence(fit: Fit, names: list[str], entities: pd.Index, rows: Array | Non
 
 
 def _doubly_corrected(
-    a: Contrasted, b: Contrasted, contrast: Contrast, directions: Array
+    states: Sequence[FitState], contrast: Contrast, directions: Array
 ) -> tuple[Array, bool]:
     """Return the directions' covariance, and whether each overidentified fit is corrected in it."""
-    corrections = [results.corrected_influence(contrast.names) for results in (a, b)]
+    corrections = [state.corrected_influence(contrast.names) for state in states]
     if not any(corrections):
         return np.eye(len(directions)), False
     influences = []
     is_complete = True
-    for results, correction in zip((a, b), corrections, strict=True):
+    for state, correction in zip(states, corrections, strict=True):
         rows = None if correction is None else correction.rows
-        influences.append(_influence(results.record, contrast.names, contrast.entities, rows))
-        if correction is None and results.restrictions(contrast.names).count:
+        influences.append(_influence(state.record, contrast.names, contrast.entities, rows))
+        if correction is None and state.restrictions(contrast.names).count:
             is_complete = False
     psi, phi = influences
     factor = max(correction.variance_factor for correction in corrections if correction)
