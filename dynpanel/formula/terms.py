@@ -43,17 +43,17 @@ class Shift:
 
     @cached_property
     def _text(self) -> str:
-        prefix = _power("L" if self.lag > 0 else "F", abs(self.lag)) + _power("D", self.diff)
+        prefix = operators_of(self.lag, self.diff)
         child = self.child
         if isinstance(child, Product) or (isinstance(child, Code) and not child.primary):
             return f"{prefix}.({child})"
         return f"{prefix}.{child}"
 
 
-def _power(operator: str, power: int) -> str:
-    if power == 0:
-        return ""
-    return operator if power == 1 else f"{operator}{power}"
+def operators_of(lag: int, diff: int) -> str:
+    """Write a lag or lead and a difference, as in L2D."""
+    powers = {"L" if lag > 0 else "F": abs(lag), "D": diff}
+    return "".join(name if n == 1 else f"{name}{n}" for name, n in powers.items() if n)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from itertools import product
 from typing import Any
 
 from dynpanel.formula.names import no_column
+from dynpanel.formula.terms import operators_of
 from dynpanel.stata.options import unsupported
 from dynpanel.stata.text import Text
 
@@ -43,12 +44,8 @@ class Factor:
         elif self.kind == "i":
             column = f"I({text})" if self.is_hidden else text
             text = f"C({column})" if self.base is None else f"C({column}, Treatment({self.base}))"
-        operators = _power("L" if self.lag > 0 else "F", abs(self.lag)) + _power("D", self.diff)
+        operators = operators_of(self.lag, self.diff)
         return f"{operators}.{text}" if operators else text
-
-
-def _power(operator: str, power: int) -> str:
-    return {0: "", 1: operator}.get(power, f"{operator}{power}")
 
 
 Term = tuple[Factor, ...]  # their product

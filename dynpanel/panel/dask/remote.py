@@ -13,13 +13,18 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, NoReturn
+from functools import cached_property, partial, partialmethod
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from dynpanel._typing import Array
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.grids import Joined, Pieces, entitywise, needs_memory, total
+from dynpanel.panel.partitions import Partitions
+
+T = TypeVar("T")
 
 
 class Remote:
@@ -30,17 +35,13 @@ class Remote:
         self.function = function
         self.args = args
 
-    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+    def _refuse(self, *args: Any, **options: Any) -> Any:
         raise needs_memory("This")
 
-    def __bool__(self) -> NoReturn:
-        raise needs_memory("This")
-
-    def __iter__(self) -> NoReturn:
-        raise needs_memory("This")
-
-    def __getitem__(self, index: Any) -> Any:
-        raise needs_memory("This")
+    __array__ = _refuse
+    __bool__ = _refuse
+    __iter__ = _refuse
+    __getitem__ = _refuse
 
     def __reduce__(self) -> NoReturn:
         raise needs_memory("Pickling a model, unlike pickling its results,")
@@ -92,7 +93,8 @@ class RemoteGrid(Remote, NDArrayOperatorsMixin):
             return getattr(self, function.__name__)(*args[1:], **options)
         raise needs_memory("This")
 
-    def _reduce(self, ufunc: np.ufunc, axis: int | None) -> Any:
+    def _reduce(self, ufunc: np.ufunc, axis: int | None = None) -> Any:
+        """Reduce all the cells to one value, or with ``axis=0`` those of each entity."""
         if axis is None:
             found = total(_reduced, ufunc, self)
             return ufunc.identity if found is None else found.value
@@ -100,25 +102,11 @@ class RemoteGrid(Remote, NDArrayOperatorsMixin):
             raise needs_memory("This")
         return entitywise(partial(ufunc.reduce, axis=0), self)
 
-    def any(self, axis: int | None = None) -> Any:
-        """Return whether any cell is true, overall or by entity."""
-        return self._reduce(np.logical_or, axis)
-
-    def all(self, axis: int | None = None) -> Any:
-        """Return whether every cell is true, overall or by entity."""
-        return self._reduce(np.logical_and, axis)
-
-    def sum(self, axis: int | None = None) -> Any:
-        """Return the sum, overall or by entity."""
-        return self._reduce(np.add, axis)
-
-    def min(self, axis: int | None = None) -> Any:
-        """Return the least value, overall or by entity."""
-        return self._reduce(np.minimum, axis)
-
-    def max(self, axis: int | None = None) -> Any:
-        """Return the greatest value, overall or by entity."""
-        return self._reduce(np.maximum, axis)
+    any = partialmethod(_reduce, np.logical_or)
+    all = partialmethod(_reduce, np.logical_and)
+    sum = partialmethod(_reduce, np.add)
+    min = partialmethod(_reduce, np.minimum)
+    max = partialmethod(_reduce, np.maximum)
 
     def copy(self) -> RemoteGrid:
         """Return the recipe itself, which nothing changes."""
@@ -133,3 +121,95 @@ class NestedCodes(RemoteGrid):
 
 def _reduced(ufunc: np.ufunc, values: Any) -> Joined | None:
     return Joined(ufunc, ufunc.reduce(values, axis=None)) if np.size(values) else None
+
+
+class RemotePartitions(Remote, Partitions):
+    """`Partitions` of which each piece loops over its own. All other sums are made of `sum`."""
+
+    in_memory = False
+    is_head = False
+    __eq__ = Remote.__eq__
+    __hash__ = Remote.__hash__
+    __repr__ = Remote.__repr__
+
+    @property
+    def parts(self) -> Any:  # type: ignore[override]
+        """Refuse, since the partitions are elsewhere."""
+        raise needs_memory("This")
+
+    @property
+    def n_periods(self) -> int:
+        return self.pieces.on_examples(lambda local: local.n_periods, self)
+
+    @property
+    def n_entities(self) -> int:
+        """The number of entities in all the pieces."""
+        return self.pieces.n_entities
+
+    @property
+    def are_several(self) -> bool:
+        return True
+
+    def on_head(self, function: Callable[..., T], *args: Any) -> T | None:
+        """Return ``function(head, *args)`` for the examples, if any of them is in the sample."""
+        if not self._has_head():
+            return None
+        return self.pieces.on_examples(function, self, *args)
+
+    def head(self) -> Partitions:
+        """Return the examples that the client has, which settle some questions without a pass."""
+        if not self._has_head():
+            return self
+        head = RemotePartitions(self.pieces, self.function, *self.args)
+        head.is_head = True
+        return head
+
+    def _has_head(self) -> bool:
+        return self.pieces.on_examples(lambda local: bool(local.head().parts), self)
+
+    def split(self, size: int) -> Partitions:
+        """Return smaller partitions."""
+        smaller = RemotePartitions(self.pieces, Partitions.split, self, size)
+        smaller.is_head = self.is_head
+        return smaller
+
+    def sum(self, function: Callable[..., T], *args: Any) -> T:
+        """Return the sum of ``function(partition, *args)`` over the partitions of every piece."""
+        run = self.pieces.on_examples if self.is_head else self.pieces.total
+        return run(Partitions.sum, self, function, *args)
+
+    def cluster_sums(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> Any:
+        """Return the rows added up by cluster. The sums of nested clusters stay remote."""
+        if not clusters.are_nested:
+            return super().cluster_sums(clusters, function, *args)
+        return Remote(self.pieces, _alone, Partitions.cluster_sums, self, clusters, function, *args)
+
+    def outers(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> list[Array]:
+        if not clusters.are_nested:
+            return super().outers(clusters, function, *args)
+
+        def as_tuple(*arguments: Any) -> tuple[Array, ...]:
+            return tuple(Partitions.outers(*arguments))
+
+        return list(self.pieces.total(_alone, as_tuple, self, clusters, function, *args))
+
+    def outer_and_sums(self, clusters: Clusters, function: Callable[..., Any]) -> tuple[Any, ...]:
+        if not clusters.are_nested:
+            return super().outer_and_sums(clusters, function)
+        return self.pieces.total(_alone, Partitions.outer_and_sums, self, clusters, function)
+
+    def collect(self, function: Callable[..., Array], *args: Any) -> Any:
+        """Return the `Remote` of each piece's rows, which `total` can add up."""
+        like = self.pieces.on_examples(Partitions.collect, self, function, *args)[:0]
+        return Remote(self.pieces, _collected, like, self, function, *args)
+
+
+def _alone(method: Callable[..., Any], local: Partitions, clusters: Clusters, *args: Any) -> Any:
+    """Call a method of a piece's partitions with its own clusters, if it has a usable row."""
+    return method(local, clusters.of_piece(), *args) if local.head().parts else None
+
+
+def _collected(like: Array, local: Partitions, function: Callable[..., Array], *args: Any) -> Array:
+    """Return a piece's rows, which have the right width even if it has no usable row."""
+    rows = local.collect(function, *args)
+    return rows if len(rows) else np.zeros((local.n_entities, *like.shape[1:]), like.dtype)

@@ -24,9 +24,8 @@ import pandas as pd
 from dynpanel import findings
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.findings import Finding, collecting
-from dynpanel.panel.dask.partitions import RemotePartitions
 from dynpanel.panel.dask.pieces import Piece, Reading, joined, lay_out
-from dynpanel.panel.dask.remote import NestedCodes, Remote, RemoteGrid
+from dynpanel.panel.dask.remote import NestedCodes, Remote, RemoteGrid, RemotePartitions
 from dynpanel.panel.dask.rows import (
     Fingerprint,
     Scheduler,
