@@ -14,6 +14,7 @@ from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
 from dynpanel.findings import Finding, note, report, warning
 from dynpanel.panel.design.groups import GroupColumn
+from dynpanel.panel.grids import entitywise, total
 from dynpanel.panel.index import PanelIndex, build_index, within_reach
 from dynpanel.panel.read.values import Values, categories
 from dynpanel.panel.time.calendar import Calendar
@@ -97,11 +98,21 @@ class Placement:
         grid.ravel()[self.cells] = rows[self.kept]
         return grid
 
+    def grid(self, rows: Values) -> Values:
+        """Return a variable on the grid."""
+        return rows.holding(self.scatter(rows.array, rows.fill))
+
     def gather(self, grid: Array, n_rows: int) -> Array:
         """Return a value for each row, from a grid."""
         rows = np.full(n_rows, np.nan)
         rows[self.kept] = np.broadcast_to(grid, self.shape).ravel()[self.cells]
         return rows
+
+    def left_out(self, keys: Sequence[pd.Series], rows: Mask | slice) -> Size:
+        """Count those of these rows, and of their entities, that the grid lacks."""
+        if isinstance(self.kept, slice):
+            return _NOTHING
+        return size_of(keys, rows).less(Size(len(self.cells), self.shape[1]))
 
 
 def load_panel(
@@ -121,58 +132,60 @@ def load_panel(
     if not isinstance(with_data, slice) and not with_data.any():
         names = [name for name in rows if all(name != key.name for key in keys)]
         raise PanelDataError(f"Every value of {listing(names)} is missing. Check how it was read.")
-    kept, index, cells = _index_of(keys, time_step, with_data, subset, in_cohorts)
-    placement = Placement(kept, cells, index.shape)
+    index, placement = place_rows(keys, time_step, with_data, subset, in_cohorts)
     selected = index.present if subset is None else placement.scatter(subset, False)
-    check_selected(selected)
-    variables = {name: v.holding(placement.scatter(v.array, v.fill)) for name, v in rows.items()}
-    varying, filled = fill_invariants(variables, index.present, selected, unfilled)
-    variables[index.time] = time_variable(index)
-    report(panel_findings(index, time_step, filled))
-    empty = _NOTHING
-    unread = _NOTHING
-    if not isinstance(kept, slice):
-        on_grid = Size(len(cells), index.shape[1])
-        having_data = on_grid if kept is with_data else size_of(keys, with_data)
-        empty = size_of(keys, slice(None)).less(having_data)
-        unread = having_data.less(on_grid)
-    panel = Panel(index, variables, selected, empty, varying, filled, unread=unread)
-    return panel, placement
+    variables = {name: placement.grid(values) for name, values in rows.items()}
+    unread = _NOTHING if placement.kept is with_data else placement.left_out(keys, with_data)
+    empty = placement.left_out(keys, slice(None)).less(unread)
+    panel = Panel(index, variables, selected, empty, unread=unread)
+    return completed(panel, time_step, unfilled), placement
 
 
-def check_selected(selected: Mask) -> None:
-    """Refuse an empty subset."""
-    if not selected.any():
+def completed(panel: Panel, time_step: Any, unfilled: Collection[str]) -> Panel:
+    """Add the time as a variable, fill in those that never vary, and report on both.
+
+    A variable never varies if it is constant wherever a selected entity records it.
+    """
+    index = panel.index
+    selected = panel.selected
+    has_rows, moves, has_gaps = total(
+        _variation, panel.variables, index.present, selected, unfilled
+    )
+    if not has_rows:
         raise PanelDataError("subset selects no row that has data. Check its condition.")
-
-
-def panel_findings(index: PanelIndex, time_step: Any, filled: Mapping[str, Mask]) -> list[Finding]:
-    """Return the findings on the calendar and on the values that were filled in."""
     found = _doubts(index, time_step) + _gaps(index, inferred=time_step is None)
-    for name, where in filled.items():
-        finding = (
-            f"{name} does not vary within entities, so its recorded value is used in "
-            f"{np.count_nonzero(where):,} rows that lack it."
-        )
-        found.append(note("Values filled in", finding))
-    return found
+    variables = dict(panel.variables)
+    filled = {}
+    for name, values in panel.variables.items():
+        if not moves[name] and has_gaps[name]:
+            filled[name] = entitywise(_lacking, values, index.present, selected)
+            variables[name] = values.holding(entitywise(_filled, values.array, filled[name]))
+            finding = (
+                f"{name} does not vary within entities, so its recorded value is used in "
+                f"{np.count_nonzero(filled[name]):,} rows that lack it."
+            )
+            found.append(note("Values filled in", finding))
+    report(found)
+    variables[index.time] = time_variable(index)
+    varying = tuple(name for name in moves if moves[name])
+    return replace(panel, variables=variables, varying=varying, filled=filled)
 
 
-def _index_of(
+def place_rows(
     keys: Sequence[pd.Series],
     time_step: Any,
     kept: Mask | slice,
     subset: Mask | None,
     in_cohorts: bool,
-) -> tuple[Mask | slice, PanelIndex, Codes]:
+) -> tuple[PanelIndex, Placement]:
     """Index the rows that have data or, if they have no calendar, those that the fit can read."""
 
-    def indexed(rows: Mask | slice) -> tuple[Mask | slice, PanelIndex, Codes]:
+    def indexed(rows: Mask | slice) -> tuple[PanelIndex, Placement]:
         *entity, time = keys
         if not isinstance(rows, slice):
             *entity, time = (key.reset_index(drop=True)[rows] for key in keys)
         index, cells = build_index(entity, time, time_step, rows, in_cohorts)
-        return rows, index, cells
+        return index, Placement(rows, cells, index.shape)
 
     try:
         return indexed(kept)
@@ -207,29 +220,30 @@ def size_of(keys: Sequence[pd.Series], rows: Mask | slice) -> Size:
     return Size(codes.shape[1], len(entities))
 
 
-def fill_invariants(
+def _variation(
     variables: Mapping[str, Values], present: Mask, selected: Mask, unfilled: Collection[str]
-) -> tuple[tuple[str, ...], dict[str, Mask]]:
-    """Fill, in place, each variable that is constant where a selected entity records it.
-
-    Returns the names of the others, and the cells that were filled.
-    """
+) -> tuple[bool, dict[str, bool], dict[str, bool]]:
+    """Say whether any row is selected, which variables vary, and which of the others have gaps."""
     entities = np.logical_or.reduce(selected, axis=0)
-    varying = []
-    filled = {}
+    moves = {}
+    has_gaps = {}
     for name, values in variables.items():
         head = values.holding(values.array[:, :_HEAD])
-        if name in unfilled or _moves(head, entities[:_HEAD]) or _moves(values, entities):
-            varying.append(name)
-            continue
-        lacking = values.missing & present
-        if lacking.any():
-            lacking &= entities & ~values.missing.all(axis=0)
-        if lacking.any():
-            recorded_value = np.fmax.reduce(values.array, axis=0)
-            np.copyto(values.array, recorded_value, where=lacking)
-            filled[name] = lacking
-    return tuple(varying), filled
+        moves[name] = name in unfilled or _moves(head, entities[:_HEAD]) or _moves(values, entities)
+        has_gaps[name] = not moves[name] and bool(_lacking(values, present, selected).any())
+    return bool(entities.any()), moves, has_gaps
+
+
+def _lacking(values: Values, present: Mask, selected: Mask) -> Mask:
+    """Return the rows in which a selected entity lacks a variable that it records elsewhere."""
+    lacking = values.missing & present
+    if lacking.any():
+        lacking &= selected.any(axis=0) & ~values.missing.all(axis=0)
+    return lacking
+
+
+def _filled(array: Array, lacking: Mask) -> Array:
+    return np.where(lacking, np.fmax.reduce(array, axis=0), array)
 
 
 def _moves(values: Values, entities: Mask) -> bool:

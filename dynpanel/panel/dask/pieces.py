@@ -14,8 +14,8 @@ from dynpanel.exceptions import PanelDataError
 from dynpanel.formula.terms import Node
 from dynpanel.panel.dask.rowwise import Subset
 from dynpanel.panel.design.user_code import read_column
-from dynpanel.panel.index import PanelIndex, Times, build_index
-from dynpanel.panel.panel import Placement, Size, rows_with_data, size_of
+from dynpanel.panel.index import PanelIndex, Times
+from dynpanel.panel.panel import Size, place_rows, rows_with_data, size_of
 from dynpanel.panel.read.values import Values, categories, convert
 from dynpanel.panel.weights import as_numbers
 
@@ -120,13 +120,8 @@ def lay_out(frame: pd.DataFrame, reading: Reading) -> tuple[Piece | None, Size]:
     kept = rows_with_data(rows, keys)
     if not isinstance(kept, slice) and not kept.any():
         return None, size_of(keys, slice(None))
-    *entity, time = (key[kept] for key in keys)
-    index, cells = build_index(entity, time, reading.times, kept, in_cohorts=False)
-    placement = Placement(kept, cells, index.shape)
-
-    def grid(values: Values) -> Values:
-        return values.holding(placement.scatter(values.array, values.fill))
-
+    index, placement = place_rows(keys, reading.times, kept, subset=None, in_cohorts=False)
+    grid = placement.grid
     selected = index.present
     if reading.subset is not None:
         selected = placement.scatter(reading.subset.mask(frame), False)
@@ -141,9 +136,7 @@ def lay_out(frame: pd.DataFrame, reading: Reading) -> tuple[Piece | None, Size]:
         codes = categories(frame[reading.nested], reading.nested).array
         groupings[reading.nested] = grid(Values(codes.astype(np.int32), levels=()))
     variables = {name: grid(values) for name, values in rows.items()}
-    empty = Size(0, 0)
-    if not isinstance(kept, slice):
-        empty = size_of(keys, slice(None)).less(Size(len(cells), index.shape[1]))
+    empty = placement.left_out(keys, slice(None))
     return Piece(index, variables, groupings, numbers, selected), empty
 
 

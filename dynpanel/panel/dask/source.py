@@ -1,8 +1,7 @@
 """Read a formula against a Dask DataFrame, into a `Source` whose grids are all remote."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 from typing import Any
 
 import cloudpickle
@@ -11,24 +10,17 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
 
-from dynpanel import findings
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Codes
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.checks.review import spelt_like_terms
 from dynpanel.panel.dask.design import scanned_design
-from dynpanel.panel.dask.pieces import Piece, Reading
+from dynpanel.panel.dask.pieces import Reading
 from dynpanel.panel.dask.remote import Remote
 from dynpanel.panel.dask.rows import without_index
 from dynpanel.panel.dask.rowwise import with_subset
 from dynpanel.panel.dask.table import DaskTable
 from dynpanel.panel.grids import needs_memory
-from dynpanel.panel.panel import (
-    Panel,
-    check_selected,
-    fill_invariants,
-    panel_findings,
-    time_variable,
-)
+from dynpanel.panel.panel import Panel, completed
 from dynpanel.panel.read import table as tables
 from dynpanel.panel.read.source import Arguments, Source, check_arguments, never_filled
 from dynpanel.panel.read.values import Values
@@ -55,7 +47,7 @@ class DaskSource(Source):
         table = self._table
         if name not in table.reading.compared:
             return None
-        return table.grid(_numbers, table.root, name)
+        return table.read(lambda piece: piece.numbers[name].array)
 
     def groups(self, groups: Any) -> Values:
         """Return the grid of a grouping, which must be a column's name."""
@@ -67,9 +59,9 @@ class DaskSource(Source):
         tables.column(pd.DataFrame(columns=list(self.columns)), groups)
         table = self._table
         table.add_clusters(groups)
+        codes = table.read(lambda piece: piece.groupings[groups].array)
         if groups == table.reading.nested:
-            return Values(table.nested_codes(_grouping, table.root, groups), levels=())
-        codes = table.grid(_grouping, table.root, groups)
+            return Values(table.nested_codes(np.asarray, codes), levels=())
         return table.reading.grouping_kinds[groups].holding(codes)
 
 
@@ -113,9 +105,9 @@ def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary
         tables.column(make_meta(data), name)
     table = DaskTable(data, reading)
     with table.progress():
-        panel = _panel(table, never_filled(spec), given.time_step)
+        panel = completed(_panel(table), given.time_step, never_filled(spec))
     if weights is not None:
-        grid = table.grid(_numbers, table.root, weights)
+        grid = table.read(lambda piece: piece.numbers[weights].array)
         panel = replace(panel, weights=WeightColumn(weights, grid, weights_may_vary))
     source = DaskSource(
         given.formula,
@@ -130,59 +122,17 @@ def read_dask_source(data: Any, given: Arguments, weights: Any, weights_may_vary
     return source.with_period_groups()
 
 
-def _grid(table: DaskTable, attribute: str) -> Any:
-    return table.grid(attrgetter(attribute), table.root)
-
-
-def _panel(table: DaskTable, unfilled: Collection[str], time_step: Any) -> Panel:
-    """Return the panel. A column is filled in only if it varies within no entity of any piece."""
-    examples = table.examples
+def _panel(table: DaskTable) -> Panel:
+    """Return the pieces' grids as one panel."""
     labels: Any = _Labels(table)
     index = replace(
-        examples.index,
+        table.examples.index,
         entities=labels,
-        offsets=_grid(table, "index.offsets"),
-        present=_grid(table, "index.present"),
+        offsets=table.read(attrgetter("index.offsets")),
+        present=table.read(attrgetter("index.present")),
     )
-    selected = _grid(table, "selected")
-    varies, has_gaps = table.total(_variation, table.root, unfilled)
-    if table.reading.subset is not None:
-        check_selected(selected)
-    varying = tuple(name for name in examples.variables if varies[name])
-    variables = {}
-    filled: dict[str, Any] = {}
-    for name, example in examples.variables.items():
-        grid = table.grid(_variable, table.root, name)
-        if name not in varying and has_gaps[name]:
-            both = table.remote(_filled, table.root, name)
-            grid = table.grid(itemgetter(0), both)
-            filled[name] = table.grid(itemgetter(1), both)
-        variables[name] = example.holding(grid)
-    variables[index.time] = time_variable(index)
-    findings.report(panel_findings(index, time_step, filled))
-    return Panel(index, variables, selected, table.empty, varying, filled)
-
-
-def _variation(piece: Piece, unfilled: Collection[str]) -> tuple[dict[str, bool], dict[str, bool]]:
-    """Say of each column whether it varies within an entity, and whether it would be filled in."""
-    copies = {name: grid.holding(grid.array.copy()) for name, grid in piece.variables.items()}
-    varying, filled = fill_invariants(copies, piece.index.present, piece.selected, unfilled)
-    return {name: name in varying for name in copies}, {name: name in filled for name in copies}
-
-
-def _filled(piece: Piece, name: str) -> tuple[Array, Mask]:
-    values = piece.variables[name].holding(piece.variables[name].array.copy())
-    _, filled = fill_invariants({name: values}, piece.index.present, piece.selected, ())
-    return values.array, filled.get(name, np.zeros(piece.index.shape, bool))
-
-
-def _variable(piece: Piece, name: str) -> Array:
-    return piece.variables[name].array
-
-
-def _numbers(piece: Piece, name: str) -> Array:
-    return piece.numbers[name].array
-
-
-def _grouping(piece: Piece, name: str) -> Array:
-    return piece.groupings[name].array
+    variables = {
+        name: example.holding(table.read(lambda piece, name=name: piece.variables[name].array))
+        for name, example in table.examples.variables.items()
+    }
+    return Panel(index, variables, table.read(attrgetter("selected")), table.empty)

@@ -111,7 +111,7 @@ class DaskTable:
             if client is not None or n_rows * len(reading.columns) <= MOST_VALUES_HELD:
                 loaded = list(scheduler.persist(*loaded))
             self._next_pass()
-            reports = scheduler.compute(*map(dask.delayed(_report), loaded))
+            reports = scheduler.compute(*(piece.report for piece in loaded))
         _value_or_raise(_sum(*(_Outcome(error=report.error) for report in reports)))
         if joint(report.fingerprint for report in reports) != fingerprint:
             raise _changed()
@@ -183,6 +183,10 @@ class DaskTable:
         outcomes = self._compute(self._tasks(_job(function, args)))
         _value_or_raise(_sum(*(replace(outcome, value=None) for outcome in outcomes)))
         return [outcome.value for outcome in outcomes if outcome.value is not None]
+
+    def read(self, function: Callable[..., Any]) -> Any:
+        """Return the grid that a function takes from each `Piece`."""
+        return self.grid(function, self.root)
 
     def remote(self, function: Callable[..., Any], *args: Any) -> Any:
         return Remote(self, function, *args)
@@ -300,10 +304,6 @@ def _load(frame: pd.DataFrame, reading: Reading) -> _Loaded:
             return _Loaded(None, _Receipt(0, Size(0, 0), error, found, {}))
     n_entities = 0 if piece is None else piece.index.shape[1]
     return _Loaded(piece, _Receipt(n_entities, empty, None, found, fingerprint_of(frame, reading)))
-
-
-def _report(loaded: _Loaded) -> _Receipt:
-    return loaded.report
 
 
 def _piece_of(loaded: _Loaded, fingerprint: Fingerprint) -> Piece:
