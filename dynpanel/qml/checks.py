@@ -12,6 +12,7 @@ from dynpanel.panel.design.design import Design
 from dynpanel.qml.period_variances import LEAST_ROWS, PeriodVariancesLikelihood
 from dynpanel.qml.search import LikelihoodFit, Mode
 from dynpanel.qml.sums import ProjectionSize
+from dynpanel.qml.variables import first_lags
 
 _SMALLEST_BIAS = 0.5  # in standard errors
 _THREE_WAVES = warning(
@@ -39,9 +40,7 @@ _WEIGHTED = note(
 )
 
 
-def check_fit(
-    design: Design, fit: LikelihoodFit, root: str, *, needs_four_waves: bool
-) -> list[Finding]:
+def check_fit(fit: LikelihoodFit, root: str, *, needs_four_waves: bool) -> list[Finding]:
     """Return what makes the fit unreliable, and notes on its maxima and projections.
 
     ``needs_four_waves`` is False for a likelihood that three waves do identify.
@@ -52,7 +51,7 @@ def check_fit(
         found.append(_THREE_WAVES)
     if not fit.converged:
         found.append(_NO_MAXIMUM)
-    if design.weights is not None:
+    if fit.likelihood.variables.design.weights is not None:
         found.append(_WEIGHTED)
     if len(fit.modes) > 1:
         finding = (
@@ -76,7 +75,7 @@ def unbalanced_groups(design: Design, fit: LikelihoodFit) -> list[Finding]:
     if groups is None:
         return []
     excess = imbalance(design)
-    lag = fit.likelihood.phi_index[0, 0]
+    (lag,) = first_lags(design)
     if not excess**2 > _SMALLEST_BIAS**2 * fit.cov[lag, lag]:
         return []
     found = warning(

@@ -5,6 +5,14 @@ Sigma, and a mean of covariance ``Delta + Sigma / T``, where Delta is the effect
 transformed likelihood has this form (Juodis 2018, Theorem 4.1), and so has the likelihood in
 levels, given the initial observation.
 
+The transformed likelihood differences ``y_t = Phi y_t-1 + B x_t + alpha + u_t``, and projects the
+first difference: ``Dy_1 = B Dx_1 + G z + v``, with ``Var v = Psi``. Adding up the differences gives
+
+    y_t - y_0 = Phi (y_t-1 - y_0) + B (x_t - x_0) + G z + (v - u_1) + u_t,
+
+whose effect has covariance ``Delta = Psi - Sigma``, and Juodis's ``Theta = Sigma + T Delta``. With
+one response it is the estimator of Hsiao, Pesaran and Tahmiscioglu (2002).
+
 Each stratum has its own Sigma. A common one would bias Phi wherever short runs are noisier than
 long ones, since the within estimator's bias, which the between part undoes, depends on T.
 
@@ -12,7 +20,7 @@ The parameters are the rows of ``[Phi, B]``, and then by stratum: the lower tria
 projections' coefficients, and the lower triangles of Delta.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -28,11 +36,9 @@ from dynpanel.core.gaussian import (
     MatrixDerivatives,
     MatrixFunction,
 )
-from dynpanel.panel.partitions import Partition
 from dynpanel.qml import concentrated
-from dynpanel.qml.runs import Entities, Projection, Variables, select
-from dynpanel.qml.search import LikelihoodFit, Observations, PanelLikelihood, Reported, fit_from
-from dynpanel.qml.sums import PanelSums, collinear, saturated
+from dynpanel.qml.search import Observations, PanelLikelihood, Reported
+from dynpanel.qml.sums import PanelSums, RunData, collinear, saturated
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class ComponentsLikelihood(PanelLikelihood):
         super().__init__(sums)
         m = self.m
         strata = sums.strata
-        n_model = sums.reader.n_model
+        n_model = self.variables.n_model
         self._slopes, self._grams = self._concentrate()
 
         basis = symmetric_basis(m)
@@ -112,7 +118,7 @@ class ComponentsLikelihood(PanelLikelihood):
         The latter are net of the projection too.
         """
         lead = 2 * self.m
-        n_model = self.sums.reader.n_model
+        n_model = self.variables.n_model
         slopes = self.within_gram[:lead, lead:] @ inverse(self.within_gram[lead:, lead:])
         net_of_regressors = np.hstack([np.eye(lead), -slopes])
         within = []
@@ -162,24 +168,22 @@ class ComponentsLikelihood(PanelLikelihood):
         log_lengths = sum(pattern.weight * np.log(pattern.length) for pattern in self.patterns)
         return Likelihood(blocks, constant=-self.m * log_lengths / 2)
 
-    def observations(self, part: Partition) -> Iterator[tuple[Entities, list[Observations]]]:
-        data = self.sums.read(part)
-        for k, length, entities in self.sums.cells(data):
-            within = select(data.within, entities)
-            between = self.sums.strata[k].between_vectors(data, entities)
-            observations = [
-                Observations(self._within_blocks[k], within, length - 1),
-                Observations(self._between_blocks[k, length], between),
-            ]
-            if self.initial_blocks:
-                observations.append(Observations(self.initial_blocks[k], between))
-            yield entities, observations
+    def observations(self, runs: RunData) -> list[Observations]:
+        k = runs.stratum
+        between = self.sums.strata[k].between_vectors(runs)
+        observations = [
+            Observations(self._within_blocks[k], runs.within, runs.length - 1),
+            Observations(self._between_blocks[k, runs.length], between),
+        ]
+        if self.initial_blocks:
+            observations.append(Observations(self.initial_blocks[k], between))
+        return observations
 
     # ----- What is reported
 
     def coefficients(self, params: Array) -> Reported:
-        coefs = params[: self.n_coefs].reshape(self.m, -1)
-        return Reported(coefs, np.eye(self.n_coefs, len(params)))
+        order = self.variables.order
+        return Reported(params[order], np.eye(self.n_coefs, len(params))[order])
 
     def sigma(self, params: Array) -> Reported:
         return self._average([sigma(params) for sigma in self.sigmas], len(params))
@@ -208,12 +212,12 @@ class ComponentsLikelihood(PanelLikelihood):
 
         B does if the projection spans the regressors' means, and all runs have one Sigma.
         """
-        sums = self.sums
-        if sums.reader.levels or any(len(stratum.between) > 1 for stratum in sums.strata):
+        variables = self.variables
+        strata = self.sums.strata
+        if variables.levels or any(len(stratum.between) > 1 for stratum in strata):
             return False
-        projected = {*sums.projection.by_period, *sums.projection.by_mean}
-        spans_means = projected >= {*Projection.full(sums.variables).by_period}
-        return spans_means and (len(sums.strata) == 1 or not sums.variables.regressors)
+        spans_means = {*variables.by_period, *variables.by_mean} >= {*variables.exogenous}
+        return spans_means and (len(strata) == 1 or len(variables.varying) == 2 * self.m)
 
     def candidates(self, exact: bool) -> list[Array]:
         """Return values of Phi from which to climb.
@@ -244,7 +248,7 @@ class ComponentsLikelihood(PanelLikelihood):
     def _regress(self, phi: Array) -> Array:
         """Estimate B within entities, and then the projections. The rest is left at zero."""
         m = self.m
-        n_model = self.sums.reader.n_model
+        n_model = self.variables.n_model
         params = np.zeros(self.n_params)
         coefs = params[: self.n_coefs].reshape(m, -1)
         b = self._slopes[:m] - phi @ self._slopes[m:]
@@ -272,22 +276,3 @@ def _independent(gram: Array, leading: int) -> bool:
     order = np.append(np.arange(leading, len(gram)), np.arange(leading))
     keep = independent_columns(gram[order[:, None], order])
     return int((order[keep] < leading).sum()) == leading
-
-
-def fit_transformed(
-    variables: Variables, projection: Projection | None = None, root: str = "admissible"
-) -> LikelihoodFit:
-    """Maximise the transformed likelihood, by default with the full projection.
-
-    The model ``y_t = Phi y_t-1 + B x_t + alpha + u_t`` is differenced, and its first difference is
-    projected: ``Dy_1 = B Dx_1 + G z + v``, with ``Var v = Psi``. Adding up the differences gives
-
-        y_t - y_0 = Phi (y_t-1 - y_0) + B (x_t - x_0) + G z + (v - u_1) + u_t,
-
-    whose effect has covariance ``Delta = Psi - Sigma``, and Juodis's ``Theta = Sigma + T Delta``.
-    With one response it is the estimator of Hsiao, Pesaran and Tahmiscioglu (2002). The regressors
-    must be linearly independent within the runs.
-    """
-    projection = Projection.full(variables) if projection is None else projection
-    likelihood = ComponentsLikelihood(PanelSums(variables, projection, levels=False))
-    return fit_from(likelihood, likelihood.starts(), root)

@@ -14,14 +14,13 @@ from dynpanel.core.estimate import Estimate
 from dynpanel.core.search import RIVAL
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations, restricted_maximum
 from dynpanel.findings import report
-from dynpanel.panel.design.design import Design
-from dynpanel.qml import checks, preparation
+from dynpanel.qml import checks
 from dynpanel.qml.components import ComponentsLikelihood
 from dynpanel.qml.levels import LevelsLikelihood
 from dynpanel.qml.period_variances import PeriodVariancesLikelihood
-from dynpanel.qml.runs import Projection
-from dynpanel.qml.search import LocalMaximum, PanelLikelihood, fit_from
+from dynpanel.qml.search import LocalMaximum, PanelLikelihood, fit_likelihood
 from dynpanel.qml.sums import PanelSums, ProjectionSize
+from dynpanel.qml.variables import Variables
 from dynpanel.qml.variance_check import check_constant_variance
 
 _REMEDY = "To allow for it, pass period_variances=True, or use DifferenceGMM or SystemGMM."
@@ -49,38 +48,23 @@ class QMLDetails(Record):
     projections: list[ProjectionSize]
 
 
-@dataclass(frozen=True)
-class QMLOptions:
-    """Which likelihood a model has."""
-
-    levels: bool  # that of the levels, for random effects, and not the transformed one
-    projection: str | list[str]  # as the user named it
-    projected: Projection
-    period_variances: bool
-
-
-def panel_likelihood(design: Design, options: QMLOptions) -> PanelLikelihood:
-    """Return the likelihood of a design."""
-    sums = PanelSums(
-        preparation.to_variables(design),
-        options.projected,
-        levels=options.levels,
-        by_start=options.period_variances,
-    )
-    constant = LevelsLikelihood(sums) if options.levels else ComponentsLikelihood(sums)
-    return PeriodVariancesLikelihood(constant) if options.period_variances else constant
+def panel_likelihood(variables: Variables, period_variances: bool = False) -> PanelLikelihood:
+    """Return the likelihood, having read the data."""
+    sums = PanelSums(variables, by_start=period_variances)
+    constant = LevelsLikelihood(sums) if variables.levels else ComponentsLikelihood(sums)
+    return PeriodVariancesLikelihood(constant) if period_variances else constant
 
 
 def estimate_qml(
-    design: Design, options: QMLOptions, root: str, cov_options: CovarianceOptions
+    likelihood: PanelLikelihood, root: str, cov_options: CovarianceOptions
 ) -> tuple[Estimate, QMLDetails]:
     """Maximise the likelihood, and warn of whatever makes the fit unreliable."""
-    likelihood = panel_likelihood(design, options)
-    fit = fit_from(likelihood, likelihood.starts(), root)
-    order = preparation.design_order(design)
-    report(checks.check_fit(design, fit, root, needs_four_waves=not options.levels))
+    variables = likelihood.variables
+    design = variables.design
+    k = likelihood.n_coefs
+    fit = fit_likelihood(likelihood, root)
     biased_by_groups = checks.unbalanced_groups(design, fit)
-    report(biased_by_groups)
+    report(checks.check_fit(fit, root, needs_four_waves=not variables.levels) + biased_by_groups)
     error_variances = None
     periods: list[str] = []
     if isinstance(likelihood, PeriodVariancesLikelihood):
@@ -88,43 +72,38 @@ def estimate_qml(
         times = pd.Index(design.index.times.loc[likelihood.periods], name=design.index.time)
         error_variances = pd.Series(fit.params[-len(times) :], times, name="sigma2_u")
     elif not biased_by_groups:  # their cells' sizes alone would make the variance seem to change
-        responses = [column.name for column in design.responses]
-        report(check_constant_variance(fit, responses, cov_options, _REMEDY))
+        report(check_constant_variance(design, likelihood.patterns, fit, cov_options, _REMEDY))
 
     cov_robust = fit.influence.outer(cov_options.clusters)
-    values, by_variances = variance_parameters(fit.params[len(order) :], options.levels, periods)
-    jacobian = np.hstack([np.zeros((len(values), len(order))), by_variances])
+    values, by_variances = variance_parameters(fit.params[k:], variables.levels, periods)
+    jacobian = np.hstack([np.zeros((len(values), k)), by_variances])
     variances = fit.estimate(np.array(list(values.values())), jacobian, cov_robust)
     std_errs = np.sqrt(np.diag(cov_options.covariance(variances)))
     details = QMLDetails(
         llf=fit.mode.llf,
-        n_params=fit.n_params + design.n_absorbed,
+        n_params=len(fit.mode.params) + design.n_absorbed,
         variances=list(map(VarianceParameter, values, variances.params, std_errs)),
         error_variances=error_variances,
-        maxima=fit.local_maxima(order),
-        projection=options.projection,
+        maxima=fit.local_maxima(),
+        projection=variables.projection,
         projections=likelihood.sums.projection_sizes,
     )
-    return fit.select(order, cov_robust), details
+    return fit.select(np.arange(k), cov_robust), details
 
 
-def equations_of(design: Design, options: QMLOptions, root: str) -> EstimatingEquations:
+def equations_of(likelihood: PanelLikelihood, root: str) -> EstimatingEquations:
     """Return the likelihood's equations, having found its maxima again."""
-    likelihood = panel_likelihood(design, options)
-    fit = fit_from(likelihood, likelihood.starts(), root)
-    order = preparation.design_order(design)
+    fit = fit_likelihood(likelihood, root)
     estimate = fit.mode.params
     coefs, jacobian = likelihood.coefficients(estimate)
-    origin = coefs.ravel() - jacobian @ estimate
     rivals = [
         mode.params
         for mode in fit.modes
         if 2 * (fit.mode.llf - mode.llf) <= RIVAL and mode.admissible >= fit.mode.admissible
     ]
     solve = partial(restricted_maximum, likelihood.gaussian)
-    return EstimatingEquations(
-        estimate, jacobian[order], solve, likelihood.scores, rivals, origin[order]
-    )
+    origin = coefs - jacobian @ estimate
+    return EstimatingEquations(estimate, jacobian, solve, likelihood.scores, rivals, origin)
 
 
 def variance_parameters(

@@ -69,22 +69,20 @@ class LevelsLikelihood(ComponentsLikelihood):
         """The likelihood of ``v = y_0 - z' pi``."""
         blocks = []
         for k, stratum in enumerate(self.sums.strata):
-            z_and_initial = np.eye(len(stratum.transform))[self.sums.reader.n_model :, None]
+            z_and_initial = np.eye(len(stratum.transform))[self.variables.n_model :, None]
             residual = Linear(z_and_initial[-1], self._projections[k][:-1], -z_and_initial[:-1])
             variance = Linear(np.zeros((1, 1)), self._initial[k : k + 1], np.ones((1, 1, 1)))
             blocks.append(GaussianBlock(stratum.pooled, residual, variance))
         return blocks
 
     def coefficients(self, params: Array) -> Reported:
-        """The data are centred, so the intercept, which is last, gains ``mean(y - w' theta)``."""
-        centred, jacobian = super().coefficients(params)
-        if not self.sums.variables.intercept:
-            return Reported(centred, jacobian)
-        mean_y = self.sums.centre[0]
-        mean_w = self.sums.centre[1:]
-        coefs = centred.copy()
-        coefs[0, -1] += mean_y - centred[0] @ mean_w
-        jacobian[-1, : self.n_coefs] -= mean_w
+        """The data are centred, so the intercept, which is first, gains ``mean(y - w' theta)``."""
+        coefs, jacobian = super().coefficients(params)
+        if self.variables.has_intercept:
+            mean_y = self.sums.centre[0]
+            mean_w = self.sums.centre[1:]
+            coefs[0] += mean_y - params[: self.n_coefs] @ mean_w
+            jacobian[0, : self.n_coefs] -= mean_w
         return Reported(coefs, jacobian)
 
     def effect(self, params: Array) -> Reported:
@@ -103,7 +101,7 @@ class LevelsLikelihood(ComponentsLikelihood):
     def complete(self, phi: Array) -> Array:
         """Estimate beta within entities and gamma between them; then each pi by GLS."""
         params = self._regress(phi)
-        n_model = self.sums.reader.n_model
+        n_model = self.variables.n_model
         invariant = slice(len(self.within_gram), n_model)
         grams = [stratum.pooled.gram for stratum in self.sums.strata]
         with_invariant = np.sum([gram[invariant, :n_model] for gram in grams], axis=0)

@@ -14,8 +14,9 @@ from dynpanel.formula.spec import Spec
 from dynpanel.panel.design.build import changing_effects
 from dynpanel.panel.read.source import Source
 from dynpanel.qml import preparation
-from dynpanel.qml.estimate import QMLOptions, estimate_qml
+from dynpanel.qml.estimate import estimate_qml, panel_likelihood
 from dynpanel.qml.results import QMLResults
+from dynpanel.qml.search import PanelLikelihood
 
 _MUNDLAK = note(
     "Mundlak's means",
@@ -29,7 +30,6 @@ class QMLModel(PanelModel):
     """What the two estimators share: all but the likelihood and its variance parameters."""
 
     _takes_weights = "by entity"
-    likelihood_options: QMLOptions
 
     def _check_formula(self, spec: Spec) -> None:
         """Refuse what neither likelihood can take."""
@@ -38,14 +38,13 @@ class QMLModel(PanelModel):
         no_instruments(spec, name)
         preparation.check_dynamics(spec, name)
 
-    def _prepare(
-        self, spec: Spec, projection: str | list[str], by_period: bool, *, levels: bool
-    ) -> None:
-        """Build the design and the projection."""
-        self.design, projected = preparation.likelihood_design(
-            self.source, spec, projection, levels=levels
-        )
-        self.likelihood_options = QMLOptions(levels, projection, projected, by_period)
+    def _prepare(self, spec: Spec, projection: str | list[str], *, levels: bool) -> None:
+        self._variables = preparation.likelihood_variables(self.source, spec, projection, levels)
+        self.design = self._variables.design
+
+    def likelihood(self) -> PanelLikelihood:
+        """Return the likelihood, having read the data."""
+        return panel_likelihood(self._variables, self.options["period_variances"])
 
     def fit(
         self,
@@ -83,7 +82,7 @@ class QMLModel(PanelModel):
         4245.53
         """
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        estimate, details = estimate_qml(self.design, self.likelihood_options, root, cov_options)
+        estimate, details = estimate_qml(self.likelihood(), root, cov_options)
         return QMLResults(self, estimate, cov_options, {"root": root}, details)
 
 
@@ -150,7 +149,7 @@ class FixedEffectsQML(signatures.FixedEffectsQML, QMLModel):
         super().__init__(source, projection=projection, period_variances=period_variances)
         no_invariant_part(source.spec, "FixedEffectsQML")
         self._check_formula(source.spec)
-        self._prepare(source.spec, projection, period_variances, levels=False)
+        self._prepare(source.spec, projection, levels=False)
         if period_variances:
             preparation.check_period_variances(self.design)
 
@@ -221,6 +220,6 @@ class RandomEffectsQML(signatures.RandomEffectsQML, QMLModel):
         changing = changing_effects(source)
         spec = with_correlated_effects(source.spec, cre, changing)
         preparation.check_random_effects(spec, changing)
-        self._prepare(spec, projection, period_variances, levels=True)
+        self._prepare(spec, projection, levels=True)
         if cre == "mundlak":
             report([_MUNDLAK])

@@ -12,7 +12,7 @@ The parameters are those of the likelihood with one variance, and then by stratu
 variance of each later period lies above that of the first.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,18 +29,9 @@ from dynpanel.core.gaussian import (
 )
 from dynpanel.panel.partitions import Partition
 from dynpanel.qml.components import ComponentsLikelihood
-from dynpanel.qml.runs import (
-    Entities,
-    RunPattern,
-    Stratum,
-    group_of,
-    group_table,
-    grouped,
-    rows_by_period,
-    select,
-)
+from dynpanel.qml.runs import RunPattern, Stratum, rows_by_period
 from dynpanel.qml.search import Observations, PanelLikelihood, Reported
-from dynpanel.qml.sums import weighted_gram
+from dynpanel.qml.sums import RunData, weighted_gram
 
 # A variance rests on at least so many rows. With fewer, the likelihood is apt to have no maximum.
 LEAST_ROWS = 10
@@ -119,14 +110,15 @@ class PeriodVariancesLikelihood(PanelLikelihood):
         The periods of the calendar that have a variance.
     """
 
+    by_start = True
+
     def __init__(self, constant: ComponentsLikelihood) -> None:
         super().__init__(constant.sums)
         self.constant = constant
         strata = self.sums.strata
         self.periods = np.unique(np.concatenate([pattern.periods for pattern in self.patterns]))
-        self._stratum_of = [k for k, stratum in enumerate(strata) for _ in stratum.patterns]
-        self._group_table = group_table([[pattern] for pattern in self.patterns])
-        self._dummies = 2 + np.array(self.sums.variables.time_effects, dtype=np.intp)
+        self._patterns = [(k, p) for k, stratum in enumerate(strata) for p in stratum.patterns]
+        self._dummies = np.array(self.variables.time_effects, dtype=np.intp)
         self._variances = []
         self.n_params = constant.n_params
         for stratum, sigma in zip(strata, constant.sigmas, strict=True):
@@ -140,46 +132,38 @@ class PeriodVariancesLikelihood(PanelLikelihood):
 
     # ----- The data
 
-    def _read(self, part: Partition) -> Iterator[tuple[int, Entities, Array, Array]]:
-        """Yield each pattern's number and entities, their deviations and their between vectors."""
-        data = self.sums.read(part)
-        for number, entities in grouped(group_of(data.runs, self._group_table)):
-            pattern = self.patterns[number]
-            first_row = pattern.start - part.first_period
-            within = select(data.within[:, first_row : first_row + pattern.length], entities)
-            between = self.sums.strata[self._stratum_of[number]].between_vectors(data, entities)
-            yield number, entities, within, between
-
-    def _vectors(self, within: Array, between: Array) -> Array:
-        """Return the runs' data vectors."""
-        n_entities = between.shape[1]
-        deviations = np.delete(within, self._dummies, axis=0).reshape(-1, n_entities)
+    def _vectors(self, runs: RunData) -> tuple[Array, Array]:
+        """Return the runs' data vectors, and their between vectors."""
+        n_entities = len(runs.entities)
+        between = self.sums.strata[runs.stratum].between_vectors(runs)
+        deviations = np.delete(runs.within, self._dummies, axis=0).reshape(-1, n_entities)
         means = np.delete(between, self._dummies, axis=0)
-        return np.vstack([deviations, means, np.ones(n_entities)])
+        return np.vstack([deviations, means, np.ones(n_entities)]), between
 
-    def _terms(self, part: Partition) -> dict[int, tuple[Array, Array, Array]]:
+    def _terms(self, part: Partition) -> dict[tuple[int, int], tuple[Array, Array, Array]]:
         """Return each pattern's cross-products, and its sums of the dummies within and between."""
-        all_weights = self.sums.read(part).runs.weights
         terms = {}
-        for number, entities, within, between in self._read(part):
-            weights = all_weights[entities]
-            vectors = self._vectors(within, between)
-            gram = weighted_gram(vectors, None if part.weights is None else weights)
-            terms[number] = gram, within[self._dummies] @ weights, between[self._dummies] @ weights
+        for runs in self.sums.read(part, by_start=True):
+            vectors, between = self._vectors(runs)
+            weights = np.ones(len(runs.entities)) if runs.weights is None else runs.weights
+            dummies = runs.within[self._dummies] @ weights, between[self._dummies] @ weights
+            terms[runs.length, runs.start] = weighted_gram(vectors, runs.weights), *dummies
         return terms
 
     # ----- The likelihood
 
     @cached_property
-    def _blocks(self) -> list[GaussianBlock]:
-        sums = self.sums.variables.partitions.sum(self._terms)
-        blocks = []
-        for number, pattern in enumerate(self.patterns):
-            k = self._stratum_of[number]
-            gram, within, between = sums[number]
-            residual = self._residual(k, within / pattern.weight, between / pattern.weight)
-            covariance = self._covariance(k, pattern)
-            blocks.append(GaussianBlock(CrossProducts(gram, pattern.weight), residual, covariance))
+    def _blocks(self) -> dict[tuple[int, int], GaussianBlock]:
+        """By length and start of run."""
+        sums = self.sums.partitions.sum(self._terms)
+        blocks = {}
+        for k, pattern in self._patterns:
+            gram, within, between = sums[pattern.length, pattern.start]
+            blocks[pattern.length, pattern.start] = GaussianBlock(
+                CrossProducts(gram, pattern.weight),
+                self._residual(k, within / pattern.weight, between / pattern.weight),
+                self._covariance(k, pattern),
+            )
         return blocks
 
     def _residual(self, k: int, dummies_within: Array, dummies_between: Array) -> _RunResiduals:
@@ -218,15 +202,14 @@ class PeriodVariancesLikelihood(PanelLikelihood):
 
     @cached_property
     def gaussian(self) -> Likelihood:
-        return Likelihood([*self._blocks, *self.constant.initial_blocks])
+        return Likelihood([*self._blocks.values(), *self.constant.initial_blocks])
 
-    def observations(self, part: Partition) -> Iterator[tuple[Entities, list[Observations]]]:
-        initial_blocks = self.constant.initial_blocks
-        for number, entities, within, between in self._read(part):
-            observations = [Observations(self._blocks[number], self._vectors(within, between))]
-            if initial_blocks:
-                observations.append(Observations(initial_blocks[self._stratum_of[number]], between))
-            yield entities, observations
+    def observations(self, runs: RunData) -> list[Observations]:
+        vectors, between = self._vectors(runs)
+        observations = [Observations(self._blocks[runs.length, runs.start], vectors)]
+        if self.constant.initial_blocks:
+            observations.append(Observations(self.constant.initial_blocks[runs.stratum], between))
+        return observations
 
     def starts(self) -> Iterable[Array]:
         """Take the lag coefficients that serve with one variance, and fit all else to each.
@@ -255,7 +238,7 @@ class PeriodVariancesLikelihood(PanelLikelihood):
     def sigma(self, params: Array) -> Reported:
         """Return the mean of a run's variances, averaged over the entities."""
         jacobian = np.zeros((1, self.n_params))
-        for pattern, k in zip(self.patterns, self._stratum_of, strict=True):
+        for k, pattern in self._patterns:
             variances = self._variances[k]
             jacobian[0, variances.index] += (
                 variances.derivatives(pattern).mean(axis=1) * pattern.weight
@@ -270,7 +253,7 @@ class PeriodVariancesLikelihood(PanelLikelihood):
         """
         jacobian = np.zeros((1 + len(self.periods), self.n_params))
         weights = np.zeros(len(jacobian))
-        for pattern, k in zip(self.patterns, self._stratum_of, strict=True):
+        for k, pattern in self._patterns:
             variances = self._variances[k]
             rows = np.append(0, 1 + np.searchsorted(self.periods, pattern.periods))
             by_period = variances.derivatives(pattern).T

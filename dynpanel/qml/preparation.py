@@ -1,30 +1,24 @@
 """From a formula to the variables of a likelihood: what it refuses, its sample, its projection."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dynpanel._linalg import NOTHING_LEFT
 from dynpanel._options import listing
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Mask
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError
 from dynpanel.findings import note, report
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Across, Term
 from dynpanel.panel.design.build import build_design
-from dynpanel.panel.design.design import Column, Design
-from dynpanel.panel.partitions import Partition
+from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.source import Source
-from dynpanel.panel.transforms import demeaned, lagged
-from dynpanel.qml.runs import Projection, Variables, longest_runs
+from dynpanel.panel.transforms import demeaned
+from dynpanel.qml.runs import longest_runs
+from dynpanel.qml.variables import Variables, is_first_lag
 
 _INSTEAD = "Use DifferenceGMM, SystemGMM or PredeterminedQML, alone or in TwoStage."
-
-
-def _is_first_lag(term: Term, response: Term) -> bool:
-    return term.split() == response.shifted(1).split()
 
 
 def check_dynamics(spec: Spec, estimator: str, instead: str = _INSTEAD) -> None:
@@ -32,7 +26,7 @@ def check_dynamics(spec: Spec, estimator: str, instead: str = _INSTEAD) -> None:
     for regressor in spec.varying:
         term = regressor.term
         role = regressor.role
-        if regressor.from_response and not any(_is_first_lag(term, y) for y in spec.responses):
+        if regressor.from_response and not any(is_first_lag(term, y) for y in spec.responses):
             raise FormulaError(
                 f"{estimator} takes the first lag of the response and nothing else that is built "
                 f"from it, so it cannot use {term}. {_in_levels(term, spec) or instead}"
@@ -43,7 +37,7 @@ def check_dynamics(spec: Spec, estimator: str, instead: str = _INSTEAD) -> None:
                 f"{role.value}. {instead}"
             )
     for response in spec.responses:
-        if not any(_is_first_lag(regressor.term, response) for regressor in spec.varying):
+        if not any(is_first_lag(regressor.term, response) for regressor in spec.varying):
             raise FormulaError(_lacks_lag(spec, response, estimator))
 
 
@@ -102,23 +96,10 @@ def check_random_effects(spec: Spec, changing_effects: Collection[Term]) -> None
         )
 
 
-def likelihood_design(
-    source: Source, spec: Spec, option: str | list[str], *, levels: bool
-) -> tuple[Design, Projection]:
-    """Set up either likelihood, after `check_dynamics`. ``option`` is a `projection_option`."""
-    design = _design_on_runs(source, spec, levels)
-    projection = _read_projection(option, design)
-    if len(projection.by_period) < len(design.having(Role.EXOGENOUS)):
-        finding = (
-            "The projection is narrowed. The estimates are consistent only if what it leaves "
-            "out does not help to predict the first period."
-        )
-        report([note("Narrowed projection", finding)])
-    return design, projection
-
-
-def _design_on_runs(source: Source, spec: Spec, levels: bool) -> Design:
-    """Return the design on each entity's longest run, without its collinear columns."""
+def likelihood_variables(
+    source: Source, spec: Spec, projection: str | list[str], levels: bool
+) -> Variables:
+    """Set up either likelihood on each entity's longest run, after `check_dynamics`."""
 
     def narrow(usable: Mask) -> list[tuple[str, Mask]]:
         kept = longest_runs(usable)
@@ -136,7 +117,14 @@ def _design_on_runs(source: Source, spec: Spec, levels: bool) -> Design:
             "The likelihood needs the lagged response, but the other regressors determine "
             f"{listing(design.dropped)}. Take out the regressor that repeats it."
         )
-    return design
+    variables = Variables(design, projection, levels=levels)
+    if len(variables.by_period) < len(variables.exogenous):
+        finding = (
+            "The projection is narrowed. The estimates are consistent only if what it leaves "
+            "out does not help to predict the first period."
+        )
+        report([note("Narrowed projection", finding)])
+    return variables
 
 
 def check_period_variances(design: Design) -> None:
@@ -146,72 +134,6 @@ def check_period_variances(design: Design) -> None:
             "With fixed effects, period_variances=True needs entities with four consecutive waves, "
             "but none has more than three. Use DifferenceGMM, which allows for any variances."
         )
-
-
-def _lag_columns(design: Design) -> list[Column]:
-    """Return the first lag of each response."""
-    lags = design.having(Role.RESPONSE)
-    return [
-        next(lag for lag in lags if _is_first_lag(lag.regressor.term, response))
-        for response in design.spec.responses
-    ]
-
-
-def _regressor_columns(design: Design) -> tuple[Column, ...]:
-    """Return the columns that B multiplies."""
-    return design.having(Role.EXOGENOUS, Role.TIME)
-
-
-def to_variables(design: Design) -> Variables:
-    """Return the likelihood's variables. `design_order` sorts the coefficients that come back."""
-    regressors = _regressor_columns(design)
-    return Variables(
-        partitions=design.partitions,
-        responses=design.responses,
-        lags=_lag_columns(design),
-        regressors=regressors,
-        invariant=design.having(Role.INVARIANT),
-        intercept=bool(design.having(Role.INTERCEPT)),
-        time_effects=[k for k, column in enumerate(regressors) if column.role is Role.TIME],
-        lag_gaps=_lag_gaps(design),
-    )
-
-
-@dataclass(frozen=True)
-class _ByCell:
-    """A variable that has one value for each period and group."""
-
-    values: Array
-
-    def on(self, part: Partition) -> Array:
-        """Return its values for the entities of a partition."""
-        return self.values[:, part.groups]
-
-
-def _lag_gaps(design: Design) -> list[_ByCell]:
-    """Return what absorbing cell effects has put between each lag and the previous response.
-
-    In an unbalanced panel the two lose different effects. The gap drives the response as a
-    regressor does, so the likelihood is consistent only if the first period is projected on it.
-    """
-    gaps = []
-    for response, lag in zip(design.responses, _lag_columns(design), strict=True):
-        if response.cell_effects is None or lag.cell_effects is None:
-            continue
-        gap = np.nan_to_num(lagged(response.cell_effects, 1) - lag.cell_effects)
-        gap[np.abs(gap) <= NOTHING_LEFT * np.nanmax(np.abs(response.cell_effects))] = 0
-        if gap.any():
-            gaps.append(_ByCell(gap))
-    return gaps
-
-
-def design_order(design: Design) -> Codes:
-    """Return the positions in a fit's ``params`` of the design's columns, response by response."""
-    columns = [*_lag_columns(design), *_regressor_columns(design)]
-    columns += [*design.having(Role.INVARIANT), *design.having(Role.INTERCEPT)]
-    names = [column.name for column in columns]
-    order = np.array([names.index(name) for name in design.names])
-    return (len(names) * np.arange(len(design.responses))[:, None] + order).ravel()
 
 
 def projection_option(projection: Any) -> str | list[str]:
@@ -226,29 +148,3 @@ def projection_option(projection: Any) -> str | list[str]:
         f"projection must be 'all', 'mean' or a list of terms such as ['x', 'mean(z)'], "
         f"not {projection!r}."
     )
-
-
-def _read_projection(option: str | list[str], design: Design) -> Projection:
-    """Find the columns that the option names. What is always in, or dropped, may be named too."""
-    columns = _regressor_columns(design)
-    exogenous = [k for k, column in enumerate(columns) if column.role is Role.EXOGENOUS]
-    if isinstance(option, str):
-        return Projection(exogenous) if option == "all" else Projection([], exogenous)
-    terms = [str(r.term) for r in design.spec.regressors if not r.from_response and not r.added]
-    known = {_without_spaces(form.format(term)) for term in terms for form in ("{}", "mean({})")}
-    if unknown := [name for name in option if _without_spaces(name) not in known]:
-        raise FormulaError(
-            f"projection names {unknown[0]!r}, which is not a strictly exogenous term of the "
-            f"formula. Give 'all', 'mean', or a list of terms or of their mean(); the terms are: "
-            f"{listing(terms, most=20) or 'none'}."
-        )
-    named = set(map(_without_spaces, option))
-    spelt = {k: _without_spaces(str(columns[k].regressor.term)) for k in exogenous}
-    return Projection(
-        by_period=[k for k, term in spelt.items() if term in named],
-        by_mean=[k for k, term in spelt.items() if f"mean({term})" in named],
-    )
-
-
-def _without_spaces(text: str) -> str:
-    return "".join(text.split())

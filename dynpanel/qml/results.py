@@ -17,7 +17,7 @@ from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.postestimation.coefficients import shown_topics
 from dynpanel.postestimation.plots import add_warnings, axes, literal
-from dynpanel.qml.estimate import QMLDetails, equations_of, panel_likelihood
+from dynpanel.qml.estimate import QMLDetails, equations_of
 from dynpanel.qml.search import maxima_table
 from dynpanel.tables.summary import Facts, Table, number
 
@@ -52,8 +52,7 @@ class LikelihoodResults(PanelResults):
 
 class _QMLState(ScoreState):
     def equations(self) -> EstimatingEquations:
-        model = self.model()
-        return equations_of(model.design, model.likelihood_options, self.record.fit_options["root"])
+        return equations_of(self.model().likelihood(), self.record.fit_options["root"])
 
 
 class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
@@ -132,8 +131,7 @@ class QMLResults(LikelihoodResults, ScoreSetResults, UncorrelatedErrorsResults):
         0.8
         """
         values = self._default_grid() if grid is None else _read_grid(grid)
-        model = self._state.model()
-        likelihood = panel_likelihood(model.design, model.likelihood_options)
+        likelihood = self._state.model().likelihood()
         maxima = [likelihood.conditional(np.array([[value]])) for value in values]
         llf = [maximum.llf if maximum.converged else np.nan for maximum in maxima]
         return pd.Series(llf, pd.Index(values, name=self._lag), name="llf", dtype=float)

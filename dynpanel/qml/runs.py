@@ -6,17 +6,15 @@ few entities for that share one, and form a stratum together. As N grows every l
 stand alone, and consistency then needs no stationarity.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dynpanel._typing import Array, Codes, Mask
-from dynpanel.panel.partitions import GridVariable, Partition, Partitions
-from dynpanel.panel.transforms import clear
+from dynpanel._typing import Codes, Mask
+from dynpanel.panel.partitions import Partition, Partitions
 
-Entities = Codes | slice  # some of a partition's
 # A stratum has at least this many entities for each column of its projection, and this many more.
 _PER_COLUMN = 2
 _SPARE = 20
@@ -38,140 +36,6 @@ def longest_runs(usable: Mask) -> Mask:
         length = np.maximum(length, streak)
     rows = np.arange(len(usable), dtype=np.int32)[:, None]
     return (rows <= last) & (rows > last - length) & (length > 1)
-
-
-@dataclass(frozen=True)
-class Variables:
-    """The variables of ``y_t = Phi y_t-1 + B x_t + Gamma f + effect + u_t``.
-
-    Attributes
-    ----------
-    partitions : Partitions
-        Their usable rows are the runs that `longest_runs` keeps.
-    responses, lags : sequence of GridVariable
-        The responses, and their first lags in the same order.
-    regressors : sequence of GridVariable
-        The strictly exogenous terms and the time dummies. A value in the period before an entity's
-        run is used, where it is not NaN.
-    time_effects : sequence of int
-        The positions of the time dummies among the regressors.
-    invariant : sequence of GridVariable
-        The time-invariant regressors, which only the likelihood in levels has.
-    intercept : bool
-        Whether the likelihood in levels has one.
-    lag_gaps : sequence of GridVariable
-        What a lag differs by from the response of the period before, if it does. It counts from
-        a run's second period, and is projected on like a regressor.
-    """
-
-    partitions: Partitions
-    responses: Sequence[GridVariable]
-    lags: Sequence[GridVariable]
-    regressors: Sequence[GridVariable]
-    time_effects: Sequence[int] = ()
-    invariant: Sequence[GridVariable] = ()
-    intercept: bool = False
-    lag_gaps: Sequence[GridVariable] = ()
-
-    @property
-    def varying(self) -> list[GridVariable]:
-        """The responses, their lags and the regressors, in the order that all arrays have."""
-        return [*self.responses, *self.lags, *self.regressors]
-
-
-class Runs:
-    """The runs of a partition. A run's periods count from 1; period 0 is the one before it.
-
-    Attributes
-    ----------
-    length : ndarray
-        Each entity's number of periods, which is 0 if it has no run.
-    first_row, start : ndarray
-        The row of the partition, and the period of the calendar, in which each run starts.
-    weights : ndarray
-        Each entity's sampling weight.
-    """
-
-    def __init__(self, part: Partition) -> None:
-        self.part = part
-        self.length = part.counts
-        earliest = int(part.usable.any(axis=1).argmax())
-        # If all runs start in one row, as in a balanced panel, slices read them more quickly.
-        self._common_row = earliest if part.usable[earliest].all() else None
-        if self._common_row is None:
-            self.first_row = part.usable.argmax(axis=0)
-        else:
-            self.first_row = np.full(part.n_entities, earliest)
-        self.start = part.first_period + self.first_row
-        self.weights = np.ones(part.n_entities) if part.weights is None else part.weights
-        self._everyone = np.arange(part.n_entities)
-
-    def _at(self, stacked: Array, steps: int | Codes) -> Array:
-        """Return the stacked variables in a period of each run, or in several."""
-        n_variables, n_rows, n_entities = stacked.shape
-        cells = (self.first_row + (steps - 1)) * n_entities + self._everyone
-        return stacked.reshape(n_variables, n_rows * n_entities).take(cells, axis=1)
-
-    def first(self, stacked: Array) -> Array:
-        """Return the stacked variables in period 1."""
-        if self._common_row is None:
-            return self._at(stacked, 1)
-        return stacked[:, self._common_row].copy()
-
-    def before(self, variables: Sequence[GridVariable], first: Array) -> Array:
-        """Return the values in period 0; where they are not known, the ``first`` of the run."""
-        before = np.empty_like(first)
-        rows = np.maximum(self.first_row - 1, 0)
-        for target, variable in zip(before, variables, strict=True):
-            values = variable.on(self.part)
-            if len(values) == 1:
-                target[:] = values[0]
-            elif self._common_row is not None:
-                target[:] = values[rows[0]]
-            else:
-                target[:] = values[rows, self._everyone if values.shape[1] > 1 else 0]
-        return np.where(np.isfinite(before), before, first)
-
-    def differences(self, stacked: Array, before: Array, span: int) -> Array:
-        """Return each variable's difference in periods 1 to ``span``; zero after a run's end."""
-        if self._common_row is not None and self.length.min() >= span:
-            paths = stacked[:, self._common_row : self._common_row + span]
-        else:
-            steps = np.arange(1, span + 1)[:, None]
-            paths = self._at(stacked, np.minimum(steps, np.maximum(self.length, 1)))
-        differences = np.empty(paths.shape)
-        np.subtract(paths[:, 0], before, out=differences[:, 0])
-        np.subtract(paths[:, 1:], paths[:, :-1], out=differences[:, 1:])
-        return differences.reshape(-1, self.part.n_entities)
-
-    def demean(self, stacked: Array) -> Array:
-        """Turn the stacked variables into deviations from the runs' means, and return the means.
-
-        The first value is subtracted first, so what is constant has deviations of exactly zero.
-        """
-        first = self.first(stacked)
-        stacked -= first[:, None]
-        clear(stacked, self.part.usable)
-        shift = self.part.means(stacked)
-        stacked -= shift[:, None]
-        clear(stacked, self.part.usable)
-        return first + shift
-
-
-def grouped(codes: Codes) -> Iterator[tuple[int, Entities]]:
-    """Yield each code that is not negative, with the entities that have it."""
-    if codes.min() == codes.max() >= 0:
-        yield int(codes[0]), slice(None)
-        return
-    for code in np.flatnonzero(np.bincount(codes + 1)[1:]).tolist():
-        yield code, np.flatnonzero(codes == code)
-
-
-def select(values: Array, entities: Entities) -> Array:
-    """Return some entities' values. Indexing would leave them in an order that is slow to use."""
-    if isinstance(entities, slice):
-        return values[..., entities]
-    return values.take(entities, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -207,48 +71,16 @@ def find_patterns(partitions: Partitions) -> list[RunPattern]:
 
 
 def _count_runs(part: Partition) -> dict[tuple[int, int], tuple[int, float]]:
-    runs = Runs(part)
     n_rows = len(part.usable)
-    codes = runs.length * n_rows + runs.first_row
+    codes = part.counts * n_rows + part.usable.argmax(axis=0)
     counts = np.bincount(codes)
-    weights = np.bincount(codes, runs.weights)
+    weights = np.bincount(codes, part.weights)
     sizes = {}
     for code in np.flatnonzero(counts).tolist():
         length, first_row = divmod(code, n_rows)
         if length > 0:
             sizes[length, part.first_period + first_row] = counts[code], weights[code]
     return sizes
-
-
-def group_table(groups: Sequence[Sequence[RunPattern]]) -> Codes:
-    """Return a table in which `group_of` looks up the group that holds a run's pattern."""
-    patterns = [pattern for group in groups for pattern in group]
-    longest = max(pattern.length for pattern in patterns)
-    latest = max(pattern.start for pattern in patterns)
-    table = np.full((longest + 1, latest + 1), -1)
-    for number, group in enumerate(groups):
-        for pattern in group:
-            table[pattern.length, pattern.start] = number
-    return table
-
-
-def group_of(runs: Runs, table: Codes) -> Codes:
-    """Return each entity's group, or -1 if it has no run."""
-    return table[runs.length, np.minimum(runs.start, table.shape[1] - 1)]
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The positions of the regressors that enter period by period, and by their mean alone."""
-
-    by_period: Sequence[int]
-    by_mean: Sequence[int] = ()
-
-    @classmethod
-    def full(cls, variables: Variables) -> "Projection":
-        """Project on every regressor in every period. Time dummies enter as cohort intercepts."""
-        positions = range(len(variables.regressors))
-        return cls([k for k in positions if k not in variables.time_effects])
 
 
 @dataclass(frozen=True)
@@ -300,24 +132,13 @@ class Stratum:
 
 
 def stratify(
-    variables: Variables, projection: Projection, *, levels: bool, by_start: bool = False
+    partitions: Partitions, n_columns: Callable[[Stratum], int], by_start: bool
 ) -> list[Stratum]:
-    """Group the entities by length of run, the shortest first, and then ``by_start`` if asked.
-
-    The likelihood in ``levels`` projects on the time-invariant and the initial regressors too.
-    """
-    everyone = Stratum(tuple(find_patterns(variables.partitions)))
-    other_columns = len(projection.by_mean)
-    if levels:
-        other_columns += len(variables.invariant) + len(projection.by_period)
+    """Group the entities by length of run, the shortest first, and then ``by_start`` if asked."""
+    everyone = Stratum(tuple(find_patterns(partitions)))
 
     def is_large(stratum: Stratum) -> bool:
-        intercepts = len(stratum.starts) if len(variables.time_effects) else 1
-        n_paths = len(projection.by_period) + len(variables.lag_gaps)
-        columns = intercepts + n_paths * stratum.span + other_columns
-        # It counts as having a column for each regressor, so that these cannot fit it.
-        columns = max(columns, len(variables.regressors))
-        return stratum.n_entities >= _PER_COLUMN * columns + _SPARE
+        return stratum.n_entities >= _PER_COLUMN * n_columns(stratum) + _SPARE
 
     def is_large_share(stratum: Stratum) -> bool:
         return is_large(stratum) and stratum.n_entities >= _PER_ROOT * everyone.n_entities**0.5

@@ -1,7 +1,7 @@
 """Find a likelihood's maxima, choose one, and derive its covariance and influence function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -18,8 +18,7 @@ from dynpanel.core.gaussian import GaussianBlock, Likelihood
 from dynpanel.core.influence import Influence
 from dynpanel.core.search import MOST_STEPS, Maximum, distinct_maxima, maximize
 from dynpanel.panel.partitions import Partition
-from dynpanel.qml.runs import Entities
-from dynpanel.qml.sums import PanelSums
+from dynpanel.qml.sums import PanelSums, RunData
 
 ROOTS = ("admissible", "global", "smallest")
 SAME_HEIGHT = 1e-6  # log-likelihoods that differ by less are equal
@@ -43,20 +42,23 @@ class Observations(NamedTuple):
 class PanelLikelihood(ABC):
     """A likelihood of m responses, whose parameters begin with the rows of ``[Phi, B]``."""
 
+    by_start = False  # whether runs of one length lie in different blocks if their starts differ
+
     def __init__(self, sums: PanelSums) -> None:
         self.sums = sums
-        self.m = len(sums.variables.responses)
-        self.n_coefs = self.m * (sums.reader.n_model - self.m)
+        self.variables = sums.variables
+        self.m = sums.variables.m
+        self.n_coefs = len(sums.variables.order)
         self.phi_index = np.arange(self.n_coefs).reshape(self.m, -1)[:, : self.m]
-        self.patterns = [pattern for stratum in sums.strata for pattern in stratum.patterns]
+        self.patterns = sums.patterns
         self.weight = sum(pattern.weight for pattern in self.patterns)
         self.within_gram = np.sum([stratum.within.gram for stratum in sums.strata], axis=0)
-        self.within_df = sum(stratum.within.df for stratum in sums.strata)
 
     @cached_property
     def within_sd(self) -> Array:
         """The responses' standard deviations within entities."""
-        return np.sqrt(self.within_gram.diagonal()[: self.m] / self.within_df)
+        df = sum(stratum.within.df for stratum in self.sums.strata)
+        return np.sqrt(self.within_gram.diagonal()[: self.m] / df)
 
     @cached_property
     @abstractmethod
@@ -64,8 +66,8 @@ class PanelLikelihood(ABC):
         """The likelihood of all the blocks."""
 
     @abstractmethod
-    def observations(self, part: Partition) -> Iterator[tuple[Entities, list[Observations]]]:
-        """Yield groups of a partition's entities, each once, with what they add to the blocks."""
+    def observations(self, runs: RunData) -> list[Observations]:
+        """Return what some runs add to the blocks."""
 
     @abstractmethod
     def complete(self, phi: Array) -> Array:
@@ -77,7 +79,7 @@ class PanelLikelihood(ABC):
 
     @abstractmethod
     def coefficients(self, params: Array) -> Reported:
-        """Return ``[Phi, B]``."""
+        """Return the coefficients, in the order of the design."""
 
     @abstractmethod
     def sigma(self, params: Array) -> Reported:
@@ -104,32 +106,21 @@ class PanelLikelihood(ABC):
         def scores(part: Partition) -> Array:
             score_of = {id(block): score for block, score in by_block}  # a worker has copies
             total = np.zeros((part.n_entities, directions.shape[1]))
-            for entities, terms in self.observations(part):
-                total[entities] = sum(score_of[id(block)](data, df) for block, data, df in terms)
+            for runs in self.sums.read(part, self.by_start):
+                terms = self.observations(runs)
+                total[runs.entities] = sum(score_of[id(block)](d, df) for block, d, df in terms)
             return part.weighted(total.T).T
 
         return scores
 
 
 class Mode(NamedTuple):
-    """A local maximum.
+    """A local maximum, with all of the likelihood's parameters."""
 
-    ``coefs`` is ``[Phi, B]``, one row for each response. ``sigma`` and ``effect`` are Sigma and
-    Delta, averaged over the entities. In the transformed likelihood Delta is ``Psi - Sigma =
-    (Theta - Sigma) / T``. A mode is admissible if it implies no negative variance.
-    """
-
-    coefs: Array
-    sigma: Array
-    effect: Array
+    params: Array
+    phi: Array
     llf: float
-    admissible: bool
-    params: Array  # all of the likelihood's
-
-    @property
-    def phi(self) -> Array:
-        """The coefficients of the lags."""
-        return self.coefs[:, : len(self.coefs)]
+    admissible: bool  # it implies no negative variance
 
 
 @dataclass(frozen=True)
@@ -163,7 +154,7 @@ class LikelihoodFit:
     Attributes
     ----------
     params : ndarray
-        The rows of ``[Phi, B]``; the lower triangles of the mean Sigma and Delta, each in the
+        The design's coefficients; the lower triangles of the mean Sigma and Delta, each in the
         order of `np.tril_indices`; any further variances. The projection's are left out.
     cov : ndarray
         Their block of the inverse of minus the Hessian.
@@ -171,8 +162,6 @@ class LikelihoodFit:
         Theirs: each entity's score, times the inverse of minus the Hessian.
     modes : sequence of Mode
         Every maximum found, by the size of Phi, and ``chosen`` is the position of the estimate.
-    n_params : int
-        The number of free parameters, the projections' included.
     converged : bool
         False if no ascent reached a maximum. The one mode is then the highest point seen.
         False too if the Hessian is singular to rounding, since ``cov`` is then too small.
@@ -183,7 +172,6 @@ class LikelihoodFit:
     influence: Influence
     modes: Sequence[Mode]
     chosen: int
-    n_params: int
     converged: bool
     likelihood: PanelLikelihood = field(repr=False)
 
@@ -192,12 +180,13 @@ class LikelihoodFit:
         """The maximum that is the estimate."""
         return self.modes[self.chosen]
 
-    def local_maxima(self, order: Codes) -> list[LocalMaximum]:
-        """Describe the maxima. ``order`` sorts the coefficients as the design's are."""
-        return [
-            LocalMaximum(mode.coefs.ravel()[order], mode.llf, mode.admissible, mode is self.mode)
-            for mode in self.modes
-        ]
+    def local_maxima(self) -> list[LocalMaximum]:
+        """Describe the maxima."""
+        maxima = []
+        for mode in self.modes:
+            coefs = self.likelihood.coefficients(mode.params).value
+            maxima.append(LocalMaximum(coefs, mode.llf, mode.admissible, mode is self.mode))
+        return maxima
 
     def estimate(self, values: Array, jacobian: Array, cov_robust: Array) -> Estimate:
         """Return the estimate of functions of ``params``, whose robust covariance is given."""
@@ -216,10 +205,10 @@ class LikelihoodFit:
         return self.estimate(self.params[positions], unit[positions], cov_robust)
 
 
-def fit_from(likelihood: PanelLikelihood, starts: Iterable[Array], root: str) -> LikelihoodFit:
+def fit_likelihood(likelihood: PanelLikelihood, root: str = "admissible") -> LikelihoodFit:
     """Climb from each start, and return the maximum that ``root`` asks for."""
     choice("root", root, ROOTS)
-    maxima = distinct_maxima(likelihood.gaussian, starts)
+    maxima = distinct_maxima(likelihood.gaussian, likelihood.starts())
     if len(maxima) > 1:
         maxima.sort(key=lambda maximum: _phi_norm(likelihood, maximum.params))
     modes = [_describe(likelihood, maximum) for maximum in maxima]
@@ -236,12 +225,11 @@ def fit_from(likelihood: PanelLikelihood, starts: Iterable[Array], root: str) ->
     directions = whitener.T @ (whitener @ jacobian.T)
     scores = likelihood.scores(maximum.params, directions)
     return LikelihoodFit(
-        params=np.concatenate([coefs.value.ravel(), *triangles, further.value]),
+        params=np.concatenate([coefs.value, *triangles, further.value]),
         cov=jacobian @ directions,
-        influence=Influence(likelihood.sums.variables.partitions, len(jacobian), scores),
+        influence=Influence(likelihood.sums.partitions, len(jacobian), scores),
         modes=modes,
         chosen=chosen,
-        n_params=len(maximum.params),
         converged=maximum.converged and len(whitener) == len(maximum.params),
         likelihood=likelihood,
     )
@@ -258,14 +246,8 @@ def _describe(likelihood: PanelLikelihood, maximum: Maximum) -> Mode:
     sd = likelihood.within_sd  # in levels, that of the one response serves both rows
     least_eigenvalue = np.linalg.eigvalsh(effect / sd / sd[:, None])[0]
     further = likelihood.further_variances(maximum.params).value
-    return Mode(
-        coefs=likelihood.coefficients(maximum.params).value,
-        sigma=likelihood.sigma(maximum.params).value,
-        effect=effect,
-        llf=maximum.llf,
-        admissible=bool(least_eigenvalue >= 0 and (further >= 0).all()),
-        params=maximum.params,
-    )
+    admissible = bool(least_eigenvalue >= 0 and (further >= 0).all())
+    return Mode(maximum.params, maximum.params[likelihood.phi_index], maximum.llf, admissible)
 
 
 def _choose(modes: Sequence[Mode], root: str) -> int:

@@ -4,122 +4,37 @@ The projection's columns are summed as they are. Their cross-products then give 
 an orthonormal basis, so no array has a column for every entity.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._record import Record
-from dynpanel._typing import Array, Codes, Mask
+from dynpanel._typing import Array, Codes
 from dynpanel.core.gaussian import CrossProducts
 from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.partitions import Partition
-from dynpanel.qml.runs import (
-    Entities,
-    Projection,
-    Runs,
-    Stratum,
-    Variables,
-    group_of,
-    group_table,
-    grouped,
-    select,
-    stratify,
-)
+from dynpanel.qml.runs import Stratum, stratify
+from dynpanel.qml.variables import Variables
 
 _CONSTANT = 1e-9  # a column whose coefficient of variation is less varies only by rounding
 
 
-@dataclass(frozen=True)
-class RunData:
-    """The data of a partition.
+class RunData(NamedTuple):
+    """Some of a partition's runs, which have one length and lie in one stratum."""
 
-    Attributes
-    ----------
-    within : ndarray
-        The responses, their lags and the regressors, less their means over each run: variables by
-        periods by entities, with zeros off the runs.
-    between : ndarray
-        Variables by entities, as `RunReader` lists them.
-    """
-
-    runs: Runs
-    within: Array
-    between: Array
-
-
-class RunReader:
-    """Reads partitions. All strata get the same rows of ``between``, and choose among them later.
-
-    The rows are, in the transformed likelihood and in that in ``levels``:
-
-    ========== ================================== =============================================
-    model      the means, less period 0's values  the means, time-invariant regressors, and a 1
-    intercepts a 1, or a dummy for each start     the same
-    projection the regressors' differences by     the differences, the means, the time-invariant
-               period, and their model rows       regressors, and the regressors in period 0
-    last       none                               the response in period 0
-    ========== ================================== =============================================
-
-    Any ``lag_gaps`` follow the regressors, among the differences and among the means.
-    """
-
-    def __init__(
-        self, variables: Variables, projection: Projection, strata: Sequence[Stratum], levels: bool
-    ) -> None:
-        self.variables = variables
-        self.levels = levels
-        self._by_period = np.array(projection.by_period, dtype=np.intp)
-        self._by_mean = np.array([*projection.by_mean, *projection.by_period], dtype=np.intp)
-        self._span = max(stratum.span for stratum in strata)
-        self._starts: Codes | None = None
-        if len(variables.time_effects):
-            self._starts = np.unique(np.concatenate([stratum.starts for stratum in strata]))
-        self.n_model = len(variables.varying) + len(variables.invariant) + variables.intercept
-        self.n_intercepts = 1 if self._starts is None else len(self._starts)
-
-    def differences_after(self, span: int, n_rows: int) -> Mask:
-        """Return which rows of ``between`` are differences of periods after ``span``."""
-        n_paths = len(self._by_period) + len(self.variables.lag_gaps)
-        later = np.tile(np.arange(self._span) >= span, n_paths)
-        first = self.n_model + self.n_intercepts
-        rows = np.zeros(n_rows, bool)
-        rows[first : first + len(later)] = later
-        return rows
-
-    def read(self, part: Partition) -> RunData:
-        """Return a partition's data."""
-        runs = Runs(part)
-        variables = self.variables
-        m = len(variables.responses)
-        stacked = part.stack(variables.varying)
-        first = runs.first(stacked)
-        y_0 = first[m : 2 * m]
-        x_0 = runs.before(variables.regressors, first[2 * m :])
-        x_by_period = stacked[2 * m + self._by_period]
-        differences = runs.differences(x_by_period, x_0[self._by_period], self._span)
-        means = runs.demean(stacked)
-        ones = np.ones((1, len(runs.length)))
-        intercepts = ones if self._starts is None else self._starts[:, None] == runs.start
-        if self.levels:
-            f = part.stack(variables.invariant, runs.length[None] > 0)[:, 0]
-            model = [means, f, ones] if variables.intercept else [means, f]
-            others = [means[2 * m + self._by_mean], f, x_0[self._by_period], y_0]
-        else:
-            means -= np.concatenate([y_0, y_0, x_0])
-            model = [means]
-            others = [means[2 * m + self._by_mean]]
-        if variables.lag_gaps:
-            rows = np.arange(len(part.usable))[:, None]
-            gaps = part.stack(variables.lag_gaps, part.usable & (rows > runs.first_row))
-            of_gaps = runs.differences(gaps, runs.first(gaps), self._span)
-            differences = np.vstack([differences, of_gaps])
-            others.append(runs.demean(gaps))
-        return RunData(runs, stacked, np.concatenate([*model, intercepts, differences, *others]))
+    stratum: int
+    length: int
+    start: int  # that of the first of them, and of all if they were read by start
+    entities: Codes
+    weights: Array | None
+    within: Array  # the variables less their means over the run, by periods by entities
+    between: Array  # as `Variables.split` lists them, by entities
 
 
 class CentredProducts:
@@ -184,9 +99,9 @@ class StratumSums(Stratum):
         gram = sum(products.gram for products in self.between.values())
         return CrossProducts(np.asarray(gram), self.weight)
 
-    def between_vectors(self, data: RunData, entities: Entities) -> Array:
-        """Return the between vectors of some of its entities in a partition."""
-        return self.transform @ (select(data.between, entities) - self.origin[:, None])
+    def between_vectors(self, runs: RunData) -> Array:
+        """Return the between vectors of some of its runs."""
+        return self.transform @ (runs.between - self.origin[:, None])
 
     @cached_property
     def longest_supported(self) -> int:
@@ -220,32 +135,30 @@ class PanelSums:
     Attributes
     ----------
     strata : list of StratumSums
-    read : callable
-        Returns a partition's `RunData`.
     centre : ndarray
         What is subtracted from the model's rows. It is their mean if the model has an intercept,
         since means far from zero would swamp the cross-products.
     """
 
-    def __init__(
-        self, variables: Variables, projection: Projection, *, levels: bool, by_start: bool = False
-    ) -> None:
-        strata = stratify(variables, projection, levels=levels, by_start=by_start)
+    def __init__(self, variables: Variables, *, by_start: bool = False) -> None:
         self.variables = variables
-        self.projection = projection
-        self.reader = RunReader(variables, projection, strata, levels)
-        self.read = self.reader.read
-        self._cells = [(k, t) for k, stratum in enumerate(strata) for t in stratum.lengths]
-        patterns = [strata[k].of_length(t).patterns for k, t in self._cells]
-        self._group_table = group_table(patterns)
-        within, between = variables.partitions.sum(self._terms)
-        self.centre = np.zeros(self.reader.n_model)
-        if variables.intercept:
-            mean = reduce(add, between.values()).mean
-            self.centre[:-1] = mean[: len(self.centre) - 1]
+        self.partitions = variables.design.partitions
+        self._strata = stratify(self.partitions, variables.n_columns, by_start)
+        self.patterns = [pattern for stratum in self._strata for pattern in stratum.patterns]
+        longest = max(pattern.length for pattern in self.patterns)
+        latest = max(pattern.start for pattern in self.patterns)
+        self._stratum_of = np.zeros((longest + 1, latest + 1), int)
+        for k, stratum in enumerate(self._strata):
+            for pattern in stratum.patterns:
+                self._stratum_of[pattern.length, pattern.start] = k
+        within, between = self.partitions.sum(self._terms)
+        self.centre = np.zeros(variables.n_model)
+        if variables.has_intercept:
+            means = [products.mean[: variables.n_model - 1] for products in between.values()]
+            self.centre[:-1] = np.average(means, 0, [each.weight for each in between.values()])
         self.strata = [
             self._stratum_sums(stratum, within[k], {t: between[k, t] for t in stratum.lengths})
-            for k, stratum in enumerate(strata)
+            for k, stratum in enumerate(self._strata)
         ]
 
     @property
@@ -258,32 +171,44 @@ class PanelSums:
             for stratum in self.strata
         ]
 
-    def cells(self, data: RunData) -> Iterator[tuple[int, int, Entities]]:
-        """Yield a stratum's number and a length of run, with the entities that have them."""
-        for cell, entities in grouped(group_of(data.runs, self._group_table)):
-            yield *self._cells[cell], entities
+    def read(self, part: Partition, by_start: bool = False) -> Iterator[RunData]:
+        """Yield a partition's runs by stratum and length, or by pattern if ``by_start``."""
+        varying, invariant = self.variables.stack(part)
+        first_row = part.usable.argmax(axis=0)
+        start = (part.first_period + first_row) * (part.counts > 0)
+        stratum = self._stratum_of[part.counts, start]
+        groups = (first_row if by_start else stratum) * (len(part.usable) + 1) + part.counts
+        for group in np.flatnonzero(np.bincount(groups, part.counts)):
+            entities = np.flatnonzero(groups == group)
+            length = int(part.counts[entities[0]])
+            k = int(stratum[entities[0]])
+            starts = start[entities]
+            rows = np.maximum(first_row[entities] + np.arange(-1, length)[:, None], 0)
+            paths = varying.reshape(len(varying), -1).take(rows * part.n_entities + entities, 1)
+            data = self.variables.split(paths, invariant[:, 0, entities], starts, self._strata[k])
+            weights = None if part.weights is None else part.weights[entities]
+            yield RunData(k, length, int(starts[0]), entities, weights, *data)
 
     def _terms(
         self, part: Partition
     ) -> tuple[dict[int, Array], dict[tuple[int, int], CentredProducts]]:
         """Return the within cross-products by stratum, and the between ones by length too."""
-        data = self.read(part)
         within: dict[int, Array] = {}
         between = {}
-        for k, length, entities in self.cells(data):
-            weights = None if part.weights is None else part.weights[entities]
-            within[k] = within.get(k, 0) + weighted_gram(select(data.within, entities), weights)
-            between[k, length] = CentredProducts.of(select(data.between, entities), weights)
+        for runs in self.read(part):
+            k = runs.stratum
+            within[k] = within.get(k, 0) + weighted_gram(runs.within, runs.weights)
+            between[k, runs.length] = CentredProducts.of(runs.between, runs.weights)
         return within, between
 
     def _stratum_sums(
         self, stratum: Stratum, within: Array, between: dict[int, CentredProducts]
     ) -> StratumSums:
-        n_model = self.reader.n_model
+        n_model = self.variables.n_model
         pooled = reduce(add, between.values())
         origin = pooled.mean.copy()
         origin[:n_model] = self.centre
-        origin[n_model : n_model + self.reader.n_intercepts] = 0
+        origin[n_model : n_model + self.variables.n_intercepts(stratum)] = 0
         basis = self._orthonormal_basis(stratum, pooled, origin)
         transform = np.vstack([np.eye(n_model, len(origin)), basis])
         df = sum(pattern.weight * (pattern.length - 1) for pattern in stratum.patterns)
@@ -291,7 +216,7 @@ class PanelSums:
             length: CrossProducts(transform @ products.about(origin) @ transform.T, products.weight)
             for length, products in between.items()
         }
-        n_columns = len(basis) - 1 if self.reader.levels else len(basis)
+        n_columns = len(basis) - 1 if self.variables.levels else len(basis)
         return StratumSums(
             stratum.patterns, CrossProducts(within, df), by_length, transform, origin, n_columns
         )
@@ -300,13 +225,12 @@ class PanelSums:
         """Return the map to a basis of the projection, which leaves out collinear columns."""
         mean_squares = pooled.about(origin) / pooled.weight
         is_column = mean_squares.diagonal() > (_CONSTANT * origin) ** 2
-        is_column[: self.reader.n_model] = False
-        is_column[self.reader.differences_after(stratum.span, len(origin))] = False
+        is_column[: self.variables.n_model] = False
         columns = np.flatnonzero(is_column)
         keep, root = ordered_root(mean_squares[columns[:, None], columns])
         basis = np.zeros((len(keep), len(origin)))
         basis[:, columns[keep]] = root
-        if self.reader.levels:
+        if self.variables.levels:
             if not basis[-1, -1]:
                 raise saturated(stratum, len(basis) + 1, spare=2)
             basis[-1] /= basis[-1, -1]  # the initial response keeps its units

@@ -17,12 +17,19 @@ from scipy import linalg
 
 from dynpanel._linalg import combined, inverse
 from dynpanel._typing import Array
+from dynpanel.core.estimate import Estimate
 from dynpanel.core.influence import Influence
 from dynpanel.formula.spec import Role
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
-from dynpanel.panel.transforms import Transform
-from dynpanel.var.process import gram, lag_columns_of, products, transformed_data
+from dynpanel.panel.transforms import FirstDifferences, Transform
+from dynpanel.var.process import (
+    gram,
+    lag_columns_of,
+    products,
+    residual_covariance,
+    transformed_data,
+)
 
 
 @dataclass(frozen=True)
@@ -137,18 +144,9 @@ def hahn_kuersteiner(pooled: Pooled) -> Corrected:
     return Corrected(phi + correction, derivative)
 
 
-@dataclass(frozen=True)
-class LeastSquaresFit:
-    """The coefficients of the design's columns, response by response."""
-
-    params: Array
-    influence: Influence
-    regressor_gram: Array  # the cross-products of the transformed columns
-    n_rows: int  # of the transformed data
-    solved: bool
-
-
-def fit_least_squares(design: Design, transform: Transform, correct: Correction) -> LeastSquaresFit:
+def fit_least_squares(
+    design: Design, transform: Transform, correct: Correction, is_robust: bool
+) -> Estimate:
     """Estimate from one pass of cross-products. The design has one lag of every response."""
     m = len(design.responses)
     k = len(design.columns)
@@ -199,13 +197,14 @@ def fit_least_squares(design: Design, transform: Transform, correct: Correction)
             d_coefs[:, x_columns] = xx_inverse @ products(u, data[x]) - on_x[m:].T @ d_phi
         return d_coefs.reshape(m * k, -1).T
 
-    return LeastSquaresFit(
-        params=coefs.ravel(),
-        influence=Influence(design.partitions, m * k, influence),
-        regressor_gram=total[m:, m:],
-        n_rows=n_rows,
-        solved=corrected.solved,
-    )
+    params = coefs.ravel()
+    cov_model = np.zeros((m * k, m * k))
+    if not is_robust:
+        sigma = residual_covariance(design, params, transform).sigma
+        cov_model = np.kron(sigma * n_rows / max(n_rows - k, 1), inverse(total[m:, m:]))
+    nobs = n_rows if transform is FirstDifferences else int(np.count_nonzero(design.usable))
+    rows = Influence(design.partitions, m * k, influence)
+    return Estimate(params, cov_model, rows, nobs, converged=corrected.solved)
 
 
 def _counts(part: Partition) -> Array:

@@ -18,10 +18,9 @@ from dynpanel.formula.terms import Term
 from dynpanel.gmm.estimate import estimate_gmm
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.gmm.preparation import Equations, prepare
-from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.source import Source
 from dynpanel.postestimation.coefficients import state_of
-from dynpanel.qml.preparation import likelihood_design, projection_option
+from dynpanel.qml.preparation import likelihood_variables, projection_option
 from dynpanel.two_stage.estimate import (
     JointCovarianceOptions,
     SecondStageOptions,
@@ -38,19 +37,12 @@ from dynpanel.two_stage.preparation import (
 )
 from dynpanel.two_stage.results import level_equation
 from dynpanel.var import methods
-from dynpanel.var.estimate import (
-    LeastSquares,
-    TransformedLikelihood,
-    estimate_least_squares,
-    estimate_likelihood,
-    prepare_least_squares,
-)
+from dynpanel.var.estimate import estimate_least_squares, estimate_likelihood, least_squares_design
 from dynpanel.var.method_results import GMMVARResults, LikelihoodVARResults, TwoStageVARResults
 from dynpanel.var.methods import METHODS, USE_GMM
 from dynpanel.var.order import LagOrder, compare_orders, with_lags
 from dynpanel.var.results import PanelVARResults, process_findings
 
-Estimator = TransformedLikelihood | LeastSquares | Equations | SecondEquation
 _SECOND_STAGE = note(
     "Second stage",
     "The intercept and the time-invariant regressors come from the second stage, by 2SLS in each "
@@ -101,8 +93,10 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
 
     title = "Panel VAR"
     _takes_weights = "by entity"
-    estimator: Estimator
-    first: PanelVAR | None  # with time-invariant regressors, the model without them
+    equations: Equations | None = None  # those of GMM, if it estimates the model in one stage
+    # With time-invariant regressors: the model without them, and the second stage's equation.
+    first: PanelVAR | None = None
+    equation: SecondEquation
 
     def __init__(
         self,
@@ -128,80 +122,61 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         }
         options = methods.family_options(method, given)
         super().__init__(source, method=method, **options)
-        methods.check_autoregression(source.spec)
-        if not source.spec.invariant:
-            self.first = None
-            self.estimator = _one_stage(source, method, options)
-            return
-        of_first, of_second = split_instruments(source)
-        varying = source.spec.first_stage(of_first)
-        self.first = PanelVAR(replace(source, spec=varying, formula=str(varying)), **self.options)
-        spec = replace(source.spec, instruments=of_first + of_second)
-        first = FirstEquation.of_design(self.first.design)
-        self.estimator = prepare_second_stage(source, spec, of_second, first, auto_instruments)
-
-    @property
-    def design(self) -> Design:
-        """The design of the estimator."""
-        return self.estimator.design
-
-    @design.setter
-    def design(self, design: Design) -> None:
-        self.estimator = replace(self.estimator, design=design)
-
-    @property
-    def equations(self) -> Equations:
-        """The equations of GMM, which its specification tests read."""
-        if not isinstance(self.estimator, Equations):
-            raise AttributeError("Only a VAR that is estimated by GMM in one stage has equations.")
-        return self.estimator
-
-    @property
-    def equation(self) -> SecondEquation:
-        """The second stage's equation, which its confidence sets read."""
-        if not isinstance(self.estimator, SecondEquation):
-            raise AttributeError("Only a VAR with time-invariant regressors has a second stage.")
-        return self.estimator
+        spec = source.spec
+        methods.check_autoregression(spec)
+        self._family = METHODS[method].family
+        if spec.invariant:
+            of_first, of_second = split_instruments(source)
+            varying = spec.first_stage(of_first)
+            first_source = replace(source, spec=varying, formula=str(varying))
+            self.first = PanelVAR(first_source, **self.options)
+            spec = replace(spec, instruments=of_first + of_second)
+            first = FirstEquation.of_design(self.first.design)
+            self.equation = prepare_second_stage(source, spec, of_second, first, auto_instruments)
+            self.design = self.equation.design
+        elif self._family == methods.GMM:
+            self.equations = prepare(source, spec, GMMOptions(method == "system", **options))
+            self.design = self.equations.design
+        elif self._family == methods.LIKELIHOOD:
+            methods.check_first_order(spec, method)
+            projection = options["projection"]
+            self._variables = likelihood_variables(source, spec, projection, levels=False)
+            self.design = self._variables.design
+        else:
+            methods.check_first_order(spec, method)
+            self.design = least_squares_design(source, method)
 
     @property
     def explicit_formula(self) -> str:
         """The formula with its ranges expanded and every role and instrument written out."""
-        if isinstance(self.estimator, Equations):
-            return str(self.estimator.explicit)
-        if not isinstance(self.estimator, SecondEquation):
-            return super().explicit_formula
-        if self.first is not None and isinstance(self.first.estimator, Equations):
-            return str(self.estimator.explicit(self.first.estimator.explicit.instruments))
-        return str(self.estimator.explicit(()))
+        if self.first is not None:
+            gmm = self.first.equations
+            return str(self.equation.explicit(() if gmm is None else gmm.explicit.instruments))
+        return super().explicit_formula if self.equations is None else str(self.equations.explicit)
 
     @property
     def sampled(self) -> Mask:
         """The entities of the grid that have a say in the estimate."""
-        if isinstance(self.estimator, SecondEquation):
-            return self.estimator.entities
-        return super().sampled
+        return super().sampled if self.first is None else self.equation.entities
 
     @property
     def used_rows(self) -> Mask:
         """The rows that enter an equation."""
-        if isinstance(self.estimator, Equations):
-            return self.estimator.used_rows
-        return super().used_rows
+        return super().used_rows if self.equations is None else self.equations.used_rows
 
     @property
     def given_variables(self) -> set[Term]:
         """The variables whose instruments the formula gives."""
-        if isinstance(self.estimator, Equations):
-            return self.estimator.given_variables
-        return set() if self.first is None else self.first.given_variables
+        equations = (self.first or self).equations
+        return set() if equations is None else equations.given_variables
 
     def covariance_options(
         self, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
     ) -> CovarianceOptions:
         """Read the covariance options, for the entities of either stage if there are two."""
-        if not isinstance(self.estimator, SecondEquation):
+        if self.first is None:
             return super().covariance_options(cov_type, cov_kwds, use_t)
-        return read_covariance_options(self.source, self.estimator.rows, cov_type, cov_kwds, use_t)
+        return read_covariance_options(self.source, self.equation.rows, cov_type, cov_kwds, use_t)
 
     def doubtful_standard_errors(self, cov_options: CovarianceOptions) -> list[Finding]:
         """Check the standard errors. A first stage has spoken for itself."""
@@ -263,54 +238,53 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
             "correction": correction,
             "conventions": conventions,
         }
-        if self.first is None or METHODS[self.method].family == methods.GMM:
+        if self.first is None or self._family == methods.GMM:
             given["singular"] = singular
         options = methods.family_options(self.method, given)
-        results = self._estimate(cov_type, cov_kwds, use_t, options, singular)
+        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
+        if self.first is None:
+            results = self._one_stage(options, cov_options)
+        else:
+            first = self.first.fit(cov_type, cov_kwds, use_t, **options)
+            results = self._second_stage(first, options | {"singular": singular}, cov_options)
         report([methods.consistency(self.method), *process_findings(state_of(results))])
         return results
 
-    def _estimate(
-        self,
-        cov_type: str,
-        cov_kwds: Mapping[str, Any] | None,
-        use_t: bool,
-        options: dict[str, Any],
-        singular: str,
+    def _one_stage(
+        self, options: dict[str, Any], cov_options: CovarianceOptions
     ) -> PanelVARResults:
-        cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        estimator = self.estimator
-        if isinstance(estimator, TransformedLikelihood):
-            root = options["root"]
-            estimate, maximum = estimate_likelihood(estimator, self.param_names, root, cov_options)
-            return LikelihoodVARResults(self, estimate, cov_options, options, maximum)
-        if isinstance(estimator, LeastSquares):
-            estimate = estimate_least_squares(estimator, cov_options)
-            return PanelVARResults(self, estimate, cov_options, options, None)
-        if isinstance(estimator, Equations):
-            estimate, details = estimate_gmm(estimator, GMMFitOptions(**options), cov_options)
+        if self.equations is not None:
+            estimate, details = estimate_gmm(self.equations, GMMFitOptions(**options), cov_options)
             if (n_equations := len(self.design.responses)) > 1:
                 each = details.n_instruments // n_equations
                 listed = f"Each equation has the {each:,} instruments listed."
                 report([note("Instruments by equation", f"{listed} The tests span all equations.")])
             return GMMVARResults(self, estimate, cov_options, options, details)
+        if self._family == methods.LEAST_SQUARES:
+            estimate = estimate_least_squares(self.design, self.method, cov_options)
+            return PanelVARResults(self, estimate, cov_options, options, None)
+        stationary = self.method == "tml-stationary"
+        estimate, maximum = estimate_likelihood(
+            self._variables, stationary, self.param_names, options["root"], cov_options
+        )
+        return LikelihoodVARResults(self, estimate, cov_options, options, maximum)
 
-        assert self.first is not None
-        first = self.first.fit(cov_type, cov_kwds, use_t, **options)
-        cov_options = JointCovarianceOptions.of(cov_options, state_of(first).record)
+    def _second_stage(
+        self, first: PanelVARResults, options: dict[str, Any], cov_options: CovarianceOptions
+    ) -> PanelVARResults:
+        state = state_of(first)
+        cov_options = JointCovarianceOptions.of(cov_options, state.record)
         estimate, second = estimate_two_stage(
-            estimator,
-            on_same_grid(estimator, state_of(first).record, state_of(first).influence()),
-            SecondStageOptions(singular=singular),
+            self.equation,
+            on_same_grid(self.equation, state.record, state.influence()),
+            SecondStageOptions(singular=options["singular"]),
             cov_options,
             level_equation(first),
             "method='difference'",
         )
         report([_SECOND_STAGE])
         stages = TwoStageDetails(first, second)
-        return TwoStageVARResults(
-            self, estimate, cov_options, options | {"singular": singular}, stages
-        )
+        return TwoStageVARResults(self, estimate, cov_options, options, stages)
 
     def select_order(self, maxlags: int = 3, **fit_options: Any) -> LagOrder:
         """Compare the lag orders 1 to ``maxlags`` by the GMM criteria of Andrews and Lu (2001).
@@ -339,7 +313,7 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         >>> model.select_order(3).bic
         1
         """
-        if METHODS[self.method].family != methods.GMM:
+        if self._family != methods.GMM:
             raise DynpanelError(f"method={self.method!r} takes only one lag. {USE_GMM}")
         if self.first is not None:
             return self.first.select_order(maxlags, **fit_options)
@@ -349,19 +323,8 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
         call.apply_defaults()
         cov_options = highest.covariance_options(*call.args)
         options = GMMFitOptions(**methods.family_options(self.method, call.kwargs))
+        assert highest.equations is not None
         return compare_orders(highest.equations, maxlags, options, cov_options)
 
     def __repr__(self) -> str:
         return f"<PanelVAR by {self.method}: {self.formula}>"
-
-
-def _one_stage(source: Source, method: str, options: Mapping[str, Any]) -> Estimator:
-    """Return the estimator of a formula without time-invariant regressors."""
-    family = METHODS[method].family
-    if family == methods.GMM:
-        return prepare(source, source.spec, GMMOptions(method == "system", **options))
-    methods.check_first_order(source.spec, method)
-    if family == methods.LEAST_SQUARES:
-        return prepare_least_squares(source, method)
-    design, projection = likelihood_design(source, source.spec, options["projection"], levels=False)
-    return TransformedLikelihood(design, projection, stationary=method == "tml-stationary")

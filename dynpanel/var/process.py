@@ -20,14 +20,13 @@ from dynpanel.core.covariance import carry_covariance, two_way_covariance
 from dynpanel.core.fit import ColumnFacts, Fit
 from dynpanel.core.influence import Influence
 from dynpanel.exceptions import IdentificationError
-from dynpanel.panel.clusters import Clusters, TwoWayClusters
+from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.transforms import Transform
 from dynpanel.postestimation.coefficients import null_distribution, read_alpha
 from dynpanel.postestimation.derived import jacobian as numerical_jacobian
-
-_NO_SHOCK = 1e-20  # a share of a response's sum of squares that is no shock, but an exact fit
+from dynpanel.qml.variance_check import NO_SHOCK
 
 
 class Process(NamedTuple):
@@ -128,28 +127,6 @@ class ProcessEstimate(Record):
     cov: Array  # of `Process.vector`: the lag matrices, then the lower triangle of Sigma
     n_clipped: int = 0  # the negative eigenvalues of a two-way covariance, which are set to zero
 
-    @staticmethod
-    def from_covariance(sigma: Array, cov: Array, lags: Codes) -> ProcessEstimate:
-        """Pick it from the covariance of all parameters and Sigma. ``lags`` are `lag_params`."""
-        chosen = _process_entries(sigma, lags, len(cov))
-        is_estimated = np.outer(chosen >= 0, chosen >= 0)
-        return ProcessEstimate(sigma, np.where(is_estimated, cov[np.ix_(chosen, chosen)], 0))
-
-    @staticmethod
-    def from_influence(
-        sigma: Array, rows: Array, lags: Codes, clusters: TwoWayClusters
-    ) -> ProcessEstimate:
-        """Make it from the influence function of all parameters and Sigma, clustered two ways."""
-        chosen = _process_entries(sigma, lags, rows.shape[1])
-        influence = np.where(chosen >= 0, rows[:, chosen], 0)
-        return ProcessEstimate(sigma, *two_way_covariance(clusters, influence))
-
-
-def _process_entries(sigma: Array, lags: Codes, size: int) -> Codes:
-    """Return the place of each entry of `Process.vector`, or -1 for a lag that is left out."""
-    n_triangle = len(sigma) * (len(sigma) + 1) // 2
-    return np.append(lags, np.arange(size - n_triangle, size))
-
 
 @dataclass(frozen=True)
 class ResidualCovariance:
@@ -197,7 +174,7 @@ def residual_covariance(design: Design, params: Array, transform: Transform) -> 
         return gram(e), with_data[:, m:], squares, divisors(part).sum()
 
     ee, ex, yy, divisor = design.partitions.sum(sums)
-    has_shock = np.diag(ee) >= _NO_SHOCK * yy
+    has_shock = np.diag(ee) >= NO_SHOCK * yy
     sigma = np.where(np.outer(has_shock, has_shock), ee / divisor, 0)
 
     def influence(part: Partition) -> Array:
@@ -228,15 +205,18 @@ def estimate_process(
         psi = influence.of(part)
         return np.hstack([psi, residuals.influence.of(part) + psi @ residuals.jacobian.T])
 
+    n_params = len(fit.params)
+    entries = np.append(lags, n_params + np.arange(len(residuals.jacobian)))  # of `Process.vector`
+    is_estimated = entries >= 0
     if fit.two_way is not None:
         rows = design.partitions.collect(joint)[design.index.order(design.sampled)]
-        rows *= np.sqrt(fit.small_factor)
-        return ProcessEstimate.from_influence(residuals.sigma, rows, lags, fit.two_way)
-    n_params = len(fit.params)
+        rows = np.where(is_estimated, rows[:, entries], 0) * np.sqrt(fit.small_factor)
+        return ProcessEstimate(residuals.sigma, *two_way_covariance(fit.two_way, rows))
     outer = fit.small_factor * design.partitions.outer(clusters, joint)
     jacobian = np.vstack([np.eye(n_params), residuals.jacobian])
     cov = carry_covariance(outer, jacobian, fit.cov, outer[:n_params, :n_params])
-    return ProcessEstimate.from_covariance(residuals.sigma, cov, lags)
+    cov = np.where(np.outer(is_estimated, is_estimated), cov[np.ix_(entries, entries)], 0)
+    return ProcessEstimate(residuals.sigma, cov)
 
 
 Function = Callable[[Process], Array]

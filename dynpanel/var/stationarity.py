@@ -1,5 +1,6 @@
 """The transformed likelihood under covariance stationarity, and the test of that restriction."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,42 +9,35 @@ from dynpanel._typing import Array, Codes
 from dynpanel.core.gaussian import Linear, MatrixDerivatives
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.design.design import Design
-from dynpanel.qml.components import ComponentsLikelihood, fit_transformed
-from dynpanel.qml.preparation import to_variables
-from dynpanel.qml.search import SAME_HEIGHT, LikelihoodFit, fit_from
-from dynpanel.qml.sums import PanelSums
+from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.estimate import panel_likelihood
+from dynpanel.qml.search import SAME_HEIGHT, LikelihoodFit, fit_likelihood
+from dynpanel.qml.variables import Variables
 
 STATIONARITY = "Stationarity LR test", "the process is covariance stationary from its first period"
 
 
 class StationaryLikelihood(ComponentsLikelihood):
-    """The likelihood in which Phi and Sigma determine Delta, so that it has no parameters."""
-
-    def __init__(self, sums: PanelSums) -> None:
-        super().__init__(sums)
-        self.effects = [StationaryEffect(self.phi_index, sigma) for sigma in self.sigmas]
-
-    def complete(self, phi: Array) -> Array:
-        """Start from the free likelihood's values, with Phi moved into the stable region."""
-        return super().complete(_stable(phi))[: self.n_shared]
-
-
-def fit_stationary(unrestricted: LikelihoodFit, root: str = "admissible") -> LikelihoodFit:
-    """Refit under covariance stationarity (Juodis 2018, section 4.2.1).
+    """The likelihood in which Phi and Sigma determine Delta (Juodis 2018, section 4.2.1).
 
     The restriction holds only without regressors, time dummies aside. The projection keeps its
-    intercept, so the two fits are nested, and differ in ``n_params`` by the number of restrictions.
+    intercept, so the ``free`` fit nests this one, and has a parameter more for each restriction.
     Phi is not confined to the stable region; outside it the mode is not admissible.
     """
-    restricted = StationaryLikelihood(unrestricted.likelihood.sums)
-    candidates = [mode.phi for mode in unrestricted.modes]
-    candidates += restricted.candidates(exact=False)[-3:]  # among them, the within and the between
-    return fit_from(restricted, map(restricted.complete, candidates), root)
 
+    def __init__(self, free: LikelihoodFit) -> None:
+        super().__init__(free.likelihood.sums)
+        self.effects = [StationaryEffect(self.phi_index, sigma) for sigma in self.sigmas]
+        self._free_maxima = [mode.phi for mode in free.modes]
 
-def _stable(phi: Array) -> Array:
-    """Shrink Phi until its roots are inside the unit circle."""
-    return phi / max(np.abs(np.linalg.eigvals(phi)).max() / 0.95, 1)
+    def starts(self) -> Iterable[Array]:
+        """Start from the free maxima, and from the within and the between estimate."""
+        return map(self.complete, self._free_maxima + self.candidates(exact=False)[-3:])
+
+    def complete(self, phi: Array) -> Array:
+        """Take the free likelihood's values, with Phi shrunk into the stable region."""
+        stable = phi / max(np.abs(np.linalg.eigvals(phi)).max() / 0.95, 1)
+        return super().complete(stable)[: self.n_shared]
 
 
 @dataclass(frozen=True)
@@ -87,8 +81,8 @@ class StationaryEffect:
 
 def stationarity_test(design: Design, root: str) -> HypothesisTest:
     """Fit a design without regressors freely and under stationarity, and compare the two."""
-    free = fit_transformed(to_variables(design), root=root)
-    return likelihood_ratio(design, free, fit_stationary(free, root))
+    free = fit_likelihood(panel_likelihood(Variables(design, "all", levels=False)), root)
+    return likelihood_ratio(design, free, fit_likelihood(StationaryLikelihood(free), root))
 
 
 def likelihood_ratio(
@@ -99,7 +93,7 @@ def likelihood_ratio(
     The alternative is the maximum that ``root`` chose, since a false one can be higher even under
     the null. If the restricted fit lies above it, the next maximum up takes its place.
     """
-    df = free.n_params - restricted.n_params
+    df = len(free.mode.params) - len(restricted.mode.params)
     if not np.isclose(design.design_effect, 1, rtol=1e-12, atol=0):  # unequal weights
         reason = "a likelihood ratio is not chi-squared under sampling weights"
         return HypothesisTest(*STATIONARITY, df=df, reason=reason)

@@ -1,8 +1,7 @@
 """The likelihoods on arrays: derivatives, the search for maxima, and the sample."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import arrays
@@ -10,26 +9,17 @@ from numpy.testing import assert_allclose
 from scipy import linalg, signal, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
+import dynpanel as dp
 from dynpanel.core.gaussian import CrossProducts, Likelihood
-from dynpanel.panel.partitions import partitions_of
 from dynpanel.qml import concentrated
-from dynpanel.qml.components import ComponentsLikelihood, fit_transformed
-from dynpanel.qml.levels import LevelsLikelihood
-from dynpanel.qml.period_variances import PeriodVariancesLikelihood
-from dynpanel.qml.runs import Projection, Variables, longest_runs
-from dynpanel.qml.search import fit_from
-from dynpanel.qml.sums import PanelSums
-from dynpanel.var.stationarity import fit_stationary
+from dynpanel.qml.estimate import panel_likelihood
+from dynpanel.qml.runs import longest_runs
+from dynpanel.qml.search import fit_likelihood
+from dynpanel.qml.variables import Variables
+from dynpanel.var.stationarity import StationaryLikelihood
+from tests.panels import KEYS
 
 PHI = np.array([[0.5, 0.2], [-0.1, 0.3]])
-
-
-@dataclass
-class Grid:
-    values: np.ndarray
-
-    def on(self, part):
-        return self.values[:, part.entities]
 
 
 def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
@@ -42,48 +32,51 @@ def simulate(seed, phi, n=150, waves=5, k=0, ragged=False):
     y, period = y[20:].swapaxes(0, 1), np.arange(waves)[:, None]
     if ragged:
         y[:, period >= rng.integers(3, waves + 1, n)] = np.nan
-    lags = np.concatenate([np.nan * y[:, :1], y[:, :-1]], axis=1)
-    usable = np.isfinite(y[0] + lags[0])
-    partitions = partitions_of([(0, slice(0, n))], usable, usable, None)
-    return Variables(partitions, *([Grid(v) for v in own] for own in (y, lags, x[:, 20:])))
+    columns = {f"y{j}": y[j] for j in range(m)} | {f"x{j}": x[j, 20:] for j in range(k)}
+    columns["year"], columns["id"] = np.indices((waves, n))
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def fit_levels(variables):
-    likelihood = LevelsLikelihood(PanelSums(variables, Projection.full(variables), levels=True))
-    return fit_from(likelihood, likelihood.starts(), "admissible")
+def fit_transformed(data, projection="all", root="admissible", by_period=False):
+    y, x = ([name for name in data if name[0] == letter and name != "year"] for letter in "yx")
+    formula = f"{' + '.join(y)} ~ {' + '.join([*(f'L.{name}' for name in y), *x])}"
+    design = dp.PanelVAR.from_formula(formula, data, **KEYS).design
+    variables = Variables(design, projection, levels=False)
+    return fit_likelihood(panel_likelihood(variables, by_period), root)
 
 
-def fit_by_period(variables, levels):
-    sums = PanelSums(variables, Projection.full(variables), levels=levels, by_start=True)
-    likelihood = PeriodVariancesLikelihood(
-        LevelsLikelihood(sums) if levels else ComponentsLikelihood(sums)
-    )
-    return fit_from(likelihood, likelihood.starts(), "admissible")
+def fit_levels(data, formula="y0 ~ 0 + L.y0 + uncorr(x0)", **options):
+    model = dp.RandomEffectsQML.from_formula(formula, data, **KEYS, **options)
+    return fit_likelihood(model.likelihood())
+
+
+def fit_stationary(free, root="admissible"):
+    return fit_likelihood(StationaryLikelihood(free), root)
 
 
 FITS = {
     "one response": lambda: fit_transformed(simulate(0, np.array([[0.5]]), k=2, ragged=True)),
     "pooled": lambda: fit_transformed(simulate(0, np.array([[0.5]]), 50, k=1, ragged=True)),
-    "by period": lambda: fit_by_period(simulate(0, PHI[:1, :1], 50, k=1, ragged=True), False),
-    "levels by period": lambda: fit_by_period(
-        simulate(3, PHI[:1, :1], 60, 4, k=1, ragged=True), True
+    "by period": lambda: fit_transformed(
+        simulate(0, PHI[:1, :1], 50, k=1, ragged=True), by_period=True
+    ),
+    "levels by period": lambda: fit_levels(
+        simulate(3, PHI[:1, :1], 60, 4, k=1, ragged=True), period_variances=True
     ),
     "two responses": lambda: fit_transformed(simulate(1, PHI, k=1, ragged=True)),
     "stationary": lambda: fit_stationary(fit_transformed(simulate(2, PHI, ragged=True))),
     "levels": lambda: fit_levels(
-        replace(
-            simulate(3, np.array([[0.5]]), k=1, ragged=True),
-            invariant=[Grid(np.arange(150)[None] % 3)],
-        )
+        simulate(3, np.array([[0.5]]), k=1, ragged=True).eval("f = id % 3"),
+        "y0 ~ 0 + L.y0 + uncorr(x0) | f",
     ),
 }
 
 
 def one_entity(likelihood, part, entity):
     blocks = []
-    for entities, observations in likelihood.observations(part):
-        own = np.arange(part.n_entities)[entities] == entity
-        for block, data, df in observations if own.any() else ():
+    for runs in likelihood.sums.read(part):
+        own = runs.entities == entity
+        for block, data, df in likelihood.observations(runs) if own.any() else ():
             alone = data[..., own].reshape(len(data), -1)
             blocks.append(block._replace(products=CrossProducts(alone @ alone.T, df)))
     return Likelihood(blocks)
@@ -94,7 +87,7 @@ def test_derivatives_match_numerical_ones(name):
     fit = FITS[name]()
     gaussian = fit.likelihood.gaussian
     # Away from the maximum, where no term of the Hessian vanishes.
-    point = np.random.default_rng(0).uniform(0.1, 0.2, fit.n_params)
+    point = np.random.default_rng(0).uniform(0.1, 0.2, len(fit.mode.params))
     diagonal = np.eye(fit.likelihood.m)[np.tril_indices(fit.likelihood.m)]
     constant = getattr(fit.likelihood, "constant", fit.likelihood)
     for sigma in constant.sigmas:
@@ -109,7 +102,7 @@ def test_derivatives_match_numerical_ones(name):
     assert_allclose(slope.score, numerical(gaussian.value), rtol=1e-6, atol=1e-6)
     hessian = numerical(lambda params: gaussian.derivatives(params).score)
     assert_allclose(slope.hessian, hessian, rtol=1e-6, atol=1e-5)
-    (part,) = fit.likelihood.sums.variables.partitions.parts
+    (part,) = fit.likelihood.sums.partitions.parts
     scores = fit.likelihood.scores(point, np.eye(len(point)))(part)
     assert_allclose(scores.sum(axis=0), slope.score, atol=1e-8)
     assert_allclose(scores[7], numerical(one_entity(fit.likelihood, part, 7).value), atol=1e-7)
@@ -148,9 +141,9 @@ def test_scalar_maxima_are_the_peaks_on_a_grid(terms):
         assert_allclose(concentrated.maxima(counts, grams).ravel(), expected, atol=0.002)
 
 
-def differenced_llf(variables, phi, sigma, psi):
+def differenced_llf(y, phi, sigma, psi):
     """Equation (4.1) of Juodis (2018), with its block-tridiagonal covariance."""
-    dy = np.diff([y.values for y in variables.responses], axis=1).swapaxes(0, 1)
+    dy = np.diff(y, axis=0)
     errors = np.concatenate([dy[:1], dy[1:] - phi @ dy[:-1]])
     cov = np.kron(linalg.toeplitz([2, -1, *[0] * (len(dy) - 2)]), sigma)
     cov[:2, :2] = psi
@@ -164,19 +157,20 @@ def differenced_llf(variables, phi, sigma, psi):
 
 @pytest.mark.parametrize("stationary", [False, True])
 def test_two_responses_against_the_likelihood_of_the_differences(stationary):
-    variables = simulate(4, PHI)
-    fit = fit_transformed(variables)
+    data = simulate(4, PHI)
+    y = data[["y0", "y1"]].to_numpy().reshape(5, -1, 2).swapaxes(1, 2)
+    fit = fit_transformed(data)
     fit = fit_stationary(fit) if stationary else fit
 
     def dense(params):
         phi, sigma = params[:4].reshape(2, 2), params[[[4, 5], [5, 6]]]
         if not stationary:
-            return differenced_llf(variables, phi, sigma, sigma + params[[[7, 8], [8, 9]]])
+            return differenced_llf(y, phi, sigma, sigma + params[[[7, 8], [8, 9]]])
         level = (np.eye(2) - phi) @ linalg.solve_discrete_lyapunov(phi, sigma) @ (np.eye(2) - phi).T
-        return differenced_llf(variables, phi, sigma, sigma + level)
+        return differenced_llf(y, phi, sigma, sigma + level)
 
     params = fit.params[: 7 if stationary else 10]
-    assert fit.n_params == len(params) + 2
+    assert len(fit.mode.params) == len(params) + 2
     assert_allclose(fit.mode.llf, dense(params), rtol=1e-12)
     assert_allclose(approx_fprime(params, dense, centered=True), 0, atol=1e-5)
     # Richardson's extrapolation allows steps that are long enough to keep rounding out.
@@ -187,12 +181,11 @@ def test_two_responses_against_the_likelihood_of_the_differences(stationary):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["balanced", "ragged", "narrow", "levels"])
 def test_every_peak_of_the_profile_is_found(seed, kind):
-    variables = simulate(seed, np.array([[0.5]]), 50, 4, k=1, ragged=kind == "ragged")
-    projection = Projection([]) if kind == "narrow" else None
+    data = simulate(seed, np.array([[0.5]]), 50, 4, k=1, ragged=kind == "ragged")
     if kind == "levels":
-        fit = fit_levels(replace(variables, intercept=True))
+        fit = fit_levels(data, "y0 ~ L.y0 + uncorr(x0)")
     else:
-        fit = fit_transformed(variables, projection)
+        fit = fit_transformed(data, [] if kind == "narrow" else "all")
     grid = np.arange(-0.2, 1.8, 0.04)
     profile = np.array([fit.likelihood.conditional(np.array([[value]])).llf for value in grid])
     peaks = grid[1:-1][(profile[1:-1] > profile[2:]) & (profile[1:-1] > profile[:-2])]
@@ -201,23 +194,20 @@ def test_every_peak_of_the_profile_is_found(seed, kind):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_starts_find_no_further_maximum(seed):
-    variables = simulate(seed, PHI, 100, 4)
     starts = 0.6 * np.eye(2) + 0.6 * np.random.default_rng(seed).normal(size=(20, 2, 2))
-    plain = fit_transformed(variables)
+    plain = fit_transformed(simulate(seed, PHI, 100, 4))
     own = plain.likelihood
-    helped = fit_from(own, [*own.starts(), *map(own.complete, starts)], "admissible")
+    more = [*own.starts(), *map(own.complete, starts)]
+    own.starts = lambda: more
+    helped = fit_likelihood(own)
     assert_allclose([m.phi for m in plain.modes], [m.phi for m in helped.modes], atol=1e-6)
 
 
 @pytest.mark.parametrize("root", ["admissible", "global", "smallest"])
 def test_units_of_one_response_change_no_t_statistic(root):
-    plain, units = simulate(5, PHI, 100, 4), [1e9, 1e-7]
-
-    def rescaled(grids):
-        return [Grid(grid.values * unit) for grid, unit in zip(grids, units, strict=True)]
-
-    scaled = replace(plain, responses=rescaled(plain.responses), lags=rescaled(plain.lags))
-    fits = [fit_transformed(variables, root=root) for variables in (plain, scaled)]
+    plain = simulate(5, PHI, 100, 4)
+    scaled = plain.assign(y0=plain["y0"] * 1e9, y1=plain["y1"] * 1e-7)
+    fits = [fit_transformed(data, root=root) for data in (plain, scaled)]
     for pair in fits, [fit_stationary(fit, root) for fit in fits]:
         one, other = (fit.params / np.linalg.norm(fit.influence.collect(), axis=0) for fit in pair)
         assert_allclose(one, other, rtol=1e-6)

@@ -57,7 +57,7 @@ def test_saving_does_not_fit_again(monkeypatch):
     res = dp.PanelVAR(fit("likelihood").model.source).fit()
     expected = res.model.fit().stationarity_test().statistic
     with monkeypatch.context() as patch:
-        patch.delattr("dynpanel.var.estimate.fit_transformed")
-        patch.delattr("dynpanel.var.stationarity.fit_transformed")
+        patch.delattr("dynpanel.var.estimate.fit_likelihood")
+        patch.delattr("dynpanel.var.stationarity.fit_likelihood")
         saved = pickle.dumps(res)
     assert_allclose(pickle.loads(saved).stationarity_test().statistic, expected)
