@@ -14,6 +14,7 @@ import numpy as np
 
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core.gaussian import CrossProducts
 from dynpanel.panel.partitions import Partitions, partitions_of
 
 MAX_PERIODS = 60
@@ -127,6 +128,13 @@ class FactorArrays:
         """Return a basis of some series whose second moments are the identity."""
         second_moments = self.series_gram[np.ix_(chosen, chosen)] / self.n_entities
         return inverse_root(second_moments) @ self.series[chosen]
+
+    @cached_property
+    def with_instruments(self) -> tuple[Array, CrossProducts]:
+        """Each entity's data, then its orthonormal instruments; and their cross-products."""
+        z = self.orthonormal_series(np.flatnonzero(self.is_instrument.any(axis=0)))
+        vectors = np.vstack([*self.data, z])
+        return vectors, CrossProducts(vectors @ vectors.T, self.n_entities)
 
     @cached_property
     def second_moments(self) -> Array:

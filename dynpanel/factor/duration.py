@@ -24,7 +24,7 @@ def likelihood_seconds(likelihood: FactorLikelihood, starts: Starts) -> float:
     """Return the time of `FactorLikelihood.maxima`. Most of it goes on the Hessians."""
     n_params = likelihood.n_params
     n_periods = likelihood.arrays.n_periods
-    n_series = len(likelihood.data.vectors)
+    n_series = len(likelihood.vectors)
     hessian = n_params * n_periods * n_series * (n_params + n_periods + n_series)
     iterations = 20 if likelihood.n_factors <= 1 else 100  # from one start
     return iterations * _iteration_seconds(hessian) * starts.count(likelihood.n_factors)

@@ -21,7 +21,7 @@ from dynpanel.factor.moments import FactorMoments
 from dynpanel.factor.moments_differenced import QuasiDifferences
 from dynpanel.factor.preparation import FactorModel, FactorOptions, check_steps, moments_or_refusal
 from dynpanel.factor.search import FactorCriterion, SearchEnd
-from dynpanel.factor.starts import FirstStep, Starts, prepare_first_step, rotated
+from dynpanel.factor.starts import Starts, prepare_first_step, rotated
 from dynpanel.factor.variables import SLOPES, block_names, on_calendar, period_labels
 from dynpanel.findings import report
 from dynpanel.gmm.thin import where_zero
@@ -89,7 +89,6 @@ class FactorQMLDetails(FactorDetails):
 
 def estimate_gmm(
     model: FactorModel,
-    method: str,
     steps: int,
     singular: str,
     starts: Starts,
@@ -99,15 +98,15 @@ def estimate_gmm(
     """Estimate by GMM in one or two steps, and warn of whatever makes the fit unreliable."""
     design = model.design
     arrays = model.regression.arrays
+    method = model.options["method"]
+    n_factors = model.factor_options.n_factors
     clusters = cov_options.clusters.take(design.sampled)
     candidates = None
-    if model.factor_options.n_factors is None:
+    if n_factors is None:
         moments_or_refusal(method, design, model.regression, 1)  # or there is no choice to make
         first_step, candidates = choose_factors(method, arrays, starts, clusters, progress)
     else:
-        moments = moments_or_refusal(
-            method, design, model.regression, model.factor_options.n_factors
-        )
+        moments = moments_or_refusal(method, design, model.regression, n_factors)
         first_step = prepare_first_step(moments, starts, progress)
     moments = first_step.moments
     criterion = FactorCriterion(moments, first_step.starts, progress)
@@ -124,13 +123,26 @@ def estimate_gmm(
     report(checks.search_findings(solution, ends, steps, moments.k))
     report(checks.gmm_notes(moments, candidates))
 
-    error_variance = _error_variance(first_step, solution)
-    nobs = int(design.usable.sum())
-    slopes = _gmm_slopes(criterion, solution, steps, error_variance, nobs)
+    error_variance = np.nan  # what scales the first weighting matrix to the classical one, if any
+    if isinstance(moments, QuasiDifferences) and first_step.weighted_at is not None:
+        error_variance = moments.error_variance(solution.first.params, first_step.weighted_at)
+    k = moments.k
+    final = solution.final
+    slopes = Estimate(
+        final.params[:k],
+        final.bread[:k, :k] * (error_variance if steps == 1 else 1),
+        criterion.influence(final.params, final.moments_to_params[:k]),
+        nobs=int(design.usable.sum()),
+        cov_robust=solution.cov_robust[:k, :k],
+        correction="with Windmeijer's correction" if steps == 2 else "",
+        converged=solution.converged,
+    )
+    is_known = arrays.is_instrument.sum(axis=1) >= moments.n_factors  # by period
+    factors = rotated(arrays, slopes.params, moments.factors(final.params), is_known)
     efficient = solution.efficient
     details = FactorGMMDetails(
         options=model.factor_options,
-        factors=_factor_table(design, arrays, _gmm_factors(moments, solution.final.params)),
+        factors=_factor_table(design, arrays, factors),
         optima=_optima(ends, arrays.units, zero=0.0),
         n_params=criterion.count.parameters,
         method=method,
@@ -145,13 +157,12 @@ def estimate_gmm(
         efficient_params=(efficient or solution.first).params,
         substitute=solution.substitute,
     )
-    return _with_time_effects(design, slopes, cov_options.clusters), details
+    return _as_reported(design, slopes, arrays.units, cov_options.clusters), details
 
 
 def estimate_qml(
     model: FactorModel,
     likelihood: FactorLikelihood,
-    projection: str,
     starts: Starts,
     cov_options: CovarianceOptions,
     progress: SearchProgress,
@@ -159,7 +170,6 @@ def estimate_qml(
     """Maximise Bai's likelihood, and warn of whatever makes the fit unreliable."""
     design = model.design
     arrays = model.regression.arrays
-    units = arrays.units
     ends = likelihood.maxima(starts, progress)
     best = ends[0]
     theta = best.params[likelihood.theta_index]
@@ -174,26 +184,20 @@ def estimate_qml(
         clusters = (cov_options.two_way or cov_options.clusters).take(design.sampled)
         report(check_one_variance(design, likelihood, best.params, clusters))
 
-    slopes = Estimate(
-        theta * units,
-        cov * np.outer(units, units),
-        influence * units,
-        nobs=int(design.usable.sum()),
-        converged=best.converged,
-    )
+    slopes = Estimate(theta, cov, influence, int(design.usable.sum()), converged=best.converged)
     least = min(end.value for end in ends)
     n_time_effects = arrays.n_periods if arrays.centred else 0
     details = FactorQMLDetails(
         options=model.factor_options,
         factors=factor_table,
-        optima=_optima(ends, units, zero=least),
+        optima=_optima(ends, arrays.units, zero=least),
         n_params=len(likelihood.free(best.params)) + n_time_effects,
-        projection=projection,
+        projection=model.options["projection"],
         period_variances=likelihood.period_variances,
         llf=-least / 2 - arrays.usable.size * float(np.log(arrays.scale[0])),
         variances=variances,
     )
-    return _with_time_effects(design, slopes, cov_options.clusters), details
+    return _as_reported(design, slopes, arrays.units, cov_options.clusters), details
 
 
 def _solve(
@@ -238,45 +242,6 @@ def _solve(
         ) from None
 
 
-def _error_variance(first_step: FirstStep, solution: Solution) -> float:
-    """Return what scales the first weighting matrix to the classical one, or NaN if none does."""
-    moments = first_step.moments
-    if first_step.weighted_at is None or not isinstance(moments, QuasiDifferences):
-        return np.nan
-    return moments.error_variance(solution.first.params, first_step.weighted_at)
-
-
-def _gmm_slopes(
-    criterion: FactorCriterion,
-    solution: Solution,
-    steps: int,
-    error_variance: float,
-    nobs: int,
-) -> Estimate:
-    """Return the estimate of theta, in the units of the data."""
-    k = criterion.moments.k
-    units = criterion.moments.arrays.units
-    final = solution.final
-    cov_model = final.bread[:k, :k]
-    if steps == 1:
-        cov_model = error_variance * cov_model
-    return Estimate(
-        final.params[:k] * units,
-        cov_model * np.outer(units, units),
-        criterion.influence(final.params, final.moments_to_params[:k]) * units,
-        nobs,
-        cov_robust=solution.cov_robust[:k, :k] * np.outer(units, units),
-        correction="with Windmeijer's correction" if steps == 2 else "",
-        converged=solution.converged,
-    )
-
-
-def _gmm_factors(moments: FactorMoments, params: Array) -> Array:
-    """Return the factors, but for periods with fewer instruments than factors."""
-    is_known = moments.arrays.is_instrument.sum(axis=1) >= moments.n_factors
-    return rotated(moments.arrays, params[: moments.k], moments.factors(params), is_known)
-
-
 def _factor_table(design: Design, arrays: FactorArrays, factors: Array) -> pd.DataFrame:
     names = [f"f{number + 1}" for number in range(factors.shape[1])]
     return pd.DataFrame(factors, period_labels(design, arrays.periods), names)
@@ -303,27 +268,27 @@ def _instruments(moments: FactorMoments, regression: FactorRegression) -> list[F
     ]
 
 
-def _with_time_effects(design: Design, slopes: Estimate, clusters: Clusters) -> Estimate:
-    """Return the estimate of all coefficients, with an influence for each entity of the grid.
+def _as_reported(design: Design, slopes: Estimate, units: Array, clusters: Clusters) -> Estimate:
+    """Return all coefficients in the data's units, with an influence for each entity of the grid.
 
-    The slopes come from data that are centred in each period. A period's effect is then its mean
-    residual, which takes the loadings to have mean zero.
+    With time effects, the slopes come from data that are centred in each period. A period's effect
+    is then its mean residual, which takes the loadings to have mean zero.
 
     The influence of ``slopes`` is an array over the sampled entities. ``clusters`` are the grid's.
     """
-    slope_influence = _on_grid(design, np.asarray(slopes.influence))
+    params = slopes.params * units
+    influence = _on_grid(design, slopes.influence_rows() * units)
+    cov_model = slopes.cov_model * np.outer(units, units)
+    cov_robust = None if slopes.cov_robust is None else slopes.cov_robust * np.outer(units, units)
     is_slope = np.array([column.role in SLOPES for column in design.columns])
-    if is_slope.all():
-        return replace(slopes, influence=slope_influence)
-
-    params, jacobian, direct_influence = _all_coefficients(design, slopes.params, is_slope)
-    influence = slope_influence @ jacobian.T + _on_grid(design, direct_influence)
-    slope_outer = clusters.outer(slope_influence)
-    outer = clusters.outer(influence)
-    cov_model = carry_covariance(outer, jacobian, slopes.cov_model, slope_outer)
-    cov_robust = None
-    if slopes.cov_robust is not None:
-        cov_robust = carry_covariance(outer, jacobian, slopes.cov_robust, slope_outer)
+    if not is_slope.all():
+        params, jacobian, direct_influence = _all_coefficients(design, params, is_slope)
+        slope_outer = clusters.outer(influence)
+        influence = influence @ jacobian.T + _on_grid(design, direct_influence)
+        outer = clusters.outer(influence)
+        cov_model = carry_covariance(outer, jacobian, cov_model, slope_outer)
+        if cov_robust is not None:
+            cov_robust = carry_covariance(outer, jacobian, cov_robust, slope_outer)
     return replace(
         slopes, params=params, cov_model=cov_model, influence=influence, cov_robust=cov_robust
     )

@@ -6,15 +6,13 @@ sets ``C = I``. Holding some rows of ``F`` instead gives the same maximum, and s
 ``z_i`` explains all of a loading.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, special
 
 from dynpanel._linalg import independent_columns, inverse, lower_triangle, quadratic_form
 from dynpanel._typing import Array, Codes
 from dynpanel.core.covariance import two_way_covariance
-from dynpanel.core.gaussian import CrossProducts, GaussianBlock, Likelihood, MatrixDerivatives
+from dynpanel.core.gaussian import GaussianBlock, Likelihood, MatrixDerivatives
 from dynpanel.core.search import maximize
 from dynpanel.core.spec_tests import VARIANCE_LEVEL, changing_variance
 from dynpanel.factor.arrays import FactorArrays, residual_weights
@@ -32,20 +30,6 @@ _ITERATIONS_PER_ROUND = 25
 _SAME_VALUE = 1e-5  # of twice the log-likelihood
 
 
-class LikelihoodData(NamedTuple):
-    """Each entity's data vector: ``(y_it, w_it')`` for each period, then ``z_i``."""
-
-    vectors: Array  # variables by entities
-    products: CrossProducts
-
-    @classmethod
-    def of(cls, arrays: FactorArrays) -> "LikelihoodData":
-        """Take as ``z_i`` the instruments of a balanced panel's arrays, made orthonormal."""
-        z = arrays.orthonormal_series(np.flatnonzero(arrays.is_instrument.any(axis=0)))
-        vectors = np.vstack([*arrays.data, z])
-        return cls(vectors, CrossProducts(vectors @ vectors.T, arrays.n_entities))
-
-
 class FactorLikelihood:
     """The likelihood, in the standardised units of its arrays.
 
@@ -53,11 +37,9 @@ class FactorLikelihood:
     of ``C``, and one sigma or one for each period.
     """
 
-    def __init__(
-        self, arrays: FactorArrays, data: LikelihoodData, n_factors: int, period_variances: bool
-    ) -> None:
+    def __init__(self, arrays: FactorArrays, n_factors: int, period_variances: bool) -> None:
         self.arrays = arrays
-        self.data = data
+        self.vectors, self._products = arrays.with_instruments
         self.n_factors = n_factors
         self.n_all_factors = arrays.n_observed + n_factors
         self.period_variances = period_variances
@@ -68,7 +50,7 @@ class FactorLikelihood:
         # Where the data vector holds each period's (y, w'), and z.
         self._z_start = n_periods * (1 + arrays.n_slopes)
         self._data_columns = np.arange(self._z_start).reshape(n_periods, -1)
-        self._z_columns = np.arange(self._z_start, len(data.vectors))
+        self._z_columns = np.arange(self._z_start, len(self.vectors))
 
         n_z = len(self._z_columns)
         sizes = [
@@ -91,13 +73,13 @@ class FactorLikelihood:
         self._places_in_covariance = [
             np.searchsorted(self._in_covariance, group) for group in (self.f_index, c, sigma)
         ]
-        self._block = GaussianBlock(data.products, self._residual, self._covariance)
+        self._block = GaussianBlock(self._products, self._residual, self._covariance)
         self.gaussian = Likelihood([self._block])
 
     @property
     def least_bytes(self) -> int:
         """The memory of the residual's derivatives, and of two products that a Hessian takes."""
-        return 3 * 8 * self._n_in_residual * self.arrays.n_periods * len(self.data.vectors)
+        return 3 * 8 * self._n_in_residual * self.arrays.n_periods * len(self.vectors)
 
     def variances(self, params: Array) -> Array:
         """Return the error variance of each period, in the units of the data."""
@@ -114,7 +96,7 @@ class FactorLikelihood:
         t = self._periods[:, None]
         f = self._all_factors(params)
         phi = params[self.phi_index]
-        a = np.zeros((len(t), len(self.data.vectors)))
+        a = np.zeros((len(t), len(self.vectors)))
         a[t, self._data_columns] = residual_weights(params[self.theta_index])
         a[:, self._z_start :] = -f @ phi
 
@@ -180,7 +162,7 @@ class FactorLikelihood:
         f_inverse = inverse(f.T @ f) @ f.T
 
         a = self._residual(params).value  # with Phi = 0, it gives u_i = y_i - W_i theta
-        u_data = a @ self.data.products.gram / self.arrays.n_entities
+        u_data = a @ self._products.gram / self.arrays.n_entities
         u_u = u_data @ a.T
         u_z = u_data[:, self._z_start :]
         variance = np.trace(u_u - f @ f_inverse @ u_u) / (n_periods - self.n_all_factors)
@@ -238,8 +220,7 @@ class FactorLikelihood:
     def scores(self, params: Array, directions: Array) -> Array:
         """Return each entity's score along the columns of ``directions``."""
         score = self._block.score(params, directions)
-        vectors = self.data.vectors
-        return self.arrays.partitions.collect(lambda part: score(vectors[:, part.entities]))
+        return self.arrays.partitions.collect(lambda part: score(self.vectors[:, part.entities]))
 
 
 def check_one_variance(
@@ -256,7 +237,7 @@ def check_one_variance(
     """
     if fitted.period_variances or not _needs_one_variance(design, fitted):
         return []
-    wider = FactorLikelihood(fitted.arrays, fitted.data, fitted.n_factors, period_variances=True)
+    wider = FactorLikelihood(fitted.arrays, fitted.n_factors, period_variances=True)
     # Sigma is the last parameter of the fitted model, and stands for the last T of the wider.
     source = np.minimum(np.arange(wider.n_params), fitted.n_params - 1)
     b = (source[:, None] == fitted.free(params)).astype(float)

@@ -12,12 +12,12 @@ from dynpanel.core.singular import SINGULAR
 from dynpanel.factor import duration, preparation
 from dynpanel.factor.arrays import FactorArrays
 from dynpanel.factor.estimate import estimate_gmm, estimate_qml
-from dynpanel.factor.likelihood import FactorLikelihood, LikelihoodData
+from dynpanel.factor.likelihood import FactorLikelihood
 from dynpanel.factor.methods import METHODS
 from dynpanel.factor.preparation import FactorModel
 from dynpanel.factor.results import FactorGMMResults, FactorQMLResults
 from dynpanel.factor.starts import Starts
-from dynpanel.factor.variables import Observed, initial_values, read_variables
+from dynpanel.factor.variables import Observed
 from dynpanel.formula.instruments import named_variables
 from dynpanel.formula.terms import Term
 from dynpanel.panel.read.source import Source
@@ -96,12 +96,9 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         if max_lag is not None:
             max_lag = count("max_lag", max_lag)
         preparation.check_instruments(source.spec)
-        self._prepare(given_factors, entity_effects, observed_factors)
-        projects = method == "projection"
-        variables, columns = read_variables(self.design, max_lag, initial_response=projects)
-        self._set_regression(variables, columns, constant=projects)
+        projection = "all" if method == "projection" else None
+        self._prepare(given_factors, entity_effects, observed_factors, max_lag, projection)
         preparation.check_method(method, self.design, self.regression)
-        preparation.require_few_moments(self.regression.arrays)
 
     @property
     def given_variables(self) -> set[Term]:
@@ -159,9 +156,7 @@ class FactorGMM(signatures.FactorGMM, FactorModel):
         n_factors = self.factor_options.n_factors
         seconds = duration.gmm_seconds(self._method, self.regression.arrays, n_factors, starts)
         with duration.watched("FactorGMM", seconds, self._ways_to_shrink, progress) as watch:
-            estimate, details = estimate_gmm(
-                self, self._method, steps, singular, starts, cov_options, watch
-            )
+            estimate, details = estimate_gmm(self, steps, singular, starts, cov_options, watch)
         options = {"steps": steps, "singular": singular, "n_starts": n_starts, "seed": seed}
         return FactorGMMResults(self, estimate, cov_options, options, details)
 
@@ -223,22 +218,16 @@ class FactorQML(signatures.FactorQML, FactorModel):
             source, n_factors=n_factors, projection=projection, entity_effects=entity_effects,
             observed_factors=observed_factors, period_variances=period_variances,
         )  # fmt: skip
-        self._projection = choice("projection", projection, ("all", "initial"))
+        choice("projection", projection, ("all", "initial"))
         self._n_factors = preparation.given_number_of_factors(n_factors)
         self._period_variances = flag("period_variances", period_variances)
         no_instruments(source.spec, "FactorQML")
         preparation.check_likelihood_roles(source.spec, initial=projection == "initial")
-        self._prepare(self._n_factors, entity_effects, observed_factors)
-        preparation.require_balanced(self.design, "FactorQML")
-        variables, columns = read_variables(self.design, None, initial_response=True)
-        if projection == "initial":
-            variables = [initial_values(variable) for variable in variables]
-        self._set_regression(variables, columns, constant=True)
+        self._prepare(self._n_factors, entity_effects, observed_factors, projection=projection)
         preparation.check_likelihood_sample(self.design, self.regression)
 
     def _likelihood(self, arrays: FactorArrays) -> FactorLikelihood:
-        data = LikelihoodData.of(arrays)
-        return FactorLikelihood(arrays, data, self._n_factors, self._period_variances)
+        return FactorLikelihood(arrays, self._n_factors, self._period_variances)
 
     def _identifies(self, arrays: FactorArrays) -> bool:
         return self._likelihood(arrays).identified()
@@ -287,8 +276,6 @@ class FactorQML(signatures.FactorQML, FactorModel):
             if not likelihood.identified():
                 what = f"FactorQML with n_factors={self._n_factors}"
                 raise preparation.unidentified(self.design, self.regression, what, self._identifies)
-            estimate, details = estimate_qml(
-                self, likelihood, self._projection, starts, cov_options, watch
-            )
+            estimate, details = estimate_qml(self, likelihood, starts, cov_options, watch)
         options = {"n_starts": n_starts, "seed": seed}
         return FactorQMLResults(self, estimate, cov_options, options, details)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,43 +15,27 @@ from dynpanel.factor.arrays import FactorArrays
 EVERYONE = slice(None)
 
 
-@dataclass(frozen=True)
 class MomentLayout:
-    """Each moment pairs the residual of one equation with one series that instruments it."""
+    """Each moment pairs the residual of one equation with one series that instruments it.
 
-    instruments: list[Codes]  # by equation: its series
-    spans: list[slice]  # by equation: its moments
-    equation: Codes  # by moment
-    series: Codes  # by moment
-    offered: Codes  # as ``series``, with the instruments that others determine
-    weight_root: Array  # of the weighting matrix that is (Z_t'Z_t)^-1 for each equation
+    It takes each equation's series with their cross-products, and keeps the independent ones.
+    """
 
-    @property
-    def n_moments(self) -> int:
-        """The number of moments."""
-        return len(self.series)
-
-
-def lay_out_moments(candidates: Iterable[tuple[Codes, Array]]) -> MomentLayout:
-    """Keep each equation's independent instruments, given their series and cross-products."""
-    nothing = np.zeros(0, int)  # there may be no equation
-    instruments = []
-    offered = []
-    roots = []
-    for series, gram in candidates:
-        keep, root = ordered_root(gram)
-        instruments.append(series[keep])
-        offered.append(series)
-        roots.append(root)
-    sizes = [len(series) for series in instruments]
-    return MomentLayout(
-        instruments=instruments,
-        spans=[slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]))],
-        equation=np.repeat(np.arange(len(sizes)), sizes),
-        series=np.concatenate([nothing, *instruments]),
-        offered=np.concatenate([nothing, *offered]),
-        weight_root=linalg.block_diag(np.zeros((0, 0)), *roots),
-    )
+    def __init__(self, candidates: list[Codes], grams: Iterable[Array]) -> None:
+        self.instruments = []  # by equation: its series
+        roots = []
+        for series, gram in zip(candidates, grams, strict=True):
+            keep, root = ordered_root(gram)
+            self.instruments.append(series[keep])
+            roots.append(root)
+        sizes = [len(series) for series in self.instruments]
+        nothing = np.zeros(0, int)  # there may be no equation
+        self.n_moments = sum(sizes)
+        self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]  # by equation
+        self.equation = np.repeat(np.arange(len(sizes)), sizes)  # by moment
+        self.series = np.concatenate([nothing, *self.instruments])  # by moment
+        self.offered = np.concatenate([nothing, *candidates])  # with those that others determine
+        self.weight_root = linalg.block_diag(np.zeros((0, 0)), *roots)  # of each (Z_t'Z_t)^-1
 
 
 class FactorMoments(ABC):

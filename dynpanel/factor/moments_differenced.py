@@ -10,6 +10,7 @@ removed beforehand, so a "period" here is a row of the `annihilator`.
 """
 
 from functools import cached_property
+from itertools import starmap
 
 import numpy as np
 from scipy import linalg
@@ -17,8 +18,8 @@ from scipy import linalg
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.arrays import FactorArrays, clear_rounding, residual_weights
-from dynpanel.factor.moments import EVERYONE, FactorMoments, lay_out_moments
-from dynpanel.factor.search import concentrate
+from dynpanel.factor.moments import EVERYONE, FactorMoments, MomentLayout
+from dynpanel.factor.search import Concentrated
 from dynpanel.panel.partitions import Partition
 
 _LEAST_DIVISOR = 1e-3  # keeps a starting phi finite where the anchors' factors are singular
@@ -105,9 +106,7 @@ class QuasiDifferences(FactorMoments):
 
         is_instrument = arrays.is_instrument[self._first_period[instrumented]]
         candidates = [np.flatnonzero(row) for row in is_instrument]
-        self.layout = lay_out_moments(
-            (series, self._gram(r, series)) for r, series in enumerate(candidates)
-        )
+        self.layout = MomentLayout(candidates, starmap(self._gram, enumerate(candidates)))
         self._z_data = self._sum_entities()
         self.is_linear = np.ones(self.k + self.n_equations * n_factors, bool)
         if n_factors:
@@ -314,5 +313,5 @@ class Linearised(QuasiDifferences):
     def factors(self, params: Array) -> Array:
         """Fit phi given theta: with several factors, the free products do not determine it."""
         start = self.restricted.start(params[: self.k], np.empty(0))
-        fitted = concentrate(self.restricted, self.layout.weight_root, start)
+        fitted = Concentrated(self.restricted, self.layout.weight_root, start)
         return self.restricted.factors(fitted.params)

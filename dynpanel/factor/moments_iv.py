@@ -16,7 +16,7 @@ import numpy as np
 from dynpanel._linalg import independent_columns, inverse, symmetric_basis
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.factor.arrays import FactorArrays, residual_weights
-from dynpanel.factor.moments import FactorMoments, lay_out_moments
+from dynpanel.factor.moments import FactorMoments, MomentLayout
 
 
 class _Sums(NamedTuple):
@@ -37,7 +37,7 @@ class UnrestrictedIV(FactorMoments):
         self.f_index = np.arange(self.k, self.g_start).reshape(arrays.n_periods, n_factors)
         candidates = [np.flatnonzero(row) for row in arrays.is_instrument]
         grams = map(arrays.gram_among, candidates, arrays.usable)
-        self.layout = lay_out_moments(zip(candidates, grams, strict=True))
+        self.layout = MomentLayout(candidates, grams)
         # The cells of a Jacobian in which each moment meets its period's unobserved factors.
         moments = np.arange(self.layout.n_moments)[:, None]
         self._factor_cells = moments, self.f_index[self.layout.equation]
@@ -99,9 +99,8 @@ class UnrestrictedIV(FactorMoments):
         t = self.layout.equation
         j = self.layout.series
         z_data = arrays.series_times(arrays.data, weights)
-        if weights is None:
-            counts = arrays.n_with_both
-        else:
+        counts = arrays.n_with_both
+        if weights is not None:
             counts = (arrays.usable * weights) @ arrays.present.T
         return _Sums(z_data[j, t], counts[t, j])
 

@@ -11,14 +11,7 @@ from dynpanel._options import choice, count, flag, listing
 from dynpanel._record import Record
 from dynpanel.base.model import PanelModel, one_response
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError, PanelDataError
-from dynpanel.factor.arrays import (
-    MAX_MOMENTS,
-    MAX_PERIODS,
-    FactorArrays,
-    FactorRegression,
-    FactorVariable,
-    LaggedVariable,
-)
+from dynpanel.factor.arrays import MAX_MOMENTS, MAX_PERIODS, FactorArrays, FactorRegression
 from dynpanel.factor.methods import DIFFERENCING, identifying_moments, periods_needed
 from dynpanel.factor.moments import FactorMoments
 from dynpanel.factor.moments_differenced import common_periods
@@ -29,6 +22,7 @@ from dynpanel.factor.variables import (
     observed_table,
     on_calendar,
     period_labels,
+    read_variables,
 )
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.design.build import build_design
@@ -49,41 +43,55 @@ class FactorOptions(Record):
 
 
 class FactorModel(PanelModel):
-    """A multi-factor model. A subclass calls `_prepare`, and then `_set_regression`."""
+    """A multi-factor model."""
 
     regression: FactorRegression
 
-    def _prepare(self, n_factors: int | None, entity_effects: bool, observed: Observed) -> None:
-        """Build the design, and read the observed factors."""
-        estimator = type(self).__name__
-        one_response(self.source.spec, estimator)
-        _require_time_varying(self.source.spec, estimator)
+    def _prepare(
+        self,
+        n_factors: int | None,
+        entity_effects: bool,
+        observed: Observed,
+        max_lag: int | None = None,
+        projection: str | None = None,
+    ) -> None:
+        """Build the design and the regression. ``projection`` is that of the loadings, if any."""
         entity_effects = flag("entity_effects", entity_effects)
-        self.design = _factor_design(self.source, entity_effects, estimator)
-        table = observed_table(self.source, self.design, observed)
+        design = _factor_design(self.source, entity_effects, type(self).__name__)
+        table = observed_table(self.source, design, observed)
         # The table replaces the names of columns, which resampled and reopened models lack.
         self.options["observed_factors"] = table
         self.factor_options = FactorOptions(n_factors, entity_effects, table)
-        self._observed = observed_matrix(self.design, table, entity_effects)
-
-    def _set_regression(
-        self, variables: list[FactorVariable], columns: list[LaggedVariable], constant: bool
-    ) -> None:
-        usable = on_calendar(self.design, self.design.usable, False)
-        time_effects = bool(self.design.spec.having(Role.TIME))
+        self.design = design
         self.regression = FactorRegression(
-            variables, columns, usable, self._observed, time_effects, constant
+            *read_variables(design, max_lag, projection),
+            usable=on_calendar(design, design.usable, False),
+            observed=observed_matrix(design, table, entity_effects),
+            time_effects=bool(design.spec.having(Role.TIME)),
+            constant=projection is not None,
         )
 
 
 def _factor_design(source: Source, entity_effects: bool, estimator: str) -> Design:
     """Return the design, which has an intercept only if it has time effects."""
     spec = source.spec
+    one_response(spec, estimator)
+    if spec.invariant:
+        terms = listing(regressor.term for regressor in spec.invariant)
+        raise FormulaError(
+            f"{estimator} cannot tell the time-invariant regressors ({terms}) from the loading on "
+            "a constant factor. Leave them to entity_effects=True, or use TwoStage."
+        )
     needs = (2, "a model with entity effects") if entity_effects else (1, "the model")
     design = build_design(
         source, spec, spec.instruments, absorbs_levels=not spec.having(Role.TIME), needs=needs
     )
-    _require_short_panel(design, estimator)
+    length = len(design.index.periods_in(design.usable))
+    if length > MAX_PERIODS:  # before any array is made
+        raise PanelDataError(
+            f"{estimator} estimates the factors of each period, and takes at most {MAX_PERIODS} "
+            f"periods; the sample has {length:,}. Choose fewer with subset."
+        )
     if entity_effects:
         varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
         design = design.without_collinear(demeaned, varying)
@@ -104,20 +112,15 @@ def number_of_factors(n_factors: Any, method: str) -> int | None:
         raise DynpanelError(
             f"method='qd' removes one factor, not {n_factors}. Use method='qld' or 'fivu'."
         )
-    return _factor_count(n_factors)
+    return given_number_of_factors(n_factors)
 
 
 def given_number_of_factors(n_factors: Any) -> int:
-    """Return the option of `FactorQML`."""
+    """Refuse a number that no panel within the limit identifies, before it sizes any array."""
     if isinstance(n_factors, str) and n_factors == "bic":
         raise DynpanelError(
             "FactorQML does not choose the number of factors. FactorGMM does, with n_factors='bic'."
         )
-    return _factor_count(n_factors)
-
-
-def _factor_count(n_factors: Any) -> int:
-    """Refuse a number that no panel within the limit identifies, before it sizes any array."""
     if count("n_factors", n_factors, 0) >= MAX_PERIODS:
         raise IdentificationError(
             f"n_factors={n_factors} needs more periods than the {MAX_PERIODS} that a factor model "
@@ -137,35 +140,6 @@ def check_steps(steps: Any, cov_type: str, method: str, fell_back: bool = False)
         )
 
 
-def _require_time_varying(spec: Spec, estimator: str) -> None:
-    """Refuse time-invariant regressors."""
-    if spec.invariant:
-        terms = listing(regressor.term for regressor in spec.invariant)
-        raise FormulaError(
-            f"{estimator} cannot tell the time-invariant regressors ({terms}) from the loading on "
-            "a constant factor. Leave them to entity_effects=True, or use TwoStage."
-        )
-
-
-def _require_short_panel(design: Design, estimator: str) -> None:
-    """Refuse more periods than a parameter for each can serve, before any array is made."""
-    length = len(design.index.periods_in(design.usable))
-    if length > MAX_PERIODS:
-        raise PanelDataError(
-            f"{estimator} estimates the factors of each period, and takes at most {MAX_PERIODS} "
-            f"periods; the sample has {length:,}. Choose fewer with subset."
-        )
-
-
-def require_few_moments(arrays: FactorArrays) -> None:
-    """Refuse more moments than the search can handle."""
-    if arrays.n_moments > MAX_MOMENTS:
-        raise IdentificationError(
-            f"The model has {arrays.n_moments:,} moments, and FactorGMM takes at most "
-            f"{MAX_MOMENTS:,}. Use max_lag, or fewer periods."
-        )
-
-
 def check_instruments(spec: Spec) -> None:
     """Refuse instruments that are more than ranges of lags."""
     for given in spec.instruments:
@@ -177,7 +151,7 @@ def check_instruments(spec: Spec) -> None:
             )
 
 
-def require_balanced(design: Design, who: str) -> None:
+def _require_balanced(design: Design, who: str) -> None:
     """Refuse a panel in which an entity lacks a period that another has."""
     periods = design.index.periods_in(design.usable)
     short = design.sampled & (design.usable.sum(axis=0) < len(periods))
@@ -194,7 +168,7 @@ def check_method(method: str, design: Design, regression: FactorRegression) -> N
     response, *regressors = regression.columns
     response_lags = [w.lag - response.lag for w in regressors if w.variable == response.variable]
     if method == "projection":
-        require_balanced(design, "method='projection'")
+        _require_balanced(design, "method='projection'")
     if method == "fivr" and min(response_lags, default=0) < 1:
         raise FormulaError(
             "method='fivr' takes its restrictions from the lags of the response, so these must be "
@@ -204,6 +178,11 @@ def check_method(method: str, design: Design, regression: FactorRegression) -> N
         raise FormulaError(
             "method='linear' does not identify a pure autoregression: its free coefficients "
             "use up all that the instruments predict. Use method='qld' or 'fivu'."
+        )
+    if regression.arrays.n_moments > MAX_MOMENTS:
+        raise IdentificationError(
+            f"The model has {regression.arrays.n_moments:,} moments, and FactorGMM takes at most "
+            f"{MAX_MOMENTS:,}. Use max_lag, or fewer periods."
         )
 
 
@@ -262,6 +241,7 @@ def check_likelihood_roles(spec: Spec, initial: bool) -> None:
 
 def check_likelihood_sample(design: Design, regression: FactorRegression) -> None:
     """Refuse a sample in which the projection's variables are incomplete, or too many."""
+    _require_balanced(design, "FactorQML")
     arrays = regression.arrays
     follows_gap = np.diff(arrays.periods) > 1
     if follows_gap.any():

@@ -8,6 +8,7 @@ near one. No rotation is imposed: steps leave out the directions that the moment
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -48,46 +49,6 @@ class SearchEnd(Optimum):
         return abs(self.value - other.value) <= self.precision
 
 
-@dataclass(frozen=True)
-class Concentrated:
-    """Parameters whose linear group is optimal, with what the next step needs."""
-
-    params: Array
-    residual: Array  # r = R g
-    criterion: float
-    rounding: float  # a criterion that differs from zero only by rounding
-    b_jacobian: Array  # B = dr/db'
-    b_inverse: Array  # its left inverse B+
-
-
-@dataclass(frozen=True)
-class _LocalResidual:
-    """The residual near a point, as a moves and b follows it."""
-
-    a_on_b: Array  # B+ A, where A = dr/da'
-    # The singular values of P = A - B B+ A that do not vanish, and their right vectors in columns.
-    singular_values: Array
-    axes: Array
-    explained: Array  # r along their left vectors
-
-    @property
-    def promised_fall(self) -> float:
-        """The fall in the criterion that a Gauss-Newton step promises."""
-        return float(self.explained @ self.explained)
-
-
-@dataclass(frozen=True)
-class _Quadratic:
-    """Half the concentrated criterion near a point, along the eigenvectors of its Hessian."""
-
-    curvatures: Array  # the absolute eigenvalues, so that a step leads down from a saddle too
-    gradients: Array  # in columns: each eigenvector, times the gradient's coordinate on it
-
-    def step(self, damping: float) -> Array:
-        """Return Newton's step in a, shortened by the damping."""
-        return -self.gradients @ (1 / (self.curvatures + damping))
-
-
 def search(
     descend_from: Callable[[Start], SearchEnd], starts: Iterable[Start], n_slopes: int
 ) -> list[SearchEnd]:
@@ -106,114 +67,115 @@ def search(
     return tied + others
 
 
-def concentrate(moments: FactorMoments, root: Array, params: Array) -> Concentrated:
-    """Minimise ``|root g|^2`` over the linear parameters, holding the others."""
-    params = np.where(moments.is_linear, 0.0, params)
-    at_zero = root @ moments.total(params)
-    b_jacobian = root @ moments.jacobian(params)[:, moments.is_linear]
-    b_inverse, _ = left_inverse(b_jacobian)
-    b = -b_inverse @ at_zero
-    params[moments.is_linear] = b
-    residual = at_zero + b_jacobian @ b
-    rounding = _EXACT_FIT * float(at_zero @ at_zero)
-    return Concentrated(
-        params, residual, float(residual @ residual), rounding, b_jacobian, b_inverse
-    )
+class Concentrated:
+    """The point that has these a, and the b that is best for them.
+
+    Its residual is ``r = R g``, with the derivatives ``A = dr/da'`` and ``B = dr/db'``. B+ is the
+    left inverse of B. As a moves and b follows it, r changes by ``P = A - B B+ A``.
+    """
+
+    def __init__(self, moments: FactorMoments, root: Array, params: Array) -> None:
+        self._moments = moments
+        self._root = root
+        self._in_a = ~moments.is_linear
+        self.params = np.where(self._in_a, params, 0.0)
+        at_zero = root @ moments.total(self.params)
+        self._b_jacobian = root @ moments.jacobian(self.params)[:, moments.is_linear]
+        self._b_inverse, _ = left_inverse(self._b_jacobian)
+        b = -self._b_inverse @ at_zero
+        self.params[moments.is_linear] = b
+        self._residual = at_zero + self._b_jacobian @ b
+        self.criterion = float(self._residual @ self._residual)
+        self.rounding = _EXACT_FIT * float(at_zero @ at_zero)  # a criterion that is as good as zero
+
+    def moved(self, step: Array) -> "Concentrated":
+        """Return the point after a step in a."""
+        params = self.params.copy()
+        params[self._in_a] += step
+        return Concentrated(self._moments, self._root, params)
+
+    @cached_property
+    def _a_jacobian(self) -> Array:
+        return self._root @ self._moments.jacobian(self.params)[:, self._in_a]
+
+    def alternated(self) -> "Concentrated":
+        """Fit a given b, and then b again."""
+        a_inverse, _ = left_inverse(self._a_jacobian)
+        moved = self.moved(-a_inverse @ self._residual)
+        return moved if moved.criterion < self.criterion else self
+
+    @cached_property
+    def _linearised(self) -> tuple[Array, Array, Array, Array]:
+        """``B+ A``, P's singular values but for zeros, its right vectors, and r along its left."""
+        a_on_b = self._b_inverse @ self._a_jacobian
+        p = self._a_jacobian - self._b_jacobian @ a_on_b
+        left, values, right = np.linalg.svd(p, full_matrices=False)
+        rank = np.count_nonzero(values > 1e-10 * np.linalg.norm(self._a_jacobian))
+        return a_on_b, values[:rank], right[:rank].T, self._residual @ left[:, :rank]
+
+    @property
+    def promised_fall(self) -> float:
+        """The fall in the criterion that a Gauss-Newton step promises."""
+        *_, explained = self._linearised
+        return float(explained @ explained)
+
+    def newton_step(self, damping: float) -> tuple["Concentrated | None", float]:
+        """Shorten Newton's step, as Levenberg and Marquardt do, until the criterion falls.
+
+        Half the criterion has the gradient ``P'r``. Let ``C`` be the Hessian of ``r'R g`` with r
+        held, so that ``C_bb = 0``. Its own is the Schur complement of the b block in that of
+        ``r'r / 2``, taken along the axes in which it can change:
+
+            P'P + C_aa - C_ab B+ A - (C_ab B+ A)' - C_ab B+ B+' C_ba.
+        """
+        a_on_b, values, axes, explained = self._linearised
+        c = self._moments.curvature(self.params, self._residual @ self._root)[:, self._in_a] @ axes
+        c_aa = axes.T @ c[self._in_a]
+        c_ba = c[~self._in_a]
+        mixed = c_ba.T @ a_on_b @ axes
+        through_b = self._b_inverse.T @ c_ba
+        hessian = np.diag(values**2) + c_aa - mixed - mixed.T - through_b.T @ through_b
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+        curvatures = np.abs(eigenvalues)  # so that a step leads down from a saddle too
+        gradients = axes @ eigenvectors * ((values * explained) @ eigenvectors)
+
+        # Near the optimum the true fall is smaller than the criterion's own rounding error.
+        ceiling = self.criterion + 1e-4 * np.sqrt(self.criterion * self.rounding)
+        for _ in range(_MAX_SHORTENINGS):
+            moved = self.moved(-gradients @ (1 / (curvatures + damping)))
+            if moved.criterion <= ceiling:
+                return moved, damping / 10
+            damping = max(5 * damping, curvatures.min())
+        return None, damping
 
 
 def descend(moments: FactorMoments, root: Array, start: Array) -> SearchEnd:
     """Go down from one start."""
-    point = concentrate(moments, root, start)
+    point = Concentrated(moments, root, start)
     converged = True
     if not moments.is_linear.all():
         for _ in range(ALTERNATIONS):
-            point = _alternate(moments, root, point)
-        point, converged = _newton(moments, root, point)
+            point = point.alternated()
+        point, converged = _newton(point)
     precision = _SAME_CRITERION * point.criterion + 1e3 * point.rounding
     return SearchEnd(point.params, point.criterion, converged, precision=precision)
 
 
-def _moved(moments: FactorMoments, root: Array, point: Concentrated, step: Array) -> Concentrated:
-    params = point.params.copy()
-    params[~moments.is_linear] += step
-    return concentrate(moments, root, params)
-
-
-def _alternate(moments: FactorMoments, root: Array, point: Concentrated) -> Concentrated:
-    """Fit a given b, and then b again."""
-    a_jacobian = root @ moments.jacobian(point.params)[:, ~moments.is_linear]
-    a_inverse, _ = left_inverse(a_jacobian)
-    moved = _moved(moments, root, point, -a_inverse @ point.residual)
-    return moved if moved.criterion < point.criterion else point
-
-
-def _newton(moments: FactorMoments, root: Array, point: Concentrated) -> tuple[Concentrated, bool]:
+def _newton(point: Concentrated) -> tuple[Concentrated, bool]:
     """Return where Newton's method ends, and whether that point is stationary."""
     damping = 0.0
     stalls = 0
     for _ in range(MAX_ITERATIONS):
-        linear = _linearise(moments, root, point)
         tolerance = _STATIONARY if stalls < _MAX_STALLS else _STALLED
-        if linear.promised_fall <= tolerance * point.criterion + point.rounding:
+        if point.promised_fall <= tolerance * point.criterion + point.rounding:
             return point, True
-        quadratic = _quadratic(moments, root, point, linear)
-        moved, damping = _damped_step(moments, root, point, quadratic, damping)
+        moved, damping = point.newton_step(damping)
         if moved is None:
-            return point, linear.promised_fall <= _STALLED * point.criterion
+            return point, point.promised_fall <= _STALLED * point.criterion
         if moved.criterion >= point.criterion:
             stalls += 1
         point = moved
     return point, False
-
-
-def _linearise(moments: FactorMoments, root: Array, point: Concentrated) -> _LocalResidual:
-    a_jacobian = root @ moments.jacobian(point.params)[:, ~moments.is_linear]
-    a_on_b = point.b_inverse @ a_jacobian
-    p = a_jacobian - point.b_jacobian @ a_on_b
-    left, singular_values, right = np.linalg.svd(p, full_matrices=False)
-    rank = np.count_nonzero(singular_values > 1e-10 * np.linalg.norm(a_jacobian))
-    explained = point.residual @ left[:, :rank]
-    return _LocalResidual(a_on_b, singular_values[:rank], right[:rank].T, explained)
-
-
-def _quadratic(
-    moments: FactorMoments, root: Array, point: Concentrated, linear: _LocalResidual
-) -> _Quadratic:
-    """Expand half the concentrated criterion, along the axes in which it can change.
-
-    Its gradient is ``P'r``. Let ``C`` be the Hessian of ``r'R g`` with r held, so that
-    ``C_bb = 0``. The criterion's is the Schur complement of the b block in that of ``r'r / 2``:
-
-        P'P + C_aa - C_ab B+ A - (C_ab B+ A)' - C_ab B+ B+' C_ba.
-    """
-    in_b = moments.is_linear
-    in_a = ~in_b
-    axes = linear.axes
-    gradient = linear.singular_values * linear.explained
-
-    c = moments.curvature(point.params, point.residual @ root)[:, in_a] @ axes
-    c_aa = axes.T @ c[in_a]
-    c_ba = c[in_b]
-    mixed = c_ba.T @ linear.a_on_b @ axes
-    through_b = point.b_inverse.T @ c_ba
-    hessian = np.diag(linear.singular_values**2) + c_aa - mixed - mixed.T - through_b.T @ through_b
-    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
-    gradients = axes @ eigenvectors * (gradient @ eigenvectors)
-    return _Quadratic(np.abs(eigenvalues), gradients)
-
-
-def _damped_step(
-    moments: FactorMoments, root: Array, point: Concentrated, quadratic: _Quadratic, damping: float
-) -> tuple[Concentrated | None, float]:
-    """Shorten Newton's step, as Levenberg and Marquardt do, until the criterion falls."""
-    # Near the optimum the true fall is smaller than the criterion's own rounding error.
-    ceiling = point.criterion + 1e-4 * np.sqrt(point.criterion * point.rounding)
-    for _ in range(_MAX_SHORTENINGS):
-        moved = _moved(moments, root, point, quadratic.step(damping))
-        if moved.criterion <= ceiling:
-            return moved, damping / 10
-        damping = max(5 * damping, quadratic.curvatures.min())
-    return None, damping
 
 
 class FactorCriterion:
@@ -229,7 +191,7 @@ class FactorCriterion:
         self.moments = moments
         self.count = count_parameters(moments)
         self.searches: list[list[SearchEnd]] = []
-        self._starts = starts
+        self._starts = [Optimum(params, np.inf) for params in starts]
         self._progress = progress
         self._partitions = moments.arrays.partitions
 
@@ -258,11 +220,7 @@ class FactorCriterion:
         def descend_from(origin: Optimum) -> SearchEnd:
             return replace(descend(self.moments, root, origin.params), n_starts=origin.n_starts)
 
-        origins: Sequence[Optimum]
-        if self.searches:
-            origins = self.searches[0]
-        else:
-            origins = [Optimum(params, np.inf) for params in self._starts]
+        origins: Sequence[Optimum] = self.searches[0] if self.searches else self._starts
         ends = search(descend_from, self._progress.track(origins), self.moments.k)
         self.searches.append(ends)
         return ends[0]

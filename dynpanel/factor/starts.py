@@ -13,7 +13,7 @@ from dynpanel.factor.arrays import MAX_MOMENTS, FactorArrays
 from dynpanel.factor.moments import FactorMoments
 from dynpanel.factor.moments_differenced import Linearised, QuasiDifferences, annihilator
 from dynpanel.factor.moments_iv import RestrictedIV, UnrestrictedIV
-from dynpanel.factor.search import FactorCriterion, concentrate
+from dynpanel.factor.search import Concentrated, FactorCriterion
 from dynpanel.runtime.progress import SearchProgress
 
 STARTS_PER_FACTOR = 10
@@ -107,7 +107,7 @@ def _linearised_gmm(arrays: FactorArrays, n_factors: int) -> Array | None:
     moments = Linearised(arrays, n_factors, np.arange(n_periods - n_factors, n_periods))
     if not moments.layout.n_moments:
         return None
-    fitted = concentrate(moments, moments.layout.weight_root, np.zeros(moments.n_params))
+    fitted = Concentrated(moments, moments.layout.weight_root, np.zeros(moments.n_params))
     return fitted.params[: arrays.n_slopes]
 
 

@@ -39,11 +39,12 @@ def period_labels(design: Design, periods: Codes) -> pd.Index:
 
 
 def read_variables(
-    design: Design, max_lag: int | None, initial_response: bool
+    design: Design, max_lag: int | None, projection: str | None
 ) -> tuple[list[FactorVariable], list[LaggedVariable]]:
     """Return the variables, and the variable and lag of the response and of each slope's column.
 
-    With ``initial_response``, what is built from the response supplies only its initial values.
+    Under a ``projection``, what is built from the response supplies only its initial values. Under
+    ``"initial"``, the other regressors supply only those from before the first equation too.
     """
     variables: list[FactorVariable] = []
     columns: list[LaggedVariable] = []
@@ -58,18 +59,14 @@ def read_variables(
             values = np.where(np.isnan(values), variables[number].values, values)
         is_regressor = bool(columns)
         if is_regressor:
-            initial_only = initial_response and column.regressor.from_response
             lags = _latest_lags(nearest, max_lag)
+            initial_only = projection is not None and column.regressor.from_response
+            if projection == "initial" and not initial_only:
+                lags = LagRange(1, np.inf)
+                initial_only = True
             variables[number] = FactorVariable(name, values, lags, initial_only)
         columns.append(LaggedVariable(number, lag))
     return _with_given_instruments(variables, _given_instruments(design, max_lag)), columns
-
-
-def initial_values(variable: FactorVariable) -> FactorVariable:
-    """Return a regressor that supplies only its values from before the first equation."""
-    if variable.initial_only or variable.lags is None:
-        return variable
-    return replace(variable, lags=LagRange(1, np.inf), initial_only=True)
 
 
 def block_names(regression: FactorRegression) -> dict[int, str]:
