@@ -1,26 +1,19 @@
 """The bias-corrected estimate and its sandwich covariance, from three passes over the data."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from dynpanel._linalg import inverse_root
 from dynpanel._record import Record
-from dynpanel._typing import Array, Codes
-from dynpanel.bias_corrected.moments import (
-    LagMoments,
-    Read,
-    find_root,
-    pair_shares,
-    restricted_root,
-)
+from dynpanel._typing import Array
+from dynpanel.bias_corrected.moments import CorrectedMoments, find_root, restricted_root
 from dynpanel.bias_corrected.spec_tests import check_constant_variance, omitted_moments
 from dynpanel.core.covariance import CovarianceOptions, delta_method
 from dynpanel.core.estimate import Estimate
 from dynpanel.core.influence import Influence
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations, Restricted, Rows
-from dynpanel.core.within import Demeaned, WithinSums, within_sums
+from dynpanel.core.within import Demeaned
 from dynpanel.exceptions import ConvergenceWarning
 from dynpanel.findings import report, warning
 from dynpanel.panel.design.design import Design
@@ -51,63 +44,49 @@ def estimate_bias_corrected(
     design: Design, cov_options: CovarianceOptions
 ) -> tuple[Estimate, BiasCorrectedDetails]:
     """Return the root of the moments. Without one, it warns and has no standard errors."""
-    read = partial(Demeaned.of_design, design=design)
-    sums = design.partitions.sum(lambda part: read(part).sums())
-    sums.check_degrees_of_freedom(len(design.columns))
-    moments = LagMoments.of(design, sums, read)
-    root = find_root(moments, sums.nobs)
+    moments = CorrectedMoments(design)
+    sums = moments.sums
+    root = find_root(moments)
     params = moments.params(root.params)
     if root.converged:
-        cov, influence = _sandwich(design, read, sums, moments, params, cov_options)
+        cov, influence = _sandwich(design, moments, params, cov_options)
     else:
         k = len(params)
         cov = np.full((k, k), np.nan)
         influence = Influence.undefined(design.partitions, k)
         report([_NO_ROOT])
     report(sums.single_rows())
-    estimate = Estimate(
-        params=params,
-        cov_model=cov,
-        influence=influence,
-        nobs=sums.nobs,
-        cov_robust=cov,
-        converged=root.converged,
-    )
+    estimate = Estimate(params, cov, influence, sums.nobs, cov_robust=cov, converged=root.converged)
     error_variance = sums.error_variance(moments.squares(root.params), len(params))
     return estimate, BiasCorrectedDetails(error_variance)
 
 
 def _sandwich(
-    design: Design,
-    read: Read,
-    sums: WithinSums,
-    moments: LagMoments,
-    params: Array,
-    cov_options: CovarianceOptions,
+    design: Design, moments: CorrectedMoments, params: Array, cov_options: CovarianceOptions
 ) -> tuple[Array, Influence]:
     """Return ``J^-1 (sum m m') J^-1'`` and the influence ``-J^-1 m_i``, and check the variance."""
     partitions = design.partitions
     k = len(params)
-    lags = moments.lags.places
-    psi = moments.lags.impulse_responses(params[lags])
+    lags = moments.lags
+    psi = moments.impulse_responses(params[lags])
 
     def terms(part: Partition) -> tuple[Array, ...]:
-        data = read(part)
+        data = Demeaned.of_design(part, design)
         residuals = data.residuals(params)
-        m, through_squares = _entity_moments(data, residuals, psi, lags)
+        m, through_squares = moments.by_entity(data, residuals, psi)
         omitted, omitted_jacobian = omitted_moments(data, residuals, psi)
         return np.hstack([m, omitted]), through_squares, omitted.sum(axis=0), omitted_jacobian
 
     totals = partitions.outer_and_sums(cov_options.clusters, terms)
     outer, through_squares, omitted, omitted_jacobian = totals
-    jacobian = _jacobian(sums, moments, params, through_squares)
-    whitener = inverse_root(sums.gram[1:, 1:])  # takes the regressors' units out of the inversion
+    jacobian = moments.whole_jacobian(params[lags], through_squares)
+    whitener = inverse_root(moments.sums.gram[1:, 1:])  # takes the units out of the inversion
     to_params = -whitener.T @ np.linalg.solve(whitener @ jacobian @ whitener.T, whitener)
     cov = to_params @ outer[:k, :k] @ to_params.T
 
     def influence(part: Partition) -> Array:
-        data = read(part)
-        m, _ = _entity_moments(data, data.residuals(params), psi, lags)
+        data = Demeaned.of_design(part, design)
+        m, _ = moments.by_entity(data, data.residuals(params), psi)
         return m @ to_params.T
 
     # The check of a changing variance clusters as the reported covariance does.
@@ -121,53 +100,25 @@ def _sandwich(
     return cov, Influence(partitions, k, influence)
 
 
-def _entity_moments(
-    data: Demeaned, residuals: Array, psi: Array, lags: Codes
-) -> tuple[Array, Array]:
-    """Return each ``m_i``, and the Jacobian of the corrections' sum through ``e_i'Qe_i``."""
-    c = psi @ pair_shares(data.part)
-    m = data.scores(residuals)
-    through_squares = -2 * c @ m
-    m[:, lags] += (c * data.squares(residuals)).T
-    return m, through_squares
-
-
-def _jacobian(
-    sums: WithinSums, moments: LagMoments, params: Array, through_squares: Array
-) -> Array:
-    """Return the derivatives of all the moments."""
-    lags = moments.lags.places
-    psi = moments.lags.impulse_responses(params[lags])
-    jacobian = -sums.gram[1:, 1:]
-    jacobian[lags] += through_squares
-    jacobian[np.ix_(lags, lags)] += moments.jacobian_through_psi(params[lags], psi)
-    return jacobian
-
-
 def moment_equations(design: Design, estimate: Array) -> EstimatingEquations:
     """Return the moments as equations. ``estimate`` need not be a root."""
-
-    def read(part: Partition) -> Demeaned:
-        return Demeaned.of_design(part, design)
-
-    sums = within_sums(design)
-    moments = LagMoments.of(design, sums, read)
-    lags = moments.lags.places
+    moments = CorrectedMoments(design)
+    lags = moments.lags
 
     def each(part: Partition, params: Array) -> tuple[Array, Array]:
-        data = read(part)
-        psi = moments.lags.impulse_responses(params[lags])
-        return _entity_moments(data, data.residuals(params), psi, lags)
+        data = Demeaned.of_design(part, design)
+        psi = moments.impulse_responses(params[lags])
+        return moments.by_entity(data, data.residuals(params), psi)
 
     def solve(start: Array, held: Array) -> Restricted | None:
         coefs = restricted_root(moments, start[lags], held[lags])
-        if coefs is None or not np.abs(moments.lags.impulse_responses(coefs)).max() < _EXPLODED:
+        if coefs is None or not np.abs(moments.impulse_responses(coefs)).max() < _EXPLODED:
             return None
         params = moments.params(coefs)
         total = np.zeros(len(params))
         total[lags] = moments.value(coefs)
         through_squares = design.partitions.sum(lambda part: each(part, params)[1])
-        return Restricted(params, total, _jacobian(sums, moments, params, through_squares))
+        return Restricted(params, total, moments.whole_jacobian(coefs, through_squares))
 
     def scores(params: Array, directions: Array) -> Rows:
         return lambda part: each(part, params)[0] @ directions

@@ -48,7 +48,7 @@ def estimate_jackknife(
     whole.check_degrees_of_freedom(len(design.columns))
     breads = [inverse(rows.gram[1:, 1:]) for rows in sums]
     estimates = [bread @ rows.gram[1:, 0] for bread, rows in zip(breads, sums, strict=True)]
-    to_all = _completion(design, whole.gram[1:, 1:], _is_jackknifed(design, sums[1:]))
+    to_all = _completion(whole.gram[1:, 1:], _is_jackknifed(design, sums[1:]))
     # Each estimate's share in the result, which is the within estimate plus the completed change.
     maps = [share * to_all for share in _SHARES]
     maps[0] += np.eye(len(to_all)) - to_all
@@ -95,7 +95,7 @@ def _is_jackknifed(design: Design, halves: tuple[WithinSums, ...]) -> Mask:
     return chosen
 
 
-def _completion(design: Design, xqx: Array, chosen: Mask) -> Array:
+def _completion(xqx: Array, chosen: Mask) -> Array:
     """Return the map from a change in the chosen coefficients to the change in them all."""
     to_all = np.diag(chosen.astype(float))
     others = np.ix_(~chosen, ~chosen)

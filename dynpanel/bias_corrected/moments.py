@@ -13,56 +13,30 @@ and ``e_i' Q e_i / (T_i - 1)`` estimates ``sigma2_i``. So the moment of that lag
 Without gaps, this is the moment of Breitung, Kripfganz and Hayakawa (2022).
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 from scipy import linalg, optimize
 
 from dynpanel._linalg import inverse, inverse_root
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
 from dynpanel.core.search import GRADIENT_TOLERANCE, LEAST_CURVATURE, STEP_TOLERANCE, Optimum
-from dynpanel.core.within import Demeaned, WithinSums
+from dynpanel.core.within import Demeaned, within_sums
 from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Term
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
 
-Read = Callable[[Partition], Demeaned]  # gives the design's response and regressors
-
 _MOST_STEPS = 30  # of Newton's method
 _EPSILON = float(np.finfo(float).eps)
 
 
-@dataclass(frozen=True)
-class Lags:
-    """The response and its lags, as polynomials in L: ``L2.y`` is ``L^2``, ``D.y`` is ``1 - L``."""
-
-    places: Codes  # of the lags, among the regressors
-    response: Array  # its powers run to the greatest distance between two rows
-    polynomials: Array  # a row for each lag
-
-    @classmethod
-    def of(cls, design: Design) -> Lags:
-        """Read them from a design's terms."""
-        places = np.flatnonzero([column.role is Role.RESPONSE for column in design.columns])
-        terms = [design.columns[j].regressor.term for j in places]
-        polynomials = _polynomials([*design.spec.responses, *terms], len(design.usable))
-        return cls(places, polynomials[0], polynomials[1:])
-
-    def impulse_responses(self, coefs: Array) -> Array:
-        """Return ``psi_j(d)``, as lags by the distances from 0."""
-        autoregressive = np.trim_zeros(self.response - coefs @ self.polynomials, "b")
-        bands = np.outer(autoregressive, np.ones(len(self.response)))  # of I - sum lambda_j L^j
-        psi, _ = linalg.lapack.dtbtrs(bands, self.polynomials.T, uplo="L")
-        return psi.T
-
-
 def _polynomials(terms: Sequence[Term], length: int) -> Array:
-    """Return each term's ``L^lag (1 - L)^diff``, counting the lags from the first term's."""
+    """Return the terms as polynomials in L: ``L2.y`` is ``L^2``, and ``D.y`` is ``1 - L``.
+
+    The lags count from the first term's.
+    """
     _, origin, _ = terms[0].split()
     orders = []
     for term in terms:
@@ -74,11 +48,6 @@ def _polynomials(terms: Sequence[Term], length: int) -> Array:
     return polynomials[:, :length]
 
 
-def impulse_derivatives(psi: Array) -> Array:
-    """Return the derivatives in each lag k's coefficient: they convolve ``psi_j`` and ``psi_k``."""
-    return np.array([[np.convolve(a, b)[: len(a)] for b in psi] for a in psi])
-
-
 def pair_shares(part: Partition) -> Array:
     """Return ``n_i(d) / (T_i (T_i - 1))``, as distances from 0 by entities. At 0 it is unused."""
     usable = part.usable
@@ -88,39 +57,56 @@ def pair_shares(part: Partition) -> Array:
     return pairs / np.maximum(part.counts * (part.counts - 1), 1)
 
 
-@dataclass(frozen=True)
-class LagMoments:
-    """The sum of the lags' moments, once the other regressors' moments are solved.
+class CorrectedMoments:
+    """The moments. `value` is the sum of the lags', once those of the other regressors are solved.
 
     V holds the response and the lags, less their within regression on the other regressors. The
-    residuals are then ``e = V (1, -lambda)'``.
+    residuals are then ``e = V (1, -lambda)'``. Here ``coefs`` are lambda, and ``params`` all the
+    coefficients.
+
+    Attributes
+    ----------
+    lags : ndarray
+        The places of the lags among the regressors.
+    gram : ndarray
+        ``V'QV``.
+    pair_grams : ndarray
+        For each distance d, the sum of ``V_i'QV_i n_i(d) / (T_i (T_i - 1))``.
     """
 
-    lags: Lags
-    partialled: Array  # V is [y, X] times this
-    gram: Array  # V'QV
-    pair_grams: Array  # for each distance d, the sum of V_i'QV_i n_i(d) / (T_i (T_i - 1))
+    def __init__(self, design: Design) -> None:
+        self.sums = within_sums(design)
+        self.sums.check_degrees_of_freedom(len(design.columns))
+        self.lags = np.flatnonzero([column.role is Role.RESPONSE for column in design.columns])
+        lag_terms = [design.columns[j].regressor.term for j in self.lags]
+        self._polynomials = _polynomials([*design.spec.responses, *lag_terms], len(design.usable))
 
-    @classmethod
-    def of(cls, design: Design, sums: WithinSums, read: Read) -> LagMoments:
-        """Make the cross-products, in one pass over the data."""
-        lags = Lags.of(design)
-        dynamic = np.append(0, 1 + lags.places)
-        others = np.setdiff1d(np.arange(len(sums.gram)), dynamic)
-        partialled = np.eye(len(sums.gram))[:, dynamic]
-        slopes = inverse(sums.gram[np.ix_(others, others)]) @ sums.gram[np.ix_(others, dynamic)]
-        partialled[others] = -slopes
+        gram = self.sums.gram
+        dynamic = np.append(0, 1 + self.lags)
+        others = np.setdiff1d(np.arange(len(gram)), dynamic)
+        to_v = np.eye(len(gram))[:, dynamic]
+        to_v[others] = -inverse(gram[np.ix_(others, others)]) @ gram[np.ix_(others, dynamic)]
+        self._to_v = to_v
 
         def terms(part: Partition) -> tuple[Array, Array]:
-            v = read(part).combined(partialled.T)
+            v = Demeaned.of_design(part, design).combined(to_v.T)
             grams = part.weighted(np.einsum("atn,btn->abn", v, v))
             return grams.sum(axis=2), np.tensordot(pair_shares(part), grams, (1, 2))
 
-        return cls(lags, partialled, *design.partitions.sum(terms))
+        self.gram, self.pair_grams = design.partitions.sum(terms)
+
+    def impulse_responses(self, coefs: Array) -> Array:
+        """Return ``psi_j(d)``, as lags by the distances from 0."""
+        response = self._polynomials[0]
+        lags = self._polynomials[1:]
+        autoregressive = np.trim_zeros(response - coefs @ lags, "b")
+        bands = np.outer(autoregressive, np.ones(len(response)))  # of I - sum lambda_j L^j
+        psi, _ = linalg.lapack.dtbtrs(bands, lags.T, uplo="L")
+        return psi.T
 
     def params(self, coefs: Array) -> Array:
         """Return all the coefficients, given those of the lags."""
-        return -(self.partialled @ np.append(1, -coefs))[1:]
+        return -(self._to_v @ np.append(1, -coefs))[1:]
 
     def squares(self, coefs: Array) -> float:
         """Return ``e'Qe``."""
@@ -130,23 +116,40 @@ class LagMoments:
     def value(self, coefs: Array) -> Array:
         """Return the moments."""
         a = np.append(1, -coefs)
-        psi = self.lags.impulse_responses(coefs)
+        psi = self.impulse_responses(coefs)
         return self.gram[1:] @ a + psi @ (self.pair_grams @ a @ a)
 
     def jacobian(self, coefs: Array) -> Array:
         """Return the moments' derivatives in the lags' coefficients."""
         a = np.append(1, -coefs)
-        psi = self.lags.impulse_responses(coefs)
+        psi = self.impulse_responses(coefs)
         through_squares = -2 * psi @ (self.pair_grams @ a)[:, 1:]
-        return -self.gram[1:, 1:] + through_squares + self.jacobian_through_psi(coefs, psi)
+        return -self.gram[1:, 1:] + through_squares + self._through_psi(coefs, psi)
 
-    def jacobian_through_psi(self, coefs: Array, psi: Array) -> Array:
-        """Return the part of the Jacobian that holds the residuals fixed."""
+    def _through_psi(self, coefs: Array, psi: Array) -> Array:
+        """Hold the residuals fixed. The slope of ``psi_j`` in lambda_k convolves it with psi_k."""
         a = np.append(1, -coefs)
-        return impulse_derivatives(psi) @ (self.pair_grams @ a @ a)
+        slopes = np.array([[np.convolve(j, k)[: len(j)] for k in psi] for j in psi])
+        return slopes @ (self.pair_grams @ a @ a)
+
+    def by_entity(self, data: Demeaned, residuals: Array, psi: Array) -> tuple[Array, Array]:
+        """Return each ``m_i``, and the Jacobian of the corrections' sum through ``e_i'Qe_i``."""
+        c = psi @ pair_shares(data.part)
+        m = data.scores(residuals)
+        through_squares = -2 * c @ m
+        m[:, self.lags] += (c * data.squares(residuals)).T
+        return m, through_squares
+
+    def whole_jacobian(self, coefs: Array, through_squares: Array) -> Array:
+        """Return the derivatives of all the moments in all the coefficients."""
+        through_psi = self._through_psi(coefs, self.impulse_responses(coefs))
+        jacobian = -self.sums.gram[1:, 1:]
+        jacobian[self.lags] += through_squares
+        jacobian[np.ix_(self.lags, self.lags)] += through_psi
+        return jacobian
 
 
-def find_root(moments: LagMoments, nobs: int) -> Optimum:
+def find_root(moments: CorrectedMoments) -> Optimum:
     """Return the root at which the Jacobian is negative definite, from the within estimate.
 
     The moments are polynomials, with other roots too. A trust region keeps the search to the
@@ -172,13 +175,13 @@ def find_root(moments: LagMoments, nobs: int) -> Optimum:
         end = optimize.least_squares(
             value, np.zeros(len(within)), jacobian, ftol=1e-14, xtol=1e-14, gtol=1e-14
         )
-    distance = float(np.linalg.norm(end.fun) * np.sqrt(nobs))  # in standard errors
+    distance = float(np.linalg.norm(end.fun) * np.sqrt(moments.sums.nobs))  # in standard errors
     is_root = distance < GRADIENT_TOLERANCE
     is_negative_definite = np.linalg.eigvalsh(end.jac + end.jac.T)[-1] < -LEAST_CURVATURE
     return Optimum(coefs(end.x), distance, bool(is_root and is_negative_definite), int(end.njev))
 
 
-def restricted_root(moments: LagMoments, start: Array, held: Array) -> Array | None:
+def restricted_root(moments: CorrectedMoments, start: Array, held: Array) -> Array | None:
     """Solve the moments of the other combinations of lags, with ``held' coefs`` as at the start."""
     free = linalg.null_space(held[None])
     if not free.size:

@@ -97,7 +97,6 @@ class History:
         return (lags >= self.first_lag) & (np.abs(lags) <= (max_lag or np.inf))
 
 
-@dataclass(frozen=True)
 class EntityReader:
     """Turns a partition into `Entities`.
 
@@ -105,15 +104,7 @@ class EntityReader:
     depend on the variables' origins.
     """
 
-    design: Design
-    periods: Codes  # those of the calendar that have a usable row
-    histories: list[History]
-    kept: Mask  # those of their values that differ between entities and serve an equation
-    means: Array
-    serves: Mask  # periods by the rows of z
-
-    @staticmethod
-    def of(design: Design, max_lag: int | None) -> EntityReader:
+    def __init__(self, design: Design, max_lag: int | None) -> None:
         """Find the instruments and their means, in one pass."""
         periods = design.index.periods_in(design.usable)
         histories = _histories(design, periods)
@@ -127,16 +118,19 @@ class EntityReader:
         sizes, totals = design.partitions.sum(sums)
         means = totals / np.where(sizes > 0, sizes, 1)
         serves = np.hstack([history.serves(periods, max_lag) for history in histories])
-        kept = serves[:-1].any(axis=0) & (sizes > 0)
+        self.design = design
+        self.periods = periods  # those of the calendar that have a usable row
+        self._histories = histories
+        self._kept = serves[:-1].any(axis=0) & (sizes > 0)  # the values that serve an equation
+        self._means = means[self._kept, None]
         constant = np.ones((len(periods), 1), bool)
-        serves = np.hstack([constant, serves[:, kept]])
-        return EntityReader(design, periods, histories, kept, means[kept, None], serves)
+        self.serves = np.hstack([constant, serves[:, self._kept]])  # periods by the rows of z
 
     def __call__(self, part: Partition) -> Entities:
         design = self.design
-        values = np.vstack([history.on(part) for history in self.histories])[self.kept]
-        values -= self.means
-        values[~(values**2 > _NO_SPREAD * self.means**2)] = 0  # missing, or off by rounding
+        values = np.vstack([history.on(part) for history in self._histories])[self._kept]
+        values -= self._means
+        values[~(values**2 > _NO_SPREAD * self._means**2)] = 0  # missing, or off by rounding
         z = np.vstack([part.counts > 0, values])
         data = part.stack([*design.responses, *design.columns])
         n_varying = len(data) - len(design.having(Role.TIME))

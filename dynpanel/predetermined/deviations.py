@@ -19,6 +19,7 @@ import numpy as np
 
 from dynpanel._linalg import inner_products
 from dynpanel._typing import Array, Mask
+from dynpanel.panel.transforms import lagged
 
 
 def has_equation(usable: Mask) -> Mask:
@@ -104,12 +105,8 @@ def _from_here_on(values: Array) -> Array:
 
 
 def _next(values: Array) -> Array:
-    shifted = np.zeros_like(values)
-    shifted[..., :-1, :] = values[..., 1:, :]
-    return shifted
+    return lagged(values, -1, 0)
 
 
 def _previous(values: Array) -> Array:
-    shifted = np.zeros_like(values)
-    shifted[..., 1:, :] = values[..., :-1, :]
-    return shifted
+    return lagged(values, 1, 0)

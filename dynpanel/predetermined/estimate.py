@@ -23,6 +23,13 @@ from dynpanel.predetermined.likelihood import ConcentratedLikelihood
 _MOST_STEPS = 60
 _HIGH_PERSISTENCE = 1.25  # a start beyond which the second optimum seldom lies
 _LEAST_SPARE = 3  # entities that a period needs beyond its instruments
+_NOT_CONVERGED = warning(
+    "Not converged",
+    "convergence",
+    "The search found no maximum of the likelihood, so there are no standard errors.",
+    "Use confidence_set(), or try period_variances=False or a lower max_lag.",
+    category=ConvergenceWarning,
+)
 
 
 @dataclass(frozen=True)
@@ -149,15 +156,7 @@ def _check_sizes(n_instruments: Codes, sizes: Codes, labels: list[object]) -> li
 
 def _check_optimum(details: PredeterminedDetails, converged: bool) -> list[Finding]:
     if not converged:
-        return [
-            warning(
-                "Not converged",
-                "convergence",
-                "The search found no maximum of the likelihood, so there are no standard errors.",
-                "Use confidence_set(), or try period_variances=False or a lower max_lag.",
-                category=ConvergenceWarning,
-            )
-        ]
+        return [_NOT_CONVERGED]
     found = []
     variances = details.error_variances
     if variances.min() < 0:

@@ -15,18 +15,16 @@ even at the true variances. So ``n_t`` counts each entity by the mean of its own
 balanced panel that changes nothing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
 from dynpanel._linalg import inner_products, ordered_root
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
 from dynpanel.core.search import Derivatives
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
@@ -60,25 +58,30 @@ class Slopes(NamedTuple):
     log_s: Array
 
 
-@dataclass(frozen=True)
 class ConcentratedLikelihood:
-    """The log-likelihood, less that of an unrestricted covariance matrix."""
+    """The log-likelihood, less that of an unrestricted covariance matrix.
 
-    read: EntityReader
-    sample: Entities
-    sizes: Codes  # the number of entities in each period's equation
-    period_variances: bool
+    Attributes
+    ----------
+    sizes, n : ndarray
+        The number of entities in each period's equation; and their weighted number, as a column.
+    variance_of_period : ndarray
+        Periods by variance parameters: 1 where the period has that variance.
+    n_instruments : ndarray
+        The number in each period, with the constant.
+    """
 
-    @staticmethod
-    def of(design: Design, period_variances: bool, max_lag: int | None) -> ConcentratedLikelihood:
-        """Read a design."""
-        read = EntityReader.of(design, max_lag)
-        return ConcentratedLikelihood(read, *read.summarise(), period_variances)
-
-    @cached_property
-    def n(self) -> Array:
-        """The weighted number of entities in each period's equation, as a column."""
-        return self.sample.equations @ self.sample.z[0][:, None] ** 2
+    def __init__(self, design: Design, period_variances: bool, max_lag: int | None) -> None:
+        self.read = EntityReader(design, max_lag)
+        self.sample, self.sizes = self.read.summarise()
+        self.n = self.sample.equations @ self.sample.z[0][:, None] ** 2
+        self.n_coefs = len(design.columns)
+        n_periods = len(self.read.periods)
+        self.variance_of_period = np.eye(n_periods) if period_variances else np.ones((n_periods, 1))
+        # From the parameters to the coefficients and every period's variance.
+        self._spread = linalg.block_diag(np.eye(self.n_coefs), self.variance_of_period)
+        self._sample_imbalance = self._imbalance(self.sample)
+        self.n_instruments = self._whiteners.any(axis=2).sum(axis=1)
 
     @cached_property
     def _pooling(self) -> Array:
@@ -94,11 +97,7 @@ class ConcentratedLikelihood:
         return shares - self._pooling @ shares
 
     @cached_property
-    def _sample_imbalance(self) -> Array:
-        return self._imbalance(self.sample)
-
-    @cached_property
-    def whiteners(self) -> Array:
+    def _whiteners(self) -> Array:
         """By period, the matrix that turns z into orthonormal instruments, padded with zeros."""
         serves = self.read.serves
         whiteners = np.zeros((len(serves), serves.sum(axis=1).max(), serves.shape[1]))
@@ -109,25 +108,9 @@ class ConcentratedLikelihood:
             whitener[: len(keep), rows[keep]] = root
         return whiteners[:, whiteners.any(axis=(0, 2))]
 
-    @property
-    def n_instruments(self) -> Codes:
-        """The number of instruments in each period, with the constant."""
-        return self.whiteners.any(axis=2).sum(axis=1)
-
-    @cached_property
-    def variance_of_period(self) -> Array:
-        """Periods by variance parameters: 1 where the period has that variance."""
-        n_periods = len(self.read.periods)
-        return np.eye(n_periods) if self.period_variances else np.ones((n_periods, 1))
-
-    @property
-    def n_coefs(self) -> int:
-        """The number of coefficients."""
-        return len(self.sample.data) - 1
-
     @cached_property
     def _basis(self) -> Array:
-        return (self.whiteners @ self.sample.z) * self.sample.equations[:, None]
+        return (self._whiteners @ self.sample.z) * self.sample.equations[:, None]
 
     def on_instruments(self, values: Array) -> Array:
         """Return the variables' coordinates, as variables by periods by instruments."""
@@ -177,15 +160,6 @@ class ConcentratedLikelihood:
         log_s = (2 * _by_period(r, at.e) / at.s - n[..., None]) / at.n
         return Slopes(a, m, r, self.on_instruments(r), rho, log_s)
 
-    @cached_property
-    def _spread(self) -> Array:
-        """The map from the parameters to the coefficients and every period's variance."""
-        k = self.n_coefs
-        n_periods, n_variances = self.variance_of_period.shape
-        spread = np.eye(k + n_periods, k + n_variances)
-        spread[k:, k:] = self.variance_of_period
-        return spread
-
     def derivatives(self, params: Array) -> Derivatives:
         """Return the gradient and the Hessian.
 
@@ -199,9 +173,7 @@ class ConcentratedLikelihood:
         h = np.log(at.s).T @ self._sample_imbalance
         alpha = at.e / at.s - (1 - h) * at.a
         beta = -at.rho * at.e / at.s
-        score = (
-            inner_products(slopes.a, alpha[None])[:, 0] + inner_products(slopes.m, beta[None])[:, 0]
-        )
+        score = np.tensordot(slopes.a, alpha) + np.tensordot(slopes.m, beta)
 
         information = inner_products(slopes.a, (1 - h) * slopes.a)
         hessian = (
@@ -234,8 +206,8 @@ class ConcentratedLikelihood:
         slopes = self._slopes(at)
         directions = self._spread @ directions
         m_explained, a_explained = self.on_instruments(np.array([at.m, at.a]))
-        pi = (a_explained - at.rho * m_explained)[:, None] @ self.whiteners
-        pi_slopes = (slopes.explained - slopes.rho * m_explained).swapaxes(0, 1) @ self.whiteners
+        pi = (a_explained - at.rho * m_explained)[:, None] @ self._whiteners
+        pi_slopes = (slopes.explained - slopes.rho * m_explained).swapaxes(0, 1) @ self._whiteners
         pi_slopes = directions.T @ pi_slopes
         rho_slopes = slopes.rho[..., 0].T @ directions
         log_s_slopes = slopes.log_s[..., 0].T @ directions

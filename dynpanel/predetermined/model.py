@@ -93,7 +93,7 @@ class PredeterminedQML(signatures.PredeterminedQML, PanelModel):
 
     def likelihood(self) -> ConcentratedLikelihood:
         """Return the likelihood, from two passes over the data."""
-        return ConcentratedLikelihood.of(self.design, self._period_variances, self._max_lag)
+        return ConcentratedLikelihood(self.design, self._period_variances, self._max_lag)
 
     def fit(
         self,

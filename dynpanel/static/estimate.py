@@ -97,10 +97,9 @@ def estimate_hausman_taylor(
     harmonic = sums.weights / sums.reciprocals
     periods = harmonic if mean_periods == "harmonic" else arithmetic
     fit = hausman_taylor(design, section, method, periods, cov_options.clusters)
-    estimate = _estimate(section, fit)
     if fit.effect_variance > 0:
         report(_overstated_variance(arithmetic / periods, cov_options))
-    return estimate, _iv_details(design, section, fit, cov_options.clusters, method)
+    return fit.estimate, _iv_details(design, section, fit, cov_options.clusters, method)
 
 
 def estimate_fef(
@@ -109,10 +108,7 @@ def estimate_fef(
     """Return the fixed-effects filtered estimate."""
     section = cross_section(design)
     fit = fixed_effects_filtered(design, section, clusters, cross_term)
-    estimate = _estimate(section, fit)
-    if not cross_term:
-        estimate = replace(estimate, correction="with no term between the two steps")
-    return estimate, _iv_details(design, section, fit, clusters, None)
+    return fit.estimate, _iv_details(design, section, fit, clusters, None)
 
 
 def estimate_fevd(design: Design, cov_options: CovarianceOptions) -> tuple[Estimate, StaticDetails]:
@@ -120,30 +116,22 @@ def estimate_fevd(design: Design, cov_options: CovarianceOptions) -> tuple[Estim
     clusters = cov_options.clusters
     section = cross_section(design)
     fit = fixed_effects_filtered(design, section, clusters, cross_term=True)
-    cov_model, cov_robust = decomposition_covariances(design, section, fit.params, clusters)
+    cov_model, cov_robust = decomposition_covariances(
+        design, section, fit.estimate.params, clusters
+    )
     report([_too_small_errors(design, cov_options)])
-    estimate = replace(_estimate(section, fit), cov_model=cov_model, cov_robust=cov_robust)
+    estimate = replace(fit.estimate, cov_model=cov_model, cov_robust=cov_robust)
     details = _details(section, fit)
     return estimate, replace(details, df_resid=details.df_resid - 1)
 
 
-def _estimate(section: CrossSection, fit: InstrumentedFit) -> Estimate:
-    report(_negative_variance(fit.effect_variance))
-    return Estimate(
-        params=fit.params,
-        cov_model=fit.cov_model,
-        influence=fit.influence,
-        nobs=section.within.sums.nobs,
-        cov_robust=fit.cov_robust,
-    )
-
-
 def _details(section: CrossSection, fit: InstrumentedFit) -> StaticDetails:
+    report(_negative_variance(fit.effect_variance))
     return StaticDetails(
         sigma2_u=fit.error_variance,
         sigma2_alpha=max(fit.effect_variance, 0.0),
         rsquared_within=section.within.rsquared(section.within_squares),
-        df_resid=section.within.sums.nobs - len(fit.params),
+        df_resid=section.within.sums.nobs - len(fit.estimate.params),
     )
 
 

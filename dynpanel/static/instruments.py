@@ -67,24 +67,24 @@ def invariant_instruments(design: Design, section: CrossSection) -> Array:
     outside = _outside(design)
     if not outside:
         return exogenous
-    if any(len(column.values) > 1 for column in outside):
-        means, _ = entity_means(design, outside, section.counts)
-    else:  # each is its exogenous mean
-        means = design.partitions.collect(
-            lambda part: part.stack(outside, (part.counts > 0)[None])[:, 0].T
-        )
+    means, _ = entity_means(design, outside, section.counts)
     return np.column_stack([exogenous, means])
 
 
-def further_instruments(design: Design, section: CrossSection, method: str) -> list[Array]:
-    """Return the instruments that the time-varying regressors give."""
+def identifying_instruments(
+    design: Design, section: CrossSection, invariant: Array, method: str, weights: Array
+) -> EntityInstruments:
+    """Add those that the time-varying regressors give, and check that they identify the model."""
     x1 = uncorrelated(design, Role.EXOGENOUS)
     by_period: list[Column] = []
     if method == "am":
         by_period = [*(design.columns[j] for j in x1), *_outside(design)]
     elif method == "bms":
         by_period = [*design.having(Role.EXOGENOUS), *_outside(design)]
-    return [section.means_of(x1), *(_period_changes(design, column) for column in by_period)]
+    changes = [_period_changes(design, column) for column in by_period]
+    instruments = EntityInstruments.among([invariant, section.means_of(x1), *changes], weights)
+    _check_identified(design, section, instruments)
+    return instruments
 
 
 def _outside(design: Design) -> list[Column]:
@@ -105,7 +105,9 @@ def _period_changes(design: Design, column: Column) -> Array:
     return design.partitions.collect(rows)
 
 
-def check_identified(design: Design, section: CrossSection, instruments: EntityInstruments) -> None:
+def _check_identified(
+    design: Design, section: CrossSection, instruments: EntityInstruments
+) -> None:
     """Refuse coefficients that neither the within step nor the instruments determine."""
     remaining = [design.columns[j] for j in section.remaining]
     needed = [j for j, column in enumerate(remaining) if column.role is not Role.TIME]

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dynpanel._options import choice, flag, listing
-from dynpanel._typing import Array
 from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, no_instruments, no_invariant_part, one_response
 from dynpanel.core.covariance import CovarianceOptions
@@ -20,7 +19,6 @@ from dynpanel.findings import report, warning
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.panel.design.build import build_design, varies
 from dynpanel.panel.design.design import Design
-from dynpanel.panel.partitions import Partition
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.transforms import demeaned
 from dynpanel.static.estimate import (
@@ -416,19 +414,11 @@ def _check_balanced(design: Design, method: str) -> None:
     """Refuse a sample whose entities do not all have the same periods."""
     index = design.index
     periods = index.periods_in(design.usable)
-
-    def lacking(part: Partition) -> Array:
-        """Return, as entities by periods, those that an entity of the sample lacks."""
-        occupied = part.usable.any(axis=1)
-        has = np.zeros((len(periods), part.n_entities), bool)
-        has[np.searchsorted(periods, part.periods[occupied])] = part.usable[occupied]
-        return (~has & (part.counts > 0)).T
-
-    lacks = design.partitions.collect(lacking)
-    incomplete = np.flatnonzero(lacks.any(axis=1))
+    incomplete = np.flatnonzero(design.sampled & (design.usable.sum(axis=0) < len(periods)))
     if len(incomplete):
         entity = int(incomplete[0])
-        period = periods[lacks[entity].argmax()]
+        its_rows = design.usable & (np.arange(len(design.sampled)) == entity)
+        period = np.setdiff1d(periods, index.periods_in(its_rows))[0]
         raise PanelDataError(
             f"method={method!r} makes an instrument of every period, so it needs a balanced "
             f"sample. But {index.name(entity)} has no usable row for {index.time} "

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from dynpanel._linalg import inverse, inverse_root
 from dynpanel._typing import Array
+from dynpanel.core.estimate import Estimate
 from dynpanel.core.influence import Influence
 from dynpanel.core.linear_iv import efficient_criterion, linear_iv
 from dynpanel.core.within import Demeaned
@@ -21,8 +22,7 @@ from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.static.instruments import (
     EntityInstruments,
-    check_identified,
-    further_instruments,
+    identifying_instruments,
     invariant_instruments,
     uncorrelated,
 )
@@ -33,11 +33,8 @@ from dynpanel.static.within import CANCELLED, CrossSection, cross_products
 class InstrumentedFit:
     """An estimate of all coefficients from these instruments and the within moments."""
 
+    estimate: Estimate
     instruments: EntityInstruments
-    params: Array
-    cov_model: Array
-    cov_robust: Array
-    influence: Influence
     error_variance: float
     effect_variance: float  # may be negative
     hansen: float
@@ -89,12 +86,11 @@ def hausman_taylor(
     k = len(params)
     outer, squares = design.partitions.outer_and_sums(clusters, side_by_side)
     explained = instruments.root @ r_data[:, 1:]
+    cov_model = squares / (sums.nobs - k) * solution.bread
+    influence = Influence(design.partitions, k, lambda part: entity_terms(part)[0])
     return InstrumentedFit(
+        estimate=Estimate(params, cov_model, influence, sums.nobs, cov_robust=outer[:k, :k]),
         instruments=instruments,
-        params=params,
-        cov_model=squares / (sums.nobs - k) * solution.bread,
-        cov_robust=outer[:k, :k],
-        influence=Influence(design.partitions, k, lambda part: entity_terms(part)[0]),
         error_variance=error_variance,
         effect_variance=effect_variance,
         hansen=efficient_criterion(zy, zx, outer[k:, k:]),
@@ -115,11 +111,9 @@ def _check_error_remains(section: CrossSection) -> None:
 def _instruments(
     design: Design, section: CrossSection, invariant: Array, method: str
 ) -> EntityInstruments:
-    """Return R, having checked that it identifies the model."""
-    candidates = [invariant, *further_instruments(design, section, method)]
-    instruments = EntityInstruments.among(candidates, section.weighted_counts)
-    check_identified(design, section, instruments)
-    # The means of the period dummies are instruments, but identify only by who is missing when.
+    """Return R. The period dummies' means join it, but identify only by who is missing when."""
+    weights = section.weighted_counts
+    instruments = identifying_instruments(design, section, invariant, method, weights)
     time_effects = uncorrelated(design, Role.TIME)
     if not len(time_effects):
         return instruments
@@ -172,12 +166,8 @@ def fixed_effects_filtered(
     takes them to be so too, as that of Pesaran and Zhou (2018) does.
     """
     within = section.within
-    candidates = [
-        invariant_instruments(design, section),
-        *further_instruments(design, section, "ht"),
-    ]
-    instruments = EntityInstruments.among(candidates, section.weights)
-    check_identified(design, section, instruments)
+    invariant = invariant_instruments(design, section)
+    instruments = identifying_instruments(design, section, invariant, "ht", section.weights)
 
     ry = instruments.cross(section.y)
     rf = instruments.cross(section.f)
@@ -223,17 +213,11 @@ def fixed_effects_filtered(
         instruments.values, section.weights * c_variances, instruments.values
     )
     cov_model, sargan = with_uncorrelated_steps(error_variance * within.bread, moment_cov)
-    return InstrumentedFit(
-        instruments=instruments,
-        params=within.params + placement @ second.params,
-        cov_model=cov_model,
-        cov_robust=cov_robust,
-        influence=Influence(design.partitions, k, lambda part: each_step(part) @ to_influence.T),
-        error_variance=error_variance,
-        effect_variance=effect_variance,
-        hansen=hansen,
-        sargan=sargan,
-    )
+    params = within.params + placement @ second.params
+    influence = Influence(design.partitions, k, lambda part: each_step(part) @ to_influence.T)
+    correction = "" if cross_term else "with no term between the two steps"
+    estimate = Estimate(params, cov_model, influence, within.sums.nobs, cov_robust, correction)
+    return InstrumentedFit(estimate, instruments, error_variance, effect_variance, hansen, sargan)
 
 
 def decomposition_covariances(
@@ -245,7 +229,7 @@ def decomposition_covariances(
     one more regressor. That repeats the estimate, and leaves the within residuals as the error.
     """
     sums = section.within.sums
-    xbar = np.column_stack([section.means[:, 1:], section.mean_residuals(params)])
+    xbar = np.column_stack([section.means[:, 1:], section.means @ np.append(1, -params)])
     xx = cross_products(xbar, section.weighted_counts, xbar)
     xx[:-1, :-1] += sums.gram[1:, 1:]
     bread = inverse(xx)[:-1, :-1]

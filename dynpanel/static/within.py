@@ -83,10 +83,6 @@ class CrossSection:
     y: Array  # ybar - xbar' beta
     f: Array  # the means of the remaining regressors, less what the others determine of them
 
-    def mean_residuals(self, params: Array) -> Array:
-        """Return each entity's mean residual."""
-        return self.means @ np.append(1, -params)
-
     def means_of(self, regressors: Codes) -> Array:
         """Return the means of the regressors in these places."""
         return self.means[:, 1 + regressors]
