@@ -7,9 +7,9 @@ what the other regressors leave of that regressor (its partial leverage; MacKinn
 2023). The inverse of the sum of the squared shares is the effective number of clusters.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from dynpanel.findings import Finding, warning
 from dynpanel.formula.spec import Role
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Column, Design
-from dynpanel.panel.partitions import Partition, Partitions
+from dynpanel.panel.partitions import Partition
 
 FEW_CLUSTERS = 30
 _FEW_BEHIND_A_COEFFICIENT = 5
@@ -53,7 +53,8 @@ def too_few_clusters(
     for clusters in cov_options.counted:
         found += few_clusters(clusters)
     for clusters in cov_options.dimensions:
-        found += thin_coefficients(design, clusters, names)
+        thin = [t for t in thin_columns(design, clusters) if t.column.name in names]
+        found += thin_coefficients(design, clusters, thin)
     groups = design.groups
     if groups and all(clusters.count > len(groups.labels) for clusters in cov_options.counted):
         found += groups.unless_clustered
@@ -96,9 +97,10 @@ def few_clusters(clusters: Clusters) -> list[Finding]:
     ]
 
 
-def thin_coefficients(design: Design, clusters: Clusters, names: Sequence[str]) -> list[Finding]:
-    """Warn of those of the named regressors that rest on one cluster, or on a few."""
-    thin = [found for found in thin_columns(design, clusters) if found.column.name in names]
+def thin_coefficients(
+    design: Design, clusters: Clusters, thin: Sequence[PartialLeverage]
+) -> list[Finding]:
+    """Warn of those of these regressors that rest on one cluster, or on a few."""
     one = [found.column.name for found in thin if found.effective < ONE_CLUSTER]
     several = [
         found.column.name
@@ -136,36 +138,34 @@ def _parameters(design: Design, regressors: list[str]) -> list[str]:
 
 
 def thin_columns(design: Design, clusters: Clusters) -> list[PartialLeverage]:
-    """Return the regressors that rest on few clusters, and on far fewer than the sample has.
-
-    A regressor that may be correlated with the effect is judged by its variation within entities.
-    If the first entities already give every column plenty of clusters, the rest are not read.
-    """
-    varying = [column for column in design.columns if column.role not in _TIME_INVARIANT]
-    has_levels = len(varying) < len(design.columns)
-    regressions = [_Regression(varying, demeans=True)] if varying else []
-    if has_levels:
-        regressions.append(_Regression(design.columns, demeans=False))
-    partitions = design.partitions
-    few = min(max(clusters.count / 6, ONE_CLUSTER), _PLENTY)
-    enough = _PLENTY if partitions.are_several else few
-    in_doubt = partitions.head().sum(
-        lambda part: tuple(r.is_in_doubt(part, clusters, enough) for r in regressions)
+    """Return the regressors that rest on few clusters, and on far fewer than the sample has."""
+    columns, by_entity = _partial_leverages(design, clusters)
+    if not columns:
+        return []
+    by_cluster = clusters.sums(by_entity)
+    sums, sums_of_squares = clusters.total(_first_two_moments, by_cluster)
+    effective = sums**2 / sums_of_squares
+    is_thin = effective < min(max(clusters.count / 6, ONE_CLUSTER), _PLENTY)
+    if not is_thin.any():
+        return []
+    sizeable = 0.1 * sums / effective  # more than this is a sizeable share
+    count, held = clusters.total(
+        lambda s: ((s > sizeable).sum(axis=0), np.sum(s, 0, where=s > sizeable)), by_cluster
     )
+    exclusive = (count <= _PLENTY) & (held > 0.8 * sums)
     found = []
-    for regression in compress(regressions, in_doubt):
-        for thin in _thin(regression, partitions, clusters, few):
-            in_levels = thin.column.regressor.uncorrelated or thin.column.role in _TIME_INVARIANT
-            if not has_levels or in_levels != regression.demeans:
-                found.append(thin)
+    for j in np.flatnonzero(is_thin).tolist():
+        members = clusters.members(lambda s, j=j: s[:, j] > sizeable[j], by_cluster)
+        found.append(PartialLeverage(columns[j], effective[j], members, exclusive[j]))
     return sorted(found, key=lambda thin: design.names.index(thin.column.name))
 
 
 @dataclass(frozen=True)
 class _Regression:
-    """The regressors among which a column's leverage is judged."""
+    """Regressors, and those of them whose partial leverage is judged among these."""
 
     columns: Sequence[Column]
+    is_judged: Mask
     demeans: bool
 
     def x(self, part: Partition) -> Array:
@@ -181,46 +181,75 @@ class _Regression:
         x = self.x(part)
         return x @ x.T
 
-    def is_in_doubt(self, part: Partition, clusters: Clusters, enough: float) -> bool:
-        """Say whether this partition alone leaves some column without enough clusters."""
+    def partialling(self, gram: Array) -> tuple[list[Column], Array]:
+        """Return the judged columns that are not collinear, and their rows of ``(X'X)^-1``.
+
+        Such a row times X is what the other regressors leave of the column, up to a factor.
+        """
+        keep, root = ordered_root(gram)
+        judged = self.is_judged[keep]
+        rows = np.zeros((judged.sum(), len(gram)))
+        rows[:, keep] = root.T[judged] @ root
+        return [self.columns[j] for j in keep[judged]], rows
+
+    def within(self, part: Partition) -> tuple[list[Column], Array]:
+        """Return the judged columns and their leverages, as if one partition were the sample."""
         x = self.x(part)
-        keep, root = ordered_root(x @ x.T)
-        if len(keep) < len(x):
-            return True
-        by_cluster = clusters.take(part.entities).sums(_leverages(root, x, part))
-        sums, sums_of_squares = _first_two_moments(by_cluster)
-        return bool(np.any(sums**2 / sums_of_squares < enough))
+        columns, rows = self.partialling(x @ x.T)
+        return columns, _squares_by_entity(rows @ x, part)
+
+    def is_in_doubt(self, part: Partition, clusters: Clusters) -> bool:
+        """Say whether this partition alone leaves some column without plenty of clusters."""
+        columns, by_entity = self.within(part)
+        sums, sums_of_squares = _first_two_moments(clusters.take(part.entities).sums(by_entity))
+        is_collinear = len(columns) < self.is_judged.sum()
+        return bool(is_collinear or np.any(sums**2 < _PLENTY * sums_of_squares))
 
 
-def _leverages(root: Array, x: Array, part: Partition) -> Array:
-    """Return each entity's partial leverage in each column, up to a factor for the column."""
-    # Row k of (X'X)^-1 X' is what the other regressors leave of column k, up to a factor.
-    left = (root.T @ root @ x).reshape(len(x), -1, part.n_entities)
-    return np.einsum("ktn,ktn->nk", left, left)
+def _regressions(design: Design) -> list[_Regression]:
+    """A regressor that may be correlated with the effect is judged by its variation within."""
+    is_varying = np.array([column.role not in _TIME_INVARIANT for column in design.columns])
+    in_levels = ~is_varying
+    if in_levels.any():
+        in_levels |= [column.regressor.uncorrelated for column in design.columns]
+    within = _Regression(list(compress(design.columns, is_varying)), ~in_levels[is_varying], True)
+    levels = _Regression(design.columns, in_levels, False)
+    return [regression for regression in (within, levels) if regression.is_judged.any()]
+
+
+def _partial_leverages(design: Design, clusters: Clusters) -> tuple[list[Column], Array]:
+    """Return the columns in doubt, and each entity's leverage in each, up to a factor.
+
+    One partition is read: the only one, or the first if that gives every column plenty of clusters.
+    Failing that, a pass over all the entities finds X'X, and another the leverages.
+    """
+    partitions = design.partitions
+    regressions = _regressions(design)
+    if not partitions.are_several:
+        columns, leverages = zip(*(r.within(partitions.parts[0]) for r in regressions), strict=True)
+        return list(chain(*columns)), np.hstack(leverages)
+
+    in_doubt = partitions.head().sum(
+        lambda part: tuple(r.is_in_doubt(part, clusters) for r in regressions)
+    )
+    doubtful = list(compress(regressions, in_doubt))
+    if not doubtful:
+        return [], np.zeros(0)
+    grams = partitions.sum(lambda part: tuple(r.gram(part) for r in doubtful))
+    columns, rows = zip(*map(_Regression.partialling, doubtful, grams), strict=True)
+
+    def of_partition(part: Partition) -> Array:
+        left = [of_x @ r.x(part) for r, of_x in zip(doubtful, rows, strict=True)]
+        return _squares_by_entity(np.vstack(left), part)
+
+    return list(chain(*columns)), partitions.collect(of_partition)
+
+
+def _squares_by_entity(values: Array, part: Partition) -> Array:
+    """Given variables by cells, return each entity's sum of squares of each."""
+    grids = values.reshape(len(values), *part.usable.shape)
+    return np.einsum("ktn,ktn->nk", grids, grids)
 
 
 def _first_two_moments(by_cluster: Array) -> tuple[Array, Array]:
     return by_cluster.sum(axis=0), np.square(by_cluster).sum(axis=0)
-
-
-def _thin(
-    regression: _Regression, partitions: Partitions, clusters: Clusters, few: float
-) -> Iterator[PartialLeverage]:
-    """Yield the columns that rest on fewer than ``few`` clusters in the whole sample."""
-    keep, root = ordered_root(partitions.sum(regression.gram))
-    if not keep.size:
-        return
-    by_entity = partitions.collect(lambda part: _leverages(root, regression.x(part)[keep], part))
-    by_cluster = clusters.sums(by_entity)
-    sums, sums_of_squares = clusters.total(_first_two_moments, by_cluster)
-    effective = sums**2 / sums_of_squares
-    sizeable = 0.1 * sums / effective  # more than this is a sizeable share
-    if np.all(effective >= few):
-        return
-    count, held = clusters.total(
-        lambda s: ((s > sizeable).sum(axis=0), np.sum(s, 0, where=s > sizeable)), by_cluster
-    )
-    exclusive = (count <= _PLENTY) & (held > 0.8 * sums)
-    for j in np.flatnonzero(effective < few).tolist():
-        members = clusters.members(lambda s, j=j: s[:, j] > sizeable[j], by_cluster)
-        yield PartialLeverage(regression.columns[keep[j]], effective[j], members, exclusive[j])

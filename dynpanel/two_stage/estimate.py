@@ -237,7 +237,10 @@ def doubtful_in_second_stage(
         return too_few_clusters(design, cov_options, names)
     found = []
     for clusters in cov_options.dimensions:
-        if thin_coefficients(design, clusters, names):
-            told = {thin.column.name for thin in thin_columns(first, clusters) if thin.is_doubtful}
-            found += thin_coefficients(design, clusters, [n for n in names if n not in told])
+        thin = [t for t in thin_columns(design, clusters) if t.column.name in names]
+        if thin:
+            told = {t.column.name for t in thin_columns(first, clusters) if t.is_doubtful}
+            found += thin_coefficients(
+                design, clusters, [t for t in thin if t.column.name not in told]
+            )
     return found
