@@ -31,6 +31,8 @@ _TOO_LARGE = 1e60
 _TOO_SMALL = 1e-60
 # A float's exponent and next three bits number its bin: eight to a doubling, with no logarithm.
 _BITS_DROPPED = 49
+_N_BINS = 2**14
+_BIN_OF_INFINITY = _N_BINS - 8  # those of NaN follow
 _BINS_PER_LOG = 8 / math.log(2)
 _SAME_VALUE = 1e-6  # a smaller share of a value is only the rounding of single precision
 _UNLIKELY = 1e-3
@@ -73,8 +75,8 @@ class _Outliers:
 def refuse_overflow(columns: Iterable[Column], rows: Mask, index: PanelIndex) -> None:
     """Refuse values whose powers overflow, such as the 8.99e307 of Stata's missing value."""
     for column in columns:
-        huge = (column.values > _TOO_LARGE) | (column.values < -_TOO_LARGE)
-        if huge.any() and (huge := huge & rows).any():
+        size = max(np.fmax.reduce(column.values, None), -np.fmin.reduce(column.values, None))
+        if size > _TOO_LARGE and (huge := rows & (np.abs(column.values) > _TOO_LARGE)).any():
             value = np.broadcast_to(column.values, huge.shape)[huge][0]
             raise PanelDataError(
                 f"{column.name} is {value:.3g} for {index.describe(huge)} (rows in all: "
@@ -88,7 +90,7 @@ def refuse_underflow(design: Design) -> None:
     columns = _numeric_columns(design)
     for partitions in design.partitions.head_then_all():
         largest = partitions.sum(_largest, columns).value
-        small = np.flatnonzero(np.nan_to_num(largest) < _TOO_SMALL)
+        small = np.flatnonzero(largest < _TOO_SMALL)
         if not len(small):
             return
         columns = [columns[j] for j in small]
@@ -101,8 +103,7 @@ def refuse_underflow(design: Design) -> None:
 
 
 def _largest(part: Partition, columns: Sequence[Column]) -> Joined:
-    sizes = [np.fmax.reduce(np.abs(_values(part, column)), axis=None) for column in columns]
-    return Joined(np.fmax, np.array(sizes))
+    return Joined(np.fmax, np.fmax.reduce(np.abs(_values(part, columns)), (1, 2), initial=0))
 
 
 def decisive_rows(source: Source, design: Design) -> Iterator[Finding]:
@@ -111,7 +112,8 @@ def decisive_rows(source: Source, design: Design) -> Iterator[Finding]:
     centres = design.partitions.head().sum(_centres, columns).value
     n_rows, n_entities, histograms = design.partitions.sum(_histograms, columns, centres)
     named: set[str] = set()
-    for column, centre, (ranges, distances) in zip(columns, centres, histograms, strict=True):
+    for j, (column, centre) in enumerate(zip(columns, centres, strict=True)):
+        ranges, distances = histograms.value[j :: len(columns)]
         reads = column.regressor.term.columns
         rows_per_entity = 1 if len(column.values) == 1 else n_rows / n_entities
         for gap in (*_gaps(distances, rows_per_entity, False), *_gaps(ranges, 1, True)):
@@ -141,63 +143,80 @@ def _numeric_columns(design: Design) -> list[Column]:
     return sorted(columns.values(), key=lambda column: len(column.regressor.term.nodes))
 
 
-def _values(part: Partition, column: Column) -> Array:
-    """Return a column as the data have it, with NaN outside the sample."""
+def _values(part: Partition, columns: Sequence[Column]) -> Array:
+    """Return columns by periods by entities, as the data have them. NaN is outside the sample.
+
+    A time-invariant column has an entity's value once, in the first period.
+    """
+    stacked = np.empty((len(columns), *part.usable.shape))
+    by_row = np.where(part.usable, 0, np.nan)
+    by_entity = np.full(by_row.shape, np.nan)
+    by_entity[0, part.counts > 0] = 0
+    for target, column in zip(stacked, columns, strict=True):
+        values = _as_given(part, column)
+        np.add(values, by_row if len(values) > 1 else by_entity, out=target)
+    return stacked
+
+
+def _as_given(part: Partition, column: Column) -> Array:
     values = column.values if column.unabsorbed is None else column.unabsorbed
-    rows = part.usable if len(values) > 1 else part.counts[None] > 0
-    values = values[:, part.entities] if values.shape[1] > 1 else values
-    return np.where(rows, values.astype(float, copy=False), np.nan)
+    return values[:, part.entities] if values.shape[1] > 1 else values
 
 
 def _centres(part: Partition, columns: Sequence[Column]) -> Joined:
     """Return each column's median, which is one of its values."""
-    ordered = [np.sort(_values(part, column), axis=None) for column in columns]
-    medians = [values[np.count_nonzero(values == values) // 2] for values in ordered]
-    return Joined(lambda first, _: first, np.nan_to_num(medians))
+    ordered = np.sort(_values(part, columns).reshape(len(columns), part.usable.size))
+    medians = ordered[np.arange(len(columns)), (ordered == ordered).sum(axis=1) // 2]
+    return Joined(lambda first, _: first, np.where(medians == medians, medians, 0))
 
 
 def _histograms(
     part: Partition, columns: Sequence[Column], centres: Array
-) -> tuple[int, int, tuple[tuple[Joined, Joined], ...]]:
-    """Count rows and entities, and bin each column's ranges and its distances from the centre."""
-    histograms = []
-    for column, centre in zip(columns, centres, strict=True):
-        values = _values(part, column)
-        greatest = np.fmax.reduce(values)
-        ranges = greatest - np.fmin.reduce(values)
-        ranges[ranges < _SAME_VALUE * np.abs(greatest)] = 0
-        values -= centre
-        distances = np.abs(values, out=values).ravel()
-        histograms.append((_binned(ranges, 0), _binned(distances, _SAME_VALUE * abs(centre))))
-    return int(part.counts.sum()), int(np.count_nonzero(part.counts)), tuple(histograms)
+) -> tuple[int, int, Joined]:
+    """Count rows and entities, and bin each column's ranges, and then each one's distances."""
+    values = _values(part, columns)
+    greatest = np.fmax.reduce(values, axis=1)
+    ranges = greatest - np.fmin.reduce(values, axis=1)
+    ranges[ranges < _SAME_VALUE * np.abs(greatest)] = 0
+    values -= centres[:, None, None]
+    distances = np.abs(values, out=values).reshape(len(columns), part.usable.size)
+    histograms = [
+        *_binned(ranges, np.zeros(len(columns))),
+        *_binned(distances, _SAME_VALUE * np.abs(centres)),
+    ]
+    pooled = Joined(lambda first, second: list(map(_pooled, first, second)), histograms)
+    return int(part.counts.sum()), int(np.count_nonzero(part.counts)), pooled
 
 
-def _binned(distances: Array, least: float) -> Joined:
-    """Count the distances that lie beyond the bin of ``least``, and overwrite them. NaN doesn't."""
-    bins = np.fmax(distances, least, out=distances).view(np.int64)
+def _binned(distances: Array, least: Array) -> Iterator[_Histogram]:
+    """Count each row's distances beyond the bin of its ``least``, and overwrite them."""
+    bins = distances.view(np.int64)
     bins >>= _BITS_DROPPED
-    bottom = np.float64(least).view(np.int64) >> _BITS_DROPPED
-    counts = np.bincount(bins)[bottom + 1 :]
-    (filled,) = np.nonzero(counts > 0)
-    return Joined(_pooled, (bottom + 1 + filled, counts[filled]))
+    bins &= _N_BINS - 1  # a NaN may have a sign
+    for row, bottom in zip(bins, (least.view(np.int64) >> _BITS_DROPPED).tolist(), strict=True):
+        counts = np.bincount(row)[bottom + 1 : _BIN_OF_INFINITY]
+        (filled,) = (counts > 0).nonzero()
+        yield bottom + 1 + filled, counts[filled]
 
 
 def _pooled(first: _Histogram, second: _Histogram) -> _Histogram:
-    bins, counts = np.hstack([first, second])
-    totals = np.bincount(bins, counts)
-    (filled,) = np.nonzero(totals > 0)
-    return filled, totals[filled].astype(int)
+    bins, counts = np.concatenate([first, second], axis=1)
+    lowest = bins.min(initial=_N_BINS)
+    totals = np.bincount(bins - lowest, counts)
+    (filled,) = totals.nonzero()
+    return lowest + filled, totals[filled].astype(int)
 
 
-def _gaps(histogram: Joined, per_entity: float, within: bool) -> Iterator[_Gap]:
+def _gaps(histogram: _Histogram, per_entity: float, within: bool) -> Iterator[_Gap]:
     """Yield the gaps that the tail below them would hardly leave, the innermost first."""
-    bins, counts = histogram.value
-    log_ratios = np.diff(bins) / _BINS_PER_LOG
-    # A gap is wider than two of the steps before it, so that a count's next value is none.
-    steps = np.append(math.log(2), log_ratios)[: len(log_ratios)]
+    bins, counts = histogram
+    log_ratios = (bins[1:] - bins[:-1]) / _BINS_PER_LOG
     n_tail = round(_TAIL * per_entity)
-    has_tail = 2 * counts.cumsum()[:-1] >= n_tail
-    for at in np.flatnonzero(has_tail & (log_ratios > np.maximum(_LEAST_GAP, 2 * steps))):
+    has_tail = counts[:-1].cumsum() >= n_tail / 2
+    for at in (has_tail & (log_ratios > _LEAST_GAP)).nonzero()[0].tolist():
+        # A gap is wider than two of the steps before it, so that a count's next value is none.
+        if log_ratios[at] <= 2 * (log_ratios[at - 1] if at else math.log(2)):
+            continue
         tail = np.repeat(bins[: at + 1], np.minimum(counts[: at + 1], n_tail))[-n_tail:]
         excess = (tail - tail[0]) / _BINS_PER_LOG
         n_beyond = int(counts[at + 1 :].sum())  # these count as censored at the gap
@@ -242,7 +261,7 @@ def _judged(
 def _outliers(
     part: Partition, index: PanelIndex, column: Column, centre: float, gap: _Gap
 ) -> _Outliers:
-    values = np.where(part.usable, _values(part, column), np.nan)
+    values = np.where(part.usable, _as_given(part, column), np.nan)
     origin: Array | float = centre
     if gap.within:  # the end of each entity's range that is nearer to the centre
         least: Array = np.fmin.reduce(values)
