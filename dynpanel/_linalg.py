@@ -16,7 +16,7 @@ from dynpanel._typing import Array, Codes, Mask
 TOLERANCE = 1e-13
 NOTHING_LEFT = 1e-10  # a smaller share of a quantity is what rounding leaves when it cancels
 NO_PART = 1e-6  # a column with a smaller share in an exact dependence has no part in it
-_FEW_ROWS = 8
+_FEW_ROWS = 5
 _SMALLEST_SINGULAR_VALUE = 1e-10  # of a matrix whose columns have unit length
 _BAND = 64
 
@@ -49,7 +49,8 @@ def _invert_lower(lower: Array) -> None:
     for start in range(0, len(lower), _BAND):
         band = slice(start, start + _BAND)
         lower[band, band] = lapack.dtrtri(lower[band, band], lower=True)[0]
-        lower[band, :start] = -lower[band, band] @ _times_lower(lower[band, :start], lower)
+        if start:
+            lower[band, :start] = -lower[band, band] @ _times_lower(lower[band, :start], lower)
 
 
 def _times_lower(left: Array, lower: Array) -> Array:
@@ -201,12 +202,14 @@ def combined(weights: Array, variables: Array) -> Array:
     return sums.reshape(*weights.shape[:-1], n_rows, n_entities)
 
 
-def row_gram(rows: Array) -> Array:
-    """Return ``rows @ rows.T``."""
-    if len(rows) > _FEW_ROWS:
-        return rows @ rows.T
-    # The copy keeps NumPy from BLAS's symmetric routine, which takes up to three times as long.
-    return rows @ rows.copy(order="K").T
+def row_products(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T`` for long rows, such as those with a value for each entity."""
+    if len(left) < len(right):
+        return row_products(right, left).T
+    if len(right) > _FEW_ROWS:
+        return left @ right.T
+    # BLAS copies the factors of a product of matrices, which then takes longer than the sums.
+    return (left @ right[:, :, None])[:, :, 0].T
 
 
 def quadratic_form(vector: Array, cov: Array) -> tuple[float, int]:

@@ -60,8 +60,8 @@ def efficient_weight(
     root = inverse_root(moment_cov)
     # If each distinct cluster takes up a dimension, g'S^-g is the number of clusters. That shows
     # too few of them where some are copies of others, as in a bootstrap draw.
-    is_saturated = np.isclose(np.square(root @ total).sum(), clusters.count)
-    if falls_back and len(root) < n_moments and is_saturated:
+    is_singular = len(root) < n_moments
+    if falls_back and is_singular and np.isclose(np.square(root @ total).sum(), clusters.count):
         return None
     filled = fill(moment_cov, len(root), clusters) if fill else None
     if filled is not None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynpanel._linalg import combined, row_gram
+from dynpanel._linalg import combined, row_products
 from dynpanel._typing import Array, Codes
 from dynpanel.exceptions import IdentificationError
 from dynpanel.findings import Finding, note
@@ -99,7 +99,7 @@ class Demeaned:
         shape = (len(self.varying), part.usable.size)
         gram = np.zeros((self.means.shape[1],) * 2)
         rows = self._weighted(self.deviations, 0.5).reshape(shape)
-        gram[self.varying[:, None], self.varying] = row_gram(rows)
+        gram[self.varying[:, None], self.varying] = row_products(rows, rows)
         sampled = part.counts > 0
         counts = part.counts[sampled]
         weights = part.weighted(sampled.astype(float))

@@ -83,8 +83,10 @@ class MomentConditions:
     @cached_property
     def linear_matrix(self) -> sparse.csr_array:
         """The map from the layout's columns to one response's linear moments that count."""
-        rows = self.instruments.matrix[self.instruments.linear]
-        return rows[:, : self.raw.layout.n_columns]
+        n_columns = self.raw.layout.n_columns
+        if self.instruments.pooled_from is None:
+            return selection(self.instruments.linear, n_columns)
+        return self.instruments.matrix[self.instruments.linear][:, :n_columns]
 
     @cached_property
     def whitened(self) -> Array:

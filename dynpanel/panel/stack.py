@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from dynpanel._linalg import combined
+from dynpanel._linalg import combined, row_products
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.partitions import GridVariable, Partition
 
@@ -75,7 +75,8 @@ class Stack:
 
     def totals(self, values: Array) -> Array:
         """Return ``sum v_i'X_i`` for each v in variables by rows by entities."""
-        sums = values.reshape(len(values), -1) @ self.stored.reshape(len(self.stored), -1).T
+        stored = self.stored.reshape(len(self.stored), -1)
+        sums = row_products(values.reshape(len(values), -1), stored)
         if not len(self.shared):
             return sums
         sums = sums[:, self._place]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynpanel._linalg import combined, independent_columns, lower_triangle, row_gram
+from dynpanel._linalg import combined, independent_columns, lower_triangle, row_products
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes
 from dynpanel.core.autoregression import companion_eigenvalues, moving_average
@@ -145,7 +145,8 @@ def transformed_data(part: Partition, design: Design, transform: Transform) -> A
 
 def gram(data: Array) -> Array:
     """Return the cross-products of a stack's variables."""
-    return row_gram(data.reshape(len(data), -1))
+    rows = data.reshape(len(data), -1)
+    return row_products(rows, rows)
 
 
 def products(left: Array, right: Array) -> Array:

@@ -15,6 +15,7 @@ from itertools import compress
 import numpy as np
 from scipy import sparse
 
+from dynpanel._linalg import row_products
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.panel.partitions import GridVariable, Partition
 from dynpanel.panel.stack import Stack, by_period
@@ -104,9 +105,8 @@ class Matrices:
 
     def _cross_by_entry(self, values: Array) -> Array:
         sums = np.empty((len(self.z), len(values)))
-        by_row = values.transpose(1, 2, 0)
         for row, span in self.pattern.spans:
-            np.matmul(self.z[span], by_row[row], out=sums[span])
+            sums[span] = row_products(self.z[span], values[:, row])
         return sums
 
     def moments(self, residuals: Array) -> Array:
@@ -115,7 +115,7 @@ class Matrices:
 
     def moments_times(self, residuals: Array, factors: Array) -> Array:
         """Return ``sum Z_i' e_i f_i'``, given the f as factors by entities."""
-        return self.pattern.add_by_column @ (self._moments_by_entry(residuals) @ factors.T)
+        return self.pattern.add_by_column @ row_products(self._moments_by_entry(residuals), factors)
 
     def _moments_by_entry(self, residuals: Array) -> Array:
         products = residuals.take(self.pattern.row, axis=0)
@@ -230,14 +230,13 @@ class Sources:
 
     def _fill_entries(self, z: Array, values: Array, shared: Array, pattern: EntryPattern) -> None:
         """Write the values of the entries. A shared one is a multiple of its row's unit."""
-        is_shared = pattern.source >= self.n_stored
-        unit = len(self._by_row) * self._rows.count + pattern.row
-        sources = np.where(is_shared, unit, pattern.source)
+        (entries,) = np.nonzero(pattern.source >= self.n_stored)
+        sources = pattern.source.copy()
+        sources[entries] = len(self._by_row) * self._rows.count + pattern.row[entries]
         values.take(sources, axis=0, out=z, mode="clip")  # the default mode writes to a copy first
-        multiples = np.ones(len(z))
-        multiples[is_shared] = shared.ravel()[pattern.source[is_shared] - self.n_stored]
-        scaled = np.flatnonzero(multiples != 1)
-        z[scaled] *= multiples[scaled, None]
+        multiples = shared.ravel()[pattern.source[entries] - self.n_stored]
+        is_scaled = multiples != 1
+        z[entries[is_scaled]] *= multiples[is_scaled, None]
 
 
 def _distinct(

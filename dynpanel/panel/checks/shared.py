@@ -51,7 +51,7 @@ def _is_shared(head: Partitions, response: Column, clusterings: Sequence[Cluster
     values = np.broadcast_to(response.on(part), part.usable.shape)
     values = np.where(part.counts > 0, values, np.nan)
     recorded = values[np.isfinite(values)]
-    n_values = len(pd.unique(recorded))
+    n_values = len(np.unique(recorded))
     if _COPIES * n_values > len(recorded):
         return False
     windows = sliding_window_view(values, min(3, len(values)), axis=0)

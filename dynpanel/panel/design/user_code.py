@@ -29,8 +29,9 @@ def run_code(
     first = inputs[0]
     is_plain_c = node.is_categorising and len(node.parts) == 4 and "C" not in scope
     if is_plain_c and first.levels is None and not first.boolean:  # as for the time effects
-        codes, numbers = pd.factorize(np.broadcast_to(first.array, cells.shape)[cells], sort=True)
-        return [Values(codes, tuple(map(plain, numbers.tolist())))], None
+        numbers = np.broadcast_to(first.array, cells.shape)[cells]
+        levels = np.unique(numbers)
+        return [Values(levels.searchsorted(numbers), tuple(map(plain, levels.tolist())))], None
     rowwise = _is_rowwise(node, scope)
     problems = (values.problem for values in inputs if values.problem and not _holds_dates(values))
     problem = next(problems, "")
