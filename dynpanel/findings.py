@@ -159,7 +159,7 @@ def collecting(pass_on: bool = True) -> Iterator[list[Finding]]:
 
 @contextmanager
 def coefficients_only() -> Iterator[None]:
-    """Let the fits in this block skip the checks of the kinds "test" and "inference"."""
+    """Let the fits in this block skip their covariances, their tests and the checks of those."""
     token = _needs_inference.set(False)
     try:
         yield

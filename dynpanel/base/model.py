@@ -14,7 +14,7 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import Model
 
 from dynpanel._options import choice, listing
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.base.options import check_fit_options, check_options, with_options
 from dynpanel.core.choice import Choice
 from dynpanel.core.covariance import CovarianceOptions, read_covariance_options
@@ -28,6 +28,7 @@ from dynpanel.panel.checks.review import reviewed
 from dynpanel.panel.checks.shared import shared_responses
 from dynpanel.panel.design.build import NeverVaries, without_varying
 from dynpanel.panel.design.design import Design
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.read.any_table import read_any_table
 from dynpanel.panel.read.source import Arguments, Source
 from dynpanel.postestimation.coefficients import state_of
@@ -225,6 +226,13 @@ class PanelModel(Model):
             model = cls(source, **options)
         model.findings = tuple(found)
         return model
+
+    def of_draw(self, panel: Panel, entities: Codes) -> PanelModel:
+        """Return the model of a bootstrap draw, whose panel is the `Panel.take` of these entities.
+
+        A family may cut the draw's design from this one's, if that `Design.is_entitywise`.
+        """
+        return type(self)(replace(self.source, panel=panel), **self.options)
 
     @classmethod
     def passes_options_to(cls) -> list[type[PanelModel]]:

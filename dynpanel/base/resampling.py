@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,14 @@ from dynpanel.base.model import PanelModel
 from dynpanel.base.state import FitState
 from dynpanel.base.stored import StoredResults
 from dynpanel.exceptions import DynpanelError
-from dynpanel.findings import Finding, coefficients_only, report, warning, warning_topics
+from dynpanel.findings import (
+    Finding,
+    coefficients_only,
+    collecting,
+    report,
+    warning,
+    warning_topics,
+)
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.read.values import Values
 from dynpanel.postestimation.bootstrap import BootstrapResults, from_draws
@@ -62,19 +70,27 @@ class Refit:
             first_stage=None if first is None else cls.of(first, entities),
         )
 
+    @cached_property
+    def _model(self) -> PanelModel:
+        """The sample's model. Each worker makes its own, which has no table to send along."""
+        with collecting(pass_on=False):
+            return self.kind(self.source, **self.options)
+
     def __call__(self, drawn: Codes, clusters: Codes) -> StoredResults:
         """Fit to the entities drawn. Each is labelled by its place in the draw, in both stages."""
-        options = dict(self.options)
-        if self.first_stage is not None:
-            options["first_stage"] = self.first_stage(drawn, clusters)
         places = self.places[drawn]
         labels = np.flatnonzero(places >= 0)
-        source = self.source.take(places[labels], labels)
+        labels = labels[np.argsort(places[labels], kind="stable")]  # which keeps cohorts together
+        panel = self.source.panel.take(places[labels], labels)
+        if self.first_stage is None:
+            model = self._model.of_draw(panel, places[labels])
+        else:
+            first = self.first_stage(drawn, clusters)
+            model = self.kind(replace(self.source, panel=panel), first_stage=first, **self.options)
         cov_kwds = None
         if self.fit_options["cov_type"] == "cluster":
-            own_clusters = clusters[source.panel.index.entities.to_numpy()]
-            cov_kwds = {"groups": Values(own_clusters[None], ())}
-        results = self.kind(source, **options).fit(cov_kwds=cov_kwds, **self.fit_options)
+            cov_kwds = {"groups": Values(clusters[labels][None], ())}
+        results = model.fit(cov_kwds=cov_kwds, **self.fit_options)
         names = state_of(results).record.names
         if names != self.names:
             odd = listing(sorted({*names} ^ {*self.names}))
@@ -137,7 +153,9 @@ class Resampler:
 
     def __call__(self, number: int) -> tuple[Array | None, str, tuple[Finding, ...]]:
         drawn, clusters = _draw(self.clusters, np.random.default_rng([self.seed, number]))
-        with coefficients_only() if self.statistic is None else nullcontext():
+        # A second stage's second step is weighted by the first stage's covariance.
+        is_plain = self.statistic is None and self.refit.fit_options.get("second_steps") != 2
+        with coefficients_only() if is_plain else nullcontext():
             return _parallel.attempt(lambda: self._values(self.refit(drawn, clusters)))
 
     def _values(self, results: StoredResults) -> Array:

@@ -102,9 +102,8 @@ def estimate_gmm(
         variance = conventions.error_variance(equations, final.params, options)
         cov_model = np.kron(variance, solver @ solver.T)
 
-    if equations.options.system:
-        report(invariant_in_disguise(conditions, design))
     if equations.options.system and needs_inference():
+        report(invariant_in_disguise(conditions, design))
         report(selective_entry(design, final.params, influence, cov_options))
         report(selection_on_effect(design, final.params, influence, cov_options))
         report(invalid_products(conditions, solution, design.spec))
@@ -203,7 +202,7 @@ def _solve(
         options.singular,
         weighting=weighting,
         shortcut=_shortcut(equations, conditions, options, clusters),
-        correct=cov_options.is_robust and options.correction == "windmeijer",
+        correct=cov_options.is_robust and options.correction == "windmeijer" and needs_inference(),
         fill=partial(thin_covariance, conditions, equations.design, iterates=iterates),
         omit=pivots and options.conventions == "xtabond2",
     )

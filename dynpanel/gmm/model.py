@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from dynpanel._typing import Mask
+from dynpanel._typing import Codes, Mask
 from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, no_invariant_part, one_response
 from dynpanel.formula.roles import with_correlated_effects
@@ -14,10 +15,11 @@ from dynpanel.formula.spec import Spec
 from dynpanel.formula.terms import Term
 from dynpanel.gmm.estimate import estimate_gmm
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
-from dynpanel.gmm.preparation import prepare
+from dynpanel.gmm.preparation import prepare, without_collinear
 from dynpanel.gmm.results import GMMResults
 from dynpanel.panel.design.build import changing_effects
 from dynpanel.panel.design.design import Design
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.read.source import Source
 
 
@@ -41,6 +43,14 @@ class GMMModel(PanelModel):
     @design.setter
     def design(self, design: Design) -> None:
         self.equations = replace(self.equations, design=design)
+
+    def of_draw(self, panel: Panel, entities: Codes) -> PanelModel:
+        if not self.design.is_entitywise:
+            return super().of_draw(panel, entities)
+        drawn = copy.copy(self)
+        drawn.source = replace(self.source, panel=panel)
+        drawn.design = without_collinear(self.design.take(panel, entities), self.equations.options)
+        return drawn
 
     @property
     def explicit_formula(self) -> str:

@@ -210,12 +210,16 @@ def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
     if not design.transformed_rows(transform).any():
         raise design.too_few_periods(2, f"taking {transform.name}")
     _check_cells(design, options)
+    explicit = replace(spec, instruments=instruments)
+    return Equations(without_collinear(design, options), options, explicit)
+
+
+def without_collinear(design: Design, options: GMMOptions) -> Design:
+    """Drop the regressors that the equations cannot tell from the others."""
     if options.system:
-        design = design.without_collinear()
-    else:
-        varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
-        design = design.without_collinear(transform.apply, varying)
-    return Equations(design, options, replace(spec, instruments=instruments))
+        return design.without_collinear()
+    varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
+    return design.without_collinear(TRANSFORMS[options.transform].apply, varying)
 
 
 def _check_cells(design: Design, options: GMMOptions) -> None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 from dynpanel._options import choice, flag, listing
-from dynpanel._typing import Mask
+from dynpanel._typing import Codes, Mask
 from dynpanel.base import signatures
 from dynpanel.base.model import PanelModel, one_response
 from dynpanel.base.options import check_options, model_options
@@ -22,6 +23,7 @@ from dynpanel.formula.terms import Term
 from dynpanel.gmm.model import DifferenceGMM, GMMModel, SystemGMM
 from dynpanel.panel.design.build import changing_effects
 from dynpanel.panel.design.design import Design
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.read.source import Source
 from dynpanel.postestimation.coefficients import state_of
 from dynpanel.predetermined.model import PredeterminedQML, is_outside
@@ -180,6 +182,18 @@ class TwoStage(signatures.TwoStage, PanelModel):
     @design.setter
     def design(self, design: Design) -> None:
         self.equation = replace(self.equation, design=design)
+
+    def of_draw(self, panel: Panel, entities: Codes) -> PanelModel:
+        if not (isinstance(self.first, GMMModel) and self.design.is_entitywise):
+            return super().of_draw(panel, entities)
+        first = self.first.of_draw(panel, entities)
+        if first.exog_names != self.first.exog_names:
+            return super().of_draw(panel, entities)
+        drawn = copy.copy(self)
+        drawn.source = replace(self.source, panel=panel)
+        drawn.first = first
+        drawn.equation = self.equation.take(panel, entities)
+        return drawn
 
     @property
     def sampled(self) -> Mask:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import listing
-from dynpanel._typing import Mask
+from dynpanel._typing import Codes, Mask
 from dynpanel.core.dropped import left_in_effect
 from dynpanel.core.fit import Fit
 from dynpanel.core.linear_iv import check_rank
@@ -26,6 +26,7 @@ from dynpanel.gmm.instruments.instrument_set import grouped_instruments
 from dynpanel.panel.design.build import build_design, term_varies
 from dynpanel.panel.design.contrasts import with_contrasts_of
 from dynpanel.panel.design.design import Column, Design
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partitions
 from dynpanel.panel.read.source import Source
 
@@ -163,6 +164,12 @@ class SecondEquation:
         if len(design.responses) == 1:
             return names
         return [f"{response.name}:{name}" for response in design.responses for name in names]
+
+    def take(self, panel: Panel, entities: Codes) -> "SecondEquation":
+        """Return the equation of some entities, as `Design.take` does."""
+        design = self.design.take(panel, entities)
+        design = design.without_collinear(among=design.having(*SECOND))
+        return SecondEquation(design, self.instruments, self.rows.take(entities, axis=1))
 
     def explicit(self, first: Sequence[Instrument]) -> Spec:
         """Return the formula with these instruments of the first stage, and all of the second."""

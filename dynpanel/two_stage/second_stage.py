@@ -33,6 +33,7 @@ from dynpanel.core.singular import (
 )
 from dynpanel.core.spec_tests import hansen_test
 from dynpanel.exceptions import IdentificationError
+from dynpanel.findings import needs_inference
 from dynpanel.gmm.conditions import MomentConditions
 from dynpanel.gmm.instruments.matrices import Matrices
 from dynpanel.gmm.weighting import check_definite
@@ -56,6 +57,14 @@ class SecondStage:
     hansen: HypothesisTest
     n_informative: int  # the moments that the first stage and the other moments do not imply
     substitute: str  # for the efficient weight, as `core.singular` names it
+
+    @staticmethod
+    def without_inference(params: Array, partitions: Partitions) -> "SecondStage":
+        """Return an estimate whose covariance nobody will read."""
+        unknown = np.full((len(params),) * 2, np.nan)
+        influence = Influence.undefined(partitions, len(params))
+        hansen = HypothesisTest("", "")
+        return SecondStage(params, unknown, influence, unknown, unknown, influence, hansen, 0, "")
 
 
 @dataclass(frozen=True)
@@ -140,6 +149,8 @@ def estimate_second_stage(
         first.influence.collect()  # the correction needs all its rows
     two_sls = moments.regress(moments.conditions.root)
     params = moments.params(two_sls.params)
+    if second_step is None and not needs_inference():
+        return SecondStage.without_inference(params, moments.partitions)
     error = _linearised(moments, params, two_sls.moments_to_params)
     products = _products(moments, error, moments.s, clusters)
 

@@ -22,6 +22,7 @@ def panel():
     design = dp.simulation.KripfganzSchwarzAppendix(n_entities=150, n_periods=4, lam=0.4)
     data = design(0)[0].reset_index().query("not (entity % 7 == 0 and time == 4)")
     data = data.assign(region=(data["entity"] % 53) ** 2, number=data["entity"])
+    data = data.assign(weight=1 + data["number"] % 4, group=data["number"] % 3)
     return data.assign(entity=data["entity"].map("e{:03}".format)).sample(frac=1, random_state=0)
 
 
@@ -54,6 +55,14 @@ FITS = {
     "difference": fitter("DifferenceGMM", "y ~ L.y + x1", transform="fod", time_effects=True),
     "system": fitter("SystemGMM", BOTH, {"weight": "block"}, collapse=True),
     "nonlinear": fitter("DifferenceGMM", "y ~ L.y + x1", ahn_schmidt="noserial"),
+    "weights, presample": fitter(
+        "DifferenceGMM", "y ~ L.y + x1", weights="weight", subset="time > 1", presample=True
+    ),
+    "untransformed": fitter("DifferenceGMM", "y ~ L.y + x1 | | iv(L2.x2, transform=False)"),
+    "code of all rows": fitter("SystemGMM", "y ~ L.y + I(x1 / x1.std())", collapse=True),
+    "effects by group": fitter("DifferenceGMM", "y ~ L.y + x1", time_effects="group"),
+    "two stages, 2SLS": fitter("TwoStage", BOTH, time_effects=True, weights="weight"),
+    "two stages, means": fitter("TwoStage", "y ~ L.y + x2 | f1", cre="mundlak"),
     "two stages": fitter("TwoStage", BOTH, {"steps": 1, "second_steps": 2}, max_lag=2),
     "two stages, QML": fitter("TwoStage", "y ~ L.y + x2 | f1", first_stage="qml", cre="mundlak"),
     "fitted stage": on_fitted_stage,
@@ -68,6 +77,7 @@ FITS = {
     "FEVD": fitter("FEVD", "y ~ x1 | f1"),
     "VAR": fitter("PanelVAR", "y + x1 ~ L.y + L.x1"),
     "VAR, GMM": fitter("PanelVAR", "y + x1 ~ L.y + L.x1", method="system", collapse=True),
+    "VAR, two stages": fitter("PanelVAR", "y + x1 ~ L.y + L.x1 | f1", method="difference"),
     "factor GMM": fitter("FactorGMM", "y ~ L.y + x1", subset="time < 4", method="qld"),
     "factor QML": fitter("FactorQML", "y ~ L.y + x1"),
 }
@@ -91,8 +101,29 @@ def test_a_draw_is_a_fit_to_copied_entities(panel, name, by):
         return np.append(res.params, res.bse)
 
     res = FITS[name](panel, **covariance)
+    copied = FITS[name](by_hand(panel, 3, 1, by), **covariance)
     draws = res.bootstrap(2, seed=3, statistic=both, progress=False).draws
-    assert_allclose(draws.loc[1], both(FITS[name](by_hand(panel, 3, 1, by), **covariance)), 1e-6)
+    assert_allclose(draws.loc[1], both(copied), 1e-6)
+    assert_allclose(res.bootstrap(2, seed=3, progress=False).draws.loc[1], copied.params, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+@pytest.mark.parametrize(
+    ("kind", "formula"),
+    [
+        ("DifferenceGMM", "y ~ L.y + x1 + rare"),
+        ("SystemGMM", "y ~ L.y + x1 + I(x1 + rare)"),
+        ("TwoStage", "y ~ L.y + x1 + rare | f1"),
+        ("TwoStage", "y ~ L.y + x1 | f1 + I(f1 + mean(rare))"),
+    ],
+)
+def test_a_gmm_draw_fails_if_it_lacks_the_entity_that_identifies_a_term(panel, kind, formula):
+    data = panel.assign(rare=(panel["number"] == 5) * panel["x2"])
+    boot = fitter(kind, formula, collapse=True)(data).bootstrap(12, seed=0, progress=False)
+    having = [n for n in range(12) if (by_hand(data, 0, n)["number"] == 5).any()]
+    assert 1 < len(having) < 12 and boot.draws.index.tolist() == having
+    (reason,) = boot.failures
+    assert "rare" in reason
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dynpanel._linalg import NO_PART, ordered_root
 from dynpanel._options import listing
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import CollinearityWarning, IdentificationError, PanelDataError
 from dynpanel.findings import Finding, report, warning
 from dynpanel.formula.spec import Instrument, Regressor, Role, Spec
@@ -23,7 +23,7 @@ from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition, Partitions, partitions_of
 from dynpanel.panel.transforms import FirstDifferences, Transform, clear
-from dynpanel.panel.weights import Weights
+from dynpanel.panel.weights import Weights, sample_weights
 
 OUTSIDE = "outside the subset"  # the first reason for leaving rows out
 INTERCEPT = Regressor(Term(()), Role.INTERCEPT, uncorrelated=True)
@@ -133,6 +133,43 @@ class Design:
         if self.pieces is None:
             return _partitions(*grids)
         return self.pieces.partitions(_partitions, *grids)
+
+    @property
+    def is_entitywise(self) -> bool:
+        """Whether each entity's columns depend on its own data alone, as `take` needs."""
+        of_code = (entry for entry in self.learnt.values() if isinstance(entry, dict))
+        return self.groups is None and not any(entry.get("whole") for entry in of_code)
+
+    def take(self, panel: Panel, entities: Codes) -> Design:
+        """Return the design of some entities, given the `Panel.take` of them."""
+
+        def cut(grid: Any) -> Any:
+            return grid if grid is None or grid.shape[-1] == 1 else grid.take(entities, axis=-1)
+
+        # A regressor that instruments itself stays one object.
+        instruments = (column for block in self.blocks for column in block.columns)
+        distinct = {id(c): c for c in (*self.responses, *self.columns, *instruments)}
+        taken = {key: replace(c, values=cut(c.values)) for key, c in distinct.items()}
+
+        def cut_all(columns: Sequence[Column]) -> tuple[Column, ...]:
+            return tuple(taken[id(column)] for column in columns)
+
+        usable = cut(self.usable)
+        weights = None
+        if panel.weights is not None:
+            weights = sample_weights(panel.weights, panel.index, usable, panel.selected)
+        return replace(
+            self,
+            panel=panel,
+            responses=cut_all(self.responses),
+            columns=cut_all(self.columns),
+            blocks=tuple(replace(block, columns=cut_all(block.columns)) for block in self.blocks),
+            usable=usable,
+            stages=tuple((reason, cut(kept)) for reason, kept in self.stages),
+            presample=cut(self.presample),
+            instrumented=cut(self.instrumented),
+            weights=weights,
+        )
 
     def residual_weights(self, params: Array) -> Array:
         """Return ``[I, -B]``, which turns the responses and regressors into the residuals."""

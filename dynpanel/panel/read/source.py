@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dynpanel._options import flag
-from dynpanel._typing import Array, Codes
+from dynpanel._typing import Array
 from dynpanel.exceptions import FormulaError, PanelDataError
 from dynpanel.findings import Finding, warning
 from dynpanel.formula.expressions import candidate_names
@@ -69,14 +69,6 @@ class Source:
         """Refuse something that cannot work on a Dask DataFrame, if the data are one."""
         if not self.in_memory:
             raise needs_memory(what)
-
-    def take(self, entities: Codes, labels: Codes | None = None) -> Source:
-        """Return the source of these entities, as for a bootstrap draw. It reorders them."""
-        order = np.argsort(entities, kind="stable")  # which keeps each cohort together
-        entities = entities[order]
-        if labels is not None:
-            labels = labels[order]
-        return replace(self, panel=self.panel.take(entities, labels), frame=None, placement=None)
 
     def weighted_by(self, name: Any, may_vary: bool) -> Source:
         """Return the source with the sampling weights in this column."""
