@@ -12,7 +12,10 @@ _GRETL_SYSTEM = (
     "dpanel 1 ; y const x1 x2 ; GMM(y,2,99) GMM(x1,1,99) GMMlevel(y,1,1) GMMlevel(x1,0,0) x2 "
     "--system --two-step"
 )
-_GRETL = """
+ONE_THREAD = "set omp_num_threads 1"  # gretl ignores OMP_NUM_THREADS
+_GRETL = (
+    ONE_THREAD
+    + """
 open data.csv --quiet
 setobs id year --panel-vars
 set stopwatch
@@ -23,6 +26,7 @@ scalar seconds = $stopwatch / {repeats}
 matrix keep = {keep}
 printf "RESULT %g %20.12g%20.12g\\n", seconds, $coeff[keep]', $stderr[keep]'
 """
+)
 _PYDYNPD = """
 import contextlib, io, time
 import pandas as pd

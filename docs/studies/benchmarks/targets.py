@@ -15,9 +15,10 @@ from pathlib import Path
 import numpy as np
 
 import dynpanel as dp
+from docs.studies.benchmarks import bare
 from docs.studies.benchmarks.__main__ import disagreement, duration, header, ours, row, theirs
 from docs.studies.benchmarks.jobs import JOBS
-from docs.studies.benchmarks.peers import peers
+from docs.studies.benchmarks.peers import ONE_THREAD, peers
 
 LIMITS = argparse.Namespace(seconds=900, memory=12)
 DRAWS = 20
@@ -45,7 +46,7 @@ def children_cpu():
     return usage.ru_utime + usage.ru_stime
 
 
-def beside_gretl(name, aim, rounds, repeats=1, summary=False):
+def beside_gretl(name, aim, rounds, repeats=1, summary=False, threads=False):
     """gretl's time is that of its process, less that of one which only reads the file."""
     gretl = peers(None)["gretl"]
     if gretl is None:
@@ -54,7 +55,8 @@ def beside_gretl(name, aim, rounds, repeats=1, summary=False):
     job = JOBS[name]
     data = job.data()
     res = job.run(data)
-    reading = gretl.scripts[name].partition("set stopwatch")[0] + 'print "RESULT 0"\n'
+    script = gretl.scripts[name].replace(ONE_THREAD, "") if threads else gretl.scripts[name]
+    reading = script.partition("set stopwatch")[0] + 'print "RESULT 0"\n'
     reports = []
 
     def run_gretl(script):
@@ -63,7 +65,7 @@ def beside_gretl(name, aim, rounds, repeats=1, summary=False):
         return children_cpu() - start, report
 
     def time_gretl():
-        seconds, report = run_gretl(gretl.scripts[name])
+        seconds, report = run_gretl(script)
         reports.append(report)
         return (seconds - run_gretl(reading)[0]) / repeats
 
@@ -79,7 +81,8 @@ def beside_gretl(name, aim, rounds, repeats=1, summary=False):
         *disagreement(numbers, reports[0]["numbers"])
     )
     remark += f"; gretl takes {reports[0]['gb']:.2f} GB"
-    show(name, seconds, "gretl", gretl_seconds, gretl_seconds / seconds, f"over {aim}", remark)
+    other = "gretl on its own threads" if threads else "gretl"
+    show(name, seconds, other, gretl_seconds, gretl_seconds / seconds, f"over {aim}", remark)
 
 
 def two_stage():
@@ -99,6 +102,21 @@ def two_stage():
     )
     show("TwoStage with summary()", with_summary, "the fit", alone, with_summary / alone, "under 3")
     show("a bootstrap draw", draw, "the fit", alone, draw / alone, "under 0.4")
+
+
+def floors():
+    """Time what no estimator could save, and the least that one written in NumPy would add."""
+    for name, repeats in (("table4b", 50), ("collapsed", 1)):
+        job = JOBS[name]
+        data = job.data()
+        timers = (partial(cpu, partial(work, data), repeats) for work in (job.model_of, job.run))
+        model, whole = medians(9, *timers)
+        show(f"{name}: reading and checking", model, "the job", whole, model / whole, "")
+    res = job.run(data)
+    vectors = bare.vectors(data, job.periods)
+    np.testing.assert_allclose(bare.two_steps(vectors), [res.params, res.bse], rtol=1e-9)
+    (least,) = medians(9, partial(cpu, partial(bare.two_steps, vectors)))
+    show("collapsed: the bare estimator", least, "the job", whole, least / whole, "")
 
 
 def countries():
@@ -126,10 +144,12 @@ def countries():
 # The small jobs come first, since the large ones leave the process with spare memory.
 TARGETS = {
     "table4b": partial(beside_gretl, "table4b", 1, rounds=9, repeats=50),
+    "table4b_threads": partial(beside_gretl, "table4b", 1, rounds=9, repeats=50, threads=True),
     "two_stage": two_stage,
     "countries": countries,
     "countries_gretl": partial(beside_gretl, "countries", 25, rounds=1, summary=True),
     "collapsed": partial(beside_gretl, "collapsed", 25, rounds=3),
+    "floors": floors,
     "large": partial(beside_gretl, "large", 60, rounds=3),
 }
 
