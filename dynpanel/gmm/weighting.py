@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynpanel._linalg import independent_columns, unit_diagonal
+from dynpanel._linalg import independent_columns, row_products, unit_diagonal
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import IdentificationError
 from dynpanel.gmm.instruments.layout import Layout
@@ -126,7 +126,7 @@ def _products_by_row(
     def terms(matrices: Matrices) -> tuple[Scattered, dict[int, tuple[Array, ...]]]:
         first = matrices.part.first_period
         z = matrices.part.weighted(matrices.masked_z(), power)
-        products = tuple(z[span] @ z[others].T for _, span, others in pairs[first])
+        products = tuple(row_products(z[span], z[others]) for _, span, others in pairs[first])
         return _z_data(matrices, layout), {first: products}
 
     sums, products = layout.sum(terms)

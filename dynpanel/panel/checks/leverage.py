@@ -31,8 +31,7 @@ _TOO_LARGE = 1e60
 _TOO_SMALL = 1e-60
 # A float's exponent and next three bits number its bin: eight to a doubling, with no logarithm.
 _BITS_DROPPED = 49
-_N_BINS = 2**14
-_BIN_OF_INFINITY = _N_BINS - 8  # those of NaN follow
+_BIN_OF_INFINITY = 2**14 - 8  # those of NaN follow
 _BINS_PER_LOG = 8 / math.log(2)
 _SAME_VALUE = 1e-6  # a smaller share of a value is only the rounding of single precision
 _UNLIKELY = 1e-3
@@ -179,7 +178,7 @@ def _histograms(
     ranges = greatest - np.fmin.reduce(values, axis=1)
     ranges[ranges < _SAME_VALUE * np.abs(greatest)] = 0
     values -= centres[:, None, None]
-    distances = np.abs(values, out=values).reshape(len(columns), part.usable.size)
+    distances = values.reshape(len(columns), part.usable.size)
     histograms = [
         *_binned(ranges, np.zeros(len(columns))),
         *_binned(distances, _SAME_VALUE * np.abs(centres)),
@@ -190,9 +189,8 @@ def _histograms(
 
 def _binned(distances: Array, least: Array) -> Iterator[_Histogram]:
     """Count each row's distances beyond the bin of its ``least``, and overwrite them."""
-    bins = distances.view(np.int64)
+    bins = np.abs(distances, out=distances).view(np.int64)  # even a NaN may have a sign
     bins >>= _BITS_DROPPED
-    bins &= _N_BINS - 1  # a NaN may have a sign
     for row, bottom in zip(bins, (least.view(np.int64) >> _BITS_DROPPED).tolist(), strict=True):
         counts = np.bincount(row)[bottom + 1 : _BIN_OF_INFINITY]
         (filled,) = (counts > 0).nonzero()
@@ -201,7 +199,7 @@ def _binned(distances: Array, least: Array) -> Iterator[_Histogram]:
 
 def _pooled(first: _Histogram, second: _Histogram) -> _Histogram:
     bins, counts = np.concatenate([first, second], axis=1)
-    lowest = bins.min(initial=_N_BINS)
+    lowest = bins.min(initial=_BIN_OF_INFINITY)
     totals = np.bincount(bins - lowest, counts)
     (filled,) = totals.nonzero()
     return lowest + filled, totals[filled].astype(int)
