@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -18,7 +19,7 @@ from dynpanel.base import resampling, summary
 from dynpanel.base.robustness import robustness
 from dynpanel.base.sensitivity import SecondRegression, Sensitivity, sensitivity
 from dynpanel.base.shown_sets import ShownSets, find_sets
-from dynpanel.base.stored import StoredResults, without_data
+from dynpanel.base.stored import StoredResults
 from dynpanel.core.fit import Fit
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, by_seriousness, collecting, report, warning_topics
@@ -82,27 +83,6 @@ class PanelResults(StoredResults, LikelihoodModelResults):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_saved, (self.to_saved(),)
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a file. If that fails, an earlier file of that name is unchanged.
-
-        Parameters
-        ----------
-        fname : str, path or binary file
-        remove_data : bool, default False
-            Leave out the data, and once the file is written, remove them from these results too.
-        """
-        if not remove_data:
-            file.save(self, fname)
-            return
-        self._keep_all()  # once, for the copy too
-        file.save(without_data(self), fname)
-        self.remove_data()
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open what `save` wrote, in this or an earlier version. Open only files that you trust."""
-        return file.load(fname)
 
     # ----- Findings
 
@@ -169,7 +149,9 @@ class PanelResults(StoredResults, LikelihoodModelResults):
     # ----- Estimates and inference
 
     def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        raise DynpanelError(f"{self._record.model} has no confidence sets.")
+        test, is_efficient = self._state.robust_test(target)
+        df = self.df_resid_inference if self.use_t else None
+        return ConfidenceSet(test, target, alpha, df, is_efficient, topics)
 
     @cached_property
     def _shown(self) -> ShownSets:
@@ -531,9 +513,6 @@ class PanelResults(StoredResults, LikelihoodModelResults):
 
     # ----- A value for each row
 
-    def _row_results(self) -> tuple[str, ...]:
-        return "resid", "fittedvalues", "entity_effects", "resid_transformed"
-
     def _keep_rows(self, name: str, compute: Callable[[Fit, Design], Labelled]) -> Labelled:
         if self._state.is_remote:
             return prediction.lazily(compute, self._record, self._state.design)
@@ -571,10 +550,6 @@ class PanelResults(StoredResults, LikelihoodModelResults):
         A difference is labelled with its later period, a deviation with the period that deviates.
         """
         return self._keep_rows("resid_transformed", prediction.transformed_residuals)
-
-    def _residual_grids(self) -> Array:
-        """Return the level residuals, responses by periods by entities; zero outside the sample."""
-        return self._state.design.residuals(self._record.params)
 
     def _effects_on(self, index: PanelIndex) -> Array:
         """Return the effects on another grid: responses by 1 by entities, and NaN if unknown."""
@@ -731,26 +706,21 @@ class PanelResults(StoredResults, LikelihoodModelResults):
         fit = self._record
         tests = self._summary_tests()
         time_dummies = fit.having(Role.TIME)
-        return Report(
-            self.params,
-            self.bse,
-            self._tabulated(0.05)["pvalue"],
-            self.conf_int,
-            estimator=fit.model,
-            responses=fit.response_names,
-            remarks=[*self._remarks(tests), *weight_remarks(fit), *summary.choices(fit)],
-            findings=self.findings,
+        remarks = [*self._remarks(tests), *weight_remarks(fit), *summary.choices(fit)]
+        return replace(
+            super()._report(),
+            remarks=remarks + self._set_remarks(),
             method=fit.options.get("method"),
-            nobs=fit.nobs,
-            n_entities=fit.n_entities,
             n_instruments=getattr(self, "n_instruments", None),
             llf=getattr(self, "llf", None),
             time_effects=fit.time_effects or bool(time_dummies),
             time_dummies=time_dummies,
             tests={test.name: test for test in tests},
-            converged=fit.converged,
-            sets=self._sets,
         )
+
+    def _set_remarks(self) -> list[str]:
+        """Return any confidence set that a table's notes give though no warning leads to it."""
+        return [remark for fit in self._inner_fits() for remark in fit._set_remarks()]
 
     def _remarks(self, tests: Sequence[HypothesisTest]) -> list[str]:
         return [SETS_REMARK] * bool(self._sets) + summary.remarks(self._record, tests)

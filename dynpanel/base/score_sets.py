@@ -1,25 +1,27 @@
 """The results of estimators whose confidence sets invert the robust score test."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from dynpanel._typing import Array
 from dynpanel.base.results import PanelResults
-from dynpanel.base.state import FitState
-from dynpanel.core.fit import Fit
+from dynpanel.base.state import FitState, RobustTest
 from dynpanel.core.weak_iv.score_profile import (
     Covariance,
     EstimatingEquations,
     Rows,
     ScoreProfile,
-    ScoreTest,
     score_profile,
 )
 from dynpanel.exceptions import DynpanelError, IdentificationError, InstrumentWarning
 from dynpanel.findings import Finding, collecting, note, warning
 from dynpanel.postestimation.coefficients import shown_topics
-from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, persistence, read_target
+from dynpanel.postestimation.confidence_sets import (
+    ConfidenceSet,
+    Target,
+    persistence,
+    read_target,
+    two_way_refusal,
+)
 from dynpanel.postestimation.diagnosis import LEVEL
 
 _TOPIC = "Wald interval"
@@ -34,9 +36,7 @@ class ScoreState(FitState):
         """Return the equations that the estimate solves."""
         raise NotImplementedError
 
-    def score_test(self, target: Target) -> ScoreTest:
-        """Return the tests behind a set. Their table is kept, and outlives the data."""
-
+    def robust_test(self, target: Target) -> RobustTest:
         def covariance(coefs: Array, rows: Rows) -> tuple[Array, Array]:
             return coefs, self.design.partitions.outer(self.clusters(), rows)
 
@@ -44,11 +44,12 @@ class ScoreState(FitState):
         profile = self.keep(
             f"profile of {held.tolist()}", lambda: self.profile_of(held, covariance)
         )
-        return target.tested_by(profile, held)
+        return target.tested_by(profile, held), False
 
     def profile_of(self, held: Array, covariance: Covariance) -> ScoreProfile:
         """Return the table over a combination of the coefficients. A second stage extends it."""
-        _require_one_way(self.record)
+        if reason := two_way_refusal(self.record):
+            raise DynpanelError(reason)
         with collecting(pass_on=False):
             equations = self.equations()
         step = _FIRST_STEP * np.sqrt(held @ self.record.cov @ held)
@@ -66,8 +67,6 @@ class ScoreState(FitState):
 
 class ScoreSetResults(PanelResults):
     """Results whose confidence sets come from their state's score tests."""
-
-    _state: ScoreState
 
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
@@ -102,18 +101,25 @@ class ScoreSetResults(PanelResults):
         """
         return self._set_of(read_target(self._record, term, long_run), alpha, shown_topics(self))
 
-    def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        df = self.df_resid_inference if self.use_t else None
-        return ConfidenceSet(self._state.score_test(target), target, alpha, df, False, topics)
+    @property
+    def _checks_its_set(self) -> bool:
+        """Whether every summary compares the Wald interval with the set."""
+        return False
+
+    def _checks(self) -> list[Finding]:
+        return super()._checks() + self._set_findings()
+
+    def _set_remarks(self) -> list[str]:
+        return [found.finding for found in self._set_findings() if found.status == "note"]
 
     def _set_findings(self) -> list[Finding]:
         """Give the persistence's set, as a warning if it is much wider than the Wald interval."""
-        if self._sets:  # the tables show it
+        if not self._checks_its_set or self._sets:  # which the tables show
             return []
         term = None if persistence(self._record).any() else self._record.names[0]
         try:
             target = read_target(self._record, term, False)
-            found = ConfidenceSet(self._state.score_test(target), target, LEVEL, None, False)
+            found = self._set_of(target, LEVEL)
         except DynpanelError as error:
             return [warning(_TOPIC, "instruments", f"Its z tests cannot be checked. {error}")]
         remedy = "Report each term's confidence_set()."
@@ -121,17 +127,3 @@ class ScoreSetResults(PanelResults):
             return [note(_TOPIC, found.statement)]
         text = f"The Wald intervals and p-values are not reliable. {found.statement}"
         return [warning(_TOPIC, "instruments", text, remedy, category=InstrumentWarning)]
-
-
-def set_remarks(results: object) -> list[str]:
-    """Return the set for a table's notes, unless a warning leads to it already."""
-    findings = results.findings if isinstance(results, ScoreSetResults) else ()
-    return [found.finding for found in findings if (found.topic, found.status) == (_TOPIC, "note")]
-
-
-def _require_one_way(fit: Fit) -> None:
-    if fit.two_way is not None:
-        raise DynpanelError(
-            "There is no confidence set, since its test is not valid under two-way clusters. To "
-            "check the Wald interval, fit with one of the two."
-        )

@@ -35,7 +35,7 @@ from dynpanel.postestimation.coefficients import (
 )
 from dynpanel.postestimation.derived import DerivedResults, Origin, by_delta_method, delta_remarks
 from dynpanel.postestimation.dynamics import long_run_findings, read_dynamics
-from dynpanel.postestimation.plots import draw_sensitivity
+from dynpanel.postestimation.plots import add_legend, add_warnings, axes, literal
 from dynpanel.tables.summary import PanelSummary, coverage
 
 
@@ -80,10 +80,6 @@ class Sensitivity:
         """What was found about these estimates, and the warnings of their fit."""
         return self._line.findings
 
-    @property
-    def _is_valid(self) -> bool:
-        return not any(found.invalid_errors for found in self.findings)
-
     def _at(self, correlations: Array, *remarks: str) -> DerivedResults:
         """Return the effect at each of these correlations."""
         line = state_of(self._line)
@@ -114,7 +110,7 @@ class Sensitivity:
         form = (
             np.outer([effect, fall], [effect, fall]) - critical**2 * state_of(self._line).record.cov
         )
-        if not (self._is_valid and np.isfinite(form).all()):
+        if any(found.invalid_errors for found in self.findings) or not np.isfinite(form).all():
             return np.nan
         if form[0, 0] <= 0:
             return 0.0
@@ -145,11 +141,23 @@ class Sensitivity:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the effect and its band against the correlation, and return the Figure."""
-        marked = [0, np.nan_to_num(self.breakdown) * 1.05, *self.correlations]
+        breakdown = self.breakdown
+        marked = [0, np.nan_to_num(breakdown) * 1.05, *self.correlations]
         grid = np.linspace(max(min(marked), -0.999), min(max(marked), 0.999), 201)
-        table = report_of(self._at(grid)).intervals(self.alpha).set_axis(grid)
-        labels = f"Correlation of {self.term} with the entity effect", self._line.title
-        return draw_sensitivity(table, self.breakdown, labels, self.alpha, shown_topics(self), ax)
+        table = report_of(self._at(grid)).intervals(self.alpha)
+        ax = axes(ax)
+        ax.axhline(0, color="grey", linewidth=0.8)
+        ax.axvline(0, color="grey", linewidth=0.8)
+        (line,) = ax.plot(grid, table["coef"])
+        area = ax.fill_between(grid, table["lower"], table["upper"], fc=line.get_c(), alpha=0.2)
+        handles = {f"Estimate, with {coverage(self.alpha)} intervals": (area, line)}
+        if abs(breakdown) > 0:
+            mark = ax.axvline(breakdown, color="black", linestyle="--", linewidth=1)
+            handles[f"The interval first holds zero at {breakdown:.2f}"] = mark
+        ax.set_xlabel(literal(f"Correlation of {self.term} with the entity effect"))
+        ax.set_ylabel(literal(self._line.title))
+        add_legend(ax, list(handles.values()), list(handles))
+        return add_warnings(ax, shown_topics(self))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -2,16 +2,26 @@
 
 from dynpanel._options import count
 from dynpanel.base.results import PanelResults
-from dynpanel.core.serial_correlation import (
-    LaggedProducts,
-    ar_tests,
-    lagged_products,
-    portmanteau_test,
-)
+from dynpanel.base.state import FitState
+from dynpanel.core.serial_correlation import ar_tests, lagged_products, portmanteau_test
 from dynpanel.findings import Finding, warning
 from dynpanel.formula.spec import Role
 from dynpanel.inference import HypothesisTest
 from dynpanel.postestimation.diagnosis import of_test
+
+
+def arellano_bond_tests(state: FitState, order: int) -> dict[str, HypothesisTest]:
+    """Return the test of this order, and any that come with it, as `ar_tests` names them."""
+    influence = state.influence()
+    clusters = state.clusters()
+    cov = influence.outer(clusters)  # whichever covariance the fit reports
+    params = state.record.params
+    return ar_tests(lagged_products(state.design, params, cov, influence, clusters, order))
+
+
+def _any_order_test(state: FitState) -> HypothesisTest:
+    test = portmanteau_test(state.design, state.record.params, state.influence(), state.clusters())
+    return arellano_bond_tests(state, 2)["ar2"] if test.reason else test
 
 
 class UncorrelatedErrorsResults(PanelResults):
@@ -38,7 +48,7 @@ class UncorrelatedErrorsResults(PanelResults):
         >>> test.name, test.df
         ('Portmanteau test', 20)
         """
-        return self._state.keep("serial_correlation", self._serial_correlation)
+        return self._state.keep("serial_correlation", lambda: _any_order_test(self._state))
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -57,20 +67,7 @@ class UncorrelatedErrorsResults(PanelResults):
         True
         """
         order = count("order", order)
-        return self._state.keep_among(f"ar{order}", lambda: ar_tests(self._lagged_products(order)))
-
-    def _serial_correlation(self) -> HypothesisTest:
-        design = self._state.design
-        influence = self._state.influence()
-        test = portmanteau_test(design, self._record.params, influence, self._state.clusters())
-        return self._lagged_products(2)[2].test() if test.reason else test
-
-    def _lagged_products(self, order: int) -> dict[int, LaggedProducts]:
-        design = self._state.design
-        influence = self._state.influence()
-        clusters = self._state.clusters()
-        cov = influence.outer(clusters)  # whichever covariance the fit reports
-        return lagged_products(design, self._record.params, cov, influence, clusters, order)
+        return self._state.keep_among(f"ar{order}", lambda: arellano_bond_tests(self._state, order))
 
     @property
     def _predates_the_tests(self) -> bool:

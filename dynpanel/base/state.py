@@ -12,15 +12,21 @@ from dynpanel.base.model import MODELS, PanelModel
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.fit import Fit
 from dynpanel.core.influence import Influence
+from dynpanel.core.weak_iv.k_test import KTest
+from dynpanel.core.weak_iv.score_profile import ScoreTest
 from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.findings import collecting
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.source import Arguments, read_source
+from dynpanel.postestimation.confidence_sets import Target
+from dynpanel.postestimation.derived import Origin
 from dynpanel.saving.file import Contents, SavedData
 
 T = TypeVar("T")
+# The tests that a confidence set inverts, and whether the estimate is efficient for their moments.
+RobustTest = tuple[KTest | ScoreTest, bool]
 
 
 @dataclass(frozen=True)
@@ -44,27 +50,16 @@ class CorrectedInfluence:
     variance_factor: float
 
 
-class FitState:
+@dataclass(eq=False, repr=False)
+class FitState(Contents):
     """A fit's records, the values computed on demand, and its data. `state_of` returns it.
 
     A family's subclass adds what a second stage or a test of two fits asks of that family.
     """
 
-    def __init__(
-        self,
-        contents: Contents,
-        model: PanelModel | None = None,
-        influence: Influence | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.record = contents.record
-        self.details = contents.details
-        self.kept = contents.kept
-        self.scope = contents.scope
-        self.saved = contents.data  # from which reopened results make their model, once needed
-        self.cov_kwds = cov_kwds  # as they were given to ``fit``; they are not saved
-        self._model = model
-        self._influence = influence
+    cov_kwds: Mapping[str, Any] | None = None  # as they were given to ``fit``
+    _model: PanelModel | None = None
+    _influence: Influence | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FitState":
         """Copy the numbers. The model never changes, so the copy shares it."""
@@ -73,30 +68,38 @@ class FitState:
         twin.record, twin.details, twin.kept = copy.deepcopy(numbers, memo)
         return twin
 
+    @property
+    def origin(self) -> Origin:
+        """What tables say of the fit."""
+        return Origin.of(self.record)
+
     # ----- What is computed from the data on demand
 
     def keep(self, name: str, compute: Callable[[], T]) -> T:
         """Return a value that needs the data, computing it once. It is saved with the results."""
         return self.keep_among(name, lambda: {name: compute()})
 
-    def keep_among(self, name: str, compute: Callable[[], Mapping[str, T]]) -> T:
+    def keep_among(self, name: str, compute: Callable[[], Mapping[str, Any]]) -> Any:
         """Do as `keep` does, for a value that is computed together with others.
 
         A test among such values takes the entities as independent.
         """
         if name not in self.kept:
             for key, value in compute().items():
-                qualified = (
-                    self.record.qualified(value) if isinstance(value, HypothesisTest) else value
-                )
-                self.kept.setdefault(key, qualified)
+                if isinstance(value, HypothesisTest):
+                    value = self.record.qualified(value)
+                self.kept.setdefault(key, value)
         return copy.copy(self.kept[name])
 
     def can_give(self, name: str) -> bool:
         """Say whether a value is kept, or the model is there to compute it."""
         return name in self.kept or self.has_model
 
-    # ----- What `hausman_test` asks of a family
+    # ----- What a family tells confidence sets and the Hausman test
+
+    def robust_test(self, target: Target) -> RobustTest:
+        """Return the tests behind a confidence set. They are kept, and outlive the data."""
+        raise DynpanelError(f"{self.record.model} has no confidence sets.")
 
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         """Return the overidentifying restrictions that have a say in these coefficients."""
@@ -111,7 +114,7 @@ class FitState:
     def remove_data(self) -> None:
         """Free the model, and the record's rows for each entity."""
         self.record = self.record.without_data()
-        self.saved = None
+        self.data = None
         self.cov_kwds = None
         self._model = None
         self._influence = None
@@ -128,7 +131,7 @@ class FitState:
     @property
     def has_data(self) -> bool:
         """Whether the data are still there."""
-        return self._model is not None or self.saved is not None
+        return self._model is not None or self.data is not None
 
     @property
     def is_remote(self) -> bool:
@@ -149,9 +152,9 @@ class FitState:
         """Return the model with its data, or raise an error that says why they are gone."""
         self.require_data()
         if self._model is None:
-            assert self.saved is not None
+            assert self.data is not None
             try:
-                self._model = _rebuilt_model(self.record, self.saved, self.scope)
+                self._model = _rebuilt_model(self.record, self.data, self.scope)
             except FormulaError as error:
                 raise DynpanelError(
                     "This needs the model, whose formula uses a function or object of yours. "

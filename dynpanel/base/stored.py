@@ -29,6 +29,8 @@ from dynpanel.saving import file
 from dynpanel.saving.file import Contents, SavedData
 
 R = TypeVar("R", bound="StoredResults")
+# The kept attributes that are as large as the data.
+ROW_RESULTS = "resid", "fittedvalues", "entity_effects", "resid_transformed"
 
 
 class StoredResults(Coefficients):
@@ -41,6 +43,7 @@ class StoredResults(Coefficients):
     _state_class: ClassVar[type[FitState]] = FitState
     _state: FitState
     _record: Fit
+    _row_results: tuple[str, ...] = ROW_RESULTS
 
     def __init__(
         self,
@@ -54,11 +57,14 @@ class StoredResults(Coefficients):
         if not isinstance(influence, Influence):
             influence = Influence.from_rows(model.design.partitions, influence)
         record = _record_fit(model, estimate, influence, cov_options, fit_options)
-        contents = Contents(type(self).__name__, record, details, {}, None, model.source.scope)
-        self._start(self._state_class(contents, model, influence, cov_options.cov_kwds))
+        name = type(self).__name__
+        scope = model.source.scope
+        given = cov_options.cov_kwds
+        state = self._state_class(name, record, details, {}, None, scope, given, model, influence)
+        self._start(state)
 
     def __setstate__(self, contents: Contents) -> None:
-        self._start(self._state_class(contents))
+        self._start(self._state_class(**vars(contents)))
 
     def _start(self, state: FitState) -> None:
         """Take on a state, and set what statsmodels' results have."""
@@ -109,10 +115,6 @@ class StoredResults(Coefficients):
         """Count the rows now: a saved file lacks those that had no data."""
         _ = self.sample, self._extent
 
-    def _row_results(self) -> tuple[str, ...]:
-        """Return the names of the kept attributes that are as large as the data."""
-        return ()
-
     @property
     def sample(self) -> pd.DataFrame:
         """The number of rows and entities used, and of those left out, by reason."""
@@ -124,27 +126,44 @@ class StoredResults(Coefficients):
 
     # ----- Saving
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file. If that fails, an earlier file of that name is unchanged.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Leave out the data, and once the file is written, remove them from these results too.
+        """
+        if not remove_data:
+            file.save(self, fname)
+            return
+        self._keep_all()  # once, for the copy too
+        file.save(without_data(self), fname)
+        self.remove_data()
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open what `save` wrote, in this or an earlier version. Open only files that you trust."""
+        return file.load(fname)
+
     def to_saved(self) -> dict[str, Any]:
         """Return the plain data that `save` pickles and `dynpanel.from_saved` opens."""
         state = self._state
         if state.is_remote:  # the rows stay where they are
             self._keep_all()
             return without_data(self).to_saved()
-        data = state.saved
-        if data is None and state.has_data:
-            self._keep_sample()
-            if not all(map(file.is_plain, state.scope.values())):
-                self._keep_for_lost_model()
-            data = SavedData(*state.model().source.panel.to_frame())
-        name = type(self).__name__
-        return file.write(
-            Contents(name, state.record, state.details, state.kept, data, state.scope)
-        )
+        if state.data is not None or not state.has_data:
+            return file.write(state)
+        self._keep_sample()
+        if not all(map(file.is_plain, state.scope.values())):
+            self._keep_for_lost_model()
+        return file.write(replace(state, data=SavedData(*state.model().source.panel.to_frame())))
 
     def _keep_for_lost_model(self) -> None:
         """Compute all that needs the model: the caller's functions will not be there to make it."""
         self._keep_all()
-        for name in self._row_results():
+        for name in self._row_results:
             getattr(self, name)
 
     def __deepcopy__(self: R, memo: dict[int, Any]) -> R:
@@ -158,7 +177,7 @@ class StoredResults(Coefficients):
     def remove_data(self) -> None:
         """Free all that is as large as the data. Estimates, tests and the summary remain."""
         self._keep_all()
-        self._state.kept.update(dict.fromkeys(self._row_results()))
+        self._state.kept.update(dict.fromkeys(self._row_results))
         self._state.remove_data()
 
 

@@ -5,7 +5,6 @@ from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.bias_corrected.estimate import BiasCorrectedDetails, moment_equations
 from dynpanel.bias_corrected.jackknife import linear_equations
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations
-from dynpanel.findings import Finding
 from dynpanel.tables.summary import Facts
 
 
@@ -37,9 +36,10 @@ class BiasCorrectedResults(ScoreSetResults, UncorrelatedErrorsResults):
         """The variance of the idiosyncratic error, pooled over the entities."""
         return self._details.sigma2_u
 
-    def _checks(self) -> list[Finding]:
+    @property
+    def _checks_its_set(self) -> bool:
         """Without a root, the set is the answer."""
-        return super()._checks() + ([] if self.converged else self._set_findings())
+        return not self.converged
 
     def _summary_facts(self) -> Facts:
         return [("Variance of the error", self.sigma2_u)]

@@ -13,6 +13,7 @@ from dynpanel._options import count, listing
 from dynpanel._typing import Array, Mask
 from dynpanel.base.results import PanelResults
 from dynpanel.base.state import FitState, Restrictions
+from dynpanel.base.stored import ROW_RESULTS
 from dynpanel.core.singular import describe_estimator
 from dynpanel.exceptions import DynpanelError, InstrumentWarning
 from dynpanel.factor import spec_tests
@@ -40,9 +41,7 @@ class FactorResults(PanelResults):
     """What the results of `FactorGMM` and `FactorQML` share. Their residuals hold the factors."""
 
     _details: FactorDetails
-
-    def _row_results(self) -> tuple[str, ...]:
-        return (*super()._row_results(), "loadings")
+    _row_results = (*ROW_RESULTS, "loadings")
 
     @property
     def factors(self) -> pd.DataFrame:
@@ -79,7 +78,8 @@ class FactorResults(PanelResults):
             design = self._state.design
             factors = self._all_factors
             on_grid = _on_grid(factors, design.index)
-            loadings = _least_squares(on_grid, self._residual_grids()[0], design.usable)
+            (residuals,) = design.residuals(self._record.params)
+            loadings = _least_squares(on_grid, residuals, design.usable)
             order = design.index.order(design.sampled)
             return pd.DataFrame(loadings[order], design.index.entities[order], factors.columns)
 

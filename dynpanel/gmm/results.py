@@ -9,7 +9,7 @@ import pandas as pd
 
 from dynpanel._options import count, flag
 from dynpanel.base.results import PanelResults
-from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions
+from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions, RobustTest
 from dynpanel.core.serial_correlation import ar_tests
 from dynpanel.core.singular import describe_estimator
 from dynpanel.core.weak_iv.k_test import KTest
@@ -48,14 +48,14 @@ class GMMState(FitState):
             return None
         return spec_tests.corrected_influence(fitted)
 
-    def k_test(self, target: Target) -> KTest:
-        """Return the tests behind a confidence set. They are kept, and outlive the data."""
+    def robust_test(self, target: Target) -> RobustTest:
+        confidence.require_set(self.record, self.details)
 
         def compute() -> KTest:
             moments = whitened_moments(self.fitted().conditions, self.clusters())
             return confidence.k_test(moments, target, self.record.clusters.count)
 
-        return self.keep(target.key, compute)
+        return self.keep(target.key, compute), self.details.fit_options.is_efficient
 
 
 class GMMResults(PanelResults):
@@ -329,12 +329,6 @@ class GMMResults(PanelResults):
         confidence.require_set(self._record, self._details)
         target = read_target(self._record, term, long_run)
         return self._set_of(target, alpha, shown_topics(self))
-
-    def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        confidence.require_set(self._record, self._details)
-        df = self.df_resid_inference if self.use_t else None
-        is_efficient = self._details.fit_options.is_efficient
-        return ConfidenceSet(self._state.k_test(target), target, alpha, df, is_efficient, topics)
 
     def _checks(self) -> list[Finding]:
         found = [*super()._checks(), diagnosis.overidentification(self._record, self._details)]

@@ -300,7 +300,21 @@ class Coefficients:
 
     def _report(self) -> Report:
         """Return the results as a column of a table of several fits."""
-        raise NotImplementedError
+        origin = self._state.origin
+        return Report(
+            self.params,
+            self.bse,
+            self._tabulated(0.05)["pvalue"],
+            self.conf_int,
+            estimator=origin.estimator,
+            responses=origin.responses,
+            remarks=[],
+            findings=self.findings,
+            nobs=origin.nobs,
+            n_entities=origin.n_entities,
+            converged=origin.converged,
+            sets=self._sets,
+        )
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

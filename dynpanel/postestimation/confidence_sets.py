@@ -110,6 +110,16 @@ def _persistence(response: ColumnFacts, columns: list[ColumnFacts]) -> Array:
     return (np.array(lags) & (orders == lowest)).astype(float)
 
 
+def two_way_refusal(fit: Fit) -> str:
+    """Say why a fit with two-way clusters has no set. For any other it is empty."""
+    if fit.two_way is None:
+        return ""
+    return (
+        "There is no identification-robust confidence set, since it is not valid under two-way "
+        "clusters. To check the Wald interval, fit with one of the two."
+    )
+
+
 def read_target(fit: Fit, term: str | None, long_run: bool) -> Target:
     """Return the target that the arguments of ``confidence_set`` name."""
     if len(fit.responses) > 1:

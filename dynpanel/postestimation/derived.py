@@ -161,21 +161,7 @@ class DerivedResults(Coefficients):
         return self._state.origin.n_entities
 
     def _report(self) -> Report:
-        """Return the results as a column of a table of several fits."""
-        return Report(
-            self.params,
-            self.bse,
-            self._tabulated(0.05)["pvalue"],
-            self.conf_int,
-            estimator=self._state.origin.estimator,
-            responses=self._state.origin.responses,
-            remarks=[f"{self.title}.", *self._state.remarks],
-            findings=self.findings,
-            nobs=self.nobs,
-            n_entities=self.n_entities,
-            converged=self._state.origin.converged,
-            sets=self._sets,
-        )
+        return replace(super()._report(), remarks=[f"{self.title}.", *self._state.remarks])
 
     def summary(self, alpha: float = 0.05) -> PanelSummary:
         """Return the table, to print or to write with ``as_html`` and ``as_latex``."""

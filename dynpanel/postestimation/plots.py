@@ -190,29 +190,6 @@ def draw_response(
     return add_warnings(ax, topics)
 
 
-def draw_sensitivity(
-    table: pd.DataFrame,
-    breakdown: float,
-    labels: tuple[str, str],
-    alpha: float,
-    topics: Sequence[str],
-    ax: Any,
-) -> Any:
-    """Draw ``coef``, ``lower`` and ``upper`` by correlation. ``labels`` are those of the axes."""
-    ax = axes(ax)
-    ax.axhline(0, color="grey", linewidth=0.8)
-    ax.axvline(0, color="grey", linewidth=0.8)
-    (line,) = ax.plot(table.index, table["coef"])
-    area = ax.fill_between(table.index, table["lower"], table["upper"], fc=line.get_c(), alpha=0.2)
-    handles = {f"Estimate, with {coverage(alpha)} intervals": (area, line)}
-    if abs(breakdown) > 0:
-        mark = ax.axvline(breakdown, color="black", linestyle="--", linewidth=1)
-        handles[f"The interval first holds zero at {breakdown:.2f}"] = mark
-    ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]))
-    add_legend(ax, list(handles.values()), list(handles))
-    return add_warnings(ax, topics)
-
-
 def draw_gaps(design: Design, ax: Any) -> Any:
     """Draw entities by periods, coloured by what the fit does with each row."""
     ax = axes(ax)

@@ -1,16 +1,12 @@
 """The results of the likelihood for predetermined regressors."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from dynpanel.base.score_sets import ScoreSetResults, ScoreState, set_remarks
+from dynpanel.base.score_sets import ScoreSetResults, ScoreState
 from dynpanel.base.serial_correlation import UncorrelatedErrorsResults
 from dynpanel.core.weak_iv.score_profile import EstimatingEquations
-from dynpanel.findings import Finding
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.postestimation.reports import Report
 from dynpanel.predetermined.estimate import PredeterminedDetails, equations_of
 from dynpanel.tables.summary import Facts
 
@@ -37,6 +33,7 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
 
     _state_class = _PredeterminedState
     _details: PredeterminedDetails
+    _checks_its_set = True
 
     @property
     def error_variances(self) -> pd.Series:
@@ -92,9 +89,6 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
         caveat = "it needs independent entities with normal errors of the same variance."
         return chi2_test(*_LR, self._details.criteria[self._details.chosen], df, caveat)
 
-    def _checks(self) -> list[Finding]:
-        return super()._checks() + self._set_findings()
-
     def _summary_facts(self) -> Facts:
         by_period = self._record.options["period_variances"]
         return [
@@ -106,8 +100,3 @@ class PredeterminedResults(ScoreSetResults, UncorrelatedErrorsResults):
         """The likelihood ratio is not robust, so only a classical fit shows it."""
         classical = [self.lr_test()] if self.cov_type == "nonrobust" else []
         return classical + super()._summary_tests()
-
-    def _report(self) -> Report:
-        """Return the fit as a column of a table, whose notes always give the set."""
-        column = super()._report()
-        return replace(column, remarks=[*column.remarks, *set_remarks(self)])

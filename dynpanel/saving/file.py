@@ -34,21 +34,21 @@ class SavedData(Record):
     subset: Mask
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Contents:
-    """All that results hold."""
+    """All that is saved of results."""
 
     results_class: str
     record: Fit
     details: Any  # the family's own record
     kept: dict[str, Any]  # what has been computed on demand
-    data: SavedData | None
+    data: SavedData | None  # from which reopened results make their model, once it is needed
     scope: dict[str, Any]  # the caller's objects that the formula uses
 
 
 def write(contents: Contents) -> Plain:
     """Return results as plain data. The caller's functions and the like are left out."""
-    parts = {field.name: getattr(contents, field.name) for field in fields(contents)}
+    parts = {field.name: getattr(contents, field.name) for field in fields(Contents)}
     parts["scope"] = {name: value for name, value in contents.scope.items() if is_plain(value)}
     return versions() | {name: encode(value) for name, value in parts.items()}
 

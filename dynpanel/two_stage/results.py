@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dynpanel.base.results import PanelResults
-from dynpanel.base.score_sets import ScoreState, set_remarks
+from dynpanel.base.score_sets import ScoreState
 from dynpanel.base.sensitivity import SecondRegression
-from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions
+from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions, RobustTest
 from dynpanel.base.stored import without_data
 from dynpanel.base.summary import coefficient_table
 from dynpanel.core.singular import describe_weight
@@ -64,6 +64,17 @@ class TwoStageState(FitState):
         first = self.details.first_stage
         return state_of(first) if isinstance(first, PanelResults) else None
 
+    @property
+    def first_title(self) -> str:
+        """The name of the first stage's estimator."""
+        first = self.details.first_stage
+        if isinstance(first, OutsideResults):
+            return first.title
+        fit = state_of(first).record
+        if fit.having(Role.INVARIANT):
+            return f"{fit.title}, given the time-invariant regressors"
+        return fit.title
+
     def remove_data(self) -> None:
         """Hold a copy of the first stage without its data, since the caller may hold that too."""
         super().remove_data()
@@ -106,22 +117,25 @@ class TwoStageState(FitState):
         """The names of the coefficients that come from the first stage."""
         return list(compress(self.record.names, ~self.details.second_stage.is_gamma))
 
-    def in_first_stage(self, first: FitState, target: Target) -> Target | None:
-        """Return a target in the first stage's parameters, or None if it involves gamma.
-
-        The second stage's moments only determine gamma, and say nothing of the rest.
-        """
+    def robust_test(self, target: Target) -> RobustTest:
+        first = self.first
+        if not isinstance(first, GMMState | ScoreState):
+            raise DynpanelError(
+                "confidence_set() needs GMM, a likelihood or BiasCorrected as the first stage, and "
+                f"this one is {self.first_title}. Use conf_int() or bootstrap()."
+            )
         is_gamma = self.details.second_stage.is_gamma
-        if target.combinations[:, is_gamma].any():
-            return None
-        of_theta = replace(target, combinations=target.combinations[:, ~is_gamma])
-        return of_theta.among(first.record.places(self._theta), len(first.record.names))
+        if not target.combinations[:, is_gamma].any():
+            # The second stage's moments only determine gamma, and say nothing of the rest.
+            of_theta = replace(target, combinations=target.combinations[:, ~is_gamma])
+            places = first.record.places(self._theta)
+            return first.robust_test(of_theta.among(places, len(first.record.names)))
+        if isinstance(first, ScoreState):
+            return self._score_test(first, target), False
+        return self._k_test(first, target), False
 
-    def score_test(self, first: ScoreState, target: Target) -> ScoreTest:
-        """Return the tests behind a set, from a table over a combination of the first stage's."""
-        of_theta = self.in_first_stage(first, target)
-        if of_theta is not None:
-            return first.score_test(of_theta)
+    def _score_test(self, first: ScoreState, target: Target) -> ScoreTest:
+        """Return the tests of gamma, from a table over a combination of the first stage's."""
         is_gamma = self.details.second_stage.is_gamma
         held = persistence(self.record)
         if not held.any():  # a static model: any coefficient of the first stage serves
@@ -135,8 +149,9 @@ class TwoStageState(FitState):
 
         return target.tested_by(self.keep("profile", compute), held)
 
-    def k_test(self, first: GMMState, target: Target) -> KTest:
-        """Return the tests behind a set that involves gamma. They outlive the data."""
+    def _k_test(self, first: GMMState, target: Target) -> KTest:
+        """Return the tests of gamma, from the moments of both stages."""
+        confidence.require_set(first.record, first.details)
 
         def compute() -> KTest:
             equation = self.model().equation
@@ -249,28 +264,9 @@ class TwoStageResults(PanelResults):
         """
         return self._set_of(read_target(self._record, term, long_run), alpha, shown_topics(self))
 
-    def _set_of(self, target: Target, alpha: float, topics: Sequence[str] = ()) -> ConfidenceSet:
-        first = self._state.first
-        if not isinstance(first, GMMState | ScoreState):
-            raise DynpanelError(
-                "confidence_set() needs GMM, a likelihood or BiasCorrected as the first stage, and "
-                f"this one is {self._first_title}. Use conf_int() or bootstrap()."
-            )
-        df = self.df_resid_inference if self.use_t else None
-        if isinstance(first, ScoreState):
-            return ConfidenceSet(
-                self._state.score_test(first, target), target, alpha, df, False, topics
-            )
-        confidence.require_set(first.record, first.details)
-        of_theta = self._state.in_first_stage(first, target)
-        if of_theta is None:
-            return ConfidenceSet(
-                self._state.k_test(first, target), target, alpha, df, False, topics
-            )
-        is_efficient = first.details.fit_options.is_efficient
-        return ConfidenceSet(first.k_test(of_theta), target, alpha, df, is_efficient, topics)
-
     def _second_regression(self) -> SecondRegression:
+        if self._record.model != "TwoStage":
+            return super()._second_regression()
         equation = self._state.model().equation
         terms = {term for instrument in equation.instruments for term in instrument.terms}
         exogenous = [
@@ -311,10 +307,9 @@ class TwoStageResults(PanelResults):
             common,
             remarks=[
                 *common.remarks,
-                *set_remarks(self._details.first_stage),
                 "Instruments and tests without a stage are those of the first.",
             ],
-            first_stage=self._first_title,
+            first_stage=self._state.first_title,
             n_instruments=getattr(self.first_stage, "n_instruments", None),
             n_second_instruments=self.n_instruments,
             llf=getattr(self.first_stage, "llf", None),
@@ -341,20 +336,10 @@ class TwoStageResults(PanelResults):
         fit = self._record
         frame = self._tabulated(alpha)
         return [
-            coefficient_table(fit, frame, alpha, theta, f"First stage: {self._first_title}"),
+            coefficient_table(fit, frame, alpha, theta, f"First stage: {self._state.first_title}"),
             coefficient_table(fit, frame, alpha, gamma, f"Second stage: {self._second_title}"),
             *instrument_tables(self._details),
         ]
-
-    @property
-    def _first_title(self) -> str:
-        first = self._details.first_stage
-        if isinstance(first, OutsideResults):
-            return first.title
-        fit = state_of(first).record
-        if fit.having(Role.INVARIANT):
-            return f"{fit.title}, given the time-invariant regressors"
-        return fit.title
 
     @property
     def _second_title(self) -> str:

@@ -17,6 +17,7 @@ from dynpanel.qml.results import LikelihoodResults
 from dynpanel.tables.summary import Facts, Table
 from dynpanel.two_stage.results import TwoStageResults, instrument_tables
 from dynpanel.var.estimate import LikelihoodVARDetails
+from dynpanel.var.responses import position
 from dynpanel.var.results import PanelVARResults
 from dynpanel.var.stationarity import STATIONARITY, stationarity_test
 
@@ -80,7 +81,7 @@ class GMMVARResults(PanelVARResults, GMMResults):
     """The results of the methods ``"difference"`` and ``"system"``."""
 
     def _start(self, state: FitState) -> None:
-        PanelResults._start(self, state)  # xtabond2's degrees of freedom are those of one equation
+        PanelResults._start(self, state)  # its degrees of freedom follow no other program's
 
     def _keep_all(self) -> None:
         super()._keep_all()
@@ -120,7 +121,7 @@ class GMMVARResults(PanelVARResults, GMMResults):
 
         if response is None and self.neqs > 1:
             return self._state.keep_among(f"ar{order}", tests)
-        place = self._position(0 if response is None else response)
+        place = position(0 if response is None else response, self.names)
         return self._state.keep_among(f"ar{order} {place}", tests)
 
 

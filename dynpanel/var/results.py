@@ -14,9 +14,9 @@ from dynpanel._linalg import lower_triangle, quadratic_form
 from dynpanel._options import choice, flag, listing
 from dynpanel._typing import Array, Codes
 from dynpanel.base.results import PanelResults
+from dynpanel.base.serial_correlation import arellano_bond_tests
 from dynpanel.base.state import FitState
 from dynpanel.core.autoregression import companion_eigenvalues
-from dynpanel.core.serial_correlation import ar_tests, lagged_products
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, report, warning
 from dynpanel.inference import HypothesisTest, chi2_test
@@ -83,16 +83,12 @@ class PanelVARResults(PanelResults):
 
     def _serial_correlation(self) -> Finding:
         """Test all the equations together, by Arellano and Bond's statistic of order 2."""
-        design = self._state.design
-        influence = self._state.influence()
-        clusters = self._state.clusters()
-        cov = influence.outer(clusters)  # whichever covariance the fit reports
-        products = lagged_products(design, self._record.params, cov, influence, clusters, 2)
+        test = self._record.qualified(arellano_bond_tests(self._state, 2)["ar2"])
         finding = "The errors seem serially correlated, which biases the estimates."
         remedy = "Add a second lag, with method='difference' or 'system'."
         rejected = warning("Serial correlation", "test", finding, remedy)
         passed = "There is no sign of serial correlation in the errors."
-        return of_test(self._record.qualified(ar_tests(products)["ar2"]), passed, rejected)
+        return of_test(test, passed, rejected)
 
     # ----- The process
 
@@ -295,13 +291,10 @@ class PanelVARResults(PanelResults):
     def _invalidating(self, places: Codes) -> list[Finding]:
         return self._record.invalidating(np.isin(np.arange(len(self._record.names)), places))
 
-    def _position(self, response: str | int) -> int:
-        return position(response, self.names)
-
     def _positions(self, responses: Responses) -> list[int]:
         one = isinstance(responses, str | Integral) or not np.iterable(responses)
         listed: Any = [responses] if one else responses
-        return list(dict.fromkeys(map(self._position, listed)))
+        return list(dict.fromkeys(position(response, self.names) for response in listed))
 
     def _cholesky_order(self, var_order: Responses | None) -> list[int]:
         order = self._positions(self.names if var_order is None else var_order)

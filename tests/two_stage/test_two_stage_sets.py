@@ -55,7 +55,7 @@ def test_k_is_that_of_a_version_that_recomputes_everything(case):
         ("f", True, 2.2, f, lambda lam: 2.2 * (1 - lam)),
     ]
     for term, long_run, value, weights, value_at in cases:
-        test = res._state.k_test(res._state.first, read_target(res._record, term, long_run))
+        test = res._state.robust_test(read_target(res._record, term, long_run))[0]
         assert_allclose(test.statistic(value), plain.of_other(lag, weights, value_at), rtol=1e-5)
     for term in ("L.y", "x"):
         assert res.confidence_set(term).pvalue(0.7) == res.first_stage.confidence_set(term).pvalue(

@@ -16,6 +16,7 @@ from statsmodels.tsa.api import VAR
 import dynpanel as dp
 from dynpanel.var.process import Bands, Process
 from dynpanel.var.results import process_estimate
+from tests import families
 from tests.panels import KEYS, PHI, var_panel
 from tests.var.fits import METHODS, PURE, fit, model
 
@@ -346,3 +347,16 @@ def test_other_refusals(data, res):
     explosive = replace(bands, process=bands.process._replace(coefs=1.1 * np.eye(2)[None]))
     with pytest.raises(dp.DynpanelError, match="not stable"):
         dp.ImpulseResponses(explosive, res.names, 2, [0, 1]).lr_effect_stderr()
+
+
+def test_one_equation_shows_the_sets_of_its_method():
+    options = {"collapse": True, "intervals": "inverted"}
+    var = families.fit("PanelVAR", "y ~ L.y + x", method="difference", **options)
+    gmm = families.fit("DifferenceGMM", "y ~ L.y + x", **options)
+    assert_allclose(var.conf_int(), gmm.conf_int(), rtol=1e-6)
+    assert_allclose(var.conf_int().loc["L.y"], var.confidence_set().intervals[0])
+
+
+def test_a_second_stage_has_no_sensitivity():
+    with pytest.raises(dp.DynpanelError, match="this is PanelVAR"):
+        families.family("var_two_stage").sensitivity("y:f")

@@ -15,7 +15,13 @@ from dynpanel.gmm.diagnostics import spec_tests
 from dynpanel.gmm.diagnostics.spec_tests import FittedGMM
 from dynpanel.gmm.diagnostics.strength import first_stage_f, instrumented
 from dynpanel.gmm.estimate import GMMDetails
-from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, persistence, read_target
+from dynpanel.postestimation.confidence_sets import (
+    ConfidenceSet,
+    Target,
+    persistence,
+    read_target,
+    two_way_refusal,
+)
 from dynpanel.postestimation.diagnosis import LEVEL
 
 MOST_UNASKED = 1000  # instruments; with more, the set takes longer than a summary should
@@ -53,7 +59,7 @@ def k_test(moments: WhitenedMoments, target: Target, n_clusters: int) -> KTest:
 
 def require_set(fit: Fit, details: GMMDetails) -> None:
     """Refuse a fit for which the K statistic is not valid, or not defined."""
-    if reason := _other_model(fit, details) or _two_way(fit):
+    if reason := _other_model(fit, details) or two_way_refusal(fit):
         raise DynpanelError(reason)
     if reason := _too_few_clusters(fit, details):
         raise DynpanelError(f"{reason} {_ways_to_enough_clusters(fit, details)}")
@@ -71,15 +77,6 @@ def _other_model(fit: Fit, details: GMMDetails) -> str:
             "ahn_schmidt are not. Fit without ahn_schmidt."
         )
     return ""
-
-
-def _two_way(fit: Fit) -> str:
-    if fit.two_way is None:
-        return ""
-    return (
-        "There is no identification-robust confidence set, since it is not valid under two-way "
-        "clusters. To check the Wald interval, fit with one of the two."
-    )
 
 
 def _too_few_clusters(fit: Fit, details: GMMDetails) -> str:
@@ -135,7 +132,11 @@ def wald_findings(
     found = _check_persistence(fit, details, make_set) if persistence(fit).any() else []
     if any(entry.status == "warning" for entry in found):
         return found
-    if _two_way(fit) or _too_few_clusters(fit, details) or details.n_instruments > MOST_UNASKED:
+    if (
+        two_way_refusal(fit)
+        or _too_few_clusters(fit, details)
+        or details.n_instruments > MOST_UNASKED
+    ):
         return found
     regressors = find_regressors()
     if len(regressors) * details.n_instruments > MOST_UNASKED_FOR_REGRESSORS:
@@ -148,7 +149,7 @@ def wald_findings(
 
 
 def _check_persistence(fit: Fit, details: GMMDetails, make_set: MakeSet) -> list[Finding]:
-    if reason := _two_way(fit):
+    if reason := two_way_refusal(fit):
         return [_note("", reason)]
     term = read_target(fit, None, False).name
     if reason := _too_few_clusters(fit, details):

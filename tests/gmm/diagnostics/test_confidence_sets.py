@@ -31,7 +31,7 @@ def words(printed):
 
 
 def statistic(res, value, term=None, long_run=False):
-    return res._state.k_test(read_target(res._record, term, long_run)).statistic(value)
+    return res._state.robust_test(read_target(res._record, term, long_run))[0].statistic(value)
 
 
 def outside(strength, seed, n=1000):
@@ -113,7 +113,7 @@ def test_intervals_hold_just_the_values_that_are_not_rejected():
     shapes = set()
     for seed in range(8):
         res = model_of("y ~ L.y", simulate(60, 4, seed, lam=0.8), seed % 2).fit()
-        test = res._state.k_test(read_target(res._record, None, False))
+        test = res._state.robust_test(read_target(res._record, None, False))[0]
         for alpha in (0.05, 0.4):
             found = res.confidence_set(alpha=alpha)
             intervals = found.intervals
@@ -239,7 +239,9 @@ def test_a_sound_fit_needs_no_search_for_the_ends(strong, monkeypatch):
 def test_an_inefficient_estimate_far_from_its_set_is_not_reliable(strong, shift):
     target = read_target(strong._record, None, False)
     moved = replace(target, numerator=target.numerator + np.array([shift * target.std_err, 0]))
-    found = ConfidenceSet(strong._state.k_test(target), moved, 0.05, None, is_efficient=False)
+    found = ConfidenceSet(
+        strong._state.robust_test(target)[0], moved, 0.05, None, is_efficient=False
+    )
     assert not found.wald_is_reliable and "shares no value" in words(found)
 
 
