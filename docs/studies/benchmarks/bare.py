@@ -48,11 +48,12 @@ def two_steps(v):
         return bread @ weighted.T @ sums[:, 0], bread @ weighted.T, bread
 
     first, b1, _ = step(np.tensordot(z_gram, h @ z, ((1, 2), (1, 2))))
-    to_residuals = np.tensordot(np.append(1, -first), data, 1)
+    to_residuals = np.tensordot(np.append(1, -first), data[:, n_diffs:], 1)
 
     def moments(chunk):
         y, x1, x2 = np.split(chunk[1:], 3)
-        de, e = np.split(to_residuals @ chunk, [n_diffs])
+        e = to_residuals @ chunk
+        de = e[1:] - e[:-1]
         g = [e.sum(axis=0), dot(np.diff(x2[1:], axis=0), de) + dot(x2[1:], e)]
         for series, first_lag in ((y, 2), (x1, 1)):
             for lag in range(first_lag, periods):
@@ -64,12 +65,14 @@ def two_steps(v):
     s = sum(g @ g.T for g in by_chunk)
     second, b2, v2 = step(s)
     q = np.linalg.solve(s, sums @ np.append(1, -second))
-    forms = np.tensordot(q, z, 1).T @ data[1:]  # q'Z_i'X_i is a quadratic form in v
+    to_z_q = h[n_diffs:] @ np.tensordot(q, z, 1)  # in the level rows, which X is then read in
     weighted_gram = 0
     slope = 0
     for chunk, g in zip(chunks, by_chunk, strict=True):
         weighted_gram += (chunk * (q @ g)) @ chunk.T
-        slope += g @ np.array([dot(form @ chunk, chunk) for form in forms]).T
+        y, x1, x2 = np.split(chunk[1:], 3)
+        z_q = to_z_q @ chunk
+        slope += g @ np.array([z_q.sum(axis=0), *(dot(z_q, x) for x in (y[:-1], x1[1:], x2[1:]))]).T
     d = b2 @ (slope + np.tensordot(z @ weighted_gram, data[1:], ((1, 2), (1, 2))))
     return second, np.sqrt(np.diag(v2 + d @ v2 + v2 @ d.T + d @ b1 @ s @ b1.T @ d.T))
 
