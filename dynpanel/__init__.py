@@ -3,6 +3,7 @@
 from dynpanel import datasets, simulation
 from dynpanel._version import __version__
 from dynpanel.base.hausman import hausman_test
+from dynpanel.base.resampling import BootstrapResults
 from dynpanel.base.results import PanelResults, from_saved
 from dynpanel.base.sensitivity import Sensitivity
 from dynpanel.bias_corrected.model import BiasCorrected
@@ -25,7 +26,6 @@ from dynpanel.gmm.diagnostics.nested import difference_test
 from dynpanel.gmm.model import DifferenceGMM, SystemGMM
 from dynpanel.gmm.results import GMMResults
 from dynpanel.inference import HypothesisTest
-from dynpanel.postestimation.bootstrap import BootstrapResults
 from dynpanel.postestimation.comparison import Comparison, compare
 from dynpanel.postestimation.confidence_sets import ConfidenceSet
 from dynpanel.postestimation.derived import DerivedResults

@@ -16,6 +16,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from dynpanel._options import flag
 from dynpanel._typing import Array
 from dynpanel.base import resampling, summary
+from dynpanel.base.resampling import BootstrapResults
 from dynpanel.base.robustness import robustness
 from dynpanel.base.sensitivity import SecondRegression, Sensitivity, sensitivity
 from dynpanel.base.shown_sets import ShownSets, find_sets
@@ -29,7 +30,6 @@ from dynpanel.inference import HypothesisTest
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.index import PanelIndex
 from dynpanel.postestimation import forecasts, plots, prediction, wald
-from dynpanel.postestimation.bootstrap import BootstrapResults
 from dynpanel.postestimation.coefficients import SETS_REMARK, shown_topics, state_of
 from dynpanel.postestimation.comparison import Comparison
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target
@@ -118,12 +118,13 @@ class PanelResults(StoredResults, LikelihoodModelResults):
         """Return the findings and the checks of these results, and of those that they hold."""
         known = list(self._record.known_findings)
         known += [found for fit in self._inner_fits() for found in fit._checked()]
-        if "checks" not in self._state.kept:
+        kept = self._state.kept
+        if "checks" not in kept:
             with collecting(pass_on=False):
                 checks = by_seriousness([*self._checks(), *self._shown.findings])
-            self._state.kept["checks"] = [found for found in checks if found not in known]
-            report(self._shown.reworded(self._state.kept["checks"]))
-        return self._shown.reworded(known + self._state.kept["checks"])
+            kept["checks"] = [found for found in checks if found not in known]
+            report(self._shown.reworded(kept["checks"]))
+        return self._shown.reworded(known + kept["checks"])
 
     def _checked_further(self) -> list[Finding]:
         found = [entry for fit in self._inner_fits() for entry in fit._checked_further()]
@@ -334,9 +335,8 @@ class PanelResults(StoredResults, LikelihoodModelResults):
         """
         derived = long_run(self._record, self.df_resid_inference)
         sets = find_sets(self._record, self._set_of, list(derived.params.index)).sets
-        state_of(derived).inherit(
-            (lambda: self.findings) if sets else self._wald_based_findings, sets
-        )
+        findings = (lambda: self.findings) if sets else self._wald_based_findings
+        state_of(derived).inherit(findings, sets)
         return derived
 
     def response_to(
@@ -494,16 +494,8 @@ class PanelResults(StoredResults, LikelihoodModelResults):
         0.48
         """
         second = self._second_regression()
-        return sensitivity(
-            self._state,
-            self.df_resid_inference,
-            second,
-            self._wald_based_findings,
-            term,
-            correlations,
-            long_run,
-            alpha,
-        )
+        findings = self._wald_based_findings
+        return sensitivity(self, second, findings, term, correlations, long_run, alpha)
 
     def _second_regression(self) -> SecondRegression:
         raise DynpanelError(

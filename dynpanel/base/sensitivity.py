@@ -19,6 +19,7 @@ from dynpanel._linalg import inverse
 from dynpanel._options import flag, listing
 from dynpanel._typing import Array
 from dynpanel.base.state import FitState
+from dynpanel.base.stored import StoredResults
 from dynpanel.core.covariance import delta_method
 from dynpanel.core.fit import Estimates, Fit
 from dynpanel.exceptions import DynpanelError
@@ -33,7 +34,7 @@ from dynpanel.postestimation.coefficients import (
     shown_topics,
     state_of,
 )
-from dynpanel.postestimation.derived import DerivedResults, Origin, by_delta_method, delta_remarks
+from dynpanel.postestimation.derived import DerivedResults, by_delta_method, delta_remarks
 from dynpanel.postestimation.dynamics import long_run_findings, read_dynamics
 from dynpanel.postestimation.plots import add_legend, add_warnings, axes, literal
 from dynpanel.tables.summary import PanelSummary, coverage
@@ -175,8 +176,7 @@ def _correlation(tangent: float) -> float:
 
 
 def sensitivity(
-    state: FitState,
-    df: int,
+    results: StoredResults,
     second: SecondRegression,
     findings: Callable[[], Sequence[Finding]],
     term: str,
@@ -185,6 +185,8 @@ def sensitivity(
     alpha: float,
 ) -> Sensitivity:
     """Return what `PanelResults.sensitivity` describes."""
+    state = state_of(results)
+    df = results.df_resid_inference
     fit = state.record
     rhos = _read_correlations(correlations)
     alpha = read_alpha(alpha)
@@ -210,13 +212,9 @@ def sensitivity(
     # A root's slope has no bound near zero. At half a standard error, a 95% interval around zero
     # just reaches the root of the ratio's upper limit.
     slopes[1, -1] = 1 / (2 * np.sqrt(max(ratio, ratio_error / 2)) * divisor)
-    line = DerivedResults(
-        by_delta_method(both, ["effect", "fall"], values, slopes, found),
-        df,
-        Origin.of(fit),
-        f"{'Long-run effect' if long_run else 'Effect'} of {term} on {fit.response_names[0]}",
-        [],
-    )
+    estimates = by_delta_method(both, ["effect", "fall"], values, slopes, found)
+    title = f"{'Long-run effect' if long_run else 'Effect'} of {term} on {fit.response_names[0]}"
+    line = DerivedResults(estimates, df, state.origin, title, [])
     state_of(line).inherit(findings)
     remarks = delta_remarks(fit)
     if fit.intervals == "inverted":

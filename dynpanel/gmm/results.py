@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import count, flag
 from dynpanel.base.results import PanelResults
-from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions, RobustTest
+from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions, RobustTest, T
 from dynpanel.core.serial_correlation import ar_tests
 from dynpanel.core.singular import describe_estimator
 from dynpanel.core.weak_iv.k_test import KTest
@@ -37,6 +37,10 @@ class GMMState(FitState):
         """Return the fit together with its data, as the specification tests take it."""
         equations = self.model().equations
         return FittedGMM(equations, self.record, self.details, self.influence(), self.clusters())
+
+    def keep_test(self, name: str, test: Callable[[FittedGMM], T]) -> T:
+        """Do as `keep` does, with a function of what `fitted` returns."""
+        return self.keep(name, lambda: test(self.fitted()))
 
     def restrictions(self, names: Sequence[str]) -> Restrictions:
         return Restrictions(spec_tests.hansen(self.record, self.details).df or 0)
@@ -137,7 +141,7 @@ class GMMResults(PanelResults):
         >>> res.sargan_test().df
         27
         """
-        return self._state.keep("sargan", lambda: spec_tests.sargan(self._state.fitted()))
+        return self._state.keep_test("sargan", spec_tests.sargan)
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -219,9 +223,7 @@ class GMMResults(PanelResults):
         >>> res.cross_section_test().df
         27
         """
-        return self._state.keep(
-            "cross_section", lambda: spec_tests.cross_section_dependence(self._state.fitted())
-        )
+        return self._state.keep_test("cross_section", spec_tests.cross_section_dependence)
 
     def underidentification_test(self) -> HypothesisTest:
         """Test whether the instruments fail to identify some combination of the coefficients.
@@ -238,9 +240,7 @@ class GMMResults(PanelResults):
         >>> res.underidentification_test().df
         28
         """
-        return self._state.keep(
-            "underidentification", lambda: spec_tests.underidentification(self._state.fitted())
-        )
+        return self._state.keep_test("underidentification", spec_tests.underidentification)
 
     def instrument_strength(self) -> pd.DataFrame:
         """Test whether the instruments identify the coefficients, jointly and by regressor.
@@ -272,9 +272,7 @@ class GMMResults(PanelResults):
         >>> list(res.instrument_strength().index)
         ['Kleibergen-Paap', 'L.n', 'w']
         """
-        return self._state.keep(
-            "strength", lambda: strength.instrument_strength(self._state.fitted())
-        )
+        return self._state.keep_test("strength", strength.instrument_strength)
 
     def andrews_lu(self) -> pd.Series:
         """Return the selection criteria of Andrews and Lu (2001). Lower is better.
@@ -292,9 +290,8 @@ class GMMResults(PanelResults):
         ['aic', 'bic', 'hqic']
         """
         df = self.n_instruments - len(self._record.params)
-        return pd.Series(
-            spec_tests.andrews_lu(self._details.hansen, df, self._record.clusters.count)
-        )
+        n_clusters = self._record.clusters.count
+        return pd.Series(spec_tests.andrews_lu(self._details.hansen, df, n_clusters))
 
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False
@@ -357,9 +354,7 @@ class GMMResults(PanelResults):
             name = "regressors to check"
             if not self._state.can_give(name):
                 return []
-            return self._state.keep(
-                name, lambda: confidence.regressors_to_check(self._state.fitted())
-            )
+            return self._state.keep_test(name, confidence.regressors_to_check)
 
         return confidence.wald_findings(self._record, self._details, find_regressors, make_set)
 

@@ -284,17 +284,16 @@ class TwoStage(signatures.TwoStage, PanelModel):
             _refuse_options(first_options)
             results = self.first
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        first_record = state_of(results).record if isinstance(results, PanelResults) else None
-        cov_options = JointCovarianceOptions.of(cov_options, first_record)
-
-        if isinstance(self.first, PanelModel):
-            first = on_same_grid(
-                self.equation, state_of(results).record, state_of(results).influence()
-            )
-        elif isinstance(results, PanelResults):
-            first = by_label(self.equation, state_of(results).record, cov_options)
-        else:
+        if isinstance(results, OutsideResults):
+            cov_options = JointCovarianceOptions.of(cov_options, None)
             first = from_outside(self.equation, results, cov_options)
+        else:
+            state = state_of(results)
+            cov_options = JointCovarianceOptions.of(cov_options, state.record)
+            if isinstance(self.first, PanelModel):
+                first = on_same_grid(self.equation, state.record, state.influence())
+            else:
+                first = by_label(self.equation, state.record, cov_options)
         estimate, second = estimate_two_stage(
             self.equation, first, options, cov_options, level_equation(results), LEVEL_BIAS_CURE
         )

@@ -277,9 +277,8 @@ class PanelVARResults(PanelResults):
         report(self._invalidating(self._lag_params))
         draws = None
         if choice("bands", bands, ("delta", "bootstrap")) == "bootstrap":
-            draws = self.bootstrap(
-                statistic=PanelVARResults._process_vector, **bootstrap
-            ).draws.to_numpy()
+            resampled = self.bootstrap(statistic=PanelVARResults._process_vector, **bootstrap)
+            draws = resampled.draws.to_numpy()
         elif bootstrap:
             raise DynpanelError(f"{next(iter(bootstrap))} goes with bands='bootstrap'.")
         estimate = process_estimate(self._state)
