@@ -14,6 +14,10 @@ class Record:
     def __init_subclass__(cls) -> None:
         Record.by_name.setdefault(cls.__name__, cls)
 
+    def __copy__(self: T) -> T:
+        """It cannot change, and a copy would go by way of the saved format."""
+        return self
+
 
 class Deferred(Generic[T]):
     """A value that is computed when first read. Copies share it, so it must not be changed."""
