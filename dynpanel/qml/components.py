@@ -20,10 +20,11 @@ The parameters are the rows of ``[Phi, B]``, and then by stratum: the lower tria
 projections' coefficients, and the lower triangles of Delta.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,9 +37,25 @@ from dynpanel.core.gaussian import (
     MatrixDerivatives,
     MatrixFunction,
 )
+from dynpanel.core.search import MOST_STEPS, Maximum, maximize
+from dynpanel.panel.partitions import Partition
 from dynpanel.qml import concentrated
-from dynpanel.qml.search import Observations, PanelLikelihood, Reported
 from dynpanel.qml.sums import PanelSums, RunData, collinear, saturated
+
+
+class Reported(NamedTuple):
+    """A function of the parameters, and its Jacobian: of its lower triangle, if it is symmetric."""
+
+    value: Array
+    jacobian: Array
+
+
+class Observations(NamedTuple):
+    """The data vectors that some entities have in a block, as its `Score` takes them."""
+
+    block: GaussianBlock
+    data: Array
+    df: int = 1
 
 
 @dataclass(frozen=True)
@@ -58,8 +75,8 @@ class _BetweenCovariance:
         return MatrixDerivatives(value, effect.index, derivatives, effect.curvature)
 
 
-class ComponentsLikelihood(PanelLikelihood):
-    """The likelihood's blocks, and the layout of its parameters.
+class ComponentsLikelihood:
+    """The transformed likelihood of m responses, on which the other likelihoods build.
 
     Attributes
     ----------
@@ -67,17 +84,27 @@ class ComponentsLikelihood(PanelLikelihood):
         Each stratum's Sigma and Delta. Any Delta lists its Sigma's parameters first.
     deltas : ndarray
         The positions of each stratum's free Delta among the parameters.
-    within_residual : Linear
-        ``[I, -Phi, -B]``, for the deviations from an entity's means.
     between_residuals : sequence of MatrixFunction
         Each stratum's ``[I, -Phi, -B, -G]``, where G are its projection's coefficients.
+    initial_blocks : list of GaussianBlock
+        Each stratum's block for the initial observation, if the likelihood has one.
     """
 
+    by_start = False  # whether runs of one length lie in different blocks if their starts differ
+
     def __init__(self, sums: PanelSums) -> None:
-        super().__init__(sums)
-        m = self.m
+        self.sums = sums
+        self.variables = sums.variables
+        m = sums.variables.m
+        n_model = sums.variables.n_model
         strata = sums.strata
-        n_model = self.variables.n_model
+        self.m = m
+        self.n_coefs = m * (n_model - m)
+        self.phi_index = np.arange(self.n_coefs).reshape(m, -1)[:, :m]
+        self.weight = sum(stratum.weight for stratum in strata)
+        self.within_gram = np.sum([stratum.within.gram for stratum in strata], axis=0)
+        within_df = sum(stratum.within.df for stratum in strata)
+        self.within_sd = np.sqrt(self.within_gram.diagonal()[:m] / within_df)  # of the responses
         self._slopes, self._grams = self._concentrate()
 
         basis = symmetric_basis(m)
@@ -95,10 +122,10 @@ class ComponentsLikelihood(PanelLikelihood):
             Linear(zero, np.append(sigma.index, delta), by_delta)
             for sigma, delta in zip(self.sigmas, self.deltas, strict=True)
         ]
-        self.within_residual = self._residual(len(sums.variables.varying), np.arange(0))
         self.between_residuals: Sequence[MatrixFunction] = [
             self._residual(n_model, positions) for positions in self._projections
         ]
+        self.initial_blocks: list[GaussianBlock] = []
 
     def _residual(self, width: int, projection: Codes) -> Linear:
         """Return ``[I, -Phi, -B, -G]``, for data with ``width`` variables before the projection."""
@@ -140,8 +167,9 @@ class ComponentsLikelihood(PanelLikelihood):
 
     @cached_property
     def _within_blocks(self) -> list[GaussianBlock]:
+        residual = self._residual(len(self.within_gram), np.arange(0))
         return [
-            GaussianBlock(stratum.within, self.within_residual, sigma)
+            GaussianBlock(stratum.within, residual, sigma)
             for stratum, sigma in zip(self.sums.strata, self.sigmas, strict=True)
         ]
 
@@ -157,39 +185,66 @@ class ComponentsLikelihood(PanelLikelihood):
         return blocks
 
     @cached_property
-    def initial_blocks(self) -> list[GaussianBlock]:
-        """Each stratum's block for the initial observation, if the likelihood has one."""
-        return []
-
-    @cached_property
     def gaussian(self) -> Likelihood:
+        """The likelihood of all the blocks."""
         blocks = [*self._within_blocks, *self._between_blocks.values(), *self.initial_blocks]
         # The mean has to be multiplied by the root of T to make the split orthonormal.
-        log_lengths = sum(pattern.weight * np.log(pattern.length) for pattern in self.patterns)
+        log_lengths = sum(pattern.weight * np.log(pattern.length) for pattern in self.sums.patterns)
         return Likelihood(blocks, constant=-self.m * log_lengths / 2)
 
-    def observations(self, runs: RunData) -> list[Observations]:
-        k = runs.stratum
-        between = self.sums.strata[k].between_vectors(runs)
-        observations = [
-            Observations(self._within_blocks[k], runs.within, runs.length - 1),
-            Observations(self._between_blocks[k, runs.length], between),
+    def _given_initial(self, runs: RunData, between: Array) -> list[Observations]:
+        """Return the runs' terms in the likelihood given the initial observation."""
+        return [
+            Observations(self._within_blocks[runs.stratum], runs.within, runs.length - 1),
+            Observations(self._between_blocks[runs.stratum, runs.length], between),
         ]
+
+    def observations(self, runs: RunData) -> list[Observations]:
+        """Return what some runs add to the blocks."""
+        between = self.sums.strata[runs.stratum].between_vectors(runs)
+        observations = self._given_initial(runs, between)
         if self.initial_blocks:
-            observations.append(Observations(self.initial_blocks[k], between))
+            observations.append(Observations(self.initial_blocks[runs.stratum], between))
         return observations
+
+    def scores(self, params: Array, directions: Array) -> Callable[[Partition], Array]:
+        """Return the function that gives a partition's weighted scores, times ``directions``."""
+        by_block = [(block, block.score(params, directions)) for block in self.gaussian.blocks]
+
+        def scores(part: Partition) -> Array:
+            score_of = {id(block): score for block, score in by_block}  # a worker has copies
+            total = np.zeros((part.n_entities, directions.shape[1]))
+            for runs in self.sums.read(part, self.by_start):
+                terms = self.observations(runs)
+                total[runs.entities] = sum(score_of[id(block)](d, df) for block, d, df in terms)
+            return part.weighted(total.T).T
+
+        return scores
+
+    def conditional(self, phi: Array, maxiter: int = MOST_STEPS) -> Maximum:
+        """Maximise over everything but Phi."""
+        start = self.complete(phi)
+        others = np.delete(np.eye(len(start)), self.phi_index.ravel(), axis=1)
+        return maximize(self.gaussian, start, others, maxiter)
 
     # ----- What is reported
 
     def coefficients(self, params: Array) -> Reported:
+        """Return the coefficients, in the order of the design."""
         order = self.variables.order
         return Reported(params[order], np.eye(self.n_coefs, len(params))[order])
 
     def sigma(self, params: Array) -> Reported:
+        """Return Sigma, averaged over the entities."""
         return self._average([sigma(params) for sigma in self.sigmas], len(params))
 
     def effect(self, params: Array) -> Reported:
+        """Return Delta, averaged over the entities."""
         return self._average([effect(params) for effect in self.effects], len(params))
+
+    def further_variances(self, params: Array) -> Reported:
+        """Return any other variances that are reported."""
+        return Reported(np.zeros(0), np.zeros((0, len(params))))
 
     def _average(self, by_stratum: Sequence[MatrixDerivatives], n_params: int) -> Reported:
         """Average a symmetric matrix over the entities."""
@@ -205,6 +260,7 @@ class ComponentsLikelihood(PanelLikelihood):
     # ----- Starting values
 
     def starts(self) -> Iterable[Array]:
+        """Return the points from which to climb."""
         return map(self.complete, self.candidates(self._concentrates()))
 
     def _concentrates(self) -> bool:

@@ -17,8 +17,8 @@ from dynpanel.findings import report
 from dynpanel.qml import checks
 from dynpanel.qml.components import ComponentsLikelihood
 from dynpanel.qml.levels import LevelsLikelihood
-from dynpanel.qml.period_variances import PeriodVariancesLikelihood
-from dynpanel.qml.search import LocalMaximum, PanelLikelihood, fit_likelihood
+from dynpanel.qml.period_variances import LevelsPeriodVariancesLikelihood, PeriodVariancesLikelihood
+from dynpanel.qml.search import LocalMaximum, fit_likelihood
 from dynpanel.qml.sums import PanelSums, ProjectionSize
 from dynpanel.qml.variables import Variables
 from dynpanel.qml.variance_check import check_constant_variance
@@ -48,15 +48,16 @@ class QMLDetails(Record):
     projections: list[ProjectionSize]
 
 
-def panel_likelihood(variables: Variables, period_variances: bool = False) -> PanelLikelihood:
+def panel_likelihood(variables: Variables, period_variances: bool = False) -> ComponentsLikelihood:
     """Return the likelihood, having read the data."""
     sums = PanelSums(variables, by_start=period_variances)
-    constant = LevelsLikelihood(sums) if variables.levels else ComponentsLikelihood(sums)
-    return PeriodVariancesLikelihood(constant) if period_variances else constant
+    if variables.levels:
+        return LevelsPeriodVariancesLikelihood(sums) if period_variances else LevelsLikelihood(sums)
+    return PeriodVariancesLikelihood(sums) if period_variances else ComponentsLikelihood(sums)
 
 
 def estimate_qml(
-    likelihood: PanelLikelihood, root: str, cov_options: CovarianceOptions
+    likelihood: ComponentsLikelihood, root: str, cov_options: CovarianceOptions
 ) -> tuple[Estimate, QMLDetails]:
     """Maximise the likelihood, and warn of whatever makes the fit unreliable."""
     variables = likelihood.variables
@@ -72,7 +73,8 @@ def estimate_qml(
         times = pd.Index(design.index.times.loc[likelihood.periods], name=design.index.time)
         error_variances = pd.Series(fit.params[-len(times) :], times, name="sigma2_u")
     elif not biased_by_groups:  # their cells' sizes alone would make the variance seem to change
-        report(check_constant_variance(design, likelihood.patterns, fit, cov_options, _REMEDY))
+        patterns = likelihood.sums.patterns
+        report(check_constant_variance(design, patterns, fit, cov_options, _REMEDY))
 
     cov_robust = fit.influence.outer(cov_options.clusters)
     values, by_variances = variance_parameters(fit.params[k:], variables.levels, periods)
@@ -91,7 +93,7 @@ def estimate_qml(
     return fit.select(np.arange(k), cov_robust), details
 
 
-def equations_of(likelihood: PanelLikelihood, root: str) -> EstimatingEquations:
+def equations_of(likelihood: ComponentsLikelihood, root: str) -> EstimatingEquations:
     """Return the likelihood's equations, having found its maxima again."""
     fit = fit_likelihood(likelihood, root)
     estimate = fit.mode.params

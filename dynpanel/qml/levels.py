@@ -9,15 +9,13 @@ the entities differ far more than they move, and rounding would then ruin the st
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from dynpanel._linalg import inverse
 from dynpanel._typing import Array, Codes
 from dynpanel.core.gaussian import GaussianBlock, Linear, MatrixDerivatives, MatrixFunction
-from dynpanel.qml.components import ComponentsLikelihood
-from dynpanel.qml.search import Reported
+from dynpanel.qml.components import ComponentsLikelihood, Reported
 from dynpanel.qml.sums import PanelSums
 
 
@@ -63,17 +61,11 @@ class LevelsLikelihood(ComponentsLikelihood):
         self.between_residuals = list(map(_GivenInitial, self.between_residuals, self._projections))
         self._initial = self.n_params + np.arange(len(sums.strata))
         self.n_params += len(sums.strata)
-
-    @cached_property
-    def initial_blocks(self) -> list[GaussianBlock]:
-        """The likelihood of ``v = y_0 - z' pi``."""
-        blocks = []
-        for k, stratum in enumerate(self.sums.strata):
+        for k, stratum in enumerate(sums.strata):  # the likelihood of v = y_0 - z' pi
             z_and_initial = np.eye(len(stratum.transform))[self.variables.n_model :, None]
             residual = Linear(z_and_initial[-1], self._projections[k][:-1], -z_and_initial[:-1])
             variance = Linear(np.zeros((1, 1)), self._initial[k : k + 1], np.ones((1, 1, 1)))
-            blocks.append(GaussianBlock(stratum.pooled, residual, variance))
-        return blocks
+            self.initial_blocks.append(GaussianBlock(stratum.pooled, residual, variance))
 
     def coefficients(self, params: Array) -> Reported:
         """The data are centred, so the intercept, which is first, gains ``mean(y - w' theta)``."""

@@ -14,9 +14,9 @@ from dynpanel.formula.spec import Spec
 from dynpanel.panel.design.build import changing_effects
 from dynpanel.panel.read.source import Source
 from dynpanel.qml import preparation
+from dynpanel.qml.components import ComponentsLikelihood
 from dynpanel.qml.estimate import estimate_qml, panel_likelihood
 from dynpanel.qml.results import QMLResults
-from dynpanel.qml.search import PanelLikelihood
 
 _MUNDLAK = note(
     "Mundlak's means",
@@ -42,7 +42,7 @@ class QMLModel(PanelModel):
         self._variables = preparation.likelihood_variables(self.source, spec, projection, levels)
         self.design = self._variables.design
 
-    def likelihood(self) -> PanelLikelihood:
+    def likelihood(self) -> ComponentsLikelihood:
         """Return the likelihood, having read the data."""
         return panel_likelihood(self._variables, self.options["period_variances"])
 

@@ -28,10 +28,10 @@ from dynpanel.core.gaussian import (
     MatrixFunction,
 )
 from dynpanel.panel.partitions import Partition
-from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.components import ComponentsLikelihood, Observations, Reported
+from dynpanel.qml.levels import LevelsLikelihood
 from dynpanel.qml.runs import RunPattern, Stratum, rows_by_period
-from dynpanel.qml.search import Observations, PanelLikelihood, Reported
-from dynpanel.qml.sums import RunData, weighted_gram
+from dynpanel.qml.sums import PanelSums, RunData, weighted_gram
 
 # A variance rests on at least so many rows. With fewer, the likelihood is apt to have no maximum.
 LEAST_ROWS = 10
@@ -98,8 +98,8 @@ class _RunResiduals:
         return MatrixDerivatives(value, mean.index, derivatives, curvature)
 
 
-class PeriodVariancesLikelihood(PanelLikelihood):
-    """The blocks of each pattern of run, built on the likelihood with a ``constant`` variance.
+class PeriodVariancesLikelihood(ComponentsLikelihood):
+    """The transformed likelihood, with a block for each pattern of run.
 
     A run's data vector holds its variables' deviations in each period, its between vector, and a 1.
     The time dummies are left out of both: within a pattern they are multiples of the 1.
@@ -112,16 +112,13 @@ class PeriodVariancesLikelihood(PanelLikelihood):
 
     by_start = True
 
-    def __init__(self, constant: ComponentsLikelihood) -> None:
-        super().__init__(constant.sums)
-        self.constant = constant
-        strata = self.sums.strata
-        self.periods = np.unique(np.concatenate([pattern.periods for pattern in self.patterns]))
-        self._patterns = [(k, p) for k, stratum in enumerate(strata) for p in stratum.patterns]
+    def __init__(self, sums: PanelSums) -> None:
+        super().__init__(sums)
+        self.periods = np.flatnonzero(rows_by_period(sums.patterns))
+        self._patterns = [(k, p) for k, stratum in enumerate(sums.strata) for p in stratum.patterns]
         self._dummies = np.array(self.variables.time_effects, dtype=np.intp)
         self._variances = []
-        self.n_params = constant.n_params
-        for stratum, sigma in zip(strata, constant.sigmas, strict=True):
+        for stratum, sigma in zip(sums.strata, self.sigmas, strict=True):
             self._variances.append(_Variances(stratum, sigma.index[0], self.n_params))
             self.n_params += len(self._variances[-1].index) - 1
 
@@ -132,19 +129,19 @@ class PeriodVariancesLikelihood(PanelLikelihood):
 
     # ----- The data
 
-    def _vectors(self, runs: RunData) -> tuple[Array, Array]:
-        """Return the runs' data vectors, and their between vectors."""
+    def _vectors(self, runs: RunData, between: Array) -> Array:
+        """Return the runs' data vectors."""
         n_entities = len(runs.entities)
-        between = self.sums.strata[runs.stratum].between_vectors(runs)
         deviations = np.delete(runs.within, self._dummies, axis=0).reshape(-1, n_entities)
         means = np.delete(between, self._dummies, axis=0)
-        return np.vstack([deviations, means, np.ones(n_entities)]), between
+        return np.vstack([deviations, means, np.ones(n_entities)])
 
     def _terms(self, part: Partition) -> dict[tuple[int, int], tuple[Array, Array, Array]]:
         """Return each pattern's cross-products, and its sums of the dummies within and between."""
         terms = {}
         for runs in self.sums.read(part, by_start=True):
-            vectors, between = self._vectors(runs)
+            between = self.sums.strata[runs.stratum].between_vectors(runs)
+            vectors = self._vectors(runs, between)
             weights = np.ones(len(runs.entities)) if runs.weights is None else runs.weights
             dummies = runs.within[self._dummies] @ weights, between[self._dummies] @ weights
             terms[runs.length, runs.start] = weighted_gram(vectors, runs.weights), *dummies
@@ -161,12 +158,14 @@ class PeriodVariancesLikelihood(PanelLikelihood):
             gram, within, between = sums[pattern.length, pattern.start]
             blocks[pattern.length, pattern.start] = GaussianBlock(
                 CrossProducts(gram, pattern.weight),
-                self._residual(k, within / pattern.weight, between / pattern.weight),
+                self._run_residuals(k, within / pattern.weight, between / pattern.weight),
                 self._covariance(k, pattern),
             )
         return blocks
 
-    def _residual(self, k: int, dummies_within: Array, dummies_between: Array) -> _RunResiduals:
+    def _run_residuals(
+        self, k: int, dummies_within: Array, dummies_between: Array
+    ) -> _RunResiduals:
         """Return the residuals of a pattern in stratum k, given the values of its time dummies."""
         n_periods = dummies_within.shape[1]
         varying = np.delete(np.arange(len(self.within_gram)), self._dummies)
@@ -183,8 +182,8 @@ class PeriodVariancesLikelihood(PanelLikelihood):
         to_between[self._dummies, -1] = dummies_between
 
         # The response comes first, and each other variable has a coefficient.
-        deviations = Linear(to_within[0], self.constant.within_residual.index, -to_within[1:])
-        return _RunResiduals(deviations, self.constant.between_residuals[k], to_between)
+        deviations = Linear(to_within[0], np.arange(len(to_within) - 1), -to_within[1:])
+        return _RunResiduals(deviations, self.between_residuals[k], to_between)
 
     def _covariance(self, k: int, pattern: RunPattern) -> Linear:
         """Return ``delta 11' + diag(sigma_t^2)``, for a pattern in stratum k.
@@ -197,19 +196,15 @@ class PeriodVariancesLikelihood(PanelLikelihood):
         added = variances.mean(axis=1) * (1 / supported - 1 / n_periods)
         by_variances = variances[:, :, None] * np.eye(n_periods) + added[:, None, None]
         by_delta = np.ones((1, n_periods, n_periods))
-        index = np.append(self._variances[k].index, self.constant.deltas[k])
+        index = np.append(self._variances[k].index, self.deltas[k])
         return Linear(np.zeros((n_periods, n_periods)), index, np.vstack([by_variances, by_delta]))
 
     @cached_property
     def gaussian(self) -> Likelihood:
-        return Likelihood([*self._blocks.values(), *self.constant.initial_blocks])
+        return Likelihood([*self._blocks.values(), *self.initial_blocks])
 
-    def observations(self, runs: RunData) -> list[Observations]:
-        vectors, between = self._vectors(runs)
-        observations = [Observations(self._blocks[runs.length, runs.start], vectors)]
-        if self.constant.initial_blocks:
-            observations.append(Observations(self.constant.initial_blocks[runs.stratum], between))
-        return observations
+    def _given_initial(self, runs: RunData, between: Array) -> list[Observations]:
+        return [Observations(self._blocks[runs.length, runs.start], self._vectors(runs, between))]
 
     def starts(self) -> Iterable[Array]:
         """Take the lag coefficients that serve with one variance, and fit all else to each.
@@ -217,23 +212,11 @@ class PeriodVariancesLikelihood(PanelLikelihood):
         An ascent from equal variances could skip the nearest maximum. Where all else has none, as
         is common beyond a unit root with gaps, that lag coefficient is given up if another is left.
         """
-        candidates = self.constant.candidates(exact=False)
+        candidates = self.candidates(exact=False)
         ends = [self.conditional(phi, _STEPS_TO_START) for phi in candidates]
         return [end.params for end in ends if end.converged] or map(self.complete, candidates)
 
-    def complete(self, phi: Array) -> Array:
-        """Start with equal variances."""
-        params = np.zeros(self.n_params)
-        params[: self.constant.n_params] = self.constant.complete(phi)
-        return params
-
     # ----- What is reported
-
-    def coefficients(self, params: Array) -> Reported:
-        return self.constant.coefficients(params)
-
-    def effect(self, params: Array) -> Reported:
-        return self.constant.effect(params)
 
     def sigma(self, params: Array) -> Reported:
         """Return the mean of a run's variances, averaged over the entities."""
@@ -262,3 +245,7 @@ class PeriodVariancesLikelihood(PanelLikelihood):
             weights[rows] += pattern.weight
         jacobian /= weights[:, None]
         return Reported(jacobian @ params, jacobian)
+
+
+class LevelsPeriodVariancesLikelihood(PeriodVariancesLikelihood, LevelsLikelihood):
+    """The same change to the likelihood in levels."""

@@ -1,9 +1,7 @@
 """Find a likelihood's maxima, choose one, and derive its covariance and influence function."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,104 +12,13 @@ from dynpanel._options import choice
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes
 from dynpanel.core.estimate import Estimate
-from dynpanel.core.gaussian import GaussianBlock, Likelihood
 from dynpanel.core.influence import Influence
-from dynpanel.core.search import MOST_STEPS, Maximum, distinct_maxima, maximize
-from dynpanel.panel.partitions import Partition
-from dynpanel.qml.sums import PanelSums, RunData
+from dynpanel.core.search import Maximum, distinct_maxima
+from dynpanel.qml.components import ComponentsLikelihood
+from dynpanel.qml.runs import rows_by_period
 
 ROOTS = ("admissible", "global", "smallest")
 SAME_HEIGHT = 1e-6  # log-likelihoods that differ by less are equal
-
-
-class Reported(NamedTuple):
-    """A function of the parameters, and its Jacobian: of its lower triangle, if it is symmetric."""
-
-    value: Array
-    jacobian: Array
-
-
-class Observations(NamedTuple):
-    """The data vectors that some entities have in a block, as its `Score` takes them."""
-
-    block: GaussianBlock
-    data: Array
-    df: int = 1
-
-
-class PanelLikelihood(ABC):
-    """A likelihood of m responses, whose parameters begin with the rows of ``[Phi, B]``."""
-
-    by_start = False  # whether runs of one length lie in different blocks if their starts differ
-
-    def __init__(self, sums: PanelSums) -> None:
-        self.sums = sums
-        self.variables = sums.variables
-        self.m = sums.variables.m
-        self.n_coefs = len(sums.variables.order)
-        self.phi_index = np.arange(self.n_coefs).reshape(self.m, -1)[:, : self.m]
-        self.patterns = sums.patterns
-        self.weight = sum(pattern.weight for pattern in self.patterns)
-        self.within_gram = np.sum([stratum.within.gram for stratum in sums.strata], axis=0)
-
-    @cached_property
-    def within_sd(self) -> Array:
-        """The responses' standard deviations within entities."""
-        df = sum(stratum.within.df for stratum in self.sums.strata)
-        return np.sqrt(self.within_gram.diagonal()[: self.m] / df)
-
-    @cached_property
-    @abstractmethod
-    def gaussian(self) -> Likelihood:
-        """The likelihood of all the blocks."""
-
-    @abstractmethod
-    def observations(self, runs: RunData) -> list[Observations]:
-        """Return what some runs add to the blocks."""
-
-    @abstractmethod
-    def complete(self, phi: Array) -> Array:
-        """Return starting values for all the parameters, given Phi."""
-
-    @abstractmethod
-    def starts(self) -> Iterable[Array]:
-        """Return the points from which to climb."""
-
-    @abstractmethod
-    def coefficients(self, params: Array) -> Reported:
-        """Return the coefficients, in the order of the design."""
-
-    @abstractmethod
-    def sigma(self, params: Array) -> Reported:
-        """Return Sigma, averaged over the entities."""
-
-    @abstractmethod
-    def effect(self, params: Array) -> Reported:
-        """Return Delta, averaged over the entities."""
-
-    def further_variances(self, params: Array) -> Reported:
-        """Return any other variances that are reported."""
-        return Reported(np.zeros(0), np.zeros((0, len(params))))
-
-    def conditional(self, phi: Array, maxiter: int = MOST_STEPS) -> Maximum:
-        """Maximise over everything but Phi."""
-        start = self.complete(phi)
-        others = np.delete(np.eye(len(start)), self.phi_index.ravel(), axis=1)
-        return maximize(self.gaussian, start, others, maxiter)
-
-    def scores(self, params: Array, directions: Array) -> Callable[[Partition], Array]:
-        """Return the function that gives a partition's weighted scores, times ``directions``."""
-        by_block = [(block, block.score(params, directions)) for block in self.gaussian.blocks]
-
-        def scores(part: Partition) -> Array:
-            score_of = {id(block): score for block, score in by_block}  # a worker has copies
-            total = np.zeros((part.n_entities, directions.shape[1]))
-            for runs in self.sums.read(part, self.by_start):
-                terms = self.observations(runs)
-                total[runs.entities] = sum(score_of[id(block)](d, df) for block, d, df in terms)
-            return part.weighted(total.T).T
-
-        return scores
 
 
 class Mode(NamedTuple):
@@ -173,7 +80,7 @@ class LikelihoodFit:
     modes: Sequence[Mode]
     chosen: int
     converged: bool
-    likelihood: PanelLikelihood = field(repr=False)
+    likelihood: ComponentsLikelihood = field(repr=False)
 
     @property
     def mode(self) -> Mode:
@@ -194,7 +101,7 @@ class LikelihoodFit:
             values,
             jacobian @ self.cov @ jacobian.T,
             self.influence.through(jacobian),
-            nobs=sum(pattern.n_entities * pattern.length for pattern in self.likelihood.patterns),
+            nobs=int(rows_by_period(self.likelihood.sums.patterns).sum()),
             cov_robust=jacobian @ cov_robust @ jacobian.T,
             converged=self.converged,
         )
@@ -205,7 +112,7 @@ class LikelihoodFit:
         return self.estimate(self.params[positions], unit[positions], cov_robust)
 
 
-def fit_likelihood(likelihood: PanelLikelihood, root: str = "admissible") -> LikelihoodFit:
+def fit_likelihood(likelihood: ComponentsLikelihood, root: str = "admissible") -> LikelihoodFit:
     """Climb from each start, and return the maximum that ``root`` asks for."""
     choice("root", root, ROOTS)
     maxima = distinct_maxima(likelihood.gaussian, likelihood.starts())
@@ -235,13 +142,13 @@ def fit_likelihood(likelihood: PanelLikelihood, root: str = "admissible") -> Lik
     )
 
 
-def _phi_norm(likelihood: PanelLikelihood, params: Array) -> float:
+def _phi_norm(likelihood: ComponentsLikelihood, params: Array) -> float:
     """Return the spectral norm of Phi, for responses scaled to the same within variance."""
     sd = likelihood.within_sd
     return float(np.linalg.norm(params[likelihood.phi_index] * sd / sd[:, None], 2))
 
 
-def _describe(likelihood: PanelLikelihood, maximum: Maximum) -> Mode:
+def _describe(likelihood: ComponentsLikelihood, maximum: Maximum) -> Mode:
     effect = likelihood.effect(maximum.params).value
     sd = likelihood.within_sd  # in levels, that of the one response serves both rows
     least_eigenvalue = np.linalg.eigvalsh(effect / sd / sd[:, None])[0]

@@ -26,12 +26,7 @@ from dynpanel.qml.variables import Variables
 from dynpanel.qml.variance_check import check_constant_variance
 from dynpanel.var.least_squares import fit_least_squares
 from dynpanel.var.methods import METHODS
-from dynpanel.var.process import (
-    ProcessEstimate,
-    lag_columns_of,
-    lag_params,
-    largest_modulus,
-)
+from dynpanel.var.process import ProcessEstimate, lag_columns_of, lag_params, largest_modulus
 from dynpanel.var.stationarity import StationaryLikelihood, likelihood_ratio
 
 _REMEDY = "PanelVAR allows for it with method='difference' or 'system'."
@@ -77,7 +72,7 @@ def estimate_likelihood(
     free = fit_likelihood(panel_likelihood(variables), root)
     fit = fit_likelihood(StationaryLikelihood(free), root) if stationary else free
     report(check_fit(fit, root, needs_four_waves=not stationary))
-    report(check_constant_variance(design, fit.likelihood.patterns, fit, cov_options, _REMEDY))
+    report(check_constant_variance(design, fit.likelihood.sums.patterns, fit, cov_options, _REMEDY))
     if stationary and largest_modulus(fit.mode.phi[None]) >= 1:
         report([_NOT_STATIONARY])
 

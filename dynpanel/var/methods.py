@@ -1,6 +1,7 @@
 """The estimators of a panel VAR: what each is called, what it takes, and when it is consistent."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from dynpanel.exceptions import DynpanelError, FormulaError
 from dynpanel.findings import Finding, note, warning
 from dynpanel.formula.spec import Role, Spec
 from dynpanel.formula.terms import Term
+from dynpanel.gmm.options import GMMFitOptions, GMMOptions
 from dynpanel.panel.transforms import FirstDifferences, ForwardDeviations, Transform
 from dynpanel.qml.preparation import check_dynamics
 from dynpanel.var import least_squares
@@ -110,19 +112,7 @@ METHODS = {
 # The options that belong to one family, with their defaults.
 _FAMILY_OPTIONS: dict[str, dict[str, Any]] = {
     LIKELIHOOD: {"projection": "all", "root": "admissible"},
-    GMM: {
-        "transform": "fd",
-        "collapse": False,
-        "max_lag": None,
-        "auto_instruments": True,
-        "pca": False,
-        "steps": 2,
-        "weight": "full",
-        "small": False,
-        "correction": "windmeijer",
-        "singular": "fallback",
-        "conventions": None,
-    },
+    GMM: asdict(GMMOptions(system=False)) | asdict(GMMFitOptions()),
 }
 
 

@@ -89,10 +89,9 @@ def test_derivatives_match_numerical_ones(name):
     # Away from the maximum, where no term of the Hessian vanishes.
     point = np.random.default_rng(0).uniform(0.1, 0.2, len(fit.mode.params))
     diagonal = np.eye(fit.likelihood.m)[np.tril_indices(fit.likelihood.m)]
-    constant = getattr(fit.likelihood, "constant", fit.likelihood)
-    for sigma in constant.sigmas:
+    for sigma in fit.likelihood.sigmas:
         point[sigma.index] += diagonal
-    last = point[constant.n_shared :]
+    last = point[fit.likelihood.n_shared :]
     last += np.resize(diagonal, len(last))
     slope = gaussian.derivatives(point)
 
