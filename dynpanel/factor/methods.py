@@ -1,6 +1,5 @@
 """The GMM methods by name, the panels in which they identify a model, and the choice of L."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from dynpanel._linalg import inverse_root
 from dynpanel._record import Record
 from dynpanel.core.moments import take_step
 from dynpanel.exceptions import IdentificationError
-from dynpanel.factor.arrays import FactorArrays, FactorRegression
+from dynpanel.factor.arrays import FactorArrays
 from dynpanel.factor.moments import FactorMoments, count_parameters
 from dynpanel.factor.moments_differenced import Linearised, QuasiDifferences, common_periods
 from dynpanel.factor.moments_iv import ProjectedIV, RestrictedIV, UnrestrictedIV
@@ -29,7 +28,6 @@ METHODS = {
 }
 DIFFERENCING = ("qld", "qd", "linear")
 _KEEPING_FACTORS = {"fivu": UnrestrictedIV, "fivr": RestrictedIV, "projection": ProjectedIV}
-_MOST_ADDED_PERIODS = 16  # in the search for a length that identifies a model
 ALWAYS_TRIED = 3  # the search goes on to more factors only while the criterion is still falling
 
 
@@ -50,17 +48,6 @@ def identifying_moments(method: str, arrays: FactorArrays, n_factors: int) -> Fa
         kind = QuasiDifferences if method == "qld" else Linearised
         moments = kind(arrays, n_factors, anchors)
     return moments if count_parameters(moments).identified else None
-
-
-def periods_needed(
-    regression: FactorRegression, identifies: Callable[[FactorArrays], bool]
-) -> int | None:
-    """Return the least length of a balanced panel that identifies a model, if there is one."""
-    arrays = regression.arrays
-    for n_periods in range(arrays.n_observed + 1, arrays.n_periods + _MOST_ADDED_PERIODS):
-        if identifies(regression.with_periods(n_periods).arrays):
-            return n_periods
-    return None
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dynpanel._record import Record
 from dynpanel.base.model import PanelModel, one_response
 from dynpanel.exceptions import DynpanelError, FormulaError, IdentificationError, PanelDataError
 from dynpanel.factor.arrays import MAX_MOMENTS, MAX_PERIODS, FactorArrays, FactorRegression
-from dynpanel.factor.methods import DIFFERENCING, identifying_moments, periods_needed
+from dynpanel.factor.methods import DIFFERENCING, identifying_moments
 from dynpanel.factor.moments import FactorMoments
 from dynpanel.factor.moments_differenced import common_periods
 from dynpanel.factor.variables import (
@@ -30,6 +30,7 @@ from dynpanel.panel.design.design import Design
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.transforms import demeaned
 
+_MOST_ADDED_PERIODS = 16  # in the search for a length that identifies a model
 _FOR_UNBALANCED = "FactorGMM with method='qd', 'fivu' or 'fivr' takes any unbalanced panel."
 
 
@@ -275,8 +276,9 @@ def unidentified(
     advice: str = "",
 ) -> DynpanelError:
     """Return the error for a model that is not identified, with the periods that it would need."""
-    needed = periods_needed(regression, identifies)
     have = regression.arrays.n_periods
+    lengths = range(regression.arrays.n_observed + 1, have + _MOST_ADDED_PERIODS)
+    needed = next((n for n in lengths if identifies(regression.with_periods(n).arrays)), None)
     if needed is not None and needed > have:
         lags = [column.lag for column in regression.columns]
         lost = max(lags) - min(lags)

@@ -22,7 +22,7 @@ from dynpanel.static.time_invariant import (
     fixed_effects_filtered,
     hausman_taylor,
 )
-from dynpanel.static.within import CrossSection, cross_section, within_estimate
+from dynpanel.static.within import CrossSection, Within
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class StaticIVDetails(StaticDetails):
 def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate, StaticDetails]:
     """Return the within estimate. It takes two passes, and holds nothing for each entity."""
     sums = within_sums(design)
-    within = within_estimate(design, sums)
+    within = Within(design, sums)
     params = within.params
     average_effect = sums.means @ np.append(1, -params) / sums.weights
 
@@ -73,7 +73,7 @@ def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate
     report(_negative_variance(effect_variance) + sums.single_rows())
     estimate = Estimate(
         params=params,
-        cov_model=squares / within.df_resid() * within.bread,
+        cov_model=squares / within.df_resid * within.bread,
         influence=Influence(design.partitions, len(params), lambda part: terms(part)[0]),
         nobs=sums.nobs,
         cov_robust=cov_robust,
@@ -82,7 +82,7 @@ def estimate_fixed_effects(design: Design, clusters: Clusters) -> tuple[Estimate
         sigma2_u=error_variance,
         sigma2_alpha=max(effect_variance, 0.0),
         rsquared_within=within.rsquared(squares),
-        df_resid=within.df_resid(),
+        df_resid=within.df_resid,
     )
     return estimate, details
 
@@ -91,7 +91,7 @@ def estimate_hausman_taylor(
     design: Design, cov_options: CovarianceOptions, method: str, mean_periods: str
 ) -> tuple[Estimate, StaticIVDetails]:
     """Return the estimate of Hausman and Taylor, or of one of its extensions."""
-    section = cross_section(design)
+    section = CrossSection(design)
     sums = section.within.sums
     arithmetic = sums.nobs / sums.weights
     harmonic = sums.weights / sums.reciprocals
@@ -106,7 +106,7 @@ def estimate_fef(
     design: Design, clusters: Clusters, cross_term: bool
 ) -> tuple[Estimate, StaticIVDetails]:
     """Return the fixed-effects filtered estimate."""
-    section = cross_section(design)
+    section = CrossSection(design)
     fit = fixed_effects_filtered(design, section, clusters, cross_term)
     return fit.estimate, _iv_details(design, section, fit, clusters, None)
 
@@ -114,7 +114,7 @@ def estimate_fef(
 def estimate_fevd(design: Design, cov_options: CovarianceOptions) -> tuple[Estimate, StaticDetails]:
     """Return the vector decomposition, with a warning about its standard errors."""
     clusters = cov_options.clusters
-    section = cross_section(design)
+    section = CrossSection(design)
     fit = fixed_effects_filtered(design, section, clusters, cross_term=True)
     cov_model, cov_robust = decomposition_covariances(
         design, section, fit.estimate.params, clusters

@@ -234,10 +234,9 @@ def decomposition_covariances(
     xx[:-1, :-1] += sums.gram[1:, 1:]
     bread = inverse(xx)[:-1, :-1]
 
-    def terms(part: Partition) -> tuple[Array, float]:
+    def influence(part: Partition) -> Array:
         data = Demeaned.of_design(part, design)
-        residuals = data.residuals(params)
-        return data.scores(residuals) @ bread, float(data.squares(residuals).sum())
+        return data.scores(data.residuals(params)) @ bread
 
-    cov_robust, squares = design.partitions.outer_and_sums(clusters, terms)
-    return squares / (sums.nobs - len(xx)) * bread, cov_robust
+    cov_model = section.within_squares / (sums.nobs - len(xx)) * bread
+    return cov_model, design.partitions.outer(clusters, influence)

@@ -1,7 +1,6 @@
 """The within estimator, and the entity means that it leaves. Q takes deviations from those."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,24 +17,29 @@ _BLOCK = 8000  # the entities of one step of `cross_products`
 _LEAST_SHARE = 1e-4
 
 
-@dataclass(frozen=True)
 class Within:
-    """The within estimate. Its arrays span all regressors, with zeros for those not ``kept``."""
+    """The estimate ``(X'QX)^-1 X'Qy``, for the regressors that it identifies, time effects first.
 
-    sums: WithinSums
-    kept: Codes  # the regressors that it identifies
-    params: Array
-    bread: Array  # (X'QX)^-1
-    root: Array  # root'root is that inverse for the kept regressors alone
-    n_absorbed: int  # the effects of groups by period that the data are net of
+    Its arrays span all regressors, with zeros for those not ``kept``.
+    """
+
+    def __init__(self, design: Design, sums: WithinSums) -> None:
+        xqx = sums.gram[1:, 1:]
+        order = np.argsort([c.role is not Role.TIME for c in design.columns], kind="stable")
+        independent, root = ordered_root(xqx[order][:, order])
+        self.sums = sums
+        self.kept = np.sort(order[independent])
+        self.root = root[:, np.argsort(order[independent])]  # of the kept ones' (X'QX)^-1
+        self._k = len(self.kept) + design.n_absorbed
+        sums.check_degrees_of_freedom(self._k)
+        self.df_resid = sums.nobs - sums.n_entities - self._k
+        self.bread = np.zeros_like(xqx)  # (X'QX)^-1
+        self.bread[self.kept[:, None], self.kept] = self.root.T @ self.root
+        self.params = self.bread @ sums.gram[1:, 0]
 
     def error_variance(self, squares: float) -> float:
         """Return ``e'Qe / (n - N - k)``, given ``e'Qe``."""
-        return self.sums.error_variance(squares, len(self.kept) + self.n_absorbed)
-
-    def df_resid(self) -> int:
-        """Return ``n - N - k``."""
-        return self.sums.nobs - self.sums.n_entities - len(self.kept) - self.n_absorbed
+        return self.sums.error_variance(squares, self._k)
 
     def effect_variance(self, squares: float, error_variance: float, n_fitted: int) -> float:
         """Return the effect's variance, which may be negative.
@@ -52,68 +56,35 @@ class Within:
         return float(1 - squares / self.sums.gram[0, 0])
 
 
-def within_estimate(design: Design, sums: WithinSums) -> Within:
-    """Return ``(X'QX)^-1 X'Qy`` for the regressors that it identifies, time effects first."""
-    xqx = sums.gram[1:, 1:]
-    xqy = sums.gram[1:, 0]
-    order = np.argsort([column.role is not Role.TIME for column in design.columns], kind="stable")
-    independent, root = ordered_root(xqx[order][:, order])
-    kept = np.sort(order[independent])
-    root = root[:, np.argsort(order[independent])]
-    sums.check_degrees_of_freedom(len(kept) + design.n_absorbed)
-    bread = np.zeros_like(xqx)
-    bread[kept[:, None], kept] = root.T @ root
-    return Within(sums, kept, bread @ xqy, bread, root, design.n_absorbed)
-
-
-@dataclass(frozen=True)
 class CrossSection:
     """The entity means, after the within step: the data of the time-invariant coefficients.
 
     There is a row for each entity of the grid, which is zero for one outside the sample.
-    """
-
-    counts: Codes  # T_i
-    weights: Array  # the sampling weights, or ones
-    weighted_counts: Array  # each entity's weight in a regression over all rows
-    means: Array  # of [y, X]
-    within: Within
-    within_squares: float  # e'Qe
-    remaining: Codes  # the regressors that the within step does not identify
-    y: Array  # ybar - xbar' beta
-    f: Array  # the means of the remaining regressors, less what the others determine of them
-
-    def means_of(self, regressors: Codes) -> Array:
-        """Return the means of the regressors in these places."""
-        return self.means[:, 1 + regressors]
-
-
-def cross_section(design: Design) -> CrossSection:
-    """Take the within step.
 
     A regressor whose deviations others determine, as time effects do those of age, leaves the part
     of its mean that they do not. Its coefficient is then found as a time-invariant one's is.
     """
-    counts = design.partitions.collect(lambda part: part.counts)
-    weights = (counts > 0).astype(float)
-    if design.weights is not None:
-        weights *= design.weights.by_entity
-    means, sums = entity_means(design, design.responses + design.columns, counts)
-    within = within_estimate(design, sums)
-    remaining = np.delete(np.arange(len(design.columns)), within.kept)
-    determined = within.bread @ sums.gram[1:, 1 + remaining]
-    to_f = np.eye(len(design.columns))[:, remaining] - determined
-    return CrossSection(
-        counts=counts,
-        weights=weights,
-        weighted_counts=weights * counts,
-        means=means,
-        within=within,
-        within_squares=_within_squares(design, within),
-        remaining=remaining,
-        y=means @ np.append(1, -within.params),
-        f=(to_f.T @ means[:, 1:].T).T,  # which keeps each column in one piece of memory
-    )
+
+    def __init__(self, design: Design) -> None:
+        self.counts = design.partitions.collect(lambda part: part.counts)  # T_i
+        self.weights = (self.counts > 0).astype(float)
+        if design.weights is not None:
+            self.weights *= design.weights.by_entity
+        self.weighted_counts = self.weights * self.counts  # those of a regression over all rows
+        self.means, sums = entity_means(design, design.responses + design.columns, self.counts)
+        self.within = Within(design, sums)
+        self.within_squares = _within_squares(design, self.within)  # e'Qe
+        self.y = self.means @ np.append(1, -self.within.params)  # ybar - xbar' beta
+
+        # The regressors that the within step does not identify, and what it leaves of their means.
+        self.remaining = np.delete(np.arange(len(design.columns)), self.within.kept)
+        determined = self.within.bread @ sums.gram[1:, 1 + self.remaining]
+        to_f = np.eye(len(design.columns))[:, self.remaining] - determined
+        self.f = (to_f.T @ self.means[:, 1:].T).T  # which keeps each column in one piece of memory
+
+    def means_of(self, regressors: Codes) -> Array:
+        """Return the means of the regressors in these places."""
+        return self.means[:, 1 + regressors]
 
 
 def entity_means(
