@@ -16,6 +16,7 @@ from dynpanel._options import listing
 from dynpanel._record import Record
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import PanelDataError
+from dynpanel.panel.grids import Joined, entitywise, total
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.read.values import comparable, convert
 
@@ -86,43 +87,54 @@ def as_numbers(column: pd.Series, name: str) -> Array:
 
 
 def sample_weights(
-    column: WeightColumn,
-    panel_index: PanelIndex,
-    usable: Mask,
-    selected: Mask,
-    mean: float | None = None,
+    column: WeightColumn, index: PanelIndex, usable: Mask, selected: Mask
 ) -> Weights:
-    """Check the weights of the usable rows, and scale them by their mean or by a given one."""
+    """Check the weights of the usable rows, and scale them by their mean."""
+    largest, n_rows = total(_largest_valid, column, index, usable)
+    by_row = np.where(usable, column.values, 0) / largest.value  # so that no sum can overflow
+    weight_sum, varies = total(_sum_and_variation, column, index, by_row, usable, selected)
+    by_row *= n_rows / weight_sum
+    return Weights(column.name, entitywise(_means, by_row, usable), by_row if varies else None)
+
+
+def _means(by_row: Array, usable: Mask) -> Array:
+    return by_row.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
+
+
+def _largest_valid(column: WeightColumn, index: PanelIndex, usable: Mask) -> tuple[Joined, int]:
+    """Refuse an invalid weight. Return the largest, and the number of usable rows."""
     name = column.name
     values = column.values
     missing = usable & np.isnan(values)
     if missing.any():
         raise PanelDataError(
-            f"The weight {name!r} is missing for {panel_index.describe(missing)}. Fill it in, or "
+            f"The weight {name!r} is missing for {index.describe(missing)}. Fill it in, or "
             "set it to 0 to leave the entity out."
         )
     invalid = usable & ((values < 0) | np.isinf(values))
     if invalid.any():
         raise PanelDataError(
-            f"The weight {name!r} is negative or infinite for {panel_index.describe(invalid)}. If "
+            f"The weight {name!r} is negative or infinite for {index.describe(invalid)}. If "
             "that is a code for a missing weight, set it to 0 to leave the entity out."
         )
-    by_row = np.where(usable, values, 0)
-    if mean is None:
-        by_row /= by_row.max()  # so that the sums below cannot overflow
-        by_row *= np.count_nonzero(usable) / by_row.sum()
-    else:
-        by_row /= mean
-    by_entity = by_row.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
+    return Joined(max, values.max(where=usable, initial=0)), np.count_nonzero(usable)
+
+
+def _sum_and_variation(
+    column: WeightColumn, index: PanelIndex, by_row: Array, usable: Mask, selected: Mask
+) -> tuple[float, bool]:
+    """Return the sum of the weights, and whether they vary within an entity, if they may."""
+    name = column.name
+    by_entity = _means(by_row, usable)
     varies = usable & (np.abs(by_row - by_entity) > _SAME_WEIGHT * by_entity)
     if column.may_vary:
-        return Weights(name, by_entity, by_row if varies.any() else None)
-    varies |= selected & (values == 0) & (by_entity > 0)
+        return by_row.sum(), bool(varies.any())
+    varies |= selected & (column.values == 0) & (by_entity > 0)
     if varies.any():
-        entity = panel_index.name(int(varies.any(axis=0).argmax()))
+        entity = index.name(int(varies.any(axis=0).argmax()))
         raise PanelDataError(
             f"The weight {name!r} varies within {entity}. Only FixedEffects takes weights that "
             "vary over time. Give each entity one weight, such as its longitudinal weight, or its "
             f"first: data.groupby(entity)[{name!r}].transform('first')."
         )
-    return Weights(name, by_entity, None)
+    return by_row.sum(), False

@@ -132,9 +132,8 @@ def decisive_rows(source: Source, design: Design) -> Iterator[Finding]:
 
 def _numeric_columns(design: Design) -> list[Column]:
     """Return the columns that differ between entities and are no dummies, the plainest first."""
-    instruments = (column for block in design.blocks for column in block.columns)
     columns: dict[str, Column] = {}
-    for column in (*design.responses, *design.columns, *instruments):
+    for column in design.all_columns:
         term = column.regressor.term
         is_dummy = len(learnt_levels(design.learnt, term)) == len(term.factors)
         if not is_dummy and term.columns != {design.index.time}:

@@ -4,7 +4,7 @@
    entity that has it. Together they show all that the whole panel has.
 2. The client codes the examples as it would any panel. That gives the levels, the contrasts and
    the names, and the errors of a formula that does not suit the data.
-3. Each piece codes its own entities in the same way, and reports how its columns vary.
+3. Each piece codes its own entities in the same way.
 """
 
 import copy
@@ -19,7 +19,6 @@ from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.exceptions import DynpanelError, PanelDataError
 from dynpanel.formula import patsy_bridge
-from dynpanel.formula.spec import Role
 from dynpanel.formula.terms import Across, Code, Node, Product, Term, children, walk
 from dynpanel.panel.dask.pieces import Piece, joined
 from dynpanel.panel.dask.remote import Remote
@@ -37,19 +36,14 @@ from dynpanel.panel.design.build import (
     Rows,
     coded_design,
     find_rows,
-    finished,
-    never_varies,
-    variation,
-    varies,
 )
 from dynpanel.panel.design.design import Column, Design, too_few_periods
 from dynpanel.panel.design.evaluate import MAX_COLUMNS, Evaluator, warn_of_undefined
 from dynpanel.panel.design.precision import blurred_variables, restore_terms
 from dynpanel.panel.design.sample import Stage
-from dynpanel.panel.grids import Joined, needs_memory
+from dynpanel.panel.grids import needs_memory
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.read.values import Values
-from dynpanel.panel.weights import Weights, sample_weights
 
 
 @dataclass(frozen=True)
@@ -59,34 +53,33 @@ class _Survey:
     examples: Piece
     reasons: list[str]  # of its stages
     most_periods: int  # usable ones of any entity
-    n_rows: int
-    mean_weight: float
     undefined: dict[Node, tuple[int, str]]  # the number of rows without a value, and the first
     transforms: dict[Code, dict[str, Any]]  # the states of center() and its kin, on its own rows
 
 
 def scanned_design(source: Source, rules: DesignRules) -> Design:
-    """Do as `build_design` does, for a source whose grids are remote."""
+    """Find the sample and code the terms, for a source whose grids are remote."""
     table = source.pieces
     assert isinstance(table, DaskTable)
-    with table.progress():
-        source, surveys = _surveyed(table, source, rules)
-        reasons = max((survey.reasons for survey in surveys), key=len)
-        if max(survey.most_periods for survey in surveys) < rules.needs[0]:
-            rows = table.remote(find_rows, source, rules)
-            raise too_few_periods(source.panel, _stages(table, rows, reasons), *rules.needs)
-        table.examples = joined([survey.examples for survey in surveys])
-        example = table.on_examples(_example_design, source, rules)
+    source, surveys = _surveyed(table, source, rules)
+    reasons = max((survey.reasons for survey in surveys), key=len)
+    if max(survey.most_periods for survey in surveys) < rules.needs[0]:
+        rows = table.remote(find_rows, source, rules)
+        raise too_few_periods(source.panel, _stages(table, rows, reasons), *rules.needs)
+    table.examples = joined([survey.examples for survey in surveys])
+    example = table.on_examples(_example_design, source, rules)
 
-        # A level that only unused rows have must not become a reason to leave them out.
-        learnt = contrasts.with_contrasts_of(example.learnt, ()) | source.learnt
-        rows = table.remote(find_rows, replace(source, learnt=learnt), rules)
-        coded = table.remote(_piece_design, source, rules, rows, example.learnt)
-        design = _remote_design(table, source, example, rows, coded, reasons)
-        _check_variation(design, table.total(_variation, coded), surveys)
-        if source.panel.weights is not None:
-            design = replace(design, weights=_weights(table, design, surveys))
-        return finished(design)
+    # A level that only unused rows have must not become a reason to leave them out.
+    learnt = contrasts.with_contrasts_of(example.learnt, ()) | source.learnt
+    rows = table.remote(find_rows, replace(source, learnt=learnt), rules)
+    coded = table.remote(_piece_design, source, rules, rows, example.learnt)
+    return replace(
+        _with_remote_columns(table, example, coded),
+        panel=source.panel,
+        usable=table.grid(attrgetter("sample.usable"), rows),
+        stages=_stages(table, rows, reasons),
+        presample=None if example.presample is None else table.grid(attrgetter("presample"), rows),
+    )
 
 
 # ----- Step 1: each piece's sample and examples
@@ -146,14 +139,10 @@ def _survey(piece: Piece, source: Source, rules: DesignRules, n_examples: int) -
         learnt = evaluator.learnt.get(str(node), {})
         if "transforms" in learnt and str(node) not in known:
             transforms[node] = learnt["transforms"]
-    n_rows = int(counts.sum())
-    weights = source.panel.weights
     return _Survey(
         examples=piece.take(np.unique(np.concatenate(chosen)).astype(int)),
         reasons=[stage.reason for stage in rows.sample.stages],
         most_periods=int(counts.max()),
-        n_rows=n_rows,
-        mean_weight=0.0 if weights is None else float(np.nansum(weights.values[usable] / n_rows)),
         undefined=undefined,
         transforms=transforms,
     )
@@ -247,12 +236,8 @@ def _piece_design(source: Source, rules: DesignRules, rows: Rows, learnt: dict[s
     return coded_design(source, rules, rows, is_whole=False)
 
 
-def _all_columns(design: Design) -> list[Column]:
-    return [*design.responses, *design.columns, *(c for b in design.blocks for c in b.columns)]
-
-
 def _values_of(design: Design, place: int) -> Array:
-    return _all_columns(design)[place].values
+    return design.all_columns[place].values
 
 
 def _kept(rows: Rows, reason: str) -> Mask:
@@ -264,96 +249,16 @@ def _kept(rows: Rows, reason: str) -> Mask:
 
 
 def _stages(table: DaskTable, rows: Remote, reasons: Sequence[str]) -> tuple[Stage, ...]:
-    masks: list[Any] = [table.grid(_kept, rows, reason) for reason in reasons]
-    return tuple(map(Stage, reasons, masks))
+    return tuple(Stage(reason, table.grid(_kept, rows, reason)) for reason in reasons)
 
 
-def _remote_design(
-    table: DaskTable,
-    source: Source,
-    example: Design,
-    rows: Remote,
-    coded: Remote,
-    reasons: Sequence[str],
-) -> Design:
+def _with_remote_columns(table: DaskTable, example: Design, coded: Remote) -> Design:
     """Return the design of the examples, with remote grids in the place of theirs."""
-    remote: dict[int, Column] = {}
-    for place, column in enumerate(_all_columns(example)):
-        values: Any = column.values
+
+    def values(place: int, column: Column) -> Array:
         of_time_alone = column.regressor.term.columns <= {example.index.time}
-        if not (of_time_alone and values.shape[1] == 1 < example.usable.shape[1]):
-            values = table.grid(_values_of, coded, place)
-        remote.setdefault(id(column), replace(column, values=values))
+        if of_time_alone and column.values.shape[1] == 1 < example.usable.shape[1]:
+            return column.values
+        return table.grid(_values_of, coded, place)
 
-    def swapped(columns: Sequence[Column]) -> tuple[Column, ...]:
-        return tuple(remote[id(column)] for column in columns)
-
-    usable = table.grid(attrgetter("sample.usable"), rows)
-    presample = table.grid(attrgetter("presample"), rows)
-    return replace(
-        example,
-        panel=source.panel,
-        responses=swapped(example.responses),
-        columns=swapped(example.columns),
-        blocks=tuple(replace(block, columns=swapped(block.columns)) for block in example.blocks),
-        usable=usable,
-        stages=_stages(table, rows, reasons),
-        presample=None if example.presample is None else presample,
-    )
-
-
-@dataclass(frozen=True)
-class _Variation:
-    """Whether a column varies within an entity, and if not, the range of its values."""
-
-    within: bool
-    least: Joined
-    greatest: Joined
-
-
-def _variation(design: Design) -> dict[str, _Variation] | None:
-    if not design.usable.any():
-        return None
-    found = {}
-    for column in design.columns:
-        within = varies(column.values, design.read)
-        values = np.zeros(1)
-        if not within:
-            values = variation(column.values, design.read)[0][0, design.sampled]
-        least = Joined(min, values.min())
-        greatest = Joined(max, values.max())
-        found[column.name] = _Variation(within, least, greatest)
-    return found
-
-
-def _check_variation(design: Design, found: Any, surveys: Sequence[_Survey]) -> None:
-    """Refuse a time-varying regressor that varies only between entities."""
-    if max(survey.most_periods for survey in surveys) < 2:
-        return
-    for regressor in design.spec.regressors:
-        if regressor.role in (Role.TIME, Role.INVARIANT):
-            continue
-        coded = [found[column.name] for column in design.columns if column.regressor == regressor]
-        within = any(column.within for column in coded)
-        between = any(column.least.value < column.greatest.value for column in coded)
-        if between and not within:
-            raise never_varies(regressor.term)
-
-
-def _weights(table: DaskTable, design: Design, surveys: Sequence[_Survey]) -> Weights:
-    """Return the weights, scaled by their mean over all the usable rows."""
-    panel = design.panel
-    assert panel.weights is not None
-    mean = np.average([s.mean_weight for s in surveys], weights=[s.n_rows for s in surveys])
-    if not 0 < mean < np.inf:
-        mean = 1.0  # some weight is invalid, and its piece is about to say which
-    arguments = (panel.weights, panel.index, design.usable, panel.selected, mean)
-    scaled = table.remote(sample_weights, *arguments)
-    by_entity = table.grid(attrgetter("by_entity"), scaled)
-    by_row = table.grid(_row_weights, scaled, design.usable)
-    vary = table.total(lambda weights: weights.by_row is not None, scaled)
-    return Weights(panel.weights.name, by_entity, by_row if vary else None)
-
-
-def _row_weights(weights: Weights, usable: Mask) -> Array:
-    return np.where(usable, weights.by_entity, 0) if weights.by_row is None else weights.by_row
+    return example.with_values(values)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
 
-from dynpanel._typing import Codes
 from dynpanel.exceptions import PanelDataError
 from dynpanel.panel.checks.review import spelt_like_terms
 from dynpanel.panel.dask.design import scanned_design
@@ -19,7 +18,6 @@ from dynpanel.panel.dask.remote import Remote
 from dynpanel.panel.dask.rows import without_index
 from dynpanel.panel.dask.rowwise import with_subset
 from dynpanel.panel.dask.table import DaskTable
-from dynpanel.panel.grids import needs_memory
 from dynpanel.panel.panel import Panel, completed
 from dynpanel.panel.read import table as tables
 from dynpanel.panel.read.source import Arguments, Source, check_arguments, never_filled
@@ -37,10 +35,6 @@ class DaskSource(Source):
     def _table(self) -> DaskTable:
         assert isinstance(self.pieces, DaskTable)
         return self.pieces
-
-    def take(self, entities: Codes, labels: Codes | None = None) -> Source:
-        """Refuse to draw entities."""
-        raise needs_memory("Drawing entities")
 
     def other_column(self, name: str) -> Any:
         """Return the grid of a column that is spelt like a term, if the table has it."""

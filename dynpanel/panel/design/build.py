@@ -39,7 +39,7 @@ from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import PARTITION_SIZE
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.transforms import backward_deviations, first_usable, lagged
-from dynpanel.panel.weights import Weights, sample_weights
+from dynpanel.panel.weights import sample_weights
 
 _SAME = 1e-12  # values that differ by a smaller share are equal
 
@@ -98,19 +98,26 @@ def build_design(
     but a first difference may read them.
     """
     rules = DesignRules(spec, instruments, absorbs_levels, narrow, needs, excused, earlier)
-    if source.scan is not None:
-        return source.scan(source, rules)
+    scan = source.scan or _design_in_memory
+    design = scan(source, rules)
+    panel = source.panel
+    if panel.weights is not None:
+        weights = sample_weights(panel.weights, panel.index, design.usable, panel.selected)
+        design = replace(design, weights=weights)
+    _check_variation(design)
+    refuse_underflow(design)
+    if panel.groups is None:
+        return design
+    return absorb(replace(design, groups=sample_groups(panel.groups, panel.index, design.read)))
+
+
+def _design_in_memory(source: Source, rules: DesignRules) -> Design:
     rows = find_rows(source, rules)
     usable = rows.sample.usable
-    least_periods, purpose = needs
+    least_periods, purpose = rules.needs
     if not usable.any() or (least_periods > 1 and not _any_entity_has(usable, least_periods)):
         raise too_few_periods(source.panel, rows.sample.stages, least_periods, purpose)
-    weights = None
-    if source.panel.weights is not None:
-        weights = sample_weights(
-            source.panel.weights, source.panel.index, usable, source.panel.selected
-        )
-    return finished(coded_design(source, rules, rows, weights))
+    return coded_design(source, rules, rows, is_whole=True)
 
 
 def find_rows(
@@ -144,13 +151,7 @@ def cells_having(source: Source, terms: Sequence[Term]) -> Mask:
     return entitywise(cells, source)
 
 
-def coded_design(
-    source: Source,
-    rules: DesignRules,
-    rows: Rows,
-    weights: Weights | None = None,
-    is_whole: bool = True,
-) -> Design:
+def coded_design(source: Source, rules: DesignRules, rows: Rows, is_whole: bool) -> Design:
     """Code the terms. Unless the panel ``is_whole``, skip what some entities cannot decide."""
     spec = rules.spec
     evaluator = rows.evaluator
@@ -168,7 +169,7 @@ def coded_design(
     if spec.intercept and not rules.absorbs_levels:
         columns.append(Column("Intercept", np.ones((1, 1)), INTERCEPT, "Intercept"))
     for regressor in spec.regressors:
-        columns += _checked(by_term[regressor.term], regressor, source, read, is_whole)
+        columns += _checked(by_term[regressor.term], regressor, source, read)
     _check_names([column.name for column in columns])
 
     blocks = tuple(
@@ -186,17 +187,7 @@ def coded_design(
         rows.sample.stages,
         evaluator.learnt,
         presample=rows.presample,
-        weights=weights,
     )
-
-
-def finished(design: Design) -> Design:
-    """Check the scale of a whole design, and return it net of any effects of groups by period."""
-    refuse_underflow(design)
-    if design.panel.groups is None:
-        return design
-    groups = sample_groups(design.panel.groups, design.index, design.read)
-    return absorb(replace(design, groups=groups))
 
 
 def _restored_terms(
@@ -291,9 +282,9 @@ def _term_varies(source: Source, term: Term) -> bool:
 
 
 def _checked(
-    columns: list[Column], regressor: Regressor, source: Source, usable: Mask, is_whole: bool
+    columns: list[Column], regressor: Regressor, source: Source, usable: Mask
 ) -> list[Column]:
-    """Check that a term varies as the formula says. A time-invariant column gets one row."""
+    """Refuse a term without columns. A time-invariant column must be so, and gets one row."""
     term = regressor.term
     if regressor.role is Role.TIME:
         return columns
@@ -301,14 +292,6 @@ def _checked(
         raise PanelDataError(f"{term} has only one level in the sample. Take it out.")
     if regressor.role is Role.INVARIANT:
         return [_per_entity(column, source, usable) for column in columns]
-    if not is_whole or any(varies(column.values, usable) for column in columns):
-        return columns
-    # A dummy for a period outside the sample is the same for all, and is dropped as collinear.
-    same_for_all = all(
-        np.ptp(variation(c.values, usable)[0][0, usable.any(axis=0)]) == 0 for c in columns
-    )
-    if not same_for_all and _any_entity_has(usable, 2):
-        raise never_varies(term, np.logical_or.reduce(usable, axis=0))
     return columns
 
 
@@ -316,19 +299,42 @@ class NeverVaries(PanelDataError):
     """A time-varying regressor is constant within each of the sample's ``entities``."""
 
     term: Term
-    entities: Mask | bool
+    entities: Mask
 
 
-def never_varies(term: Term, entities: Mask | bool = True) -> NeverVaries:
-    """Return the error for a time-varying regressor that varies only between entities."""
-    error = NeverVaries(
-        f"{term} never varies within an entity, so it is no time-varying regressor. Move it to "
-        f"the time-invariant regressors, as in y ~ L.y + x | {term}, and use TwoStage or "
-        "SystemGMM."
-    )
-    error.term = term
-    error.entities = entities
-    return error
+def _check_variation(design: Design) -> None:
+    """Refuse a time-varying regressor that varies only between entities."""
+    moves = total(_which_vary, design)
+    for regressor in design.spec.varying:
+        if moves[regressor.term] or not total(_any_entity_has, design.read, 2):
+            continue
+        # A dummy for a period outside the sample is the same for all, and is dropped as collinear.
+        columns = (column for column in design.columns if column.regressor == regressor)
+        firsts = (entitywise(_first_values, column.values, design.read) for column in columns)
+        if any(first.min() < first.max() for first in firsts):
+            term = regressor.term
+            error = NeverVaries(
+                f"{term} never varies within an entity, so it is no time-varying regressor. Move "
+                f"it to the time-invariant regressors, as in y ~ L.y + x | {term}, and use "
+                "TwoStage or SystemGMM."
+            )
+            error.term = term
+            error.entities = design.sampled
+            raise error
+
+
+def _which_vary(design: Design) -> dict[Term, bool]:
+    """Say of each time-varying regressor whether any of its columns varies within an entity."""
+    moves = {regressor.term: False for regressor in design.spec.varying}
+    for column in design.columns:
+        if moves.get(column.regressor.term) is False:
+            moves[column.regressor.term] = bool(_varies(column.values, design.read))
+    return moves
+
+
+def _first_values(values: Array, rows: Mask) -> Array:
+    """Return the first value of each entity that has such rows."""
+    return first_usable(values, rows)[0, rows.any(axis=0)]
 
 
 def without_varying(source: Source, found: NeverVaries, moves: bool) -> Source:

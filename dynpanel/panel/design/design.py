@@ -140,30 +140,41 @@ class Design:
         of_code = (entry for entry in self.learnt.values() if isinstance(entry, dict))
         return self.groups is None and not any(entry.get("whole") for entry in of_code)
 
+    @property
+    def all_columns(self) -> list[Column]:
+        """The responses, the regressors and the instruments."""
+        return [*self.responses, *self.columns, *(c for b in self.blocks for c in b.columns)]
+
+    def with_values(self, values: Callable[[int, Column], Array]) -> Design:
+        """Return the design with the values given for each of `all_columns` and its place."""
+        changed: dict[int, Column] = {}  # a regressor that instruments itself stays one object
+        for place, column in enumerate(self.all_columns):
+            if id(column) not in changed:
+                changed[id(column)] = replace(column, values=values(place, column))
+
+        def swapped(columns: Sequence[Column]) -> tuple[Column, ...]:
+            return tuple(changed[id(column)] for column in columns)
+
+        return replace(
+            self,
+            responses=swapped(self.responses),
+            columns=swapped(self.columns),
+            blocks=tuple(replace(block, columns=swapped(block.columns)) for block in self.blocks),
+        )
+
     def take(self, panel: Panel, entities: Codes) -> Design:
         """Return the design of some entities, given the `Panel.take` of them."""
 
         def cut(grid: Any) -> Any:
             return grid if grid is None or grid.shape[-1] == 1 else grid.take(entities, axis=-1)
 
-        # A regressor that instruments itself stays one object.
-        instruments = (column for block in self.blocks for column in block.columns)
-        distinct = {id(c): c for c in (*self.responses, *self.columns, *instruments)}
-        taken = {key: replace(c, values=cut(c.values)) for key, c in distinct.items()}
-
-        def cut_all(columns: Sequence[Column]) -> tuple[Column, ...]:
-            return tuple(taken[id(column)] for column in columns)
-
         usable = cut(self.usable)
         weights = None
         if panel.weights is not None:
             weights = sample_weights(panel.weights, panel.index, usable, panel.selected)
         return replace(
-            self,
+            self.with_values(lambda _, column: cut(column.values)),
             panel=panel,
-            responses=cut_all(self.responses),
-            columns=cut_all(self.columns),
-            blocks=tuple(replace(block, columns=cut_all(block.columns)) for block in self.blocks),
             usable=usable,
             stages=tuple((reason, cut(kept)) for reason, kept in self.stages),
             presample=cut(self.presample),

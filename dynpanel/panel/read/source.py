@@ -92,8 +92,7 @@ class Source:
             return None
         if name not in (self.frame.columns if self.lazy is None else self.lazy.types):
             return None
-        column = convert(self._column(self.frame, name), name)
-        return self.placement.scatter(column.array, column.fill)
+        return self.placement.grid(convert(self._column(self.frame, name), name)).array
 
     def groups(self, groups: Any) -> Values:
         """Return the grid of a grouping: a column's name, or a value for each row."""
@@ -106,8 +105,7 @@ class Source:
             series = self._column(self.frame, groups)
         else:
             series = tables.aligned(groups, self.frame, name)
-        coded = categories(series, name)
-        return coded.holding(self.placement.scatter(coded.array, -1))
+        return self.placement.grid(categories(series, name))
 
     def _column(self, frame: pd.DataFrame, name: str) -> pd.Series:
         """Return a column of the table, which a lazy one computes when it is first named."""

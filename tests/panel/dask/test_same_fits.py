@@ -188,6 +188,13 @@ def test_a_column_that_varies_in_one_partition_is_filled_in_none(frame):
     assert got.sample.loc["f is missing", "rows"] > 10
 
 
+@pytest.mark.parametrize("invariant", ["move", "drop"])
+def test_a_regressor_that_never_varies_keeps_out_the_entities_that_lack_it(frame, invariant):
+    frame.loc[frame.id % 7 == 0, "f"] = np.nan
+    lazy = by_entity(frame)
+    assert_same_fit(dp.SystemGMM, "y ~ L.y + x + uncorr(f)", frame, lazy, invariant=invariant)
+
+
 def test_dates_an_index_and_a_series_as_subset(frame):
     frame["year"] = pd.to_datetime(frame.year.astype(str))
     lazy = dd.from_pandas(frame.set_index("id"), npartitions=3)
