@@ -246,7 +246,7 @@ class Partitions:
 
     def outers(
         self, clusters: Clusters, function: Callable[..., Iterable[Scores]], *args: Any
-    ) -> list[Array]:
+    ) -> tuple[Array, ...]:
         """Return `outer` of each of the things that ``function`` gives, in one pass."""
 
         def terms(part: Partition) -> tuple[Scattered, ...]:
@@ -255,7 +255,7 @@ class Partitions:
             return tuple(_cluster_sums(part, clusters, scores) for scores in function(part, *args))
 
         totals = map(np.asarray, self.sum(terms))
-        return [total if clusters.codes is None else total.T @ total for total in totals]
+        return tuple(total if clusters.codes is None else total.T @ total for total in totals)
 
     def outer_and_sums(
         self, clusters: Clusters, function: Callable[[Partition], tuple[Any, ...]]

@@ -9,7 +9,7 @@ from dynpanel.stata.caveats import Caveat
 from dynpanel.stata.changed import Changed
 from dynpanel.stata.command import Command
 from dynpanel.stata.options import Options, keyword, unsupported, with_suboptions
-from dynpanel.stata.variables import Term, spelled, summed
+from dynpanel.stata.variables import Term, shifted, spelled, summed
 
 _WIDTH = 92
 
@@ -83,6 +83,11 @@ def formula(response: Term, *summands: str, intercept: bool = True) -> str:
 def marked(marker: str, terms: list[Term]) -> str:
     """Return the terms in a marker such as ``pred()``, if there are any."""
     return f"{marker}({summed(terms)})" if terms else ""
+
+
+def response_lags(response: Term, options: Options) -> list[Term]:
+    """Return the lags that ``lags()`` asks for, by default the first."""
+    return shifted([response], range(1, (options.integer("lags") or 1) + 1))
 
 
 def covariance(

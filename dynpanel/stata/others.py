@@ -4,12 +4,12 @@ from typing import Any
 
 from dynpanel.panel.read.table import named_in
 from dynpanel.stata import caveats
-from dynpanel.stata.call import Call, covariance, formula, marked
+from dynpanel.stata.call import Call, covariance, formula, marked, response_lags
 from dynpanel.stata.changed import Changed
 from dynpanel.stata.command import Command
 from dynpanel.stata.gmm import GivenInstrument, written
-from dynpanel.stata.options import SEARCH, Options, unsupported
-from dynpanel.stata.variables import Term, shifted, summed
+from dynpanel.stata.options import SEARCH, unsupported
+from dynpanel.stata.variables import shifted, summed
 
 _XTDPDQML = "fe re vce() noCONStant MLParams First neq() STOreinit() INITVal() CONCentration"
 _XTDPDML = (
@@ -17,10 +17,6 @@ _XTDPDML = (
     "SHOWcmd tsoff DECimals() STOre() SKIPCFAtransform SKIPCONDitional ALTSTart LAVaan() MPlus()"
 )
 _PVAR = "LAgs() EXog() fod fd td INSTLags() GMMStyle vce() overid NOPrint"
-
-
-def _own_lags(response: Term, options: Options) -> list[Term]:
-    return shifted([response], range(1, (options.integer("lags") or 1) + 1))
 
 
 def xtreg(command: Command) -> Call:
@@ -63,7 +59,7 @@ def xtdpdqml(command: Command) -> Call:
     """Translate it, for fixed or random effects."""
     options = command.options(f"{_XTDPDQML} {SEARCH}")
     response, regressors = command.equation()
-    lag = summed(_own_lags(response, options))
+    lag = summed(response_lags(response, options))
     text = "In an unbalanced panel, xtdpdqml drops the entities with gaps, and projects the first "
     text += "period on only as many leads as the shortest entity has. Our estimates then differ."
     found = [caveats.not_compared("xtdpdqml"), caveats.differs(text, caveats.is_unbalanced)]
@@ -90,7 +86,7 @@ def xtdpdbc(command: Command) -> Call:
     model_options: dict[str, Any] = {"invariant": "drop"}
     if "teffects" in options:
         model_options["time_effects"] = True
-    text = formula(response, summed(_own_lags(response, options) + regressors))
+    text = formula(response, summed(response_lags(response, options) + regressors))
     return Call("BiasCorrected", text, model_options, fit, found)
 
 

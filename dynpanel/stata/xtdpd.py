@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dynpanel.stata import caveats
-from dynpanel.stata.call import Call, covariance
+from dynpanel.stata.call import Call, covariance, response_lags
 from dynpanel.stata.changed import Changed
 from dynpanel.stata.command import Command
 from dynpanel.stata.gmm import GivenInstrument, GMMCall
@@ -21,7 +21,7 @@ def xtabond(command: Command) -> Call:
     eq = "diff" if str(command.name) == "xtabond" else None
     response, exogenous = command.equation()
     differences = command.listed(options, "diffvars")
-    regressors = shifted([response], range(1, (options.integer("lags") or 1) + 1))
+    regressors = response_lags(response, options)
     most = options.integer("maxldep")
     instruments = [GivenInstrument([response], eq, (2, None if most is None else most + 1))]
     for option in options.each("pre") + options.each("endogenous"):

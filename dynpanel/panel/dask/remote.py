@@ -184,14 +184,10 @@ class RemotePartitions(Remote, Partitions):
             return super().cluster_sums(clusters, function, *args)
         return Remote(self.pieces, _alone, Partitions.cluster_sums, self, clusters, function, *args)
 
-    def outers(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> list[Array]:
+    def outers(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> Any:
         if not clusters.are_nested:
             return super().outers(clusters, function, *args)
-
-        def as_tuple(*arguments: Any) -> tuple[Array, ...]:
-            return tuple(Partitions.outers(*arguments))
-
-        return list(self.pieces.total(_alone, as_tuple, self, clusters, function, *args))
+        return self.pieces.total(_alone, Partitions.outers, self, clusters, function, *args)
 
     def outer_and_sums(self, clusters: Clusters, function: Callable[..., Any]) -> tuple[Any, ...]:
         if not clusters.are_nested:
