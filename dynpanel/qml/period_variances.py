@@ -114,7 +114,7 @@ class PeriodVariancesLikelihood(ComponentsLikelihood):
 
     def __init__(self, sums: PanelSums) -> None:
         super().__init__(sums)
-        self.periods = np.flatnonzero(rows_by_period(sums.patterns))
+        self.periods: Codes = np.flatnonzero(rows_by_period(sums.patterns))
         self._patterns = [(k, p) for k, stratum in enumerate(sums.strata) for p in stratum.patterns]
         self._dummies = np.array(self.variables.time_effects, dtype=np.intp)
         self._variances = []
