@@ -117,7 +117,7 @@ def _largest_valid(column: WeightColumn, index: PanelIndex, usable: Mask) -> tup
             f"The weight {name!r} is negative or infinite for {index.describe(invalid)}. If "
             "that is a code for a missing weight, set it to 0 to leave the entity out."
         )
-    return Joined(max, values.max(where=usable, initial=0)), np.count_nonzero(usable)
+    return Joined(max, values.max(where=usable, initial=0)), int(np.count_nonzero(usable))
 
 
 def _sum_and_variation(
