@@ -49,7 +49,6 @@ def _declaring(model: type[Estimator]) -> type[Estimator]:
     return next(base for base in model.__mro__ if "__init__" in vars(base))
 
 
-@cache
 def model_options(model: type[Estimator]) -> dict[str, DeclaredOption]:
     """Return the estimator's options by name, then those that it passes to other models."""
     found = {
