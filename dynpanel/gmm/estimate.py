@@ -102,8 +102,9 @@ def estimate_gmm(
         variance = conventions.error_variance(equations, final.params, options)
         cov_model = np.kron(variance, solver @ solver.T)
 
-    if equations.options.system and needs_inference():
+    if equations.options.system:
         report(invariant_in_disguise(conditions, design))
+    if equations.options.system and needs_inference():
         report(selective_entry(design, final.params, influence, cov_options))
         report(selection_on_effect(design, final.params, influence, cov_options))
         report(invalid_products(conditions, solution, design.spec))

@@ -15,7 +15,7 @@ from dynpanel.formula.spec import Spec
 from dynpanel.formula.terms import Term
 from dynpanel.gmm.estimate import estimate_gmm
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
-from dynpanel.gmm.preparation import prepare, without_collinear
+from dynpanel.gmm.preparation import prepare
 from dynpanel.gmm.results import GMMResults
 from dynpanel.panel.design.build import changing_effects
 from dynpanel.panel.design.design import Design
@@ -49,7 +49,7 @@ class GMMModel(PanelModel):
             return super().of_draw(panel, entities)
         drawn = copy.copy(self)
         drawn.source = replace(self.source, panel=panel)
-        drawn.design = without_collinear(self.design.take(panel, entities), self.equations.options)
+        drawn.equations = self.equations.take(panel, entities)
         return drawn
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynpanel._options import listing
-from dynpanel._typing import Array, Mask
+from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.linear_iv import check_rank
 from dynpanel.exceptions import DynpanelError, IdentificationError
 from dynpanel.findings import report
@@ -24,9 +24,10 @@ from dynpanel.gmm.ahn_schmidt import equal_variance_instruments
 from dynpanel.gmm.conditions import WAYS_TO_IDENTIFY, MomentConditions, identifies_invariant, set_up
 from dynpanel.gmm.instruments.instrument_set import InstrumentGroup, grouped_instruments
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
-from dynpanel.panel.design.build import build_design, cells_having
+from dynpanel.panel.design.build import build_design, cells_having, check_variation
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.design.sample import differenced_terms
+from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.stack import Stack
@@ -82,6 +83,12 @@ class Equations:
     def n_transformed(self) -> int:
         """The number of rows of the transformed equation."""
         return int(np.count_nonzero(self.design.transformed_rows(self.transform)))
+
+    def take(self, panel: Panel, entities: Codes) -> "Equations":
+        """Return the equations of some entities, which must pass the checks of any sample."""
+        design = self.design.take(panel, entities)
+        check_variation(design)
+        return replace(self, design=_estimable(design, self.options))
 
     def conditions(
         self, fit: GMMFitOptions, variance_ratio: float, announce: bool = False
@@ -207,19 +214,20 @@ def prepare(source: Source, spec: Spec, options: GMMOptions) -> Equations:
     report(invalid_instruments(spec, transform=options.transform, levels=options.system))
     if options.auto_instruments:
         report(unmarked_beside_outside_instrument(spec))
+    explicit = replace(spec, instruments=instruments)
+    return Equations(_estimable(design, options), options, explicit)
+
+
+def _estimable(design: Design, options: GMMOptions) -> Design:
+    """Refuse a sample that the equations cannot use, and drop the collinear regressors."""
+    transform = TRANSFORMS[options.transform]
     if not design.transformed_rows(transform).any():
         raise design.too_few_periods(2, f"taking {transform.name}")
     _check_cells(design, options)
-    explicit = replace(spec, instruments=instruments)
-    return Equations(without_collinear(design, options), options, explicit)
-
-
-def without_collinear(design: Design, options: GMMOptions) -> Design:
-    """Drop the regressors that the equations cannot tell from the others."""
     if options.system:
         return design.without_collinear()
     varying = [column for column in design.columns if column.role is not Role.INTERCEPT]
-    return design.without_collinear(TRANSFORMS[options.transform].apply, varying)
+    return design.without_collinear(transform.apply, varying)
 
 
 def _check_cells(design: Design, options: GMMOptions) -> None:

@@ -23,7 +23,7 @@ from dynpanel.formula.terms import Term
 from dynpanel.formula.validity import invalid_instruments
 from dynpanel.gmm.conditions import WAYS_TO_IDENTIFY, MomentConditions, set_up
 from dynpanel.gmm.instruments.instrument_set import grouped_instruments
-from dynpanel.panel.design.build import build_design, term_varies
+from dynpanel.panel.design.build import build_design, check_variation, term_varies
 from dynpanel.panel.design.contrasts import with_contrasts_of
 from dynpanel.panel.design.design import Column, Design
 from dynpanel.panel.panel import Panel
@@ -168,6 +168,7 @@ class SecondEquation:
     def take(self, panel: Panel, entities: Codes) -> "SecondEquation":
         """Return the equation of some entities, as `Design.take` does."""
         design = self.design.take(panel, entities)
+        check_variation(design)
         design = design.without_collinear(among=design.having(*SECOND))
         return SecondEquation(design, self.instruments, self.rows.take(entities, axis=1))
 

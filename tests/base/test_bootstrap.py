@@ -113,7 +113,9 @@ def test_a_draw_is_a_fit_to_copied_entities(panel, name, by):
     [
         ("DifferenceGMM", "y ~ L.y + x1 + rare"),
         ("SystemGMM", "y ~ L.y + x1 + I(x1 + rare)"),
+        ("SystemGMM", "y ~ L.y + x1 + I(f1 + rare)"),
         ("TwoStage", "y ~ L.y + x1 + rare | f1"),
+        ("TwoStage", "y ~ L.y + x1 + I(f2 + rare) | f1"),
         ("TwoStage", "y ~ L.y + x1 | f1 + I(f1 + mean(rare))"),
     ],
 )
@@ -124,6 +126,23 @@ def test_a_gmm_draw_fails_if_it_lacks_the_entity_that_identifies_a_term(panel, k
     assert 1 < len(having) < 12 and boot.draws.index.tolist() == having
     (reason,) = boot.failures
     assert "rare" in reason
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+def test_a_draw_that_barely_identifies_a_regressor_warns(panel):
+    data = panel.assign(age=panel["time"] + panel["f1"] + (panel["number"] == 5) * panel["x2"])
+    res = fitter("SystemGMM", "y ~ L.y + x1 + age", time_effects=True, collapse=True)(data)
+    lacking = sum(not (by_hand(data, 0, n)["number"] == 5).any() for n in range(12))
+    with pytest.warns(dp.DynpanelWarning, match=rf"\({lacking}\): Regressor barely identified"):
+        res.bootstrap(12, seed=0, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+def test_a_gmm_draw_fails_if_no_entity_has_a_difference(panel):
+    data = panel.query("time < 2 or number == 5")
+    res = fitter("SystemGMM", "y ~ L.y + uncorr(x1)", {"steps": 1}, collapse=True)(data)
+    (reason,) = res.bootstrap(12, seed=0, progress=False).failures
+    assert "Too few periods" in reason
 
 
 @pytest.fixture(scope="module")

@@ -104,7 +104,7 @@ def build_design(
     if panel.weights is not None:
         weights = sample_weights(panel.weights, panel.index, design.usable, panel.selected)
         design = replace(design, weights=weights)
-    _check_variation(design)
+    check_variation(design)
     refuse_underflow(design)
     if panel.groups is None:
         return design
@@ -302,7 +302,7 @@ class NeverVaries(PanelDataError):
     entities: Mask
 
 
-def _check_variation(design: Design) -> None:
+def check_variation(design: Design) -> None:
     """Refuse a time-varying regressor that varies only between entities."""
     moves = total(_which_vary, design)
     for regressor in design.spec.varying:
