@@ -599,6 +599,7 @@ class PanelResults(StoredResults, LikelihoodModelResults):
             return self.fittedvalues
         if with_effects:
             self._state.require_memory("predict() with other data and entity_effects=True")
+            self._state.require_labels("predict() with other data and entity_effects=True")
         scope = ChainMap(self._state.scope, caller_scope(eval_env))
         source = prediction.read_new_data(self._record, exog, scope)
         if not with_effects:
@@ -641,6 +642,8 @@ class PanelResults(StoredResults, LikelihoodModelResults):
         [1984, 1985]
         """
         self._state.require_memory("forecast()")
+        if not isinstance(exog, str | None):
+            self._state.require_labels("forecast() with a table")
         critical = self._critical_value(alpha)
         model = self._state.model()
         scope = model.source.scope

@@ -148,6 +148,14 @@ class FitState(Contents):
         if self._model is not None:
             self._model.source.require_memory(what)
 
+    def require_labels(self, what: str) -> None:
+        """Refuse to match a table's entities with those of a bootstrap draw."""
+        if self._model is not None and self._model.source.panel.drawn:
+            raise DynpanelError(
+                f"{what} finds entities by their labels, but a bootstrap draw numbers its own "
+                "anew. Leave the table out, to use the draw's rows."
+            )
+
     def model(self) -> Any:
         """Return the model with its data, or raise an error that says why they are gone."""
         self.require_data()

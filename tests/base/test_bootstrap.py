@@ -268,3 +268,19 @@ def test_no_result_if_every_draw_fails(res):
 def test_bad_options(res, options, message):
     with pytest.raises(dp.DynpanelError, match=message):
         res.bootstrap(**options)
+
+
+@pytest.mark.filterwarnings("ignore::dynpanel.DynpanelWarning")
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda res, data: res.predict(data, entity_effects=True).mean(),
+        lambda res, data: res.forecast(1, data.query("time == 4"))["mean"].mean(),
+    ],
+    ids=["predict", "forecast"],
+)
+def test_a_draw_does_not_take_its_numbers_for_the_labels_of_a_table(panel, statistic):
+    data = panel.assign(entity=panel["number"])
+    res = dp.DifferenceGMM.from_formula("y ~ L.y + x1", data, "time < 4", **KEYS).fit()
+    with pytest.raises(dp.DynpanelError, match="numbers its own anew"):
+        res.bootstrap(2, seed=0, statistic=lambda draw: statistic(draw, data), progress=False)
