@@ -24,9 +24,9 @@ from dynpanel.gmm.ahn_schmidt import equal_variance_instruments
 from dynpanel.gmm.conditions import WAYS_TO_IDENTIFY, MomentConditions, identifies_invariant, set_up
 from dynpanel.gmm.instruments.instrument_set import InstrumentGroup, grouped_instruments
 from dynpanel.gmm.options import GMMFitOptions, GMMOptions
-from dynpanel.panel.design.build import build_design, cells_having, check_variation
+from dynpanel.panel.design.build import build_design, check_variation
 from dynpanel.panel.design.design import Design
-from dynpanel.panel.design.sample import differenced_terms
+from dynpanel.panel.design.sample import cells_having, differenced_terms
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.partitions import Partition
 from dynpanel.panel.read.source import Source

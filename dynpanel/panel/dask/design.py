@@ -31,16 +31,11 @@ from dynpanel.panel.dask.rowwise import (
 )
 from dynpanel.panel.dask.table import DaskTable
 from dynpanel.panel.design import contrasts
-from dynpanel.panel.design.build import (
-    DesignRules,
-    Rows,
-    coded_design,
-    find_rows,
-)
+from dynpanel.panel.design.build import coded_design
 from dynpanel.panel.design.design import Column, Design, too_few_periods
 from dynpanel.panel.design.evaluate import MAX_COLUMNS, Evaluator, warn_of_undefined
 from dynpanel.panel.design.precision import blurred_variables, restore_terms
-from dynpanel.panel.design.sample import Stage
+from dynpanel.panel.design.sample import DesignRules, Sample, Stage, sample_under
 from dynpanel.panel.grids import needs_memory
 from dynpanel.panel.read.source import Source
 from dynpanel.panel.read.values import Values
@@ -64,21 +59,23 @@ def scanned_design(source: Source, rules: DesignRules) -> Design:
     source, surveys = _surveyed(table, source, rules)
     reasons = max((survey.reasons for survey in surveys), key=len)
     if max(survey.most_periods for survey in surveys) < rules.needs[0]:
-        rows = table.remote(find_rows, source, rules)
-        raise too_few_periods(source.panel, _stages(table, rows, reasons), *rules.needs)
+        sample = table.remote(sample_under, source, rules)
+        raise too_few_periods(source.panel, _stages(table, sample, reasons), *rules.needs)
     table.examples = joined([survey.examples for survey in surveys])
     example = table.on_examples(_example_design, source, rules)
 
     # A level that only unused rows have must not become a reason to leave them out.
     learnt = contrasts.with_contrasts_of(example.learnt, ()) | source.learnt
-    rows = table.remote(find_rows, replace(source, learnt=learnt), rules)
-    coded = table.remote(_piece_design, source, rules, rows, example.learnt)
+    sample = table.remote(sample_under, replace(source, learnt=learnt), rules)
+    coded = table.remote(_piece_design, source, rules, sample, example.learnt)
     return replace(
         _with_remote_columns(table, example, coded),
         panel=source.panel,
-        usable=table.grid(attrgetter("sample.usable"), rows),
-        stages=_stages(table, rows, reasons),
-        presample=None if example.presample is None else table.grid(attrgetter("presample"), rows),
+        usable=table.grid(attrgetter("usable"), sample),
+        stages=_stages(table, sample, reasons),
+        presample=None
+        if example.presample is None
+        else table.grid(attrgetter("presample"), sample),
     )
 
 
@@ -122,16 +119,16 @@ def _survey(piece: Piece, source: Source, rules: DesignRules, n_examples: int) -
     def note_undefined(node: Node, n_rows: int, first: str) -> None:
         undefined[node] = n_rows, first
 
-    rows = find_rows(source, rules, note_undefined)
-    evaluator = rows.evaluator
-    usable = rows.sample.usable
+    sample = sample_under(source, rules, note_undefined)
+    evaluator = sample.evaluator
+    usable = sample.usable
     sampled = np.logical_or.reduce(usable, axis=0)
     terms = rules.terms
     counts = usable.sum(axis=0)
     chosen = [
         evenly_spaced(sampled, n_examples),
         counts.argmax(keepdims=True),
-        *_representatives(rows, terms),
+        *_representatives(sample, terms),
     ]
     transforms = {}
     for node in _code_in(terms):
@@ -141,30 +138,30 @@ def _survey(piece: Piece, source: Source, rules: DesignRules, n_examples: int) -
             transforms[node] = learnt["transforms"]
     return _Survey(
         examples=piece.take(np.unique(np.concatenate(chosen)).astype(int)),
-        reasons=[stage.reason for stage in rows.sample.stages],
+        reasons=[stage.reason for stage in sample.stages],
         most_periods=int(counts.max()),
         undefined=undefined,
         transforms=transforms,
     )
 
 
-def _representatives(rows: Rows, terms: Sequence[Term]) -> Iterator[Codes]:
+def _representatives(sample: Sample, terms: Sequence[Term]) -> Iterator[Codes]:
     """Yield entities that have each period, a value of each factor, and each level."""
-    evaluator = rows.evaluator
+    evaluator = sample.evaluator
     panel = evaluator.panel
     present = panel.index.present
-    sampled = rows.read.any(axis=0)
+    sampled = sample.read.any(axis=0)
     of_sampled = present & sampled
     of_selected = present & panel.selected.any(axis=0)
-    cell_sets = (rows.read, of_sampled, of_selected)
-    for cells in (rows.sample.usable, *cell_sets):
+    cell_sets = (sample.read, of_sampled, of_selected)
+    for cells in (sample.usable, *cell_sets):
         yield cells.argmax(axis=1)
     factors = [factor for term in terms for factor in term.factors]
     for node in [node for term in terms for node in term.nodes]:
         if isinstance(node, Product | Across):
             factors += children(node)
         if isinstance(node, Across) and node.function == "periods":
-            yield (evaluator.missing(node.child) & rows.sample.usable.any(axis=0)).argmax(axis=1)
+            yield (evaluator.missing(node.child) & sample.usable.any(axis=0)).argmax(axis=1)
     for node in dict.fromkeys(factors):
         values = evaluator.value(node).columns[0]
         if values.levels is None:
@@ -211,15 +208,15 @@ def _check_rowwise(node: Code, evaluator: Evaluator) -> Codes:
 
 
 def _example_design(source: Source, rules: DesignRules) -> Design:
-    rows = find_rows(source, rules)
+    sample = sample_under(source, rules)
     for node in _code_in(rules.terms):
-        _check_rowwise(node, rows.evaluator)
-    design = coded_design(source, rules, rows, is_whole=False)
+        _check_rowwise(node, sample.evaluator)
+    design = coded_design(source, rules, sample, is_whole=False)
     by_term: dict[Term, list[Column]] = {}
     for column in design.columns:
         by_term.setdefault(column.regressor.term, []).append(column)
     blurred = blurred_variables(source.panel, rules.spec)
-    if names := [*blurred, *restore_terms(by_term, design.index, rows.read)]:
+    if names := [*blurred, *restore_terms(by_term, design.index, sample.read)]:
         raise PanelDataError(
             f"The other variables determine {listing(names[:1])} within entities, but for rounding "
             "to single precision. With a Dask DataFrame that rounding cannot be undone, and would "
@@ -231,25 +228,27 @@ def _example_design(source: Source, rules: DesignRules) -> Design:
 # ----- Step 3: each piece's design
 
 
-def _piece_design(source: Source, rules: DesignRules, rows: Rows, learnt: dict[str, Any]) -> Design:
-    rows.evaluator.learnt.update(learnt)
-    return coded_design(source, rules, rows, is_whole=False)
+def _piece_design(
+    source: Source, rules: DesignRules, sample: Sample, learnt: dict[str, Any]
+) -> Design:
+    sample.evaluator.learnt.update(learnt)
+    return coded_design(source, rules, sample, is_whole=False)
 
 
 def _values_of(design: Design, place: int) -> Array:
     return design.all_columns[place].values
 
 
-def _kept(rows: Rows, reason: str) -> Mask:
-    kept = np.ones(rows.read.shape, bool)
-    for stage in rows.sample.stages:
+def _kept(sample: Sample, reason: str) -> Mask:
+    kept = np.ones(sample.read.shape, bool)
+    for stage in sample.stages:
         if stage.reason == reason:
             kept &= stage.kept
     return kept
 
 
-def _stages(table: DaskTable, rows: Remote, reasons: Sequence[str]) -> tuple[Stage, ...]:
-    return tuple(Stage(reason, table.grid(_kept, rows, reason)) for reason in reasons)
+def _stages(table: DaskTable, sample: Remote, reasons: Sequence[str]) -> tuple[Stage, ...]:
+    return tuple(Stage(reason, table.grid(_kept, sample, reason)) for reason in reasons)
 
 
 def _with_remote_columns(table: DaskTable, example: Design, coded: Remote) -> Design:

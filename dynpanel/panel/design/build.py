@@ -1,7 +1,7 @@
 """Evaluate a Spec on a panel: find the sample, code the terms, check how they vary."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -22,17 +22,10 @@ from dynpanel.panel.design.design import (
     dropped_regressor,
     too_few_periods,
 )
-from dynpanel.panel.design.evaluate import Evaluator, warn_of_undefined
+from dynpanel.panel.design.evaluate import Evaluator
 from dynpanel.panel.design.groups import sample_groups
 from dynpanel.panel.design.precision import restore_terms
-from dynpanel.panel.design.sample import (
-    Narrow,
-    Sample,
-    differenced_terms,
-    find_sample,
-    having,
-    just_before,
-)
+from dynpanel.panel.design.sample import DesignRules, Narrow, Sample, sample_under
 from dynpanel.panel.grids import Joined, entitywise, total
 from dynpanel.panel.index import PanelIndex
 from dynpanel.panel.panel import Panel
@@ -42,41 +35,6 @@ from dynpanel.panel.transforms import backward_deviations, first_usable, lagged
 from dynpanel.panel.weights import sample_weights
 
 _SAME = 1e-12  # values that differ by a smaller share are equal
-
-
-@dataclass(frozen=True)
-class DesignRules:
-    """What an estimator asks of its design: the terms to code, and the rules of the sample."""
-
-    spec: Spec
-    instruments: Sequence[Instrument]
-    absorbs_levels: bool
-    narrow: Narrow | None
-    needs: tuple[int, str]
-    excused: Sequence[Instrument]
-    earlier: Mask | None
-
-    @property
-    def terms(self) -> list[Term]:
-        """Every term that is coded. A ``gmm()`` reads its variable at no lag."""
-        spec = self.spec
-        terms = [*spec.responses, *(r.term for r in spec.regressors), *spec.absorbed]
-        for instrument in self.instruments:
-            for term in instrument.terms:
-                terms.append(
-                    term.variable.shifted(0, term.diff) if instrument.kind == "gmm" else term
-                )
-        return terms
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A sample, before any term is coded."""
-
-    evaluator: Evaluator
-    sample: Sample
-    presample: Mask | None
-    read: Mask  # the usable rows and the presample
 
 
 def build_design(
@@ -112,51 +70,19 @@ def build_design(
 
 
 def _design_in_memory(source: Source, rules: DesignRules) -> Design:
-    rows = find_rows(source, rules)
-    usable = rows.sample.usable
+    sample = sample_under(source, rules)
+    usable = sample.usable
     least_periods, purpose = rules.needs
     if not usable.any() or (least_periods > 1 and not _any_entity_has(usable, least_periods)):
-        raise too_few_periods(source.panel, rows.sample.stages, least_periods, purpose)
-    return coded_design(source, rules, rows, is_whole=True)
+        raise too_few_periods(source.panel, sample.stages, least_periods, purpose)
+    return coded_design(source, rules, sample, is_whole=True)
 
 
-def find_rows(
-    source: Source, rules: DesignRules, on_undefined: Callable[..., None] = warn_of_undefined
-) -> Rows:
-    """Return the sample, and the evaluator that found it."""
-    spec = rules.spec
-    evaluator = Evaluator(source.panel, source.scope, dict(source.learnt), spec.reach)
-    evaluator.on_undefined = on_undefined
-    required = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
-    for instrument in rules.instruments:
-        if instrument.kind == "iv" and instrument not in rules.excused:
-            required += instrument.terms
-    outside = rules.earlier
-    if source.presample:
-        differenced = differenced_terms(spec, rules.instruments)
-        outside = source.panel.index.present & having(evaluator, differenced)
-    sample = find_sample(evaluator, required, rules.narrow, outside)
-    if outside is None:
-        return Rows(evaluator, sample, None, sample.usable)
-    presample = just_before(sample.usable, outside)
-    return Rows(evaluator, sample, presample, sample.usable | presample)
-
-
-def cells_having(source: Source, terms: Sequence[Term]) -> Mask:
-    """Return the cells of the grid in which none of these terms is missing."""
-
-    def cells(local: Source) -> Mask:
-        return having(Evaluator(local.panel, local.scope, dict(local.learnt)), terms)
-
-    return entitywise(cells, source)
-
-
-def coded_design(source: Source, rules: DesignRules, rows: Rows, is_whole: bool) -> Design:
+def coded_design(source: Source, rules: DesignRules, sample: Sample, is_whole: bool) -> Design:
     """Code the terms. Unless the panel ``is_whole``, skip what some entities cannot decide."""
     spec = rules.spec
-    evaluator = rows.evaluator
-    usable = rows.sample.usable
-    read = rows.read
+    evaluator = sample.evaluator
+    read = sample.read
     terms = [regressor.term for regressor in spec.regressors]
     with_intercept = spec.intercept or rules.absorbs_levels or source.panel.groups is not None
     contrasts.learn(evaluator, [*terms, *spec.absorbed], read, with_intercept)
@@ -183,10 +109,10 @@ def coded_design(source: Source, rules: DesignRules, rows: Rows, is_whole: bool)
         responses,
         tuple(columns),
         blocks,
-        usable,
-        rows.sample.stages,
+        sample.usable,
+        sample.stages,
         evaluator.learnt,
-        presample=rows.presample,
+        presample=sample.presample,
     )
 
 

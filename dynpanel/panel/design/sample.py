@@ -16,10 +16,37 @@ from dynpanel.formula.spec import Instrument, Spec
 from dynpanel.formula.terms import Node, Term
 from dynpanel.panel.design import contrasts
 from dynpanel.panel.design.design import OUTSIDE
-from dynpanel.panel.design.evaluate import Evaluator
+from dynpanel.panel.design.evaluate import Evaluator, warn_of_undefined
+from dynpanel.panel.grids import entitywise
+from dynpanel.panel.read.source import Source
 
 # Given the usable rows, an estimator's further reasons to leave rows out, each with those it keeps.
 Narrow = Callable[[Mask], Iterable[tuple[str, Mask]]]
+
+
+@dataclass(frozen=True)
+class DesignRules:
+    """What an estimator asks of its design: the terms to code, and the rules of the sample."""
+
+    spec: Spec
+    instruments: Sequence[Instrument]
+    absorbs_levels: bool
+    narrow: Narrow | None
+    needs: tuple[int, str]
+    excused: Sequence[Instrument]
+    earlier: Mask | None
+
+    @property
+    def terms(self) -> list[Term]:
+        """Every term that is coded. A ``gmm()`` reads its variable at no lag."""
+        spec = self.spec
+        terms = [*spec.responses, *(r.term for r in spec.regressors), *spec.absorbed]
+        for instrument in self.instruments:
+            for term in instrument.terms:
+                terms.append(
+                    term.variable.shifted(0, term.diff) if instrument.kind == "gmm" else term
+                )
+        return terms
 
 
 class Stage(NamedTuple):
@@ -33,7 +60,10 @@ class Stage(NamedTuple):
 class Sample:
     """The rows that meet every requirement, and the requirements in the order they apply."""
 
+    evaluator: Evaluator  # whose means are over these rows
     usable: Mask
+    presample: Mask | None  # rows without an equation, which a first difference reads
+    read: Mask  # the usable rows and the presample
     stages: tuple[Stage, ...]
     recorded: tuple[Mask, ...]  # for each factor, the rows that are not left out for lack of it
 
@@ -51,6 +81,24 @@ class _Requirement(NamedTuple):
 
     kind: _Kind
     subject: Node | int | None = None  # a factor, or a place among the estimator's requirements
+
+
+def sample_under(
+    source: Source, rules: DesignRules, on_undefined: Callable[..., None] = warn_of_undefined
+) -> Sample:
+    """Return the sample of a design."""
+    spec = rules.spec
+    evaluator = Evaluator(source.panel, source.scope, dict(source.learnt), spec.reach)
+    evaluator.on_undefined = on_undefined
+    required = [*spec.responses, *(regressor.term for regressor in spec.regressors)]
+    for instrument in rules.instruments:
+        if instrument.kind == "iv" and instrument not in rules.excused:
+            required += instrument.terms
+    outside = rules.earlier
+    if source.presample:
+        differenced = differenced_terms(spec, rules.instruments)
+        outside = source.panel.index.present & _having(evaluator, differenced)
+    return find_sample(evaluator, required, rules.narrow, outside)
 
 
 def find_sample(
@@ -77,7 +125,9 @@ def find_sample(
         if np.array_equal(usable, before):
             break
     recorded = [stage.kept for key, stage in stages.items() if key.kind is _Kind.RECORDED]
-    return Sample(usable, tuple(stages.values()), tuple(recorded))
+    presample = None if outside is None else _just_before(usable, outside)
+    read = usable if presample is None else usable | presample
+    return Sample(evaluator, usable, presample, read, tuple(stages.values()), tuple(recorded))
 
 
 def _one_round(
@@ -106,7 +156,7 @@ def _one_round(
     for stage in stages.values():
         usable &= stage.kept
     if narrow is not None:
-        read = usable if outside is None else usable | just_before(usable, outside)
+        read = usable if outside is None else usable | _just_before(usable, outside)
         for position, (reason, kept) in enumerate(narrow(read)):
             stages[_Requirement(_Kind.ESTIMATOR, position)] = Stage(reason, kept)
             usable &= kept
@@ -123,8 +173,16 @@ def differenced_terms(spec: Spec, instruments: Sequence[Instrument]) -> list[Ter
     return terms
 
 
-def having(evaluator: Evaluator, terms: Sequence[Term]) -> Mask:
-    """Return the cells in which none of these terms is missing."""
+def cells_having(source: Source, terms: Sequence[Term]) -> Mask:
+    """Return the cells of the grid in which none of these terms is missing."""
+
+    def cells(local: Source) -> Mask:
+        return _having(Evaluator(local.panel, local.scope, dict(local.learnt)), terms)
+
+    return entitywise(cells, source)
+
+
+def _having(evaluator: Evaluator, terms: Sequence[Term]) -> Mask:
     rows = np.ones(evaluator.panel.index.shape, bool)
     for term in terms:
         for factor in term.factors:
@@ -132,7 +190,7 @@ def having(evaluator: Evaluator, terms: Sequence[Term]) -> Mask:
     return rows
 
 
-def just_before(usable: Mask, candidates: Mask) -> Mask:
+def _just_before(usable: Mask, candidates: Mask) -> Mask:
     """Return the candidates that are not usable, but that a usable row follows."""
     rows = np.zeros_like(usable)
     rows[:-1] = candidates[:-1] & ~usable[:-1] & usable[1:]
