@@ -6,7 +6,7 @@ from enum import Enum
 from functools import cached_property
 
 from dynpanel.findings import Finding
-from dynpanel.formula.terms import Across, Term, span
+from dynpanel.formula.terms import Across, Term, lags_read
 
 # The rules that turn roles into instruments and projections. A saved result keeps its edition.
 EDITION = 3
@@ -121,10 +121,8 @@ class Spec:
     @cached_property
     def reach(self) -> tuple[int, int]:
         """How many periods back and ahead the regressors read. It is at least one back."""
-        spans = [span(regressor.term.node) for regressor in self.varying]
-        longest_lag = max([1, *(back for back, _ in spans)])
-        longest_lead = max([0, *(ahead for _, ahead in spans)])
-        return longest_lag, longest_lead
+        lags = lags_read((regressor.term.node for regressor in self.varying), {}) | {0, 1}
+        return max(lags), -min(lags)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

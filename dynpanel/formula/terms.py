@@ -7,7 +7,7 @@ immutable, and ``str`` gives the one spelling that parameter names use.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -233,14 +233,21 @@ def leaves(node: Node, lag: float = 0) -> Iterator[tuple[str, float]]:
         yield from leaves(child, lag)
 
 
-def span(node: Node) -> tuple[int, int]:
-    """Return the longest lag and the longest lead at which a node reads the data."""
-    spans = [span(child) for child in children(node)] or [(0, 0)]
-    back = max(back for back, _ in spans)
-    ahead = max(ahead for _, ahead in spans)
-    if isinstance(node, Shift):
-        return back + node.lag + node.diff, ahead - node.lag
-    return back, ahead
+def lags_read(nodes: Iterable[Node], ready_made: Mapping[str, set[int]]) -> set[int]:
+    """Return the lags at which nodes read the data. A lead is negative.
+
+    ``ready_made`` gives the lags that some columns hold already.
+    """
+    lags: set[int] = set()
+    for node in nodes:
+        if isinstance(node, Variable):
+            lags |= ready_made.get(node.name, {0})
+        elif isinstance(node, Shift):
+            below = lags_read([node.child], ready_made)
+            lags |= {lag + node.lag + step for lag in below for step in range(node.diff + 1)}
+        else:
+            lags |= lags_read(children(node), ready_made) or {0}
+    return lags
 
 
 def _unlag(node: Node) -> tuple[Node, int]:

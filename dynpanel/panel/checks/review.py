@@ -5,7 +5,7 @@ for a bootstrap draw or a reopened result.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from dynpanel.formula.terms import (
     Term,
     Variable,
     as_term,
-    children,
+    lags_read,
     walk,
 )
 from dynpanel.panel.checks.disguise import disguised_pasts
@@ -111,13 +111,13 @@ def _unused(source: Source, design: Design, used: Mask) -> Iterator[Finding]:
         with_response &= ~panel.variables[name].missing
     terms = [*design.spec.responses, *(regressor.term for regressor in design.spec.regressors)]
     terms += [block.instrument.terms[0] for block in design.blocks if block.instrument.kind == "iv"]
-    lost, unused = _losses(design.index, with_response, used, _lags_read(terms, {}))
+    nodes = [term.node for term in terms]
+    lost, unused = _losses(design.index, with_response, used, lags_read(nodes, {}))
     if lost:
         columns = {name for term in terms for name in term.columns}
         ready_made = {name: _ready_made_lags(panel, name) for name in columns}
-        still_lost, unused = _losses(
-            design.index, with_response, used, _lags_read(terms, ready_made)
-        )
+        lags = lags_read(nodes, ready_made)
+        still_lost, unused = _losses(design.index, with_response, used, lags)
         if used_up := [period for period in lost if period not in still_lost]:
             yield note("Periods used up", _lost_periods(design, with_response, used_up))
         lost = [period for period in lost if period in still_lost]
@@ -149,26 +149,12 @@ def _ready_made_lags(panel: Panel, name: str) -> set[int]:
     return {0} | {shift for shift in (lag, -lead) if abs(shift) <= _LONGEST_READY_MADE}
 
 
-def _lags_read(terms: Sequence[Term], ready_made: dict[str, set[int]]) -> set[int]:
-    """Return the lags at which the terms read the data. A lead is negative."""
-
-    def lags_of(node: Node) -> set[int]:
-        if isinstance(node, Variable):
-            return ready_made.get(node.name, {0})
-        below = {lag for child in children(node) for lag in lags_of(child)} or {0}
-        if isinstance(node, Shift):
-            return {lag + node.lag + step for lag in below for step in range(node.diff + 1)}
-        return below
-
-    return {0}.union(*(lags_of(term.node) for term in terms))
-
-
 def _losses(
     index: PanelIndex, with_response: Mask, used: Mask, lags: set[int]
 ) -> tuple[list[int], Mask]:
     """Return the periods without an equation that the lags do not explain, and the rows unread."""
     read = used.copy()
-    for lag in range(min(lags), max(lags) + 1):
+    for lag in range(min(0, *lags), max(0, *lags) + 1):
         if lag != 0:
             read |= entitywise(lagged, used, -lag, False)
     recorded = set(index.periods_in(with_response).tolist())
