@@ -39,15 +39,6 @@ _CHANGES = slice(1, None)
 
 
 @dataclass(frozen=True)
-class _Likeness:
-    """Absolute rank correlations of a series x with each lag of y from 0, or 0 if they are low."""
-
-    changes: Array  # of x's change with y's
-    level_with_change: Array
-    change_with_level: Array
-
-
-@dataclass(frozen=True)
 class _Disguise:
     """A regressor reads the response of ``lag`` periods before."""
 
@@ -213,24 +204,29 @@ def _of_unit_length(rows: Array) -> Array:
     return rows / lengths[:, None]
 
 
-def _find(name: str, likeness: _Likeness, lags_in_model: set[int]) -> _Disguise | None:
+def _find(name: str, likeness: Array, lags_in_model: set[int]) -> _Disguise | None:
     """Return the closest relation of the regressor to the response, if any is close enough."""
+    if likeness.max() <= _SAME:
+        return None
+    changes = likeness[_CHANGES, :, _CHANGES].max(axis=(0, 2))
+    level_with_change = likeness[_LEVEL, :, _CHANGES].max(axis=1)
+    change_with_level = likeness[_CHANGES, :, _LEVEL].max(axis=0)
     best = None
     # A smooth regressor that moves with the response also moves with the response's lag.
-    closest = max(_SAME, likeness.changes[0])
+    closest = max(_SAME, changes[0])
     for lag in range(1, _LONGEST_LAG + 1):
         operator = "L" if lag == 1 else f"L{lag}"
         which = "the lag" if lag == 1 else f"lag {lag}"
-        if likeness.changes[lag] > closest:
-            closest = likeness.changes[lag]
+        if changes[lag] > closest:
+            closest = changes[lag]
             best = _Disguise(lag, f"equals {which} of {name}", f"{operator}.{name} in its place")
-        if likeness.level_with_change[lag] > closest:
-            closest = likeness.level_with_change[lag]
+        if level_with_change[lag] > closest:
+            closest = level_with_change[lag]
             best = _Disguise(lag, f"is a past change of {name}", f"{operator}D.{name} in its place")
     for lag in range(_LONGEST_LAG + 1):
         # If the model holds both ends of the change, the relation is the model's own.
-        if likeness.change_with_level[lag] > closest and not {-lag, 1 - lag} <= lags_in_model:
-            closest = likeness.change_with_level[lag]
+        if change_with_level[lag] > closest and not {-lag, 1 - lag} <= lags_in_model:
+            closest = change_with_level[lag]
             finding = f"is the level of which {name} is the change"
             best = _Disguise(lag, finding, "both from one column, as in D.y ~ L.y")
     return best
@@ -265,17 +261,15 @@ def _finding(
     return warning("Disguised lag of the response", "bias", finding, remedy)
 
 
-def _likenesses(series: list[Array], y: Array) -> list[_Likeness]:
-    """Compare each series with y. All are periods by entities."""
-    found: list[_Likeness] = []
+def _likenesses(series: list[Array], y: Array) -> Iterator[Array]:
+    """Yield each series' absolute rank correlations with y, or 0 where they are low.
+
+    They are indexed by the series' form, by y's lag from 0, and by y's form.
+    """
     for start in range(0, len(series), _AT_ONCE):
         forms = _forms(np.array([y, *series[start : start + _AT_ONCE]]))
-        ranked = _rank_correlations(forms[1:], _pasts(forms[0]))
-        changes = ranked[:, _CHANGES, :, _CHANGES].max(axis=(1, 3))
-        level_with_change = ranked[:, _LEVEL, :, _CHANGES].max(axis=2)
-        change_with_level = ranked[:, _CHANGES, :, _LEVEL].max(axis=1)
-        found += map(_Likeness, changes, level_with_change, change_with_level)
-    return found
+        pasts = np.array([lagged(forms[0], lag) for lag in range(1 + _LONGEST_LAG)])
+        yield from _rank_correlations(forms[1:], pasts)
 
 
 def _forms(series: Array) -> Array:
@@ -290,15 +284,6 @@ def _forms(series: Array) -> Array:
     sums = np.where(present, forms, 0).sum(axis=3, keepdims=True)
     forms -= sums / np.maximum(present.sum(axis=3, keepdims=True), 1)
     return forms
-
-
-def _pasts(forms: Array) -> Array:
-    """Return lags by forms by periods by entities."""
-    n_periods = forms.shape[1]
-    pasts = np.full((1 + _LONGEST_LAG, *forms.shape), np.nan)
-    for lag, past in enumerate(pasts[:n_periods]):
-        past[:, lag:] = forms[:, : n_periods - lag]
-    return pasts
 
 
 def _rank_correlations(x: Array, y: Array) -> Array:
