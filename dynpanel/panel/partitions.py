@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
@@ -244,34 +245,22 @@ class Partitions:
         """Return ``sum_c v_c v_c'``, where ``v_c`` adds up the rows of a cluster's entities."""
         return self.outer_and_sums(clusters, lambda part: (function(part, *args),))[0]
 
-    def outers(
-        self, clusters: Clusters, function: Callable[..., Iterable[Scores]], *args: Any
-    ) -> tuple[Array, ...]:
-        """Return `outer` of each of the things that ``function`` gives, in one pass."""
-
-        def terms(part: Partition) -> tuple[Scattered, ...]:
-            if clusters.codes is None:
-                return tuple(map(_outer_product, function(part, *args)))
-            return tuple(_cluster_sums(part, clusters, scores) for scores in function(part, *args))
-
-        totals = map(np.asarray, self.sum(terms))
-        return tuple(total if clusters.codes is None else total.T @ total for total in totals)
-
     def outer_and_sums(
-        self, clusters: Clusters, function: Callable[[Partition], tuple[Any, ...]]
+        self, clusters: Clusters, function: Callable[[Partition], Iterable[Any]], n_outer: int = 1
     ) -> tuple[Any, ...]:
-        """Return `outer` of the first thing that ``function`` gives and `sum` of the rest."""
+        """Return `outer` of the first things that ``function`` gives, and `sum` of the rest."""
 
         def terms(part: Partition) -> tuple[Any, ...]:
-            rows, *rest = function(part)
+            given = iter(function(part))  # one at a time, since each may be large
+            scores = map(_as_scores, islice(given, n_outer))
             if clusters.codes is None:
-                return _outer_product(_as_scores(rows)), *rest
-            return _cluster_sums(part, clusters, _as_scores(rows)), *rest
+                return *map(_outer_product, scores), *given
+            return *(_cluster_sums(part, clusters, rows) for rows in scores), *given
 
-        first, *rest = self.sum(terms)
-        if clusters.codes is not None:
-            first = first.T @ first
-        return first, *rest
+        totals = self.sum(terms)
+        if clusters.codes is None:
+            return totals
+        return *(sums.T @ sums for sums in totals[:n_outer]), *totals[n_outer:]
 
     def _filled(self) -> list[Partition]:
         return [part for part in self.parts if not part.is_empty]

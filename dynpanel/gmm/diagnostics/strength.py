@@ -12,6 +12,7 @@ over the instruments then gives all the moments' covariances.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -139,7 +140,8 @@ class _ReducedForm:
         at_once = max(_VALUES_IN_A_PASS // (n_rows * size), 1)
         for start in range(0, len(regressions), at_once):
             batch = regressions[start : start + at_once]
-            for raw in layout.partitions.outers(self.clusters, scores, batch):
+            of_batch = partial(scores, batch=batch)
+            for raw in layout.partitions.outer_and_sums(self.clusters, of_batch, len(batch)):
                 yield self.matrix @ (self.matrix @ raw).T
 
 

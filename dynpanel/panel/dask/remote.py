@@ -184,15 +184,14 @@ class RemotePartitions(Remote, Partitions):
             return super().cluster_sums(clusters, function, *args)
         return Remote(self.pieces, _alone, Partitions.cluster_sums, self, clusters, function, *args)
 
-    def outers(self, clusters: Clusters, function: Callable[..., Any], *args: Any) -> Any:
+    def outer_and_sums(
+        self, clusters: Clusters, function: Callable[..., Any], n_outer: int = 1
+    ) -> tuple[Any, ...]:
         if not clusters.are_nested:
-            return super().outers(clusters, function, *args)
-        return self.pieces.total(_alone, Partitions.outers, self, clusters, function, *args)
-
-    def outer_and_sums(self, clusters: Clusters, function: Callable[..., Any]) -> tuple[Any, ...]:
-        if not clusters.are_nested:
-            return super().outer_and_sums(clusters, function)
-        return self.pieces.total(_alone, Partitions.outer_and_sums, self, clusters, function)
+            return super().outer_and_sums(clusters, function, n_outer)
+        return self.pieces.total(
+            _alone, Partitions.outer_and_sums, self, clusters, function, n_outer
+        )
 
     def collect(self, function: Callable[..., Array], *args: Any) -> Any:
         """Return the `Remote` of each piece's rows, which `total` can add up."""
