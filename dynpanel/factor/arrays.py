@@ -187,7 +187,7 @@ class FactorRegression:
     usable: Mask  # calendar periods by entities
     observed: Array  # h_t: calendar periods by observed factors
     time_effects: bool
-    constant: bool  # a constant is among the instruments
+    has_constant: bool  # among the instruments. Time effects remove it.
 
     @cached_property
     def arrays(self) -> FactorArrays:
@@ -198,11 +198,6 @@ class FactorRegression:
     def periods(self) -> Codes:
         """The periods of the calendar that have an equation."""
         return np.flatnonzero(self.usable.any(axis=1))
-
-    @property
-    def has_constant(self) -> bool:
-        """Whether the constant is an instrument that time effects do not remove."""
-        return self.constant and not self.time_effects
 
     def with_periods(self, n_periods: int) -> "FactorRegression":
         """Return the same model on balanced noise, to count what so many periods identify."""

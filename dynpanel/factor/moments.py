@@ -38,6 +38,19 @@ class MomentLayout:
         self.weight_root = linalg.block_diag(np.zeros((0, 0)), *roots)  # of each (Z_t'Z_t)^-1
 
 
+class Count(NamedTuple):
+    """The numbers of moments and of identifiable parameters, and whether theta is among them."""
+
+    moments: int
+    parameters: int
+    identified: bool
+
+    @property
+    def df(self) -> int:
+        """The number of overidentifying restrictions."""
+        return self.moments - self.parameters
+
+
 class FactorMoments(ABC):
     """A method's moments ``g_i``. The parameters are theta, then the nuisance parameters.
 
@@ -63,12 +76,8 @@ class FactorMoments(ABC):
         """Return ``g = sum g_i``."""
 
     @abstractmethod
-    def jacobian(self, params: Array) -> Array:
-        """Return ``J = dg/dparams'``."""
-
-    @abstractmethod
-    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
-        """Return ``sum w_i J_i``, given a weight for each entity."""
+    def jacobian(self, params: Array, weights: Array | None = None) -> Array:
+        """Return ``J = dg/dparams'``, or ``sum w_i J_i`` given a weight for each entity."""
 
     @abstractmethod
     def curvature(self, params: Array, q: Array) -> Array:
@@ -89,19 +98,6 @@ class FactorMoments(ABC):
     @abstractmethod
     def factors(self, params: Array) -> Array:
         """Return the unobserved factors, periods by factors, in any rotation."""
-
-
-class Count(NamedTuple):
-    """The numbers of moments and of identifiable parameters, and whether theta is among them."""
-
-    moments: int
-    parameters: int
-    identified: bool
-
-    @property
-    def df(self) -> int:
-        """The number of overidentifying restrictions."""
-        return self.moments - self.parameters
 
 
 def count_parameters(moments: FactorMoments, root: Array | None = None) -> Count:

@@ -184,7 +184,8 @@ class QuasiDifferences(FactorMoments):
         coefficients = self._coefficients(params).take(self.layout.equation, axis=0)
         return np.einsum("mak,mak->m", self._z_data, coefficients)
 
-    def _jacobian(self, params: Array, z_data: Array) -> Array:
+    def jacobian(self, params: Array, weights: Array | None = None) -> Array:
+        z_data = self._z_data if weights is None else self._sum_entities(weights)
         by_theta, by_phi = self._derivatives(params, self.layout.equation, z_data)
         jacobian = np.zeros((len(z_data), self.n_params))
         jacobian[:, : self.k] = by_theta
@@ -196,12 +197,6 @@ class QuasiDifferences(FactorMoments):
         """The cells of a Jacobian in which each moment meets its equation's own parameters."""
         by_equation = np.arange(self.k, self.n_params).reshape(self.n_equations, -1)
         return np.arange(self.layout.n_moments)[:, None], by_equation[self.layout.equation]
-
-    def jacobian(self, params: Array) -> Array:
-        return self._jacobian(params, self._z_data)
-
-    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
-        return self._jacobian(params, self._sum_entities(weights))
 
     def curvature(self, params: Array, q: Array) -> Array:
         in_equation = self.layout.equation == np.arange(self.n_equations)[:, None]

@@ -66,8 +66,8 @@ class UnrestrictedIV(FactorMoments):
         derivative[is_free] = cells.reshape(n_rows, self.n_all_factors, n_params)
         return derivative
 
-    def _g(self, params: Array) -> tuple[Array, Array]:
-        """Return ``G`` and ``dG``."""
+    def _g(self, params: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """Return ``G`` and ``dG``. Only a projection's depend on the entities' weights."""
         return self._dg @ params, self._dg
 
     # ----- The common component f_t' g_j
@@ -83,8 +83,9 @@ class UnrestrictedIV(FactorMoments):
         g, _ = self._g(params)
         return (self._all_factors(params) @ g.T)[self.layout.equation, self.layout.series]
 
-    def _common_jacobian(self, params: Array, g: Array, dg: Array) -> Array:
+    def _common_jacobian(self, params: Array, weights: Array | None = None) -> Array:
         """Return ``f_t' dg_j + g_j' df_t``, moments by parameters."""
+        g, dg = self._g(params, weights)
         t = self.layout.equation
         j = self.layout.series
         f = self._all_factors(params).take(t, axis=0)
@@ -108,16 +109,11 @@ class UnrestrictedIV(FactorMoments):
         z_u = self._sums.z_data @ residual_weights(params[: self.k])
         return z_u - self._sums.counts * self._common(params)
 
-    def _jacobian(self, params: Array, sums: _Sums, g: Array, dg: Array) -> Array:
-        jacobian = -sums.counts[:, None] * self._common_jacobian(params, g, dg)
+    def jacobian(self, params: Array, weights: Array | None = None) -> Array:
+        sums = self._sums if weights is None else self._sum_entities(weights)
+        jacobian = -sums.counts[:, None] * self._common_jacobian(params, weights)
         jacobian[:, : self.k] -= sums.z_data[:, 1:]
         return jacobian
-
-    def jacobian(self, params: Array) -> Array:
-        return self._jacobian(params, self._sums, *self._g(params))
-
-    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
-        return self._jacobian(params, self._sum_entities(weights), *self._g(params))
 
     def _by_period_and_series(self, by_moment: Array) -> Array:
         table = np.zeros(self.arrays.is_instrument.shape)
@@ -154,8 +150,7 @@ class UnrestrictedIV(FactorMoments):
 
     def _common_gradient(self, params: Array, q: Array, q_z: Array, entities: slice) -> Array:
         """Return the gradient of the common component's part in ``-q'g_i``."""
-        jacobian = self._common_jacobian(params, *self._g(params))
-        return (jacobian.T * q) @ self._has_moment(entities)
+        return (self._common_jacobian(params).T * q) @ self._has_moment(entities)
 
     def gradient_by_entity(self, params: Array, q: Array, entities: slice) -> Array:
         q_z = self._by_period_and_series(q) @ self.arrays.series[:, entities]  # sum_j q_tj z_ij
@@ -225,7 +220,7 @@ class RestrictedIV(UnrestrictedIV):
         dg[:, :, : self.k] = (r @ self._s @ g).transpose(1, 2, 0)  # dG/dtheta_k = R S_k G
         return g, dg
 
-    def _g(self, params: Array) -> tuple[Array, Array]:
+    def _g(self, params: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Remember the latest, since the search asks several times at each point."""
         key = params.tobytes()
         if key not in self._latest:
@@ -286,9 +281,9 @@ class ProjectedIV(UnrestrictedIV):
         z_data = super()._sum_entities(weights).z_data
         return _Sums(z_data, np.full(len(z_data), float(self.arrays.n_entities)))
 
-    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
-        dg = self._dg_from(self._z * weights)
-        return self._jacobian(params, self._sum_entities(weights), dg @ params, dg)
+    def _g(self, params: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        dg = self._dg if weights is None else self._dg_from(self._z * weights)
+        return dg @ params, dg
 
     def _loadings(self, params: Array, entities: slice) -> Array:
         """Return ``Phi z_i``."""

@@ -64,12 +64,13 @@ class FactorModel(PanelModel):
         self.options["observed_factors"] = table
         self.factor_options = FactorOptions(n_factors, entity_effects, table)
         self.design = design
+        time_effects = bool(design.spec.having(Role.TIME))
         self.regression = FactorRegression(
             *read_variables(design, max_lag, projection),
             usable=on_calendar(design, design.usable, False),
             observed=observed_matrix(design, table, entity_effects),
-            time_effects=bool(design.spec.having(Role.TIME)),
-            constant=projection is not None,
+            time_effects=time_effects,
+            has_constant=projection is not None and not time_effects,
         )
 
 

@@ -247,4 +247,4 @@ class FactorCriterion:
             return g.T @ self.moments.gradient_by_entity(params, q, part.entities).T
 
         second = self._partitions.sum(second_term)
-        return self.moments.weighted_jacobian(params, g_q), second
+        return self.moments.jacobian(params, g_q), second

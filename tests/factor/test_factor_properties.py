@@ -47,7 +47,7 @@ def test_gmm_derivatives(method):
     assert_close(moments.gradient_by_entity(p, q, everyone).T, slopes)
     weights = rng.normal(size=moments.arrays.n_entities)
     weighted = derivative(lambda p: moments.by_entity(p, everyone) @ weights, p)
-    assert_close(moments.weighted_jacobian(p, weights), weighted)
+    assert_close(moments.jacobian(p, weights), weighted)
 
 
 def test_likelihood_derivatives():
