@@ -66,7 +66,8 @@ def read_variables(
                 initial_only = True
             variables[number] = FactorVariable(name, values, lags, initial_only)
         columns.append(LaggedVariable(number, lag))
-    return _with_given_instruments(variables, _given_instruments(design, max_lag)), columns
+    given = _given_instruments(design, max_lag, {variable.name for variable in variables})
+    return _with_given_instruments(variables, given), columns
 
 
 def block_names(regression: FactorRegression) -> dict[int, str]:
@@ -132,17 +133,24 @@ def _latest_lags(nearest: float, max_lag: int | None) -> LagRange:
     return LagRange(nearest, nearest + max_lag - 1)
 
 
-def _given_instruments(design: Design, max_lag: int | None) -> list[FactorVariable]:
+def _given_instruments(
+    design: Design, max_lag: int | None, in_equation: set[str]
+) -> list[FactorVariable]:
     """Return the variables that the formula's ``gmm()`` terms name, with their lags."""
     given = []
     for block in design.blocks:
         first, last = block.lags
         nearest = -np.inf if first is None else first
         lags = _latest_lags(nearest, max_lag) if last is None else LagRange(nearest, last)
-        _, _, diff = block.instrument.terms[0].split()
+        instrument = block.instrument
         for column in block.columns:
-            values = on_calendar(design, column.values)
-            given.append(FactorVariable("D." * diff + column.variable, values, lags))
+            name = "D." * instrument.terms[0].diff + column.variable
+            if name in in_equation and (instrument.backward or instrument.needs_row):
+                raise FormulaError(
+                    f"FactorGMM cannot use {instrument}: {name} is in the equation, so it "
+                    "instruments with the values that it has there. Give only its lags."
+                )
+            given.append(FactorVariable(name, on_calendar(design, column.values), lags))
     names = [variable.name for variable in given]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise FormulaError(

@@ -20,6 +20,8 @@ GAPS = known_factors(100, 5, missing=0.1)
         ("fivu", "y ~ C(year)", "no time-varying regressor"),
         ("fivu", "y ~ L.y + x | iv(z)", "Write gmm"),
         ("fivu", "y ~ L.y | gmm(y, collapse=True)", "Write gmm"),
+        ("fivu", "y ~ L.y + x | gmm(x, backward=True)", "Give only its lags"),
+        ("qld", "y ~ L.y | gmm(L.y, needs_row=True)", "Give only its lags"),
         ("fivu", "y ~ L.y | gmm(y, lags=(1, 2)) + gmm(y, lags=(4, 4))", "twice"),
         ("fivu", "y ~ L.y + pred(x) + I(x - mean(x))", "mean over time"),
         ("fivr", "y ~ x", "method='fivu'"),
