@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Literal, TypeVar
@@ -27,7 +27,7 @@ from dynpanel.formula.terms import Term
 from dynpanel.panel.checks.review import reviewed
 from dynpanel.panel.checks.shared import shared_responses
 from dynpanel.panel.design.build import NeverVaries, without_varying
-from dynpanel.panel.design.design import Design
+from dynpanel.panel.design.design import Column, Design
 from dynpanel.panel.panel import Panel
 from dynpanel.panel.read.any_table import read_any_table
 from dynpanel.panel.read.source import Arguments, Source
@@ -292,17 +292,16 @@ class PanelModel(Model):
         """The usable level rows, as statsmodels holds them."""
         self.source.require_memory("Each of endog, exog and data")
         design = self.design
-        (t, entity), labels = design.index.rows(design.usable)
-        endog = pd.DataFrame(
-            design.stack(list(map(design.as_given, design.responses)))[:, t, entity].T,
-            labels,
-            np.atleast_1d(self.endog_names),
-        )
-        exog = pd.DataFrame(
-            design.stack(list(map(design.as_given, design.columns)))[:, t, entity].T,
-            labels,
-            design.names,
-        )
+        places, labels = design.index.rows(design.usable)
+
+        def table(columns: Sequence[Column], names: Any) -> pd.DataFrame:
+            grids = (
+                np.broadcast_to(design.as_given(c).values, design.index.shape) for c in columns
+            )
+            return pd.DataFrame(np.column_stack([grid[places] for grid in grids]), labels, names)
+
+        endog = table(design.responses, np.atleast_1d(self.endog_names))
+        exog = table(design.columns, design.names)
         data = PandasData(endog.squeeze(axis=1), exog, hasconst=bool(design.having(Role.INTERCEPT)))
         data.param_names = self.param_names
         return data

@@ -68,14 +68,13 @@ def scanned_design(source: Source, rules: DesignRules) -> Design:
     learnt = contrasts.with_contrasts_of(example.learnt, ()) | source.learnt
     sample = table.remote(sample_under, replace(source, learnt=learnt), rules)
     coded = table.remote(_piece_design, source, rules, sample, example.learnt)
+    presample = None if example.presample is None else table.grid(attrgetter("presample"), sample)
     return replace(
         _with_remote_columns(table, example, coded),
         panel=source.panel,
         usable=table.grid(attrgetter("usable"), sample),
         stages=_stages(table, sample, reasons),
-        presample=None
-        if example.presample is None
-        else table.grid(attrgetter("presample"), sample),
+        presample=presample,
     )
 
 

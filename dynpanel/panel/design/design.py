@@ -187,14 +187,6 @@ class Design:
         n_responses = len(self.responses)
         return np.hstack([np.eye(n_responses), -params.reshape(n_responses, -1)])
 
-    def stack(self, columns: Sequence[Column]) -> Array:
-        """Return columns by periods by entities, with zeros outside the usable rows."""
-        stacked = np.empty((len(columns), *self.usable.shape))
-        for target, column in zip(stacked, columns, strict=True):
-            target[:] = column.values
-        clear(stacked, self.usable)
-        return stacked
-
     def absorbed(self, column: Column) -> Array:
         """Return what was removed from a column, by period and entity: NaN in an empty cell."""
         assert self.groups is not None and column.cell_effects is not None
