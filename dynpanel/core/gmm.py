@@ -143,7 +143,8 @@ def solve(
         cov = cue.newey_windmeijer(moments, later, final, clustered_cov, weight.clusters)
     elif steps == "iterated":
         d = weight_effect(moments, later, weighted_at, final, weight.clusters)
-        cov = _windmeijer_at_fixed_point(d, final, clustered_cov)
+        b = at_fixed_point(d, final, final.moments_to_params)
+        cov = b @ clustered_cov @ b.T
     else:
         d = weight_effect(moments, later, weighted_at, final, weight.clusters)
         textbook = linear and weighting is None and not is_by_entity
@@ -214,12 +215,6 @@ def windmeijer(d: Array, first: Step, second: Step, moment_cov: Array, textbook:
     v1 = first.sandwich(moment_cov)
     v2 = second.bread
     return v2 + d @ v2 + v2 @ d.T + d @ v1 @ d.T
-
-
-def _windmeijer_at_fixed_point(d: Array, final: Step, moment_cov: Array) -> Array:
-    """Return the covariance of the iterated estimator's error ``(I - D)^-1 B g``."""
-    b = at_fixed_point(d, final, final.moments_to_params)
-    return b @ moment_cov @ b.T
 
 
 def at_fixed_point(d: Array, final: Step, effect: Array) -> Array:

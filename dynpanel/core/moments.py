@@ -1,14 +1,17 @@
 """Moment conditions, and the estimate under one weighting matrix. `core.gmm` has the notation."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from dynpanel._linalg import inverse_root
+from dynpanel._linalg import column_rank, inverse_root, left_inverse, undetermined_columns
+from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
-from dynpanel.core.linear_iv import LinearIV, linear_iv
 from dynpanel.core.search import Optimum
+from dynpanel.exceptions import IdentificationError
 from dynpanel.panel.clusters import Clusters
 
 
@@ -31,8 +34,11 @@ class Moments(MomentCovariance, Protocol):
     def jacobian(self, params: Array) -> Array:
         """Return ``J``, moments by parameters."""
 
-    def minimise(self, root: Array, start: Array | None) -> Optimum:
-        """Minimise ``|root g|^2``. ``start`` is the estimate of the step before, if any."""
+    def minimise(self, root: Array, start: Array | None) -> "Step | Optimum":
+        """Minimise ``|root g|^2``. ``start`` is the estimate of the step before, if any.
+
+        Linear moments give the whole step, and a search only its end.
+        """
 
 
 @dataclass(frozen=True)
@@ -40,13 +46,27 @@ class Step:
     """The estimate under one weighting matrix."""
 
     params: Array
-    weight_root: Array
-    moments_to_params: Array  # B = -(J'WJ)^-1 J'W, so that the estimation error is about B g
-    bread: Array  # (J'WJ)^-1
+    weight_root: Array  # R
+    solver: Array  # -(J'WJ)^-1 J'R', which maps the whitened moments to the parameters
     criterion: float  # g'Wg
     rank: int  # of RJ: the number of parameters that this weighting determines
-    converged: bool
+    converged: bool = True
     iterations: int = 1
+
+    @cached_property
+    def moments_to_params(self) -> Array:
+        """``B = -(J'WJ)^-1 J'W``, so that the estimation error is about ``B g``."""
+        return self.solver @ self.weight_root
+
+    @cached_property
+    def bread(self) -> Array:
+        """``(J'WJ)^-1``."""
+        return self.solver @ self.solver.T
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether the weighted moments determine every parameter."""
+        return self.rank == len(self.params)
 
     def sandwich(self, moment_cov: Array) -> Array:
         """Return ``B S B'``."""
@@ -61,39 +81,27 @@ class Step:
         return float(np.max(np.abs(other.params - self.params) / np.sqrt(np.diag(self.bread))))
 
 
-@dataclass(frozen=True, kw_only=True)
-class LinearOptimum(Optimum):
-    """The minimum for linear moments, which comes with the decomposition that a `Step` needs."""
-
-    fit: LinearIV
+def linear_iv(zy: Array, zx: Array, root: Array) -> Step:
+    """Return ``(X'ZWZ'X)^-1 X'ZWZ'y``, equation (7) of Kripfganz and Schwarz (2015)."""
+    solver, rank = left_inverse(root @ zx)
+    params = solver @ (root @ zy)
+    residual = root @ (zy - zx @ params)
+    return Step(params, root, solver, float(residual @ residual), rank)
 
 
 def step_at(moments: Moments, root: Array, params: Array, converged: bool = True) -> Step:
     """Describe an estimate under the weighting matrix ``root'root``."""
-    total = moments.total(params)
-    linearised = linear_iv(total, -moments.jacobian(params), root)
-    whitened = root @ total
-    return _step(Optimum(params, float(whitened @ whitened), converged), root, linearised)
+    solver, rank = left_inverse(root @ -moments.jacobian(params))
+    whitened = root @ moments.total(params)
+    return Step(params, root, solver, float(whitened @ whitened), rank, converged)
 
 
 def take_step(moments: Moments, root: Array, start: Array | None = None) -> Step:
     """Minimise the criterion under the weighting matrix ``root'root``."""
-    optimum = moments.minimise(root, start)
-    if isinstance(optimum, LinearOptimum):
-        return _step(optimum, root, optimum.fit)
-    return step_at(moments, root, optimum.params, optimum.converged)
-
-
-def _step(optimum: Optimum, root: Array, linearised: LinearIV) -> Step:
-    return Step(
-        params=optimum.params,
-        weight_root=root,
-        moments_to_params=linearised.solver @ root,
-        bread=linearised.bread,
-        criterion=optimum.value,
-        rank=linearised.rank,
-        converged=optimum.converged,
-    )
+    found = moments.minimise(root, start)
+    if isinstance(found, Step):
+        return found
+    return step_at(moments, root, found.params, found.converged)
 
 
 def update(moments: Moments, weighting: MomentCovariance, step: Step, clusters: Clusters) -> Step:
@@ -126,3 +134,40 @@ def root_among(moment_cov: Array, keep: Codes) -> Array:
     root = np.zeros((len(kept_root), len(moment_cov)))
     root[:, keep] = kept_root
     return root
+
+
+def efficient_criterion(zy: Array, zx: Array, moment_cov: Array) -> float:
+    """Return the least ``g' S^-1 g``, which is Hansen's statistic. It is NaN if S is singular."""
+    root = inverse_root(moment_cov)
+    if len(root) < len(moment_cov):
+        return np.nan
+    return linear_iv(zy, zx, root).criterion
+
+
+def partial_f(
+    zf: Array, z_others: Array, root: Array, moment_cov: Callable[[Array, Array], Array]
+) -> tuple[float, int]:
+    """Return the robust F of a regressor f's excluded instruments, and its degrees of freedom.
+
+    The other regressors F are partialled out by 2SLS, as Sanderson and Windmeijer (2016) do, so
+    that one strong instrument is not counted for two regressors. ``root'root`` inverts ``Z'Z``, and
+    ``moment_cov(delta, pi)`` is the covariance of ``Z'(f - F delta - Z pi)``.
+    """
+    delta = linear_iv(zf, z_others, root).params
+    pi = root.T @ (root @ (zf - z_others @ delta))
+    df = len(root) - len(delta)
+    return efficient_criterion(zf, z_others, moment_cov(delta, pi)) / df, df
+
+
+def check_rank(whitened: Array, names: Sequence[str], advice: str) -> None:
+    """Refuse coefficients that the instruments do not determine. ``whitened`` is ``R Z'X``."""
+    n_instruments, n_params = whitened.shape
+    if column_rank(whitened) == n_params:
+        return
+    lost = undetermined_columns(whitened)
+    subject = "The instruments"
+    if n_instruments < n_params:
+        subject = f"There are {n_instruments} instruments for {n_params} coefficients, so they"
+    raise IdentificationError(
+        f"{subject} do not identify {listing(np.array(names)[lost])}. {advice}"
+    )

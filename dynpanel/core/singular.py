@@ -15,8 +15,7 @@ import numpy as np
 
 from dynpanel._linalg import inverse_root, pivoted_columns
 from dynpanel._typing import Array
-from dynpanel.core.linear_iv import linear_iv
-from dynpanel.core.moments import Moments, Step, root_among
+from dynpanel.core.moments import Moments, Step, linear_iv, root_among
 from dynpanel.exceptions import InstrumentWarning
 from dynpanel.findings import Finding, warning
 from dynpanel.panel.clusters import Clusters
@@ -84,9 +83,7 @@ def step_omitting(moments: Moments, root: Array, n_params: int) -> Step:
     whitened = root @ zx
     places = np.eye(n_params)[:, pivoted_columns(whitened.T @ whitened)]
     fit = linear_iv(moments.total(zero), zx @ places, root)
-    solver = places @ fit.moments_to_params
-    bread = places @ fit.bread @ places.T
-    return Step(places @ fit.params, root, solver, bread, fit.criterion, n_params, converged=True)
+    return Step(places @ fit.params, root, places @ fit.solver, fit.criterion, n_params)
 
 
 def generalised_inverse(singular: str, rank: int, n_moments: int) -> str:

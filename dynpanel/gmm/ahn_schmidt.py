@@ -11,6 +11,7 @@ import numpy as np
 
 from dynpanel._linalg import left_inverse
 from dynpanel._typing import Array, Codes, Mask
+from dynpanel.core.moments import Step
 from dynpanel.core.search import MAX_ITERATIONS, Derivatives, Optimum, maximize
 from dynpanel.gmm.instruments.layout import InstrumentVariable, Layout
 from dynpanel.gmm.instruments.matrices import Matrices
@@ -121,7 +122,7 @@ class AhnSchmidtMoments(LinearMoments):
         c = np.append(1, -params)
         return np.vstack([super().jacobian(params), -2 * (self.forms @ c)[:, 1:]])
 
-    def minimise(self, root: Array, start: Array | None) -> Optimum:
+    def minimise(self, root: Array, start: Array | None) -> Step | Optimum:
         """Minimise the quartic by Newton's method.
 
         With no ``start``, the weighting is the first step's, which ignores the nonlinear moments.

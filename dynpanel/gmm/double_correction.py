@@ -19,8 +19,7 @@ from dynpanel._linalg import ordered_root
 from dynpanel._typing import Array
 from dynpanel.core.gmm import at_fixed_point, weight_effect
 from dynpanel.core.influence import Influence
-from dynpanel.core.linear_iv import linear_iv
-from dynpanel.core.moments import Step
+from dynpanel.core.moments import Step, linear_iv
 from dynpanel.exceptions import DynpanelError
 from dynpanel.gmm.conditions import MomentConditions
 from dynpanel.gmm.instruments.matrices import Matrices

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from dynpanel._typing import Array, Codes
 from dynpanel.core.influence import Influence
-from dynpanel.core.linear_iv import linear_iv
-from dynpanel.core.moments import LinearOptimum, MomentCovariance, Moments
+from dynpanel.core.moments import MomentCovariance, Moments, Step, linear_iv
 from dynpanel.core.search import Optimum
 from dynpanel.gmm.instruments.layout import Layout
 from dynpanel.gmm.instruments.matrices import Matrices
@@ -54,7 +53,7 @@ class LinearMoments:
     def _for_each_response(self, block: Array) -> Array:
         return block if len(self.responses) == 1 else np.kron(np.eye(len(self.responses)), block)
 
-    def minimise(self, root: Array, start: Array | None) -> Optimum:
+    def minimise(self, root: Array, start: Array | None) -> Step | Optimum:
         """Return the linear IV estimate."""
         return _linear_minimum(self, root, self.n_params)
 
@@ -165,7 +164,7 @@ class MappedMoments(MappedCovariance):
         """Return ``A J``."""
         return self.matrix @ self.inner.jacobian(params)
 
-    def minimise(self, root: Array, start: Array | None) -> Optimum:
+    def minimise(self, root: Array, start: Array | None) -> Step | Optimum:
         """Minimise ``|root A g|^2``."""
         if self.inner.is_linear:
             return _linear_minimum(self, root, self.inner.n_params)
@@ -176,10 +175,9 @@ class MappedMoments(MappedCovariance):
         return self.inner.influence(params, matrix @ self.matrix)
 
 
-def _linear_minimum(moments: Moments, root: Array, n_params: int) -> LinearOptimum:
+def _linear_minimum(moments: Moments, root: Array, n_params: int) -> Step:
     zero = np.zeros(n_params)
-    found = linear_iv(moments.total(zero), -moments.jacobian(zero), root)
-    return LinearOptimum(found.params, found.criterion, fit=found)
+    return linear_iv(moments.total(zero), -moments.jacobian(zero), root)
 
 
 def selection(keep: Codes, size: int) -> sparse.csr_array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.core.linear_iv import check_rank
+from dynpanel.core.moments import check_rank
 from dynpanel.exceptions import DynpanelError, IdentificationError
 from dynpanel.findings import report
 from dynpanel.formula.instruments import by_equation, gmm_instruments, named_variables

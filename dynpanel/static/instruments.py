@@ -9,7 +9,7 @@ import numpy as np
 from dynpanel._linalg import ordered_root
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes
-from dynpanel.core.linear_iv import LinearIV, check_rank, linear_iv, partial_f
+from dynpanel.core.moments import Step, check_rank, linear_iv, partial_f
 from dynpanel.core.weak_iv.strength import Strength
 from dynpanel.exceptions import IdentificationError
 from dynpanel.formula.spec import Role
@@ -51,7 +51,7 @@ class EntityInstruments:
         """Return ``w r e`` for each entity of a partition, given their residuals."""
         return self.values[part.entities] * (self.weights[part.entities] * residuals)[:, None]
 
-    def regress(self, y: Array, x: Array) -> LinearIV:
+    def regress(self, y: Array, x: Array) -> Step:
         """Return the 2SLS regression of y on x."""
         return linear_iv(self.cross(y), self.cross(x), self.root)
 

@@ -13,7 +13,7 @@ from dynpanel._linalg import inverse, inverse_root
 from dynpanel._typing import Array
 from dynpanel.core.estimate import Estimate
 from dynpanel.core.influence import Influence
-from dynpanel.core.linear_iv import efficient_criterion, linear_iv
+from dynpanel.core.moments import efficient_criterion, linear_iv
 from dynpanel.core.within import Demeaned
 from dynpanel.exceptions import IdentificationError
 from dynpanel.formula.spec import Role

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from dynpanel._typing import Array
 from dynpanel.core.influence import Influence
-from dynpanel.core.linear_iv import linear_iv
+from dynpanel.core.moments import linear_iv
 from dynpanel.core.weak_iv.k_statistic import WhitenedMoments
 from dynpanel.core.weak_iv.score_profile import Covariance, Rows
 from dynpanel.gmm.diagnostics.spec_tests import FittedGMM

@@ -11,7 +11,7 @@ from dynpanel._typing import Array, Mask
 from dynpanel.core.covariance import CovarianceOptions, two_way_covariance
 from dynpanel.core.estimate import Estimate
 from dynpanel.core.fit import Fit
-from dynpanel.core.linear_iv import linear_iv
+from dynpanel.core.moments import linear_iv
 from dynpanel.core.singular import FIRST_STEP, SINGULAR, singular_findings
 from dynpanel.core.support import thin_coefficients, thin_columns, too_few_clusters
 from dynpanel.core.weak_iv.strength import Strength

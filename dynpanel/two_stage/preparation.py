@@ -13,7 +13,7 @@ from dynpanel._options import listing
 from dynpanel._typing import Codes, Mask
 from dynpanel.core.dropped import left_in_effect
 from dynpanel.core.fit import Fit
-from dynpanel.core.linear_iv import check_rank
+from dynpanel.core.moments import check_rank
 from dynpanel.exceptions import FormulaError, IdentificationError, PanelDataError
 from dynpanel.findings import report
 from dynpanel.formula.instruments import effect_free_instruments

@@ -21,8 +21,7 @@ from dynpanel._linalg import TOLERANCE, independent_columns, pivoted_columns
 from dynpanel._typing import Array, Codes, Mask
 from dynpanel.core.covariance import carry_covariance
 from dynpanel.core.influence import Influence
-from dynpanel.core.linear_iv import LinearIV, linear_iv
-from dynpanel.core.moments import MomentCovariance, root_among
+from dynpanel.core.moments import MomentCovariance, Step, linear_iv, root_among
 from dynpanel.core.singular import (
     BY_ENTITY,
     FALLBACK,
@@ -128,7 +127,7 @@ class SecondMoments:
         """``Z'F``."""
         return self._zx[:, self.is_gamma]
 
-    def regress(self, root: Array) -> LinearIV:
+    def regress(self, root: Array) -> Step:
         """Return gamma under the weighting matrix ``root'root``, equation (16)."""
         return linear_iv(self.conditions.moments.total(self.params(0)), self.zf, root)
 

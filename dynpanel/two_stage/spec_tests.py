@@ -7,8 +7,7 @@ import numpy as np
 from dynpanel._linalg import independent_columns
 from dynpanel._typing import Array
 from dynpanel.core.covariance import CovarianceOptions
-from dynpanel.core.linear_iv import partial_f
-from dynpanel.core.moments import root_among, take_step
+from dynpanel.core.moments import partial_f, root_among, take_step
 from dynpanel.core.weak_iv.strength import Strength
 from dynpanel.formula.roles import looks_ahead
 from dynpanel.formula.spec import Role

@@ -19,7 +19,7 @@ UNDEFINED_F = (
 
 @dataclass(frozen=True)
 class Strength(Record):
-    """A regressor's robust partial F, as `linear_iv.partial_f` computes it."""
+    """A regressor's robust partial F, as `core.moments.partial_f` computes it."""
 
     regressor: str
     statistic: float

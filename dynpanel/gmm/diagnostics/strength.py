@@ -21,7 +21,7 @@ import pandas as pd
 from dynpanel._linalg import inverse_root
 from dynpanel._typing import Array, Mask
 from dynpanel.core.fit import ONE_WAY_ONLY
-from dynpanel.core.linear_iv import efficient_criterion, linear_iv
+from dynpanel.core.moments import efficient_criterion, linear_iv
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.diagnostics.spec_tests import FittedGMM
 from dynpanel.gmm.instruments.layout import Layout
