@@ -60,6 +60,7 @@ class FitState(Contents):
     cov_kwds: Mapping[str, Any] | None = None  # as they were given to ``fit``
     _model: PanelModel | None = None
     _influence: Influence | None = None
+    _clusters: Clusters | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FitState":
         """Copy the numbers. The model never changes, so the copy shares it."""
@@ -118,6 +119,7 @@ class FitState(Contents):
         self.cov_kwds = None
         self._model = None
         self._influence = None
+        self._clusters = None
 
     @property
     def has_model(self) -> bool:
@@ -197,7 +199,9 @@ class FitState(Contents):
 
     def clusters(self) -> Clusters:
         """Return the clusters of the entities of the model's grid."""
-        return self.covariance().clusters
+        if self._clusters is None:
+            self._clusters = self.covariance().clusters
+        return self._clusters
 
     def _on_grid(self, rows: Array) -> Any:
         """Spread a row for each entity of the sample over the entities of the grid."""

@@ -166,7 +166,7 @@ class MappedMoments(MappedCovariance):
 
     def minimise(self, root: Array, start: Array | None) -> Step | Optimum:
         """Minimise ``|root A g|^2``."""
-        if self.inner.is_linear:
+        if self.inner.is_linear or start is None:  # the first step ignores nonlinear moments
             return _linear_minimum(self, root, self.inner.n_params)
         return self.inner.minimise(root @ self.matrix, start)
 

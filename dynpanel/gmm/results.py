@@ -2,64 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 import pandas as pd
 
 from dynpanel._options import count, flag
 from dynpanel.base.results import PanelResults
-from dynpanel.base.state import CorrectedInfluence, FitState, Restrictions, RobustTest, T
+from dynpanel.base.state import FitState
 from dynpanel.core.serial_correlation import ar_tests
 from dynpanel.core.singular import describe_estimator
-from dynpanel.core.weak_iv.k_test import KTest
-from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding
 from dynpanel.gmm.diagnostics import confidence, diagnosis, spec_tests, strength
-from dynpanel.gmm.diagnostics.spec_tests import FittedGMM
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.instruments.instrument_set import instruments_frame, instruments_table
-from dynpanel.gmm.moment_gram import whitened_moments
+from dynpanel.gmm.state import GMMState
 from dynpanel.inference import HypothesisTest
 from dynpanel.panel.transforms import TRANSFORMS
 from dynpanel.postestimation.coefficients import shown_topics
-from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, read_target
-from dynpanel.postestimation.diagnosis import LEVEL
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, read_target
 from dynpanel.tables.summary import Facts, Table
-
-
-class GMMState(FitState):
-    """The state of a GMM fit."""
-
-    details: GMMDetails
-
-    def fitted(self) -> FittedGMM:
-        """Return the fit together with its data, as the specification tests take it."""
-        equations = self.model().equations
-        return FittedGMM(equations, self.record, self.details, self.influence(), self.clusters())
-
-    def keep_test(self, name: str, test: Callable[[FittedGMM], T]) -> T:
-        """Do as `keep` does, with a function of what `fitted` returns."""
-        return self.keep(name, lambda: test(self.fitted()))
-
-    def restrictions(self, names: Sequence[str]) -> Restrictions:
-        return Restrictions(spec_tests.hansen(self.record, self.details).df or 0)
-
-    def corrected_influence(self, names: Sequence[str]) -> CorrectedInfluence | None:
-        try:
-            fitted = self.fitted()
-        except DynpanelError:  # reopened without the functions that the formula calls
-            return None
-        return spec_tests.corrected_influence(fitted)
-
-    def robust_test(self, target: Target) -> RobustTest:
-        confidence.require_set(self.record, self.details)
-
-        def compute() -> KTest:
-            moments = whitened_moments(self.fitted().conditions, self.clusters())
-            return confidence.k_test(moments, target, self.record.clusters.count)
-
-        return self.keep(target.key, compute), self.details.fit_options.is_efficient
 
 
 class GMMResults(PanelResults):
@@ -126,7 +86,7 @@ class GMMResults(PanelResults):
         >>> res.hansen_test().df
         27
         """
-        return spec_tests.hansen(self._record, self._details)
+        return self._state.hansen()
 
     def sargan_test(self) -> HypothesisTest:
         """Test the linear overidentifying restrictions by the one-step criterion (Sargan 1958).
@@ -141,7 +101,7 @@ class GMMResults(PanelResults):
         >>> res.sargan_test().df
         27
         """
-        return self._state.keep_test("sargan", spec_tests.sargan)
+        return self._state.keep("sargan", lambda: spec_tests.sargan(self._state))
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation in the differenced residuals (Arellano and Bond 1991).
@@ -163,7 +123,7 @@ class GMMResults(PanelResults):
         order = count("order", order)
         return self._state.keep_among(
             f"ar{order}",
-            lambda: ar_tests(spec_tests.serial_correlation(self._state.fitted(), order)),
+            lambda: ar_tests(spec_tests.serial_correlation(self._state, order)),
         )
 
     def diff_hansen_test(
@@ -203,10 +163,10 @@ class GMMResults(PanelResults):
         corrected = flag("corrected", corrected)
         if terms is not None:
             names = np.atleast_1d(terms).tolist()
-            return spec_tests.difference_in_hansen(self._state.fitted(), names, corrected)
+            return spec_tests.difference_in_hansen(self._state, names, corrected)
         return self._state.keep(
             "diff_hansen_corrected" if corrected else "diff_hansen",
-            lambda: spec_tests.difference_in_hansen(self._state.fitted(), None, corrected),
+            lambda: spec_tests.difference_in_hansen(self._state, None, corrected),
         )
 
     def cross_section_test(self) -> HypothesisTest:
@@ -223,7 +183,9 @@ class GMMResults(PanelResults):
         >>> res.cross_section_test().df
         27
         """
-        return self._state.keep_test("cross_section", spec_tests.cross_section_dependence)
+        return self._state.keep(
+            "cross_section", lambda: spec_tests.cross_section_dependence(self._state)
+        )
 
     def underidentification_test(self) -> HypothesisTest:
         """Test whether the instruments fail to identify some combination of the coefficients.
@@ -240,7 +202,9 @@ class GMMResults(PanelResults):
         >>> res.underidentification_test().df
         28
         """
-        return self._state.keep_test("underidentification", spec_tests.underidentification)
+        return self._state.keep(
+            "underidentification", lambda: spec_tests.underidentification(self._state)
+        )
 
     def instrument_strength(self) -> pd.DataFrame:
         """Test whether the instruments identify the coefficients, jointly and by regressor.
@@ -272,7 +236,7 @@ class GMMResults(PanelResults):
         >>> list(res.instrument_strength().index)
         ['Kleibergen-Paap', 'L.n', 'w']
         """
-        return self._state.keep_test("strength", strength.instrument_strength)
+        return self._state.keep("strength", lambda: strength.instrument_strength(self._state))
 
     def andrews_lu(self) -> pd.Series:
         """Return the selection criteria of Andrews and Lu (2001). Lower is better.
@@ -323,40 +287,25 @@ class GMMResults(PanelResults):
         >>> model.fit().confidence_set("L.n").wald_is_reliable
         False
         """
-        confidence.require_set(self._record, self._details)
+        self._state.require_set()
         target = read_target(self._record, term, long_run)
         return self._set_of(target, alpha, shown_topics(self))
 
     def _checks(self) -> list[Finding]:
-        found = [*super()._checks(), diagnosis.overidentification(self._record, self._details)]
+        found = [*super()._checks(), diagnosis.overidentification(self._state)]
         order: int | None = 2  # earlier versions' results without data have kept this test
         if self._state.has_model:
             order = diagnosis.order_to_test(self._state.design)
-            found += diagnosis.level_instruments(self._state.fitted())
+            found += diagnosis.level_instruments(self._state)
         if order is not None and self._state.can_give(f"ar{order}"):
             found.append(diagnosis.serial_correlation(self._record, self.ar_test(order), order))
-        wald = self._wald_findings()
+        wald = confidence.wald_findings(self._state, self._set_of)
         if self._state.has_model:
-            found += diagnosis.underidentification(self._state.fitted(), wald)
+            found += diagnosis.underidentification(self._state, wald)
         return found if self._sets else found + wald
 
     def _further_checks(self) -> list[Finding]:
-        return list(diagnosis.further_checks(self._state.fitted()))
-
-    def _wald_findings(self) -> list[Finding]:
-        """Say what robust confidence sets show of the Wald intervals."""
-
-        def make_set(term: str | None) -> ConfidenceSet | None:
-            target = read_target(self._record, term, False)
-            return self._set_of(target, LEVEL) if self._state.can_give(target.key) else None
-
-        def find_regressors() -> list[str]:
-            name = "regressors to check"
-            if not self._state.can_give(name):
-                return []
-            return self._state.keep_test(name, confidence.regressors_to_check)
-
-        return confidence.wald_findings(self._record, self._details, find_regressors, make_set)
+        return list(diagnosis.further_checks(self._state))
 
     def _summary_facts(self) -> Facts:
         options = self._details.fit_options

@@ -18,6 +18,7 @@ from dynpanel._linalg import column_rank
 from dynpanel._options import flag, listing
 from dynpanel._typing import Array
 from dynpanel.core.fit import ColumnFacts, Fit
+from dynpanel.core.weak_iv.k_statistic import WhitenedMoments, moment_pencil
 from dynpanel.core.weak_iv.k_test import KTest
 from dynpanel.core.weak_iv.score_profile import ScoreProfile, ScoreTest
 from dynpanel.exceptions import DynpanelError, IdentificationError
@@ -30,6 +31,8 @@ from dynpanel.postestimation.diagnosis import LEVEL
 from dynpanel.postestimation.dynamics import read_dynamics, uncoded
 from dynpanel.postestimation.plots import add_legend, add_warnings, axes, literal
 from dynpanel.tables.summary import coverage, interval_text, number
+
+_EXACT_FIT = 1e-24  # the moments' variance, as a share of the response's explained squares
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,20 @@ class Target:
         std_errs = np.sqrt(variances)
         divisors = self.denominator[0] + self.denominator[1] * (profile.values - self.centre[0])
         return ScoreTest(profile.values, profile.z, profile.coefs @ weights, std_errs, divisors)
+
+    def k_test(self, moments: WhitenedMoments, n_clusters: int) -> KTest:
+        """Return its K tests, from one pass over the data."""
+        no_variance = IdentificationError(
+            f"There is no confidence set for {self.name}: the moments that bear on it have no "
+            "variance, as when the model fits exactly."
+        )
+        try:
+            pencil = moment_pencil(moments, self.combinations, self.centre)
+            if np.trace(pencil.products[0, 0]) <= _EXACT_FIT * moments.constant @ moments.constant:
+                raise no_variance
+            return KTest.of(pencil, self.numerator, self.denominator, n_clusters)
+        except np.linalg.LinAlgError:
+            raise no_variance from None
 
     def among(self, places: list[int], n_params: int) -> "Target":
         """Return the same target, with the fit's parameters at these places of a longer vector."""

@@ -16,24 +16,24 @@ from dynpanel.core.influence import Influence
 from dynpanel.core.moments import linear_iv
 from dynpanel.core.weak_iv.k_statistic import WhitenedMoments
 from dynpanel.core.weak_iv.score_profile import Covariance, Rows
-from dynpanel.gmm.diagnostics.spec_tests import FittedGMM
 from dynpanel.gmm.instruments.matrices import Matrices
 from dynpanel.gmm.moment_gram import moments_and_slopes, whitened_moments
 from dynpanel.gmm.moments import LinearMoments
+from dynpanel.gmm.state import GMMState
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.two_stage.preparation import SecondEquation
 
 
-def stacked_places(equation: SecondEquation, first: FittedGMM) -> list[int]:
+def stacked_places(equation: SecondEquation, first: GMMState) -> list[int]:
     """Return the place of each reported parameter among those of `stacked_moments`."""
-    gamma = len(first.fit.names) + np.arange(equation.is_gamma.sum())
-    return first.fit.places(equation.theta_names) + gamma.tolist()
+    gamma = len(first.record.names) + np.arange(equation.is_gamma.sum())
+    return first.record.places(equation.theta_names) + gamma.tolist()
 
 
 def stacked_moments(
-    equation: SecondEquation, first: FittedGMM, clusters: Clusters
+    equation: SecondEquation, first: GMMState, clusters: Clusters
 ) -> WhitenedMoments:
     """Return the first stage's moments above the second's. ``clusters`` are the second's."""
     places = stacked_places(equation, first)
@@ -44,13 +44,13 @@ def stacked_moments(
     second_root = fitted_f.T @ root
     first_root = first.conditions.root @ first.conditions.matrix
 
-    upper = whitened_moments(first.conditions, first.clusters)
+    upper = whitened_moments(first.conditions, first.clusters())
     jacobian = linalg.block_diag(upper.jacobian, np.zeros((len(second_root), len(second_root))))
     jacobian[len(first_root) :, places] = second_root @ conditions.raw.jacobian(zero)
     constant = np.append(upper.constant, second_root @ conditions.raw.total(zero))
 
     def gram(params: Array, directions: Array) -> Array:
-        of_first = slice(len(first.fit.names))
+        of_first = slice(len(first.record.names))
         n_terms = 1 + directions.shape[1]
         first_rows = _rows(first.conditions.raw, first_root, params[of_first], directions[of_first])
         second_rows = _rows(conditions.raw, second_root, params[places], directions[places])

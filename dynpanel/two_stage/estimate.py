@@ -10,7 +10,6 @@ from dynpanel._record import Record
 from dynpanel._typing import Array, Mask
 from dynpanel.core.covariance import CovarianceOptions, two_way_covariance
 from dynpanel.core.estimate import Estimate
-from dynpanel.core.fit import Fit
 from dynpanel.core.moments import linear_iv
 from dynpanel.core.singular import FIRST_STEP, SINGULAR, singular_findings
 from dynpanel.core.support import thin_coefficients, thin_columns, too_few_clusters
@@ -25,8 +24,9 @@ from dynpanel.inference import WARNING_LEVEL, HypothesisTest
 from dynpanel.panel.clusters import DyadicClusters, by_entity
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
+from dynpanel.postestimation.coefficients import state_of
 from dynpanel.two_stage import spec_tests
-from dynpanel.two_stage.first_stage import FirstResults, FirstStage
+from dynpanel.two_stage.first_stage import FirstResults, OutsideResults, from_outside, from_state
 from dynpanel.two_stage.preparation import SECOND, SecondEquation
 from dynpanel.two_stage.second_stage import (
     SecondMoments,
@@ -87,14 +87,6 @@ class JointCovarianceOptions(CovarianceOptions):
 
     small_factor: float = 1.0  # the first stage's
 
-    @staticmethod
-    def of(options: CovarianceOptions, first: Fit | None) -> "JointCovarianceOptions":
-        """Return the options, with what they take over from one of dynpanel's first stages."""
-        joint = JointCovarianceOptions(**vars(options))
-        if first is None:
-            return joint
-        return replace(joint, use_t=options.use_t or first.use_t, small_factor=first.small_factor)
-
     def factor(self, estimate: Estimate) -> float:
         """Return the small-sample factor. Any covariance but the two-way one holds it already."""
         return 1.0 if self.two_way is None else self.small_factor
@@ -112,20 +104,26 @@ class JointCovarianceOptions(CovarianceOptions):
 
 def estimate_two_stage(
     equation: SecondEquation,
-    first: FirstStage,
+    results: FirstResults,
     options: SecondStageOptions,
     cov_options: CovarianceOptions,
-    levels: spec_tests.LevelEquation | None,
     cure: str,
-) -> tuple[Estimate, SecondStageDetails]:
-    """Return the estimate of both stages, and report what is wrong with it.
+    came_fitted: bool = False,
+) -> tuple[Estimate, JointCovarianceOptions, TwoStageDetails]:
+    """Return the estimate of both stages, given the first's ``results``, and report its faults.
 
-    ``levels`` is the first stage's level equation, if that is to be tested. ``cure`` names the
-    options that do without it.
+    ``cure`` names the options that do without the first stage's level equation.
 
     Under two-way clusters, weighting matrices and tests take the entities as independent, and the
     covariance comes from the influence function alone.
     """
+    cov_options = JointCovarianceOptions(**vars(cov_options))
+    if isinstance(results, OutsideResults):
+        first = from_outside(equation, results, cov_options)
+    else:
+        first = from_state(equation, state_of(results), cov_options, came_fitted)
+        use_t = cov_options.use_t or results.use_t
+        cov_options = replace(cov_options, use_t=use_t, small_factor=first.small_factor)
     design = equation.design
     conditions = equation.conditions()
     two_way = cov_options.two_way
@@ -148,8 +146,8 @@ def estimate_two_stage(
         cov_uncorrected = first.small_factor * two_way_covariance(two_way, rows)[0]
 
     level_test = None
-    if levels is not None and needs_inference():
-        level_test = spec_tests.level_instruments_test(levels, design, stage.params)
+    if not isinstance(results, OutsideResults) and needs_inference():
+        level_test = spec_tests.level_instruments_test(state_of(results), design, stage.params)
     if two_way is None:  # or else the test may reject only because the entities are dependent
         report(_level_bias(level_test, cure))
     estimate = Estimate(
@@ -173,7 +171,7 @@ def estimate_two_stage(
         slope_in_theta=stage.slope_in_theta,
         substitute=stage.substitute,
     )
-    return estimate, details
+    return estimate, cov_options, TwoStageDetails(results, details)
 
 
 def _second_step(

@@ -15,11 +15,12 @@ from dynpanel._record import Record
 from dynpanel._typing import Array, Codes
 from dynpanel.base.model import PanelModel
 from dynpanel.base.results import PanelResults
+from dynpanel.base.state import FitState
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.fit import Fit
 from dynpanel.core.influence import Influence
 from dynpanel.exceptions import DynpanelError, PanelDataError
-from dynpanel.findings import Finding, note, report
+from dynpanel.findings import note, report
 from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Design
 from dynpanel.postestimation.coefficients import state_of
@@ -103,25 +104,31 @@ class FirstStage:
     converged: bool
 
 
-def on_same_grid(equation: SecondEquation, fit: Fit, influence: Influence) -> FirstStage:
-    """Return a first stage that was fitted to the same panel."""
+def from_state(
+    equation: SecondEquation, state: FitState, cov_options: CovarianceOptions, came_fitted: bool
+) -> FirstStage:
+    """Return one of dynpanel's first stages."""
+    fit = state.record
     of_theta = fit.places(equation.theta_names)
-    psi = Influence(
-        equation.partitions, len(of_theta), lambda part: influence.of(part)[:, of_theta]
-    )
-    return _of_record(fit, of_theta, psi)
-
-
-def by_label(equation: SecondEquation, fit: Fit, cov_options: CovarianceOptions) -> FirstStage:
-    """Return a first stage that came fitted."""
-    if fit.influence is None or fit.entities is None:
+    if not came_fitted:
+        influence = state.influence()
+        psi = Influence(
+            equation.partitions, len(of_theta), lambda part: influence.of(part)[:, of_theta]
+        )
+    elif fit.influence is None or fit.entities is None:
         raise DynpanelError("The first stage lost its influence function to remove_data().")
-    of_theta = fit.places(equation.theta_names)
-    places = _places(equation, fit.entities, cov_options)
-    _check_clusters(fit, cov_options, places)
-    psi = _on_grid(equation, fit.influence[:, of_theta], places)
-    report(_unmatched_note(places))
-    return _of_record(fit, of_theta, psi)
+    else:
+        places = _places(equation, fit.entities, cov_options)
+        _check_clusters(fit, cov_options, places)
+        psi = _on_grid(equation, fit.influence[:, of_theta], places)
+    return FirstStage(
+        theta=fit.params[of_theta],
+        cov=fit.cov[np.ix_(of_theta, of_theta)],
+        influence=psi,
+        small_factor=fit.small_factor,
+        cov_description=fit.cov_description,
+        converged=fit.converged,
+    )
 
 
 def from_outside(
@@ -132,7 +139,7 @@ def from_outside(
     influence = results.influence_function
     assert influence is not None  # the model has its own copy, which keeps it
     places = _places(equation, influence.index, cov_options)
-    report(_unmatched_note(places))
+    psi = _on_grid(equation, influence[names].to_numpy(), places)
     if equation.design.weights is not None:
         same = "The first stage is from another package, and is taken to have the same weights."
         report([note("Sampling weights", same)])
@@ -142,21 +149,10 @@ def from_outside(
     return FirstStage(
         theta=results.params[names].to_numpy(),
         cov=results.cov.loc[names, names].to_numpy(),
-        influence=_on_grid(equation, influence[names].to_numpy(), places),
+        influence=psi,
         small_factor=1.0,
         cov_description=description,
         converged=results.converged,
-    )
-
-
-def _of_record(fit: Fit, of_theta: list[int], psi: Influence) -> FirstStage:
-    return FirstStage(
-        theta=fit.params[of_theta],
-        cov=fit.cov[np.ix_(of_theta, of_theta)],
-        influence=psi,
-        small_factor=fit.small_factor,
-        cov_description=fit.cov_description,
-        converged=fit.converged,
     )
 
 
@@ -173,6 +169,9 @@ def _places(equation: SecondEquation, labels: pd.Index, cov_options: CovarianceO
 
 def _on_grid(equation: SecondEquation, rows: Array, places: Codes) -> Influence:
     matched = places >= 0
+    if not matched.all():
+        effect = "The covariance allows for them, but the influence function lacks their rows."
+        report([note("Entities of stage 1", f"{_unmatched(places)}. {effect}")])
     psi = np.zeros((len(equation.entities), rows.shape[1]))
     psi[places[matched]] = rows[matched]
     return Influence.from_rows(equation.partitions, psi)
@@ -180,13 +179,6 @@ def _on_grid(equation: SecondEquation, rows: Array, places: Codes) -> Influence:
 
 def _unmatched(places: Codes) -> str:
     return f"{(places < 0).sum():,} entities of the first stage are not in these data"
-
-
-def _unmatched_note(places: Codes) -> list[Finding]:
-    if (places >= 0).all():
-        return []
-    effect = "The covariance allows for them, but the influence function lacks their rows."
-    return [note("Entities of stage 1", f"{_unmatched(places)}. {effect}")]
 
 
 def _check_clusters(fit: Fit, cov_options: CovarianceOptions, places: Codes) -> None:

@@ -30,21 +30,16 @@ from dynpanel.predetermined.model import PredeterminedQML, is_outside
 from dynpanel.qml.model import FixedEffectsQML
 from dynpanel.static.model import FixedEffects
 from dynpanel.two_stage.estimate import (
-    JointCovarianceOptions,
     SecondStageOptions,
-    TwoStageDetails,
     doubtful_in_second_stage,
     estimate_two_stage,
 )
 from dynpanel.two_stage.first_stage import (
     FirstResults,
     OutsideResults,
-    by_label,
     check_weights,
     copy_numbers,
-    from_outside,
     has_what_it_takes,
-    on_same_grid,
 )
 from dynpanel.two_stage.preparation import (
     FirstEquation,
@@ -52,7 +47,7 @@ from dynpanel.two_stage.preparation import (
     prepare_second_stage,
     split_instruments,
 )
-from dynpanel.two_stage.results import LEVEL_BIAS_CURE, TwoStageResults, level_equation
+from dynpanel.two_stage.results import LEVEL_BIAS_CURE, TwoStageResults
 
 
 class NamedStage(NamedTuple):
@@ -284,20 +279,10 @@ class TwoStage(signatures.TwoStage, PanelModel):
             _refuse_options(first_options)
             results = self.first
         cov_options = self.covariance_options(cov_type, cov_kwds, use_t)
-        if isinstance(results, OutsideResults):
-            cov_options = JointCovarianceOptions.of(cov_options, None)
-            first = from_outside(self.equation, results, cov_options)
-        else:
-            state = state_of(results)
-            cov_options = JointCovarianceOptions.of(cov_options, state.record)
-            if isinstance(self.first, PanelModel):
-                first = on_same_grid(self.equation, state.record, state.influence())
-            else:
-                first = by_label(self.equation, state.record, cov_options)
-        estimate, second = estimate_two_stage(
-            self.equation, first, options, cov_options, level_equation(results), LEVEL_BIAS_CURE
+        came_fitted = results is self.first
+        estimate, cov_options, details = estimate_two_stage(
+            self.equation, results, options, cov_options, LEVEL_BIAS_CURE, came_fitted
         )
-        details = TwoStageDetails(results, second)
         return TwoStageResults(
             self, estimate, cov_options, asdict(options) | first_options, details
         )

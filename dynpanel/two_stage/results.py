@@ -23,23 +23,19 @@ from dynpanel.core.weak_iv.strength import strength_findings, strength_table
 from dynpanel.exceptions import DynpanelError
 from dynpanel.findings import Finding, warning
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.diagnostics import confidence
 from dynpanel.gmm.instruments.instrument_set import instruments_frame, instruments_table
-from dynpanel.gmm.results import GMMResults, GMMState
+from dynpanel.gmm.results import GMMResults
+from dynpanel.gmm.state import GMMState
 from dynpanel.inference import WARNING_LEVEL, HypothesisTest
 from dynpanel.postestimation.coefficients import shown_topics, state_of
 from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, persistence, read_target
-from dynpanel.postestimation.diagnosis import (
-    effect_instruments,
-    of_test,
-)
+from dynpanel.postestimation.diagnosis import effect_instruments, of_test
 from dynpanel.postestimation.reports import Report
 from dynpanel.tables.summary import Facts, Table
 from dynpanel.two_stage.confidence import stacked_moments, stacked_places, with_second_stage
 from dynpanel.two_stage.estimate import TwoStageDetails
-from dynpanel.two_stage.first_stage import FirstResults, OutsideResults
+from dynpanel.two_stage.first_stage import OutsideResults
 from dynpanel.two_stage.preparation import SECOND
-from dynpanel.two_stage.spec_tests import LevelEquation
 
 LEVEL_BIAS_CURE = "first_stage='conditional' or 'difference'"
 # How the summary shows those of the first stage's facts that it does not show as they are.
@@ -151,15 +147,14 @@ class TwoStageState(FitState):
 
     def _k_test(self, first: GMMState, target: Target) -> KTest:
         """Return the tests of gamma, from the moments of both stages."""
-        confidence.require_set(first.record, first.details)
+        first.require_set()
 
         def compute() -> KTest:
             equation = self.model().equation
-            fitted = first.fitted()
-            moments = stacked_moments(equation, fitted, self.clusters())
-            stacked = target.among(stacked_places(equation, fitted), moments.jacobian.shape[1])
-            n_clusters = max(self.record.clusters.count, fitted.clusters.count)
-            return confidence.k_test(moments, stacked, n_clusters)
+            moments = stacked_moments(equation, first, self.clusters())
+            stacked = target.among(stacked_places(equation, first), moments.jacobian.shape[1])
+            n_clusters = max(self.record.clusters.count, first.record.clusters.count)
+            return stacked.k_test(moments, n_clusters)
 
         return self.keep(target.key, compute)
 
@@ -369,17 +364,3 @@ def instrument_tables(details: TwoStageDetails) -> list[Table]:
         blocks = state_of(details.first_stage).details.blocks
         tables.insert(0, instruments_table(blocks, "Instruments, stage 1"))
     return tables
-
-
-def level_equation(first: FirstResults) -> LevelEquation | None:
-    """Return the level equation of a first stage, if its error holds ``f'gamma``."""
-    if not isinstance(first, GMMResults):
-        return None
-    state = state_of(first)
-    fit = state.record
-    has_constant = fit.having(Role.INTERCEPT) or fit.cell_effects is not None
-    if not state.details.options.system or fit.having(Role.INVARIANT) or not has_constant:
-        return None
-    if not state.has_model:  # reopened results whose formula cannot be run
-        return None
-    return LevelEquation(state.design, state.clusters())

@@ -1,11 +1,12 @@
 """The tests of the two-stage estimator: of each stage's instruments, and of their strength."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from dynpanel._linalg import independent_columns
 from dynpanel._typing import Array
+from dynpanel.base.state import FitState
 from dynpanel.core.covariance import CovarianceOptions
 from dynpanel.core.moments import partial_f, root_among, take_step
 from dynpanel.core.weak_iv.strength import Strength
@@ -14,8 +15,8 @@ from dynpanel.formula.spec import Role
 from dynpanel.gmm.conditions import MomentConditions, set_up
 from dynpanel.gmm.instruments.instrument_set import grouped_instruments
 from dynpanel.gmm.moments import LinearMoments, MappedMoments
+from dynpanel.gmm.state import GMMState
 from dynpanel.inference import HypothesisTest, chi2_test
-from dynpanel.panel.clusters import Clusters
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
 from dynpanel.two_stage.preparation import SECOND
@@ -63,17 +64,7 @@ def _partial_f(
     return partial_f(sums[:, 0], sums[:, 1:], conditions.linear_root, moment_cov)
 
 
-@dataclass(frozen=True)
-class LevelEquation:
-    """A system first stage that has an intercept, and leaves ``f'gamma`` in its level error."""
-
-    design: Design
-    clusters: Clusters  # of that design's grid
-
-
-def level_instruments_test(
-    first: LevelEquation, second: Design, params: Array
-) -> HypothesisTest | None:
+def level_instruments_test(first: FitState, second: Design, params: Array) -> HypothesisTest | None:
     """Return Hansen's test of ``E[z (f'gamma - c)] = 0``, over the level instruments z.
 
     The level error is ``f'gamma + alpha + u``. Time effects are correlated with it if entry into
@@ -81,8 +72,15 @@ def level_instruments_test(
     that can be tested. Under the null every combination of f is uncorrelated with z, so gamma's
     estimation error does not matter.
 
-    There is no test without an f, or if the intercept is in effect the only level instrument.
+    The test is for a system first stage that has an intercept, and leaves ``f'gamma`` in its error.
+    There is none without an f, or if the intercept is in effect the only level instrument.
     """
+    if not (isinstance(first, GMMState) and first.details.options.system):
+        return None
+    fit = first.record
+    has_constant = fit.having(Role.INTERCEPT) or fit.cell_effects is not None
+    if fit.having(Role.INVARIANT) or not has_constant or not first.has_model:
+        return None
     sampled = second.sampled
     coefficients = params.reshape(len(second.responses), -1)
     f_gamma = [_invariant_part(second, gamma) for gamma in coefficients]
@@ -112,9 +110,9 @@ def level_instruments_test(
     on_intercept = LinearMoments(raw.layout, raw.sums, raw.responses, raw.regressors[:1])
     moments = MappedMoments(on_intercept, conditions.matrix)
     n_constants = len(raw.responses) * len(on_intercept.regressors)  # absorbed effects leave none
-    moment_cov = moments.covariance(np.zeros(n_constants), first.clusters)
+    moment_cov = moments.covariance(np.zeros(n_constants), first.clusters())
 
-    n_clusters = first.clusters.count_among(design.sampled)
+    n_clusters = first.clusters().count_among(design.sampled)
     if n_clusters <= len(moment_cov):
         return HypothesisTest(*_LEVEL_TEST, reason="there are no more clusters than instruments")
     # In a balanced panel the time effects' moments are multiples of the intercept's.

@@ -112,7 +112,7 @@ class GMMVARResults(PanelVARResults, GMMResults):
 
         def tests() -> dict[str, HypothesisTest]:
             found = {}
-            for lag, products in spec_tests.serial_correlation(self._state.fitted(), order).items():
+            for lag, products in spec_tests.serial_correlation(self._state, order).items():
                 if self.neqs > 1:
                     found[f"ar{lag}"] = products.joint_test()
                 for place in range(self.neqs):

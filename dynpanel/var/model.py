@@ -22,20 +22,16 @@ from dynpanel.panel.read.source import Source
 from dynpanel.postestimation.coefficients import state_of
 from dynpanel.qml.preparation import likelihood_variables, projection_option
 from dynpanel.two_stage.estimate import (
-    JointCovarianceOptions,
     SecondStageOptions,
-    TwoStageDetails,
     doubtful_in_second_stage,
     estimate_two_stage,
 )
-from dynpanel.two_stage.first_stage import on_same_grid
 from dynpanel.two_stage.preparation import (
     FirstEquation,
     SecondEquation,
     prepare_second_stage,
     split_instruments,
 )
-from dynpanel.two_stage.results import level_equation
 from dynpanel.var import methods
 from dynpanel.var.estimate import estimate_least_squares, estimate_likelihood, least_squares_design
 from dynpanel.var.method_results import GMMVARResults, LikelihoodVARResults, TwoStageVARResults
@@ -272,18 +268,11 @@ class PanelVAR(signatures.PanelVAR, PanelModel):
     def _second_stage(
         self, first: PanelVARResults, options: dict[str, Any], cov_options: CovarianceOptions
     ) -> PanelVARResults:
-        state = state_of(first)
-        cov_options = JointCovarianceOptions.of(cov_options, state.record)
-        estimate, second = estimate_two_stage(
-            self.equation,
-            on_same_grid(self.equation, state.record, state.influence()),
-            SecondStageOptions(singular=options["singular"]),
-            cov_options,
-            level_equation(first),
-            "method='difference'",
+        second = SecondStageOptions(singular=options["singular"])
+        estimate, cov_options, stages = estimate_two_stage(
+            self.equation, first, second, cov_options, "method='difference'"
         )
         report([_SECOND_STAGE])
-        stages = TwoStageDetails(first, second)
         return TwoStageVARResults(self, estimate, cov_options, options, stages)
 
     def select_order(self, maxlags: int = 3, **fit_options: Any) -> LagOrder:

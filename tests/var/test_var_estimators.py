@@ -192,7 +192,7 @@ def test_the_joint_statistics_ignore_how_the_responses_are_combined():
     assert joint.df == 2 and joint.statistic >= max(np.square(each))
     single = fit(data, "difference", "a ~ L.a")
     assert_allclose(
-        serial_correlation(single._state.fitted(), 2)[2].joint_test().statistic,
+        serial_correlation(single._state, 2)[2].joint_test().statistic,
         single.ar_test(2).statistic ** 2,
     )
 

@@ -18,10 +18,10 @@ from dynpanel.findings import Finding, Kind, warning
 from dynpanel.formula.spec import Role
 from dynpanel.gmm.diagnostics import spec_tests
 from dynpanel.gmm.diagnostics.confidence import MOST_UNASKED
-from dynpanel.gmm.diagnostics.spec_tests import ALL_LEVELS, SINGULAR_COVARIANCE, FittedGMM
+from dynpanel.gmm.diagnostics.spec_tests import ALL_LEVELS, SINGULAR_COVARIANCE
 from dynpanel.gmm.diagnostics.strength import instrumented, rank_tests
-from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.instruments.instrument_set import InstrumentBlock
+from dynpanel.gmm.state import GMMState
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.design.design import Design
 from dynpanel.panel.partitions import Partition
@@ -33,13 +33,13 @@ from dynpanel.postestimation.diagnosis import LEVEL, of_test
 _FEW_REGRESSORS = 4
 
 
-def further_checks(fitted: FittedGMM) -> Iterator[Finding]:
+def further_checks(state: GMMState) -> Iterator[Finding]:
     """Yield the checks that only ``diagnose()`` makes."""
-    yield _blocks(fitted)
-    yield _count(fitted)
-    yield from _identification(fitted)
-    if len(fitted.fit.responses) == 1:  # least squares bounds a coefficient, but not a matrix
-        yield _bounds(fitted)
+    yield _blocks(state)
+    yield _count(state)
+    yield from _identification(state)
+    if len(state.record.responses) == 1:  # least squares bounds a coefficient, but not a matrix
+        yield _bounds(state)
 
 
 def _verdict(topic: str, kind: Kind, is_doubtful: bool, text: str, remedy: str) -> Finding:
@@ -58,25 +58,25 @@ def _next_lag(fit: Fit) -> str:
     return f"L{max(lags) + 1}.{y}" if lags else f"L.{y}"
 
 
-def _ways_to_strengthen(fitted: FittedGMM) -> str:
-    fit = fitted.fit
+def _ways_to_strengthen(state: GMMState) -> str:
+    fit = state.record
     or_fewer = ", or use fewer endog() terms" if fit.having(Role.ENDOGENOUS) else ""
     near_lags = f"to near lags, as in gmm({fit.responses[0].name}, lags=(2, 3)){or_fewer}."
-    if fitted.details.options.system:
+    if state.details.options.system:
         return f"Keep {near_lags}"
     return f"Add level instruments with SystemGMM, keep {near_lags}"
 
 
-def overidentification(fit: Fit, details: GMMDetails) -> Finding:
+def overidentification(state: GMMState) -> Finding:
     """Return what Hansen's test means."""
+    fit = state.record
     last_resort = "lag a regressor" if fit.time_effects else "set time_effects=True"
     rejected = _invalid(
         "Hansen test",
         "It rejects: some instruments seem invalid, or the model misspecified.",
         f"Wrap a doubtful regressor in pred() or endog(), add {_next_lag(fit)}, or {last_resort}.",
     )
-    test = spec_tests.hansen(fit, details)
-    return of_test(test, "The instruments agree with one another.", rejected)
+    return of_test(state.hansen(), "The instruments agree with one another.", rejected)
 
 
 def order_to_test(design: Design) -> int | None:
@@ -106,13 +106,13 @@ def serial_correlation(fit: Fit, test: HypothesisTest, order: int) -> Finding:
     return of_test(test, passed, rejected)
 
 
-def level_instruments(fitted: FittedGMM) -> list[Finding]:
+def level_instruments(state: GMMState) -> list[Finding]:
     """Test a system's GMM-style level instruments together, if they can be tested."""
-    blocks = fitted.details.blocks
+    blocks = state.details.blocks
     names = [block.name for block in blocks if (block.kind, block.equation) == ("gmm", "level")]
     if not names:
         return []
-    row = spec_tests.difference_in_hansen(fitted, names, corrected=True).iloc[0]
+    row = spec_tests.difference_in_hansen(state, names, corrected=True).iloc[0]
     if row["note"]:
         return []
     rejected = _invalid(
@@ -125,12 +125,12 @@ def level_instruments(fitted: FittedGMM) -> list[Finding]:
     return [of_test(test, passed, rejected)]
 
 
-def _blocks(fitted: FittedGMM) -> Finding:
+def _blocks(state: GMMState) -> Finding:
     """Judge the blocks by Bonferroni's bound."""
     topic = "Difference-in-Hansen tests"
-    if fitted.details.weight_rank < fitted.details.n_instruments:
+    if state.details.weight_rank < state.details.n_instruments:
         return Finding(topic, "not available", f"No block can be tested: {SINGULAR_COVARIANCE}.")
-    table = spec_tests.difference_in_hansen(fitted, None).drop(ALL_LEVELS, errors="ignore")
+    table = spec_tests.difference_in_hansen(state, None).drop(ALL_LEVELS, errors="ignore")
     tested = table[table["note"] == ""]
     if tested.empty:
         return Finding(topic, "not available", f"No block can be tested: {table['note'].iloc[-1]}.")
@@ -139,7 +139,7 @@ def _blocks(fitted: FittedGMM) -> Finding:
     names = listing((f"{name} (p = {p:.3f})" for name, p in rejected.items()), most=6)
     text = f"Of {len(tested)} blocks of instruments, each judged at {level:.2%}, "
     text += f"these conflict with the others: {names}." if names else "none conflicts."
-    blocks = {block.name: block for block in fitted.details.blocks}
+    blocks = {block.name: block for block in state.details.blocks}
     remedies = dict.fromkeys(_block_remedy(blocks[name]) for name in rejected.index)
     return _verdict(topic, "test", bool(names), text, " ".join(remedies))
 
@@ -158,43 +158,44 @@ def _block_remedy(block: InstrumentBlock) -> str:
     return "Add a lag of the response."
 
 
-def _count(fitted: FittedGMM) -> Finding:
-    y = fitted.fit.responses[0].name
-    n_instruments = fitted.details.n_instruments
-    n_clusters = fitted.clusters.count
-    units = "entities" if n_clusters == fitted.fit.n_entities else "clusters"
+def _count(state: GMMState) -> Finding:
+    y = state.record.responses[0].name
+    n_instruments = state.details.n_instruments
+    n_clusters = state.clusters().count
+    units = "entities" if n_clusters == state.record.n_entities else "clusters"
     many = n_instruments > n_clusters / 2
     text = f"There are {n_instruments:,} instruments for {n_clusters:,} {units}."
     if many:
         text += " So many can bias the estimates and keep Hansen's test from rejecting."
-    remedy = f"Use {fitted.details.options.ways_to_fewer_instruments}, or gmm({y}, lags=(2, 4))."
+    remedy = f"Use {state.details.options.ways_to_fewer_instruments}, or gmm({y}, lags=(2, 4))."
     return _verdict("Instrument count", "instruments", many, text, remedy)
 
 
-def underidentification(fitted: FittedGMM, wald: Sequence[Finding]) -> list[Finding]:
+def underidentification(state: GMMState, wald: Sequence[Finding]) -> list[Finding]:
     """Warn if the coefficients may not be identified, unless confidence sets have settled that."""
     is_settled = wald and all(found.status != "warning" for found in wald)
-    if is_settled or fitted.details.n_instruments > MOST_UNASKED:
+    if is_settled or state.details.n_instruments > MOST_UNASKED:
         return []
-    test = rank_tests(fitted, {})[0]
-    found = _joint_relevance(test, _ways_to_strengthen(fitted))
+    test = rank_tests(state, {})[0]
+    found = _joint_relevance(test, _ways_to_strengthen(state))
     # The statistic is at most the number of clusters, however strong the instruments are.
-    at_most = chi2_test("", "", fitted.clusters.count, test.df or 0)
+    at_most = chi2_test("", "", state.clusters().count, test.df or 0)
     if found.status != "note" or at_most.pvalue >= LEVEL:
         return [found]
     return [replace(found, status="warning", category=InstrumentWarning)]
 
 
-def _identification(fitted: FittedGMM) -> Iterator[Finding]:
+def _identification(state: GMMState) -> Iterator[Finding]:
     """Judge the coefficients together, and name the regressors that lack relevant instruments."""
-    strengthen = _ways_to_strengthen(fitted)
-    places = instrumented(fitted.equations)
+    strengthen = _ways_to_strengthen(state)
+    places = instrumented(state.equations)
     is_many = len(places) > _FEW_REGRESSORS
-    joint, by_regressor = rank_tests(fitted, {} if is_many else places)
+    joint, *by_regressor = rank_tests(state, {} if is_many else places)
     if is_many and joint.pvalue >= LEVEL:
-        joint, by_regressor = rank_tests(fitted, places)
+        joint, *by_regressor = rank_tests(state, places)
     yield _joint_relevance(joint, strengthen)
-    pvalues = {name: test.pvalue for name, test in by_regressor.items() if not test.reason}
+    tests = zip(places, by_regressor, strict=False)  # there may be none
+    pvalues = {name: test.pvalue for name, test in tests if not test.reason}
     if len(pvalues) < 2:  # the joint test has said it all
         return
     doubtful = [f"{name} (p = {p:.3f})" for name, p in pvalues.items() if p >= LEVEL]
@@ -221,27 +222,27 @@ def _joint_relevance(test: HypothesisTest, remedy: str) -> Finding:
     return replace(_verdict(topic, "instruments", is_doubtful, text, remedy), detail=evidence)
 
 
-def _bounds(fitted: FittedGMM) -> Finding:
+def _bounds(state: GMMState) -> Finding:
     """Compare the lag coefficients' sum with two estimates that err on opposite sides of it."""
     topic = "Within and pooled OLS bounds"
-    response = fitted.fit.responses[0]
+    response = state.record.responses[0]
     y = response.name
     lags = [
         j
-        for j, column in enumerate(fitted.fit.columns)
+        for j, column in enumerate(state.record.columns)
         if (column.variable, column.diff) == (response.variable, response.diff) and column.lag > 0
     ]
     if not lags:
         return Finding(
             topic, "not available", "The model has no lag of the response.", kind="bounds"
         )
-    within, pooled = (params[lags].sum() for params in _least_squares(fitted.design))
-    value = fitted.fit.params[lags].sum()
+    within, pooled = (params[lags].sum() for params in _least_squares(state.design))
+    value = state.record.params[lags].sum()
     place = "between"
     remedy = ""
     if value < min(within, pooled):
         place = "below"
-        remedy = f"This points to weak instruments. {_ways_to_strengthen(fitted)}"
+        remedy = f"This points to weak instruments. {_ways_to_strengthen(state)}"
     elif value > max(within, pooled):
         place = "above"
         remedy = f"This points to invalid instruments: try gmm({y}, lags=(3, None)), or endog()."

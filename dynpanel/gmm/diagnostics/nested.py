@@ -131,15 +131,12 @@ def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) 
     comes from the full model's moment covariance, so the statistic cannot exceed that model's.
     It is None if ``one`` has lost its data, or its instruments do not extend the other's.
     """
-    if one.hansen_test().reason:
+    state = state_of(one)
+    if one.hansen_test().reason or not state.has_model:
         return None
-    try:
-        fitted = state_of(one).fitted()
-    except DynpanelError:
-        return None
-    conditions = fitted.conditions
+    conditions = state.conditions
     instruments = conditions.instruments
-    design = fitted.design
+    design = state.design
     shared_names = {block.name for block in state_of(first).details.blocks}
     invariant_terms = {column.regressor.term for column in design.having(Role.INVARIANT)}
     is_added = np.array(
@@ -154,7 +151,7 @@ def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) 
         return None
 
     # F is regressed on the added instruments, the intercept and the time effects.
-    params = state_of(one).details.weight_params
+    params = state.details.weight_params
     is_constant = np.array([group.kind == "constant" for group in instruments.groups])
     added = np.flatnonzero(is_added[instruments.group])
     used = np.append(added, np.flatnonzero((is_constant & ~is_added)[instruments.group]))
@@ -166,7 +163,7 @@ def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) 
 
     combinations = sparse.csr_array(np.vstack([np.eye(n_candidates)[shared], reduced_form]))
     kept = MappedMoments(conditions.raw, combinations @ candidates.matrix)
-    step = take_step(kept, inverse_root(kept.covariance(params, fitted.clusters)), params)
+    step = take_step(kept, inverse_root(kept.covariance(params, state.clusters())), params)
     return step.criterion if step.rank == len(params) else None
 
 

@@ -1,7 +1,6 @@
 """The specification tests of a GMM fit."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -10,28 +9,22 @@ import pandas as pd
 from dynpanel._linalg import inverse, inverse_root, quadratic_form
 from dynpanel._options import listing
 from dynpanel._typing import Array, Codes, Mask
-from dynpanel.base.state import CorrectedInfluence
 from dynpanel.core import cue
-from dynpanel.core.fit import ONE_WAY_ONLY, Fit
+from dynpanel.core.fit import ONE_WAY_ONLY
 from dynpanel.core.gmm import weight_effect
 from dynpanel.core.influence import Influence
 from dynpanel.core.moments import Moments, root_among, step_at, take_step
 from dynpanel.core.serial_correlation import LaggedProducts, lagged_products
-from dynpanel.core.singular import BY_ENTITY
-from dynpanel.core.spec_tests import NOT_IDENTIFIED, HansenDifference, difference_table, hansen_test
+from dynpanel.core.spec_tests import NOT_IDENTIFIED, HansenDifference, difference_table
 from dynpanel.exceptions import DynpanelError
 from dynpanel.formula.spec import Role
 from dynpanel.gmm import conventions
-from dynpanel.gmm.conditions import MomentConditions, identifies_invariant
-from dynpanel.gmm.double_correction import doubly_corrected, not_differentiable
-from dynpanel.gmm.estimate import GMMDetails
+from dynpanel.gmm.conditions import identifies_invariant
 from dynpanel.gmm.instruments.instrument_set import InstrumentGroup
 from dynpanel.gmm.moments import LinearMoments, MappedMoments
-from dynpanel.gmm.preparation import Equations
-from dynpanel.gmm.weighting import error_covariance
+from dynpanel.gmm.state import GMMState
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.clusters import Clusters, by_entity
-from dynpanel.panel.design.design import Design
 
 ALL_LEVELS = "all level instruments"
 _ONLY_DIFFERENCES = (
@@ -42,126 +35,67 @@ SINGULAR_COVARIANCE = "the moments' covariance is singular: use fewer instrument
 _RANK_STARTS = 6
 
 
-@dataclass(frozen=True)
-class FittedGMM:
-    """A GMM fit together with its data."""
-
-    equations: Equations
-    fit: Fit
-    details: GMMDetails
-    influence: Influence
-    clusters: Clusters  # of the entities of the grid
-
-    @property
-    def design(self) -> Design:
-        """The design."""
-        return self.equations.design
-
-    @property
-    def conditions(self) -> MomentConditions:
-        """The moments, and the first step's weighting matrix."""
-        return self.equations.conditions(self.details.fit_options, self.details.variance_ratio)
-
-    @property
-    def weight_clusters(self) -> Clusters:
-        """The clusters of the weighting matrix."""
-        if self.details.substitute == BY_ENTITY:
-            return by_entity(self.design.index, self.design.sampled)
-        return self.clusters
-
-    @property
-    def moment_cov(self) -> Array:
-        """The S of the weighting matrix, for the moments that count."""
-        details = self.details
-        moment_cov = self.conditions.moments.covariance(details.weight_params, self.weight_clusters)
-        return moment_cov if details.filled is None else moment_cov + details.filled
-
-    def candidate_covariance(self, params: Array | None = None) -> Array:
-        """Return S for every instrument, redundant or not; by default, that of Hansen's test."""
-        conditions = self.conditions
-        if params is None:
-            if len(conditions.instruments.counted) == len(conditions.instruments.group):
-                return self.moment_cov
-            params = self.details.weight_params
-        moment_cov = conditions.candidates.covariance(params, self.clusters)
-        if self.details.filled is not None:
-            each = conditions.instruments.from_counted()
-            from_counted = np.kron(np.eye(len(self.fit.responses)), each)
-            moment_cov += from_counted @ self.details.filled @ from_counted.T
-        return moment_cov
-
-
-def hansen(fit: Fit, details: GMMDetails) -> HypothesisTest:
-    """Return the two-step criterion as a test."""
-    df = details.n_instruments - len(fit.params)
-    singular = details.weight_rank < details.n_instruments
-    factor = conventions.cluster_factor(details.fit_options, fit.cov_type, fit.n_clusters)
-    return fit.qualified(hansen_test(details.hansen / factor, df, singular=singular))
-
-
-def sargan(fitted: FittedGMM) -> HypothesisTest:
+def sargan(state: GMMState) -> HypothesisTest:
     """Return the one-step criterion over the variance of the errors."""
-    details = fitted.details
+    details = state.details
     options = details.fit_options
     if options.conventions in conventions.OFFICIAL and options.steps != 1:
-        return replace(hansen(fitted.fit, details), name="Sargan test after two steps")
-    sigma = conventions.error_variance(fitted.equations, details.first_params, options)
+        return replace(state.hansen(), name="Sargan test after two steps")
+    sigma = conventions.error_variance(state.equations, details.first_params, options)
     if len(sigma) == 1:
         statistic = details.first_criterion * inverse(sigma)[0, 0]
     else:
-        conditions = fitted.conditions
+        conditions = state.conditions
         whitened = conditions.raw.residual_weights(details.first_params) @ conditions.whitened.T
         statistic = np.vdot(inverse(sigma), whitened @ whitened.T)
     null = "all instruments are valid, and the errors are homoskedastic"
     return chi2_test("Sargan test", null, statistic, details.n_linear - len(details.first_params))
 
 
-def serial_correlation(fitted: FittedGMM, order: int) -> dict[int, LaggedProducts]:
+def serial_correlation(state: GMMState, order: int) -> dict[int, LaggedProducts]:
     """Return what Arellano and Bond's test rests on, for this order and any that come with it."""
-    fit = fitted.fit
-    design = fitted.design
-    options = fitted.details.fit_options
+    fit = state.record
+    design = state.design
+    options = state.details.fit_options
     if options.conventions not in ("xtabond2", *conventions.OFFICIAL):
-        influence = _influence_for_ar(fitted)
-        return lagged_products(design, fit.params, fit.cov, influence, fitted.clusters, order)
+        influence = _influence_for_ar(state)
+        return lagged_products(design, fit.params, fit.cov, influence, state.clusters(), order)
     cov = fit.cov / fit.small_factor
     if options.steps == 1 and fit.cov_type == "nonrobust":
-        variance = conventions.error_variance(fitted.equations, fit.params, options).item()
+        variance = conventions.error_variance(state.equations, fit.params, options).item()
         variance *= fit.small_factor
         products = conventions.classical_products
-        return {order: products(fitted.conditions, options.weight, variance, cov, order)}
+        return {order: products(state.conditions, options.weight, variance, cov, order)}
     cov *= conventions.cluster_factor(options, fit.cov_type, fit.n_clusters)
     entities = by_entity(design.index, design.sampled)
-    return lagged_products(design, fit.params, cov, fitted.influence, entities, order)
+    return lagged_products(design, fit.params, cov, state.influence(), entities, order)
 
 
-def _influence_for_ar(fitted: FittedGMM) -> Influence:
+def _influence_for_ar(state: GMMState) -> Influence:
     """Return the influence function. xtdpdgmm's includes the term of Windmeijer's correction."""
-    options = fitted.details.fit_options
-    is_corrected = options.correction == "windmeijer" and fitted.fit.cov_type != "nonrobust"
+    options = state.details.fit_options
+    is_corrected = options.correction == "windmeijer" and state.record.cov_type != "nonrobust"
     if options.conventions != "xtdpdgmm" or options.steps != 2 or not is_corrected:
-        return fitted.influence
-    moments = fitted.conditions.moments
-    first = take_step(moments, fitted.conditions.root)
-    final = step_at(moments, inverse_root(fitted.moment_cov), fitted.fit.params)
-    d = weight_effect(moments, moments, first.params, final, fitted.weight_clusters)
+        return state.influence()
+    moments = state.conditions.moments
+    first = take_step(moments, state.conditions.root)
+    final = step_at(moments, inverse_root(state.moment_cov), state.record.params)
+    d = weight_effect(moments, moments, first.params, final, state.weight_clusters)
     of_weight = moments.influence(first.params, d @ first.moments_to_params)
-    direct = fitted.influence
-    return Influence(fitted.design.partitions, len(d), lambda p: direct.of(p) + of_weight.of(p))
+    direct = state.influence()
+    return Influence(state.design.partitions, len(d), lambda p: direct.of(p) + of_weight.of(p))
 
 
 def difference_in_hansen(
-    fitted: FittedGMM, terms: list[str] | None, corrected: Collection[str] | bool = False
+    state: GMMState, terms: list[str] | None, corrected: bool = False
 ) -> pd.DataFrame:
-    """Return the table of `GMMResults.diff_hansen_test`. ``corrected`` may name some rows."""
-    groups = fitted.conditions.instruments.groups
+    """Return the table of `GMMResults.diff_hansen_test`."""
+    groups = state.conditions.instruments.groups
     subsets = _each_block(groups) if terms is None else _named_blocks(groups, terms)
-    moment_cov = fitted.candidate_covariance()
-    rows = {}
-    for name, dropped in subsets.items():
-        correct = corrected if isinstance(corrected, bool) else name in corrected
-        rows[name] = _without(fitted, moment_cov, dropped, correct)
-    return difference_table(rows)
+    moment_cov = state.candidate_covariance()
+    return difference_table(
+        {name: _without(state, moment_cov, dropped, corrected) for name, dropped in subsets.items()}
+    )
 
 
 def _each_block(groups: tuple[InstrumentGroup, ...]) -> dict[str, Mask]:
@@ -188,18 +122,18 @@ def _named_blocks(groups: tuple[InstrumentGroup, ...], terms: list[str]) -> dict
 
 
 def _without(
-    fitted: FittedGMM, moment_cov: Array, dropped: Mask, corrected: bool = False
+    state: GMMState, moment_cov: Array, dropped: Mask, corrected: bool = False
 ) -> HansenDifference:
     """Return the test of the ``dropped`` groups, given the others.
 
     The ``corrected`` test takes S again, at the estimate without them. The full model's estimate
     is biased in small samples, and the test over-rejects with the S that it gives.
     """
-    details = fitted.details
-    params = fitted.fit.params
-    instruments = fitted.conditions.instruments
-    moments = fitted.conditions.candidates
-    starts = len(instruments.group) * np.arange(len(fitted.fit.responses))
+    details = state.details
+    params = state.record.params
+    instruments = state.conditions.instruments
+    moments = state.conditions.candidates
+    starts = len(instruments.group) * np.arange(len(state.record.responses))
     keep: Codes = (starts[:, None] + instruments.among(~dropped)).ravel()
     df = details.n_instruments - len(keep)
     df_without = max(len(keep) - len(params), 0)
@@ -221,7 +155,7 @@ def _without(
     with_all = details.hansen
     converged = step.converged
     if corrected and converged:
-        moment_cov = fitted.candidate_covariance(step.params)
+        moment_cov = state.candidate_covariance(step.params)
         counted = (starts[:, None] + instruments.counted).ravel()
         full = take_step(moments, root_among(moment_cov, counted), params)
         if len(full.weight_root) < len(counted):
@@ -232,20 +166,20 @@ def _without(
     if not converged:
         return undefined("the fit without this block did not converge")
     row = HansenDifference.of(with_all, df, step.criterion, df_without)
-    if fitted.fit.two_way is not None:
+    if state.record.two_way is not None:
         return row._replace(note=ONE_WAY_ONLY.removesuffix("."))
     gone = [group for group in compress(instruments.groups, dropped) if group.kind != "constant"]
-    has_invariant = bool(gone and fitted.design.having(Role.INVARIANT))
-    if has_invariant and not identifies_invariant(fitted.conditions, fitted.design, gone):
+    has_invariant = bool(gone and state.design.having(Role.INVARIANT))
+    if has_invariant and not identifies_invariant(state.conditions, state.design, gone):
         return row._replace(note=_ONLY_DIFFERENCES)
     return row
 
 
-def cross_section_dependence(fitted: FittedGMM) -> HypothesisTest:
+def cross_section_dependence(state: GMMState) -> HypothesisTest:
     """Return the difference test of all the moments that are made from the response."""
     name = "Cross-section dependence test"
     null = "common shocks affect all entities alike"
-    spec = fitted.design.spec
+    spec = state.design.spec
     of_response = {term.variable for term in spec.responses}
     of_response |= {
         regressor.term.variable for regressor in spec.regressors if regressor.from_response
@@ -254,12 +188,12 @@ def cross_section_dependence(fitted: FittedGMM) -> HypothesisTest:
         [
             group.kind == "ahn_schmidt"
             or (group.term is not None and group.term.variable in of_response)
-            for group in fitted.conditions.instruments.groups
+            for group in state.conditions.instruments.groups
         ]
     )
-    if not dropped.any() or fitted.details.options.pca:
+    if not dropped.any() or state.details.options.pca:
         return HypothesisTest(name, null, reason="the response has no instrument block of its own")
-    row = _without(fitted, fitted.candidate_covariance(), dropped)
+    row = _without(state, state.candidate_covariance(), dropped)
     if row.note is NOT_IDENTIFIED:
         reason = "the model is not identified without the response's instruments"
         return HypothesisTest(name, null, reason=f"{reason}; give the regressors gmm() ones")
@@ -271,17 +205,17 @@ def cross_section_dependence(fitted: FittedGMM) -> HypothesisTest:
     return chi2_test(name, null, row.statistic, row.df, caveat)
 
 
-def underidentification(fitted: FittedGMM) -> HypothesisTest:
+def underidentification(state: GMMState) -> HypothesisTest:
     """Return the test that the linear instruments leave the model one rank short."""
     name = "Underidentification test"
     null = "the instruments do not identify the coefficients"
-    conditions = fitted.conditions
+    conditions = state.conditions
     raw = conditions.raw
     linear = conditions.instruments.linear
-    if len(linear) >= fitted.clusters.count:
+    if len(linear) >= state.clusters().count:
         return HypothesisTest(name, null, reason="there are no more clusters than instruments")
     matrix = conditions.linear_matrix
-    pairs = zip(raw.regressors, fitted.design.columns, strict=True)
+    pairs = zip(raw.regressors, state.design.columns, strict=True)
     slopes = [j for j, column in pairs if column.role not in (Role.INTERCEPT, Role.TIME)]
     regressions: list[Moments] = []
     for j in slopes or raw.regressors[-1:]:
@@ -289,7 +223,7 @@ def underidentification(fitted: FittedGMM) -> HypothesisTest:
         regressions.append(MappedMoments(LinearMoments(raw.layout, raw.sums, [j], others), matrix))
     n_params = len(raw.regressors)
     try:
-        statistic = _cragg_donald(regressions, n_params, conditions.linear_root, fitted.clusters)
+        statistic = _cragg_donald(regressions, n_params, conditions.linear_root, state.clusters())
     except np.linalg.LinAlgError:
         statistic = np.nan
     if np.isnan(statistic):
@@ -322,35 +256,6 @@ def _cragg_donald(regressions: list[Moments], k: int, root: Array, clusters: Clu
         if least > 10 * root.shape[1] + 100:
             break
     return float(least)
-
-
-def corrected_influence(fitted: FittedGMM) -> CorrectedInfluence | None:
-    """Return the influence function of ``correction="double"``, whichever the fit has.
-
-    Principal components and an estimated variance ratio are taken as given.
-    """
-    details = fitted.details
-    options = details.fit_options
-    if not_differentiable(details.options, options) or options.conventions == "pvar":
-        return None
-    conditions = fitted.conditions
-    params = fitted.fit.params
-    clusters = fitted.weight_clusters
-    root = conditions.root
-    factor = 1.0
-    if options.steps != 1:
-        n_left = clusters.count - (details.n_instruments - len(params))
-        factor = clusters.count / max(n_left, 1)
-        root = inverse_root(fitted.moment_cov)
-        if len(root) < details.n_instruments:
-            return None
-    final = step_at(conditions.moments, root, params)
-    h = error_covariance(conditions.raw.layout, options.weight, details.variance_ratio)
-    influence = doubly_corrected(
-        conditions, h, options.steps, details.first_params, final, clusters
-    )
-    sample = fitted.design.index.order(fitted.design.sampled)
-    return CorrectedInfluence(influence.collect()[sample], factor)
 
 
 def andrews_lu(statistic: float, df: int, n: int) -> dict[str, float]:

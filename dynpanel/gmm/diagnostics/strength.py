@@ -23,10 +23,10 @@ from dynpanel._typing import Array, Mask
 from dynpanel.core.fit import ONE_WAY_ONLY
 from dynpanel.core.moments import efficient_criterion, linear_iv
 from dynpanel.formula.spec import Role
-from dynpanel.gmm.diagnostics.spec_tests import FittedGMM
 from dynpanel.gmm.instruments.layout import Layout
 from dynpanel.gmm.instruments.matrices import Matrices
 from dynpanel.gmm.preparation import Equations
+from dynpanel.gmm.state import GMMState
 from dynpanel.gmm.weighting import error_covariance, h_z_q
 from dynpanel.inference import HypothesisTest, chi2_test
 from dynpanel.panel.partitions import Partition, Scores
@@ -34,13 +34,6 @@ from dynpanel.panel.transforms import FirstDifferences
 
 JOINT = "Kleibergen-Paap"
 _VALUES_IN_A_PASS = 30_000_000  # at most, in the sums that one pass holds
-
-
-class RankTests(NamedTuple):
-    """The tests that the instruments leave the model one rank short."""
-
-    joint: HypothesisTest
-    by_regressor: dict[str, HypothesisTest]
 
 
 class FirstStageF(NamedTuple):
@@ -64,11 +57,11 @@ class _ReducedForm:
     They are weighted under the full H, so that no option of ``fit`` but the clusters matters.
     """
 
-    def __init__(self, fitted: FittedGMM) -> None:
-        conditions = fitted.conditions
+    def __init__(self, state: GMMState) -> None:
+        conditions = state.conditions
         linear, self.root = conditions.instruments.whitening
         self.layout = conditions.raw.layout
-        self.clusters = fitted.clusters
+        self.clusters = state.clusters()
         self.regressors = conditions.raw.regressors
         self.matrix = conditions.linear_matrix
         self.zx = self.matrix @ conditions.raw.sums[:, self.regressors]
@@ -94,33 +87,17 @@ class _ReducedForm:
         pi = self.root.T @ (self.root @ (self.zx @ regression.v))
         return regression._replace(pi=self.matrix.T @ pi)
 
-    def f_statistics(
-        self, regressions: Sequence[_RankRegression], roots: Sequence[Array]
-    ) -> list[FirstStageF]:
-        """Return each regression's F statistics, under the weighting matrices of these roots."""
-        found = []
-        for regression, moment_cov in zip(regressions, self._covariances(regressions), strict=True):
-            z_u = self.zx @ regression.v
-            z_others = self.zx @ regression.others
-            robust = efficient_criterion(z_u, z_others, moment_cov) / self.df
-            effective = min(_effective_f(z_u, z_others, moment_cov, root) for root in roots)
-            found.append(FirstStageF(robust, effective))
-        return found
+    def criterion(self, regression: _RankRegression, moment_cov: Array) -> float:
+        """Return Hansen's statistic. It is NaN if the covariance is singular."""
+        return efficient_criterion(self.zx @ regression.v, self.zx @ regression.others, moment_cov)
 
     def criteria(self, regressions: Sequence[_RankRegression]) -> Array:
-        """Return Hansen's statistic of each regression. It is NaN if the covariance is singular."""
+        """Return the `criterion` of each regression."""
         if len(self.zx) >= self.clusters.count:
             return np.full(len(regressions), np.nan)
-        return np.array(
-            [
-                efficient_criterion(self.zx @ regression.v, self.zx @ regression.others, moment_cov)
-                for regression, moment_cov in zip(
-                    regressions, self._covariances(regressions), strict=True
-                )
-            ]
-        )
+        return np.array(list(map(self.criterion, regressions, self.covariances(regressions))))
 
-    def _covariances(self, regressions: Sequence[_RankRegression]) -> Iterator[Array]:
+    def covariances(self, regressions: Sequence[_RankRegression]) -> Iterator[Array]:
         """Yield each regression's S. It takes further passes only where they would fill memory."""
         layout = self.layout
         size = layout.n_columns
@@ -197,53 +174,50 @@ def instrumented(equations: Equations) -> dict[str, int]:
     return places
 
 
-def _as_tests(
-    fitted: FittedGMM, reduced: _ReducedForm, names: Sequence[str], statistics: Array
-) -> RankTests:
-    """Describe the joint statistic, and then that of each named regressor."""
-
-    def test(name: str, subject: str, statistic: float) -> HypothesisTest:
-        null = f"the instruments do not identify {subject}"
-        if len(reduced.zx) >= reduced.clusters.count:
-            return HypothesisTest(name, null, reason="there are no more clusters than instruments")
-        if np.isnan(statistic):
-            return HypothesisTest(name, null, reason="the moments' covariance is singular")
-        return fitted.fit.qualified(chi2_test(name, null, statistic, reduced.df))
-
-    by_regressor = {
-        name: test("Sanderson-Windmeijer test", f"the coefficient of {name}", statistic)
-        for name, statistic in zip(names, statistics[1:], strict=True)
-    }
-    return RankTests(test("Kleibergen-Paap test", "the coefficients", statistics[0]), by_regressor)
+def _as_test(state: GMMState, reduced: _ReducedForm, statistic: float) -> HypothesisTest:
+    name = "Rank test"
+    null = "the instruments leave the model one rank short"
+    if len(reduced.zx) >= reduced.clusters.count:
+        return HypothesisTest(name, null, reason="there are no more clusters than instruments")
+    if np.isnan(statistic):
+        return HypothesisTest(name, null, reason="the moments' covariance is singular")
+    return state.record.qualified(chi2_test(name, null, statistic, reduced.df))
 
 
-def rank_tests(fitted: FittedGMM, places: dict[str, int]) -> RankTests:
-    """Return the joint test, and that of each of these regressors."""
-    reduced = _ReducedForm(fitted)
+def rank_tests(state: GMMState, places: dict[str, int]) -> list[HypothesisTest]:
+    """Return the joint test, and then that of each of these regressors."""
+    reduced = _ReducedForm(state)
     regressions = [reduced.weakest(), *map(reduced.conditional, places.values())]
-    return _as_tests(fitted, reduced, list(places), reduced.criteria(regressions))
+    return [_as_test(state, reduced, statistic) for statistic in reduced.criteria(regressions)]
 
 
-def first_stage_f(fitted: FittedGMM, places: dict[str, int]) -> dict[str, FirstStageF]:
+def first_stage_f(state: GMMState, places: dict[str, int]) -> dict[str, FirstStageF]:
     """Return the F statistics of these regressors, from one pass over the data."""
-    roots = [fitted.conditions.linear_root]
-    if fitted.details.fit_options.steps != 1:
-        roots.append(inverse_root(fitted.moment_cov))
-    reduced = _ReducedForm(fitted)
-    found = reduced.f_statistics([reduced.conditional(j) for j in places.values()], roots)
-    return dict(zip(places, found, strict=True))
+    roots = [state.conditions.linear_root]
+    if state.details.fit_options.steps != 1:
+        roots.append(inverse_root(state.moment_cov))
+    reduced = _ReducedForm(state)
+    regressions = [reduced.conditional(j) for j in places.values()]
+    found = {}
+    for name, regression, moment_cov in zip(
+        places, regressions, reduced.covariances(regressions), strict=True
+    ):
+        z_u = reduced.zx @ regression.v
+        z_others = reduced.zx @ regression.others
+        effective = min(_effective_f(z_u, z_others, moment_cov, root) for root in roots)
+        found[name] = FirstStageF(reduced.criterion(regression, moment_cov) / reduced.df, effective)
+    return found
 
 
-def instrument_strength(fitted: FittedGMM) -> pd.DataFrame:
+def instrument_strength(state: GMMState) -> pd.DataFrame:
     """Return the table of `GMMResults.instrument_strength`."""
-    reduced = _ReducedForm(fitted)
-    places = instrumented(fitted.equations)
+    reduced = _ReducedForm(state)
+    places = instrumented(state.equations)
     regressions = [reduced.weakest(), *map(reduced.conditional, places.values())]
     criteria = reduced.criteria([*regressions, *map(reduced.unexplained, regressions)])
     score, wald = np.split(criteria, 2)
-    found = _as_tests(fitted, reduced, list(places), score)
-    tests = [found.joint, *found.by_regressor.values()]
-    caveat = "" if fitted.fit.two_way is None else ONE_WAY_ONLY.removesuffix(".")
+    tests = [_as_test(state, reduced, statistic) for statistic in score]
+    caveat = "" if state.record.two_way is None else ONE_WAY_ONLY.removesuffix(".")
     columns = {
         "statistic": score,
         "df": reduced.df,

@@ -16,7 +16,7 @@ from dynpanel.base.stored import without_data
 from dynpanel.core.weak_iv.k_test import KTest
 from dynpanel.gmm.diagnostics import confidence
 from dynpanel.gmm.diagnostics.strength import first_stage_f, instrumented
-from dynpanel.postestimation.confidence_sets import ConfidenceSet, read_target
+from dynpanel.postestimation.confidence_sets import ConfidenceSet, Target, read_target
 from tests.gmm.cases import FORMULA, model_of, pair, panel
 from tests.gmm.diagnostics.plain_k import PlainK
 from tests.panels import KEYS, simulate
@@ -373,12 +373,12 @@ def test_the_robust_f_is_that_of_the_table(strength, groups):
     res = model.fit("cluster", {"groups": groups})
     table = res.instrument_strength().drop("Kleibergen-Paap")
     exact = table["statistic"] / table["df"]
-    found = first_stage_f(res._state.fitted(), instrumented(model.equations))
+    found = first_stage_f(res._state, instrumented(model.equations))
     assert_allclose([f.robust for f in found.values()], exact)
     assert (exact <= res._record.clusters.count / table["df"]).all()
     # A later fit of the model leaves these results their own weighting matrix.
     model.fit(steps="iterated")
-    again = first_stage_f(res._state.fitted(), instrumented(model.equations))
+    again = first_stage_f(res._state, instrumented(model.equations))
     assert_allclose(list(again.values()), list(found.values()))
 
 
@@ -393,7 +393,7 @@ def test_long_run_effects_repeat_the_warning_but_only_compute_it_to_show_it(monk
     data = simulate(100, 5, lam=0.8).assign(w=lambda d: 1 + d["id"] % 2)
     res = model_of("y ~ L.y + x + pred(p)", data, True, weights="w").fit()
     with monkeypatch.context() as patch:
-        patch.delattr(confidence, "k_test")
+        patch.delattr(Target, "k_test")
         effects = res.long_run()
         assert effects.bse.notna().all()
     pickled = pickle.dumps(effects)
@@ -415,7 +415,7 @@ def test_advice_names_no_option_that_is_set_and_no_estimator_that_is_ruled_out(n
 def test_only_regressors_that_are_not_their_own_instruments_are_checked():
     formula = "y ~ L(1/2).y + x + x1 + pred(p) | f + corr(g) | iv(x1 + z)"
     model = model_of(formula, simulate(), True)
-    assert confidence.regressors_to_check(model.fit()._state.fitted()) == ["p", "g"]
+    assert confidence.regressors_to_check(model.fit()._state) == ["p", "g"]
 
 
 def noisy_where_strong(seed, noise, n=2000):
@@ -436,9 +436,7 @@ def test_a_strong_instrument_that_gets_little_weight_spares_no_check():
         return model_of(formula, data, False, auto_instruments=False).fit()
 
     fits = [fit(seed, 100) for seed in range(6)]
-    assert all(
-        first_stage_f(res._state.fitted(), {"e": 0})["e"].robust > confidence.STRONG for res in fits
-    )
+    assert all(first_stage_f(res._state, {"e": 0})["e"].robust > confidence.STRONG for res in fits)
     assert all("Wald interval of e" in res.diagnose().table.index for res in fits)
     missed = [res for res in fits if abs(res.params["e"] - 1) > 2 * res.bse["e"]]
     assert missed and all("Wald interval of e" in [f.topic for f in res.findings] for res in missed)
@@ -453,4 +451,4 @@ def test_the_effective_f_is_the_usual_one_if_errors_have_one_variance():
     data = data.eval("e = 0.1 * a + x + u").eval("y = e + x + u")
     res = model_of("y ~ endog(e) + x | iv(a + b + c)", data, False).fit()
     usual = res.instrument_strength().loc["e", "partial_f"]
-    assert_allclose(first_stage_f(res._state.fitted(), {"e": 0})["e"].effective, usual, rtol=0.05)
+    assert_allclose(first_stage_f(res._state, {"e": 0})["e"].effective, usual, rtol=0.05)
