@@ -68,12 +68,6 @@ def small_factor(
     return n / max(n - len(equations.design.columns), 1)
 
 
-def cluster_factor(options: GMMFitOptions, cov_type: str, n_clusters: int) -> float:
-    """Return the part of ``small`` that xtabond2 puts into the moments' covariance."""
-    is_inside = options.conventions == "xtabond2" and options.small and cov_type == "cluster"
-    return n_clusters / (n_clusters - 1) if is_inside else 1.0
-
-
 def omitted_coefficients(solution: Solution, names: list[str]) -> list[Finding]:
     """Name the coefficients that xtabond2's second step sets to 0."""
     omitted = [names[j] for j in np.flatnonzero(solution.final.bread.diagonal() == 0)]

@@ -255,7 +255,8 @@ class GMMResults(PanelResults):
         """
         df = self.n_instruments - len(self._record.params)
         n_clusters = self._record.clusters.count
-        return pd.Series(spec_tests.andrews_lu(self._details.hansen, df, n_clusters))
+        statistic = self._details.hansen / self._state.cluster_factor
+        return pd.Series(spec_tests.andrews_lu(statistic, df, n_clusters))
 
     def confidence_set(
         self, term: str | None = None, alpha: float = 0.05, long_run: bool = False

@@ -13,7 +13,6 @@ from dynpanel.core.spec_tests import hansen_test
 from dynpanel.core.weak_iv.k_test import KTest
 from dynpanel.exceptions import DynpanelError
 from dynpanel.gmm.conditions import MomentConditions
-from dynpanel.gmm.conventions import cluster_factor
 from dynpanel.gmm.double_correction import doubly_corrected, not_differentiable
 from dynpanel.gmm.estimate import GMMDetails
 from dynpanel.gmm.moment_gram import whitened_moments
@@ -67,14 +66,22 @@ class GMMState(FitState):
             moment_cov += from_counted @ self.details.filled @ from_counted.T
         return moment_cov
 
+    @property
+    def cluster_factor(self) -> float:
+        """The part of ``small`` that xtabond2 puts into S. It divides every two-step criterion."""
+        fit = self.record
+        options = self.details.fit_options
+        if options.conventions == "xtabond2" and options.small and fit.cov_type == "cluster":
+            return fit.n_clusters / (fit.n_clusters - 1)
+        return 1.0
+
     def hansen(self) -> HypothesisTest:
         """Return the two-step criterion as a test."""
-        fit = self.record
         details = self.details
-        df = details.n_instruments - len(fit.params)
+        statistic = details.hansen / self.cluster_factor
+        df = details.n_instruments - len(self.record.params)
         singular = details.weight_rank < details.n_instruments
-        factor = cluster_factor(details.fit_options, fit.cov_type, fit.n_clusters)
-        return fit.qualified(hansen_test(details.hansen / factor, df, singular=singular))
+        return self.record.qualified(hansen_test(statistic, df, singular=singular))
 
     # ----- For the Hausman test
 

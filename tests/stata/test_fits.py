@@ -285,3 +285,25 @@ def test_the_panel_may_come_from_xtset_or_the_index(abdata):
     spaced = abdata.assign(year=5 * abdata["year"])
     assert_same(res, dp.from_stata("xtset id year, delta(5)\nxtabond n w", spaced))
     assert_same(res, dp.from_stata("xtabond n w", abdata.set_index(["id", "year"])))
+
+
+def test_xtabond2s_cluster_factor_reaches_all_that_is_made_of_hansens_statistic():
+    formula = "lwage ~ L.lwage + uncorr(bluecol + south) + pred(wks) | corr(ed)"
+    wages = dp.datasets.load("wages").assign(group=lambda d: d["id"] % 50)
+    models = [
+        m.from_formula(formula, wages, collapse=True, **KEYS) for m in (dp.SystemGMM, dp.TwoStage)
+    ]
+
+    def statistics(**options):
+        one, two = (m.fit("cluster", {"groups": "group"}, small=True, **options) for m in models)
+        hansen = one.hansen_test()
+        return [
+            hansen.statistic,
+            *one.diff_hansen_test().loc["all level instruments", ["statistic", "hansen_without"]],
+            one.diff_hansen_test(corrected=True).loc["all level instruments", "statistic"],
+            one.cross_section_test().statistic,
+            one.andrews_lu()["aic"] + 2 * hansen.df,
+            dp.difference_test(one, two).statistic,
+        ]
+
+    assert np.divide(statistics(conventions="xtabond2"), statistics()) == pytest.approx(49 / 50)

@@ -164,7 +164,7 @@ def _with_gamma_exactly_identified(one: GMMResults, first: GMMResults, df: int) 
     combinations = sparse.csr_array(np.vstack([np.eye(n_candidates)[shared], reduced_form]))
     kept = MappedMoments(conditions.raw, combinations @ candidates.matrix)
     step = take_step(kept, inverse_root(kept.covariance(params, state.clusters())), params)
-    return step.criterion if step.rank == len(params) else None
+    return step.criterion / state.cluster_factor if step.rank == len(params) else None
 
 
 def _check_comparable(a: Fit, b: Fit) -> None:

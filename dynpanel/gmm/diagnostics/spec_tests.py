@@ -66,7 +66,7 @@ def serial_correlation(state: GMMState, order: int) -> dict[int, LaggedProducts]
         variance *= fit.small_factor
         products = conventions.classical_products
         return {order: products(state.conditions, options.weight, variance, cov, order)}
-    cov *= conventions.cluster_factor(options, fit.cov_type, fit.n_clusters)
+    cov *= state.cluster_factor
     entities = by_entity(design.index, design.sampled)
     return lagged_products(design, fit.params, cov, state.influence(), entities, order)
 
@@ -165,7 +165,8 @@ def _without(
         converged = full.converged and step.converged
     if not converged:
         return undefined("the fit without this block did not converge")
-    row = HansenDifference.of(with_all, df, step.criterion, df_without)
+    factor = state.cluster_factor
+    row = HansenDifference.of(with_all / factor, df, step.criterion / factor, df_without)
     if state.record.two_way is not None:
         return row._replace(note=ONE_WAY_ONLY.removesuffix("."))
     gone = [group for group in compress(instruments.groups, dropped) if group.kind != "constant"]
