@@ -4,6 +4,8 @@ With ``c = (1, theta - theta_0)``, entity i's moments are ``[g_i(theta_0), J_i] 
 quadratic form in c, whose matrix is the Gram matrix of all those columns, stacked.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dynpanel._typing import Array
@@ -39,13 +41,16 @@ def moment_gram(raw: LinearMoments, params: Array, directions: Array, clusters: 
     def scores(part: Partition) -> Scores:
         matrices = raw.layout.matrices(part)
         places = raw.size * np.arange(n_terms)[:, None] + raw.places(matrices)
-        terms = moments_and_slopes(raw, matrices, params, directions)
-        # Most moments have no slope in the intercept, or in one period's effect.
-        nonzero = [np.any(term, axis=1) for term in terms]
-        rows = [
-            term if kept.all() else term[kept] for term, kept in zip(terms, nonzero, strict=True)
-        ]
-        return Scores(np.vstack(rows).T, places[np.array(nonzero)], n_terms * raw.size)
+        rows = np.empty((places.size, part.n_entities))
+        filled: list[int] = []
+        for term, of_term in zip(
+            moments_and_slopes(raw, matrices, params, directions), places, strict=True
+        ):
+            # Most moments have no slope in the intercept, or in one period's effect.
+            (nonzero,) = np.nonzero(np.any(term, axis=1))
+            term.take(nonzero, axis=0, out=rows[len(filled) :][: len(nonzero)], mode="clip")
+            filled += of_term[nonzero].tolist()
+        return Scores(rows[: len(filled)].T, np.array(filled, int), n_terms * raw.size)
 
     products = raw.layout.partitions.outer(clusters, scores)
     return products.reshape(n_terms, raw.size, n_terms, raw.size)
@@ -53,12 +58,12 @@ def moment_gram(raw: LinearMoments, params: Array, directions: Array, clusters: 
 
 def moments_and_slopes(
     raw: LinearMoments, matrices: Matrices, params: Array, directions: Array
-) -> list[Array]:
-    """Return ``g_i``, then ``J_i d = -Z_i'X_i d`` for each direction, as moments by entities."""
+) -> Iterator[Array]:
+    """Yield ``g_i``, then ``J_i d = -Z_i'X_i d`` for each direction, as moments by entities."""
     weights = np.zeros((directions.shape[1], len(matrices.data)))
     weights[:, raw.regressors] = -directions.T
-    changes = matrices.data.combined(weights)
-    return [raw.each(matrices, params), *map(matrices.moments, changes)]
+    yield raw.each(matrices, params)
+    yield from map(matrices.moments, matrices.data.combined(weights))
 
 
 class QuadraticCovariance:

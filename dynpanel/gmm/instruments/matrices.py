@@ -22,6 +22,7 @@ from dynpanel.panel.stack import Stack, by_period
 from dynpanel.panel.transforms import Transform, clear
 
 _DENSE_VALUES = 500_000  # of the instrument matrices that are formed at one time
+_VALUES_IN_CACHE = 40_000  # larger temporary arrays cost more to allocate than to fill
 _SAME_AS_MEAN = 1e-12  # a value that differs from its mean by a smaller share is that mean
 
 
@@ -290,9 +291,13 @@ class CellMeans:
         So do values that equal their mean. Their rounding errors would count as an instrument.
         """
         groups = [0] if part.groups is None else part.groups
-        means = self._means.take(groups, axis=1)
-        values -= means
-        values[np.abs(values) < _SAME_AS_MEAN * np.abs(means)] = 0
         if self._has_single:
             exists = exists & self._shared.take(groups, axis=1)
-        clear(values, exists[self._row])
+        step = _VALUES_IN_CACHE // part.n_entities + 1
+        for start in range(0, len(values), step):
+            few = slice(start, start + step)
+            means = self._means[few].take(groups, axis=1)
+            net = values[few]
+            net -= means
+            net[np.abs(net) < _SAME_AS_MEAN * np.abs(means)] = 0
+            clear(net, exists[self._row[few]])
