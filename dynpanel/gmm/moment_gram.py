@@ -43,9 +43,8 @@ def moment_gram(raw: LinearMoments, params: Array, directions: Array, clusters: 
         places = raw.size * np.arange(n_terms)[:, None] + raw.places(matrices)
         rows = np.empty((places.size, part.n_entities))
         filled: list[int] = []
-        for term, of_term in zip(
-            moments_and_slopes(raw, matrices, params, directions), places, strict=True
-        ):
+        terms = moments_and_slopes(raw, matrices, params, directions)
+        for term, of_term in zip(terms, places, strict=True):
             # Most moments have no slope in the intercept, or in one period's effect.
             (nonzero,) = np.nonzero(np.any(term, axis=1))
             term.take(nonzero, axis=0, out=rows[len(filled) :][: len(nonzero)], mode="clip")

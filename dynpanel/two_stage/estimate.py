@@ -238,7 +238,6 @@ def doubtful_in_second_stage(
         thin = [t for t in thin_columns(design, clusters) if t.column.name in names]
         if thin:
             told = {t.column.name for t in thin_columns(first, clusters) if t.is_doubtful}
-            found += thin_coefficients(
-                design, clusters, [t for t in thin if t.column.name not in told]
-            )
+            untold = [t for t in thin if t.column.name not in told]
+            found += thin_coefficients(design, clusters, untold)
     return found

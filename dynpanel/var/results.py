@@ -278,7 +278,7 @@ class PanelVARResults(PanelResults):
         draws = None
         if choice("bands", bands, ("delta", "bootstrap")) == "bootstrap":
             resampled = self.bootstrap(statistic=PanelVARResults._process_vector, **bootstrap)
-            draws = resampled.draws.to_numpy()
+            draws = np.ascontiguousarray(resampled.draws)  # as when reopened, so they round alike
         elif bootstrap:
             raise DynpanelError(f"{next(iter(bootstrap))} goes with bands='bootstrap'.")
         estimate = process_estimate(self._state)
