@@ -151,12 +151,12 @@ def _values(part: Partition, columns: Sequence[Column]) -> Array:
     by_entity = np.full(by_row.shape, np.nan)
     by_entity[0, part.counts > 0] = 0
     for target, column in zip(stacked, columns, strict=True):
-        values = _as_given(part, column)
+        values = _unabsorbed(part, column)
         np.add(values, by_row if len(values) > 1 else by_entity, out=target)
     return stacked
 
 
-def _as_given(part: Partition, column: Column) -> Array:
+def _unabsorbed(part: Partition, column: Column) -> Array:
     values = column.values if column.unabsorbed is None else column.unabsorbed
     return values[:, part.entities] if values.shape[1] > 1 else values
 
@@ -164,8 +164,8 @@ def _as_given(part: Partition, column: Column) -> Array:
 def _centres(part: Partition, columns: Sequence[Column]) -> Joined:
     """Return each column's median, which is one of its values."""
     ordered = np.sort(_values(part, columns).reshape(len(columns), part.usable.size))
-    medians = ordered[np.arange(len(columns)), (ordered == ordered).sum(axis=1) // 2]
-    return Joined(lambda first, _: first, np.where(medians == medians, medians, 0))
+    medians = ordered[np.arange(len(columns)), (~np.isnan(ordered)).sum(axis=1) // 2]
+    return Joined(lambda first, _: first, np.nan_to_num(medians))
 
 
 def _histograms(
@@ -258,7 +258,7 @@ def _judged(
 def _outliers(
     part: Partition, index: PanelIndex, column: Column, centre: float, gap: _Gap
 ) -> _Outliers:
-    values = np.where(part.usable, _as_given(part, column), np.nan)
+    values = np.where(part.usable, _unabsorbed(part, column), np.nan)
     origin: Array | float = centre
     if gap.within:  # the end of each entity's range that is nearer to the centre
         least: Array = np.fmin.reduce(values)
